@@ -1,0 +1,1 @@
+"""Fully reversible multilevel networks with symmetric block-low-rank layers."""
