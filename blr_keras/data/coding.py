@@ -1,0 +1,108 @@
+"""How the model's class indices map to the ids and colours of the user's masks."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+UNLABELLED = -1
+VOID_ID = 255
+WHITES = (255, 65535)
+GREY_RAMP = bytes(level for level in range(256) for _ in range(3))
+# The bits of an index are dealt out to red, green and blue, from the top bit down.
+DAVIS_PALETTE = bytes(
+    sum((index >> (3 * place + channel) & 1) << (7 - place) for place in range(3))
+    for index in range(256)
+    for channel in range(3)
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Coding:
+    """Class `k` has the id `ids[k]` in the user's masks.
+
+    Attributes:
+        ids: The user's ids, ascending.
+        palette: 256 RGB triples, by id. None stands for the DAVIS palette, or for black and
+            white if the ids are 0 and 255.
+        by_colour: Whether the masks were colours, so that the ids are only our numbering.
+    """
+
+    ids: tuple[int, ...]
+    palette: bytes | None = dataclasses.field(default=None, repr=False)
+    by_colour: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "ids", tuple(map(int, self.ids)))
+        if self.palette == self._default_palette:
+            object.__setattr__(self, "palette", None)
+
+    def to_config(self) -> dict[str, Any]:
+        """Returns the JSON form, which saved models hold."""
+        palette = self.palette.hex() if self.palette else None
+        return {"ids": list(self.ids), "palette": palette, "by_colour": self.by_colour}
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any]) -> Self:
+        """Inverts `to_config`."""
+        palette = bytes.fromhex(config["palette"]) if config.get("palette") else None
+        return cls(tuple(config["ids"]), palette, config.get("by_colour", False))
+
+    @property
+    def _default_palette(self) -> bytes:
+        return GREY_RAMP if self.ids == (0, 255) else DAVIS_PALETTE
+
+    @property
+    def full_palette(self) -> bytes:
+        """The palette that written masks get."""
+        return self.palette or self._default_palette
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The smallest unsigned type that holds the ids."""
+        return np.min_scalar_type(max(self.ids))
+
+    @property
+    def colours(self) -> list[bytes]:
+        """The RGB colour of each class."""
+        return [colour_at(self.full_palette, id_ % 256) for id_ in self.ids]
+
+    @property
+    def tints(self) -> np.ndarray:
+        """(K, 3) colours to lay over pictures: the user's at full brightness, but never grey."""
+        tints = np.array([list(colour) for colour in self.colours], float)
+        for index in np.flatnonzero(np.ptp(tints, axis=1) == 0):
+            tints[index] = list(colour_at(DAVIS_PALETTE, (index - 1) % 6 + 1))
+        return (255 * tints / tints.max(axis=1, keepdims=True)).astype(np.uint8)
+
+    def to_ids(self, classes: np.ndarray) -> np.ndarray:
+        """Returns the user's ids for an array of class indices."""
+        return np.array(self.ids, self.dtype).take(classes)
+
+    def classes_in(self, other: "Coding") -> list[int | None]:
+        """Returns for each class the index of the same class in `other`, or None."""
+        mine, theirs = ([id_ for id_ in coding.ids if id_] for coding in (self, other))
+        keys: list[Any] = list(self.ids)
+        known: list[Any] = list(other.ids)
+        is_binary = len(mine) == len(theirs) == 1
+        if is_binary and (mine[0] in WHITES or theirs[0] in WHITES):  # White is just "object".
+            keys = [theirs[0] if id_ else 0 for id_ in self.ids]
+        elif (self.by_colour and other.palette) or (other.by_colour and self.palette):
+            keys, known = self.colours, other.colours
+        return [known.index(key) if key in known else None for key in keys]
+
+
+def colour_at(palette: bytes, index: int) -> bytes:
+    """Returns one RGB triple of a palette."""
+    return palette[3 * index : 3 * index + 3]
+
+
+def coding_of_colours(colours: set[bytes], palette: bytes = DAVIS_PALETTE) -> Coding:
+    """Numbers colours as `palette` does if it has them all, or else from the background up."""
+    known = {colour_at(palette, index): index for index in reversed(range(256))}
+    if colours <= known.keys():
+        return Coding(tuple(sorted(known[colour] for colour in colours)), palette, True)
+    background = next((c for c in (b"\0\0\0", b"\xff\xff\xff") if c in colours), min(colours))
+    ordered = b"".join([background, *sorted(colours - {background})])
+    return Coding(tuple(range(len(colours))), ordered.ljust(768, b"\0"), True)

@@ -1,0 +1,68 @@
+"""Writes predictions in the input's own format, atomically."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from blr_keras.data.coding import Coding
+from blr_keras.data.formats import PathLike
+from blr_keras.data.nifti import NiftiSource
+from blr_keras.data.source import Source, format_shape, write_npy
+from blr_keras.errors import InputError
+from blr_keras.files import atomic
+
+
+def write_masks(
+    path: PathLike, frames: Iterable[np.ndarray], source: Source, coding: Coding
+) -> None:
+    """Writes (H, W) frames of class indices: a folder of PNGs for a sequence, else one file."""
+    ids = map(coding.to_ids, checked_frames(frames, source))
+    if source.is_sequence and coding.dtype.itemsize > 2:
+        raise InputError(f"A PNG cannot hold the id {max(coding.ids)}. Use ids up to 65535.")
+    with atomic(checked_target(path, source)) as draft:
+        if not source.is_sequence:
+            source.write_like(draft, ids, coding.dtype)
+            return
+        draft.mkdir()
+        for name, frame in zip(source.frame_names, ids, strict=True):
+            image = Image.fromarray(frame)
+            if coding.dtype == np.uint8:
+                image.putpalette(coding.full_palette)
+            image.save(draft / f"{name}.png")
+
+
+def probabilities_suffix(source: Source) -> str:
+    """Returns the ending of the file that `write_probabilities` writes."""
+    return source.suffix if isinstance(source, NiftiSource) else ".npy"
+
+
+def write_probabilities(path: PathLike, frames: Iterable[np.ndarray], source: Source) -> None:
+    """Writes (H, W, K) frames as one float32 volume."""
+    frames = checked_frames(frames, source)
+    first = next(frames)
+    frames = itertools.chain([first], frames)
+    write = source.write_volume if isinstance(source, NiftiSource) else write_npy
+    with atomic(checked_target(path, source)) as draft:
+        write(draft, frames, (source.shape[0], *first.shape), np.dtype(np.float32))
+
+
+def checked_target(path: PathLike, source: Source) -> Path:
+    """Returns the path, unless writing there would replace the input."""
+    path = Path(path).expanduser()
+    if source.path.exists() and source.path.resolve().is_relative_to(path.resolve()):
+        raise InputError(f"Writing {path} would replace the input {source.path}. Write elsewhere.")
+    return path
+
+
+def checked_frames(frames: Iterable[np.ndarray], source: Source) -> Iterator[np.ndarray]:
+    """Yields the frames, refusing any that do not match the source in number or size."""
+    for index, frame in itertools.zip_longest(range(source.shape[0]), frames):
+        if index is None or frame is None or frame.shape[:2] != source.shape[1:3]:
+            raise InputError(
+                f"The frames to write must have the size of {source.path}, "
+                f"{format_shape(source.shape[:3])}."
+            )
+        yield frame

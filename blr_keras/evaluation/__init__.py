@@ -1,0 +1,17 @@
+"""Scores and the report picture. Importing this package imports no TensorFlow or matplotlib."""
+
+from blr_keras.evaluation.report import Report, write_report
+from blr_keras.evaluation.scores import ObjectScores, Scores, Truth, evaluate, open_truth, score
+from blr_keras.evaluation.suggest import suggest_slices
+
+__all__ = [
+    "ObjectScores",
+    "Report",
+    "Scores",
+    "Truth",
+    "evaluate",
+    "open_truth",
+    "score",
+    "suggest_slices",
+    "write_report",
+]

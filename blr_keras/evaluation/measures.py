@@ -1,0 +1,50 @@
+"""The region and boundary measures of DAVIS (Perazzi et al., CVPR 2016), on 2D boolean masks."""
+
+import math
+
+import numpy as np
+
+_TOLERANCE = 0.008  # Of the image diagonal.
+
+
+def jaccard(predicted: np.ndarray, true: np.ndarray) -> float:
+    """Returns J, the intersection over the union; 1 if both masks are empty."""
+    union = np.count_nonzero(predicted | true)
+    return float(np.count_nonzero(predicted & true) / union) if union else 1.0
+
+
+def boundary_f(predicted: np.ndarray, true: np.ndarray) -> float:
+    """Returns F, the harmonic mean of the boundary's precision and recall."""
+    radius = math.ceil(_TOLERANCE * math.hypot(*true.shape))
+    stride = true.shape[1] + radius  # The margin keeps a disk from wrapping into the next row.
+    ours, theirs = _boundary(predicted, stride), _boundary(true, stride)
+    if not ours.size or not theirs.size:
+        return float(ours.size == theirs.size)
+    precision = _fraction_near(ours, theirs, radius, stride)
+    recall = _fraction_near(theirs, ours, radius, stride)
+    return 2 * precision * recall / (precision + recall) if precision + recall else 0.0
+
+
+def _boundary(mask: np.ndarray, stride: int) -> np.ndarray:
+    """Returns the flat positions that differ from their right, lower or lower-right neighbour."""
+    edge = np.zeros((mask.shape[0], stride), bool)
+    width = mask.shape[1]
+    edge[:, : width - 1] = mask[:, :-1] != mask[:, 1:]
+    edge[:-1, :width] |= mask[:-1] != mask[1:]
+    edge[:-1, : width - 1] |= mask[:-1, :-1] != mask[1:, 1:]
+    return np.flatnonzero(edge)
+
+
+def _fraction_near(points: np.ndarray, targets: np.ndarray, radius: int, stride: int) -> float:
+    """Returns the share of points with a target within `radius`.
+
+    Each row of a disk is an interval of flat positions, so searching the sorted targets replaces
+    dilating the whole image.
+    """
+    far = points
+    for row in sorted(range(-radius, radius + 1), key=abs):
+        centres, reach = far + row * stride, math.isqrt(radius**2 - row**2)
+        far = far[
+            targets.searchsorted(centres - reach) == targets.searchsorted(centres + reach + 1)
+        ]
+    return 1 - far.size / points.size
