@@ -1,1 +1,80 @@
-"""Fully reversible multilevel networks with symmetric block-low-rank layers."""
+"""Fully reversible multilevel networks with symmetric block-low-rank layers.
+
+The names in `__all__` are the whole public interface. They load TensorFlow when first used, so
+that reading files and scoring masks do not have to.
+"""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+import wrapt
+
+if TYPE_CHECKING:
+    from blr_keras.data.simple import read_masks, read_volume, write_masks
+    from blr_keras.inference.export import export
+    from blr_keras.layers.haar import HaarCoarsen, HaarRefine
+    from blr_keras.layers.stack import LeapfrogStack
+    from blr_keras.layers.symmetric import SymmetricBLR
+    from blr_keras.models.segmenter import Segmenter
+    from blr_keras.training.adaptive_rank import AdaptiveRank
+    from blr_keras.training.segment import segment
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AdaptiveRank",
+    "HaarCoarsen",
+    "HaarRefine",
+    "LeapfrogStack",
+    "Segmenter",
+    "SymmetricBLR",
+    "export",
+    "read_masks",
+    "read_volume",
+    "segment",
+    "write_masks",
+]
+
+_SAVED_CLASSES = {
+    "HaarCoarsen": "layers.haar",
+    "HaarRefine": "layers.haar",
+    "LeapfrogStack": "layers.stack",
+    "Segmenter": "models.segmenter",
+    "SymmetricBLR": "layers.symmetric",
+}
+_HOMES = {
+    **_SAVED_CLASSES,
+    "AdaptiveRank": "training.adaptive_rank",
+    "export": "inference.export",
+    "read_masks": "data.simple",
+    "read_volume": "data.simple",
+    "segment": "training.segment",
+    "write_masks": "data.simple",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+@wrapt.when_imported("keras")
+def _register_saved_classes(keras: ModuleType) -> None:
+    """Makes `import blr_keras` enough for `keras.saving.load_model`, in either order of imports.
+
+    This may run in the middle of importing one of the real classes, so it registers stand-ins that
+    import theirs on demand. A real class replaces its stand-in as it is imported.
+    """
+
+    def from_config(cls: type, config: dict[str, Any]) -> Any:
+        return __getattr__(cls.__name__).from_config(config)
+
+    for name in _SAVED_CLASSES:
+        stand_in = type(name, (keras.layers.Layer,), {"from_config": classmethod(from_config)})
+        keras.saving.get_custom_objects().setdefault(f"{__name__}>{name}", stand_in)

@@ -1,0 +1,1 @@
+"""Keras layers: weights, validation and configuration around the operations in `ops`."""

@@ -1,0 +1,46 @@
+"""Which axes each coarsening halves, and the shapes that follow."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from blr_keras.layers import arguments
+from blr_keras.layers.arguments import Axes, Shape
+
+AxesArgument = int | Sequence[int] | Sequence[Sequence[int]] | None
+
+
+def axes_argument(axes: Any, depth: int) -> tuple[Axes, ...] | None:
+    """Turns one set of axes, or one for each of `depth` coarsenings, into the latter."""
+    if axes is None:
+        return None
+    if not isinstance(axes, Iterable) or not all(isinstance(entry, Iterable) for entry in axes):
+        axes = [axes] * depth
+    if len(axes := list(axes)) != depth:
+        raise ValueError(
+            f"`axes` takes spatial axes such as (1, 2), or one such tuple for each of the {depth} "
+            f"coarsenings in `levels`. Received: {axes}"
+        )
+    return tuple(arguments.integers("axes", entry, None) for entry in axes)
+
+
+def coarsenings(axes: Sequence[Axes] | None, depth: int, rank: int) -> tuple[Axes, ...]:
+    """The axes halved on the way from level 0 to 1, from 1 to 2, and so on."""
+    return tuple(arguments.resolve_axes(axes[i] if axes else None, rank) for i in range(depth))
+
+
+def cell(halved: Sequence[Axes], rank: int) -> tuple[int, ...]:
+    """The extent of a coarsest voxel along each axis: sizes must be multiples of it."""
+    return tuple(2 ** sum(axis in axes for axes in halved) for axis in range(rank))
+
+
+def level_shapes(shape: Shape, halved: Sequence[Axes]) -> list[Shape]:
+    multiples = cell(halved, len(shape) - 2)
+    if any(size and size % multiple for size, multiple in zip(shape[1:-1], multiples, strict=True)):
+        raise ValueError(
+            f"With {len(halved)} coarsenings, the spatial sizes must be multiples of {multiples}. "
+            f"Received shape: {tuple(shape)}. Pad the input, or use Segmenter, which does."
+        )
+    shapes = [tuple(shape)]
+    for axes in halved:
+        shapes.append(arguments.coarsened_shape(shapes[-1], axes))
+    return shapes

@@ -1,0 +1,158 @@
+"""The reversible multilevel network."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from blr_keras.layers import arguments, saving
+from blr_keras.layers import levels as level_rules
+from blr_keras.layers.arguments import Shape
+from blr_keras.layers.stability import ReconstructionGauge
+from blr_keras.layers.symmetric import SymmetricBLR
+from blr_keras.ops import haar, leapfrog, reversible
+
+GRADIENTS = ("reversible", "stored")
+
+
+@saving.register
+class LeapfrogStack(saving.VersionedLayer):
+    """Runs `Y[j+1] = 2 Y[j] - Y[j-1] + h² block_j(Y[j])` from `Y[-1] = Y[0] = x`.
+
+    The gradient recomputes the states backwards, so its memory does not grow with the number of
+    blocks. The input is `(batch, *spatial, channels)` at level 0, with 1 to 3 spatial axes. The
+    output is the last state, at the last block's level. Under mixed precision the blocks compute
+    in 16 bits, while the states and the output stay float32.
+
+    Args:
+        blocks: `SymmetricBLR` layers, one for each step.
+        levels: The level at which each block works; each level halves the `axes` once more.
+            Defaults to 0 for all.
+        step_size: h.
+        transform: How levels change: "haar" or "checkerboard".
+        gradient: "reversible", or "stored" for ordinary autodiff.
+        axes: The spatial axes to halve, counted from 0 without the batch axis, or one such tuple
+            for each coarsening. None means all.
+
+    >>> stack = LeapfrogStack([SymmetricBLR(4) for _ in range(3)], levels=[0, 1, 0])
+    >>> x = tf.random.normal([1, 8, 8, 6])
+    >>> x0, x1 = stack.inverse(*stack.forward(x, x))
+    >>> bool(tf.reduce_max(abs(x1 - x)) < 1e-3)
+    True
+    """
+
+    def __init__(
+        self,
+        blocks: Sequence[keras.layers.Layer],
+        levels: Sequence[int] | None = None,
+        step_size: float = 0.2,
+        transform: str = "haar",
+        gradient: str = "reversible",
+        *,
+        axes: level_rules.AxesArgument = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**{"autocast": False, **kwargs})
+        self.blocks = list(blocks)
+        if not self.blocks or not all(isinstance(block, SymmetricBLR) for block in self.blocks):
+            raise ValueError(f"`blocks` must be a list of SymmetricBLR layers. Received: {blocks}")
+        levels = [0] * len(self.blocks) if levels is None else levels
+        self.levels = arguments.integers("levels", levels, 0)
+        if len(self.levels) != len(self.blocks):
+            raise ValueError(
+                f"`levels` needs one entry for each of the {len(self.blocks)} blocks. "
+                f"Received: {levels}"
+            )
+        if not 0 < step_size < math.inf:
+            raise ValueError(f"`step_size` must be positive. Received: {step_size!r}")
+        self.step_size = float(step_size)
+        self.transform = arguments.choice("transform", transform, haar.TRANSFORMS)
+        self.gradient = arguments.choice("gradient", gradient, GRADIENTS)
+        self.axes = level_rules.axes_argument(axes, max(self.levels))
+        if not self.trainable:
+            self.trainable = False  # Passes it on to the blocks.
+
+    @property
+    def reconstruction_error(self) -> float:
+        """The relative error to which the last reversible gradient reconstructed the input.
+
+        Up to about 1e-3 is rounding. Much more means that the gradient is wrong.
+        """
+        return float(self._gauge.error.numpy()) if self.built else 0.0
+
+    def build(self, input_shape: Shape) -> None:
+        rank = arguments.spatial_rank("LeapfrogStack", input_shape)
+        shapes = level_rules.level_shapes(input_shape, self._coarsenings(rank))
+        for block, level in zip(self.blocks, self.levels, strict=True):
+            if not block.built:
+                block.build(shapes[level])
+            if (built_for := block.kernel.shape[-2]) != shapes[level][-1]:
+                raise ValueError(
+                    f"Block {block.name!r} was built for {built_for} channels, but level {level} "
+                    f"has {shapes[level][-1]}. Give that level a block of its own."
+                )
+        self._gauge = ReconstructionGauge(self.name, self.blocks[0].compute_dtype)
+        self.input_spec = keras.InputSpec(ndim=rank + 2, axes={-1: input_shape[-1]})
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        state = self._state(x)
+        return self._run(state, tf.zeros_like(state))[0]
+
+    def forward(self, previous: tf.Tensor, current: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Maps the first two states to the last two, `(previous, current)`."""
+        previous, current = self._state(previous), self._state(current)
+        if not self.built:
+            self.build(tuple(current.shape))
+        current, velocity = self._run(current, current - previous)
+        return current - velocity, current
+
+    @tf.autograph.experimental.do_not_convert
+    def inverse(self, previous: tf.Tensor, current: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Undoes `forward`."""
+        if not self.built:
+            raise ValueError("The stack has no weights yet. Call or build it before `inverse`.")
+        previous, current = self._state(previous), self._state(current)
+        current, velocity = leapfrog.inverse(current, current - previous, self._steps(current))
+        return current - velocity, current
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        halved = self._coarsenings(len(input_shape) - 2)
+        return level_rules.level_shapes(input_shape, halved)[self.levels[-1]]
+
+    def compute_output_spec(self, x: keras.KerasTensor) -> keras.KerasTensor:
+        return keras.KerasTensor(self.compute_output_shape(x.shape), self.variable_dtype)
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            **super().get_config(),
+            "blocks": [keras.saving.serialize_keras_object(block) for block in self.blocks],
+            "levels": self.levels,
+            "step_size": self.step_size,
+            "transform": self.transform,
+            "gradient": self.gradient,
+            "axes": self.axes,
+        }
+
+    def _state(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.cast(x, self.variable_dtype)
+
+    def _coarsenings(self, rank: int) -> tuple[tuple[int, ...], ...]:
+        return level_rules.coarsenings(self.axes, max(self.levels), rank)
+
+    @tf.autograph.experimental.do_not_convert
+    def _run(self, state: tf.Tensor, velocity: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        self.compute_output_shape(tuple(state.shape))
+        if self.gradient == "stored":
+            return leapfrog.forward(state, velocity, self._steps(state))
+        return reversible.forward(state, velocity, self._steps(state), self._gauge.record)
+
+    def _steps(self, state: tf.Tensor) -> list[leapfrog.Step]:
+        halved = self._coarsenings(state.shape.rank - 2)
+        steps = []
+        for block, old, new in zip(self.blocks, (0, *self.levels), self.levels, strict=False):
+            axes = halved[old:new] if new > old else halved[new:old][::-1]
+            change = leapfrog.LevelChange(axes, new > old, self.transform)
+            steps.append(leapfrog.Step(change, *block._force(self.step_size**2)))
+        return steps

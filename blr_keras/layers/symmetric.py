@@ -1,0 +1,156 @@
+"""The symmetric block-low-rank layer."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from blr_keras.layers import arguments, saving
+from blr_keras.layers.arguments import Shape
+from blr_keras.ops.symmetric import SymmetricForce
+
+# The standard deviation of Keras's "random_normal", at which each row of K has unit norm.
+KERNEL_SCALE = 0.05
+
+
+@saving.register
+class SymmetricBLR(saving.VersionedLayer):
+    """Maps `x` to `-Kᵀ σ(K x + b)`, with K a convolution from `x`'s channels to `rank` channels.
+
+    Input and output are `(batch, *spatial, channels)`, with 1 to 3 spatial axes. The weight
+    `kernel` has the shape `(*kernel_size, channels, max_rank)`, and K is
+    `kernel / (0.05 * sqrt(fan_in))`: the channels multiply at each coarsening, and this lets one
+    learning rate suit every level.
+
+    Args:
+        rank: The block rank: how many channels K produces.
+        kernel_size: An odd number of taps, or one for each spatial axis.
+        activation: σ, a pointwise function.
+        max_rank: How far `AdaptiveRank` may raise the rank. Rows beyond `rank` are zero and cost
+            no computation. Defaults to `rank`.
+        kernel_initializer, kernel_regularizer, kernel_constraint: As in Keras, for `kernel`.
+        bias_initializer, bias_regularizer, bias_constraint: As in Keras, for `bias`.
+
+    >>> SymmetricBLR(4)(tf.zeros([1, 8, 8, 32])).shape
+    TensorShape([1, 8, 8, 32])
+    """
+
+    def __init__(
+        self,
+        rank: int,
+        kernel_size: int | Sequence[int] = 3,
+        activation: str | Callable | None = "relu",
+        *,
+        max_rank: int | None = None,
+        kernel_initializer: Any = "random_normal",
+        bias_initializer: Any = "zeros",
+        kernel_regularizer: Any = None,
+        bias_regularizer: Any = None,
+        kernel_constraint: Any = None,
+        bias_constraint: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self._rank = arguments.integer("rank", rank)
+        self.max_rank = arguments.integer("max_rank", rank if max_rank is None else max_rank, rank)
+        self.kernel_size = arguments.kernel_size(kernel_size)
+        self.activation = keras.activations.get(activation)
+        self.kernel_initializer = keras.initializers.get(kernel_initializer)
+        self.bias_initializer = keras.initializers.get(bias_initializer)
+        self.kernel_regularizer = keras.regularizers.get(kernel_regularizer)
+        self.bias_regularizer = keras.regularizers.get(bias_regularizer)
+        self.kernel_constraint = keras.constraints.get(kernel_constraint)
+        self.bias_constraint = keras.constraints.get(bias_constraint)
+        self._adapts = True
+
+    @property
+    def rank(self) -> int:
+        """The block rank in use."""
+        return self._rank
+
+    def build(self, input_shape: Shape) -> None:
+        axes = arguments.spatial_rank("SymmetricBLR", input_shape)
+        taps = (self.kernel_size,) * axes if isinstance(self.kernel_size, int) else self.kernel_size
+        if len(taps) != axes:
+            raise ValueError(
+                f"`kernel_size` needs one entry for each of the {axes} spatial axes of the input "
+                f"{tuple(input_shape)}. Received: {self.kernel_size}"
+            )
+        if isinstance(self.activation, keras.layers.Layer):
+            self.activation.build((*input_shape[:-1], self.rank))
+            if self.activation.variables:
+                raise ValueError(
+                    "`activation` must be a fixed function, without weights or randomness. "
+                    f"Received: {self.activation}"
+                )
+        self.kernel = self.add_weight(
+            name="kernel",
+            shape=(*taps, input_shape[-1], self.max_rank),
+            initializer=self._active_rows(self.kernel_initializer),
+            regularizer=self.kernel_regularizer,
+            constraint=self.kernel_constraint,
+        )
+        self.bias = self.add_weight(
+            name="bias",
+            shape=(self.max_rank,),
+            initializer=self._active_rows(self.bias_initializer),
+            regularizer=self.bias_regularizer,
+            constraint=self.bias_constraint,
+        )
+        self.input_spec = keras.InputSpec(ndim=axes + 2, axes={-1: input_shape[-1]})
+
+    @tf.autograph.experimental.do_not_convert
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        force, weights = self._force(1.0)
+        return force(x, weights)
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return input_shape
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            **super().get_config(),
+            "rank": self.rank,
+            "max_rank": self.max_rank,
+            "kernel_size": self.kernel_size,
+            "activation": keras.activations.serialize(self.activation),
+            **{
+                name: keras.saving.serialize_keras_object(getattr(self, name))
+                for kind in ("initializer", "regularizer", "constraint")
+                for name in (f"kernel_{kind}", f"bias_{kind}")
+            },
+        }
+
+    def save_own_variables(self, store: Any) -> None:
+        if self.built:
+            store["kernel"], store["bias"] = self.kernel, self.bias
+            store["rank"] = np.array(self.rank)
+            store["format_version"] = np.array(saving.FORMAT_VERSION)
+
+    def load_own_variables(self, store: Any) -> None:
+        if not self.built or "format_version" not in store.keys():  # noqa: SIM118
+            super().load_own_variables(store)  # Keras explains the mismatch.
+            return
+        saving.check_version(int(np.array(store["format_version"])), "weights file")
+        self.kernel.assign(store["kernel"])
+        self.bias.assign(store["bias"])
+        self._rank = int(np.array(store["rank"]))
+
+    def _force(self, scale: float) -> tuple[SymmetricForce, list[tf.Tensor]]:
+        """`scale` times this layer as a pure function, and the tensors that it takes."""
+        kernel, bias = (tf.convert_to_tensor(weight) for weight in (self.kernel, self.bias))
+        if self.rank < self.max_rank:
+            kernel, bias = kernel[..., : self.rank], bias[: self.rank]
+        kernel /= KERNEL_SCALE * math.sqrt(math.prod(kernel.shape[:-1]))
+        weights = [tf.cast(weight, self.compute_dtype) for weight in (kernel, bias)]
+        return SymmetricForce(self.activation, scale), weights
+
+    def _active_rows(self, initializer: Callable) -> Callable:
+        def initialize(shape: Sequence[int], dtype: str) -> tf.Tensor:
+            rows = initializer((*shape[:-1], self.rank), dtype=dtype)
+            return tf.pad(rows, [[0, 0]] * (len(shape) - 1) + [[0, self.max_rank - self.rank]])
+
+        return initialize

@@ -1,0 +1,1 @@
+"""The segmentation network: its description, its Keras model and its memory plan."""

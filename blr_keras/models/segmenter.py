@@ -1,0 +1,215 @@
+"""The segmentation model: a raw volume in, logits out."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Self
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from blr_keras.layers import arguments, saving
+from blr_keras.layers import levels as level_rules
+from blr_keras.layers.arguments import Shape
+from blr_keras.layers.stack import LeapfrogStack
+from blr_keras.layers.symmetric import SymmetricBLR
+from blr_keras.models.architecture import PAPER_LEVELS, PAPER_WIDTH, Architecture, Usage
+from blr_keras.ops import graph, resample
+
+
+@saving.register
+class Segmenter(keras.Model):
+    """Maps `(batch, *spatial, channels)` of any size, type and scale to logits for each voxel.
+
+    It standardises each example, pads it to suit the coarsenings, maps its channels linearly into
+    the state, runs a `LeapfrogStack`, maps the last state to logits, and crops. The two maps start
+    as the paper's, which tiles the channels and reads off the first ones, and are trained too.
+    There may be 1 to 3 spatial axes. The defaults give the paper's network.
+
+    Args:
+        num_classes: The number of logits for each voxel.
+        rank: The block rank at the coarse levels. At level 0 it is the width, up to 6 or
+            `max_rank`, whichever is larger.
+        max_rank: How far `AdaptiveRank` may raise the rank. Defaults to `rank`.
+        levels: The level of each step, ending at 0.
+        gradient: "reversible", or "stored" for ordinary autodiff.
+        width: The state's channels at level 0. Defaults to 6, or `num_classes` if that is more.
+        kernel_size: An odd number of taps, or one for each spatial axis.
+        axes: The spatial axes to coarsen, as for `LeapfrogStack`.
+        transform: "haar" or "checkerboard".
+
+    >>> Segmenter(num_classes=3, rank=4, levels=[0, 1, 0])(tf.zeros([1, 5, 9, 7, 1])).shape
+    TensorShape([1, 5, 9, 7, 3])
+    """
+
+    def __init__(
+        self,
+        num_classes: int = 2,
+        rank: int = 8,
+        *,
+        max_rank: int | None = None,
+        levels: Sequence[int] | None = None,
+        gradient: str = "reversible",
+        width: int | None = None,
+        kernel_size: int | Sequence[int] = 3,
+        axes: level_rules.AxesArgument = None,
+        transform: str = "haar",
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**{"autocast": False, **kwargs})
+        levels = arguments.integers("levels", PAPER_LEVELS if levels is None else levels, 0)
+        if not levels or levels[-1] != 0:
+            raise ValueError(f"`levels` must end at 0, the input's own size. Received: {levels}")
+        design = self._design = Architecture(
+            num_classes=arguments.integer("num_classes", num_classes),
+            rank=arguments.integer("rank", rank),
+            max_rank=arguments.integer("max_rank", rank if max_rank is None else max_rank, rank),
+            levels=levels,
+            width=arguments.integer("width", width or max(PAPER_WIDTH, num_classes)),
+            kernel_size=arguments.kernel_size(kernel_size),
+            axes=level_rules.axes_argument(axes, max(levels)),
+            transform=transform,
+        )
+        self._usage = Usage()
+        self.lift = self._channel_map(design.width, "lift")
+        self.stack = LeapfrogStack(
+            [self._block(index, level) for index, level in enumerate(levels)],
+            levels,
+            transform=transform,
+            gradient=gradient,
+            axes=design.axes,
+            dtype=self.dtype_policy,
+            name="stack",
+        )
+        self.head = self._channel_map(design.num_classes, "head")
+        self.trainable = self.trainable  # Passes it on to the layers.
+
+    @property
+    def rank(self) -> int:
+        """The block rank in use at the coarse levels."""
+        return max(block.rank for block in self.stack.blocks if block._adapts)
+
+    def build(self, input_shape: Shape) -> None:
+        rank = arguments.spatial_rank("Segmenter", input_shape)
+        channels, width = input_shape[-1] or 0, self._design.width
+        # The layers have their weights already if Keras has just loaded them.
+        if not self.lift.built:
+            index = np.arange(max(channels, width))
+            tiling = np.zeros((channels, width))
+            tiling[index % channels, index % width] = 1
+            self.lift.kernel_initializer = _constant(tiling / np.sqrt(tiling.sum(axis=0)))
+            self.lift.build((None, channels))
+            self.stack.build((None,) * (1 + rank) + (width,))
+            self.head.kernel_initializer = _constant(np.eye(width, self._design.num_classes))
+            self.head.build((None, width))
+        self._input_shape = (None,) * (1 + rank) + (channels,)
+        self.input_spec = keras.InputSpec(ndim=rank + 2, axes={-1: channels})
+
+    @tf.autograph.experimental.do_not_convert
+    def call(self, volume: tf.Tensor) -> tf.Tensor:
+        return self._restore(self._network(self._prepare(volume)), volume)
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return (*input_shape[:-1], self._design.num_classes)
+
+    def compute_output_spec(self, volume: keras.KerasTensor) -> keras.KerasTensor:
+        return keras.KerasTensor(self.compute_output_shape(volume.shape), self.variable_dtype)
+
+    def export(
+        self,
+        filepath: Any,
+        format: str = "tf_saved_model",
+        verbose: bool | None = None,
+        input_signature: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        """Keras's `export`, with free sizes where Keras would freeze those of the first input."""
+        if input_signature is None and self.built:
+            input_signature = [tf.TensorSpec(self._input_shape, self.variable_dtype, "volume")]
+        super().export(filepath, format, verbose, input_signature, **kwargs)
+
+    def load_weights(self, *args: Any, **kwargs: Any) -> None:
+        """Keras's `load_weights`. The file holds the rank too, so old traces are dropped."""
+        super().load_weights(*args, **kwargs)
+        self.train_function = self.test_function = self.predict_function = None
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "trainable": self.trainable,
+            "dtype": keras.dtype_policies.serialize(self.dtype_policy),
+            **dataclasses.asdict(self._architecture),
+            "gradient": self.stack.gradient,
+            "usage": dataclasses.asdict(self._usage),
+            "format_version": saving.FORMAT_VERSION,
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+        config = saving.current_config(config, cls.__name__)
+        usage = Usage(**config.pop("usage", {}))
+        model = cls(**config)
+        model._usage = usage
+        return model
+
+    @property
+    def _architecture(self) -> Architecture:
+        return dataclasses.replace(self._design, rank=self.rank)
+
+    @property
+    def _cell(self) -> tuple[int, ...]:
+        rank = len(self._input_shape) - 2
+        return level_rules.cell(self.stack._coarsenings(rank), rank)
+
+    def _prepare(self, volume: tf.Tensor) -> tf.Tensor:
+        """From a raw volume to what the network sees."""
+        x = resample.resize(tf.cast(volume, self.variable_dtype), self._usage.working_size)
+        x = resample.standardize(x) if self._usage.standardize else x
+        return _move_axis(x, self._usage.slice_axis, 0)
+
+    def _restore(self, y: tf.Tensor, volume: tf.Tensor) -> tf.Tensor:
+        """From the network's grid to that of the raw volume."""
+        pairs = zip(graph.shape_of(volume)[1:], self._usage.working_size, strict=False)
+        sizes = [None if working is None else size for size, working in pairs]
+        return resample.resize(_move_axis(y, 0, self._usage.slice_axis), sizes)
+
+    def _network(self, x: tf.Tensor) -> tf.Tensor:
+        batch, *sizes, _ = graph.shape_of(x)
+        for axis, (size, cell) in enumerate(zip(sizes, self._cell, strict=True)):
+            if cell > 1 and not (isinstance(size, int) and size % cell == 0):
+                x = resample.reflect(x, axis, tf.range(resample.round_up(size, cell)))
+        logits = _by_voxel(self.head, self.stack(_by_voxel(self.lift, x)))
+        return tf.slice(logits, [0] * x.shape.rank, [batch, *sizes, self._design.num_classes])
+
+    def _block(self, index: int, level: int) -> SymmetricBLR:
+        rank, max_rank = self._design.block_ranks(level)
+        block = SymmetricBLR(
+            rank,
+            self._design.kernel_size,
+            max_rank=max_rank,
+            dtype=self.dtype_policy,
+            name=f"block_{index}",
+        )
+        block._adapts = self._design.adapts(level)
+        return block
+
+    def _channel_map(self, channels: int, name: str) -> keras.layers.Dense:
+        return keras.layers.Dense(channels, dtype=self.variable_dtype, name=name)
+
+
+def _constant(value: np.ndarray) -> keras.initializers.Initializer:
+    return keras.initializers.Constant(value.tolist())
+
+
+def _by_voxel(layer: keras.layers.Dense, x: tf.Tensor) -> tf.Tensor:
+    """One plain matrix product, where Dense would run a small one for each row of voxels."""
+    *sizes, channels = graph.shape_of(x)
+    return tf.reshape(layer(tf.reshape(x, [-1, channels])), [*sizes, layer.units])
+
+
+def _move_axis(x: tf.Tensor, source: int, destination: int) -> tf.Tensor:
+    if source == destination:
+        return x
+    order = [axis for axis in range(x.shape.rank) if axis != 1 + source]
+    order.insert(1 + destination, 1 + source)
+    return tf.transpose(x, order)

@@ -1,0 +1,1 @@
+"""Stateless mathematics on tensors: level changes, convolutions, the leapfrog, its gradient."""

@@ -1,0 +1,119 @@
+"""K, its transpose and its kernel gradient, arranged for a CPU.
+
+Stock convolutions waste most of a vector register on a handful of output channels. So leading
+axes are *folded*: they join the batch, their taps become extra channels of the thin side, and a
+few shifted copies or sums of that side finish the job. With every axis folded, what is left is one
+matrix product.
+
+Two stock operations are never used, because oneDNN has only reference kernels for them on AVX2
+processors, a hundred times slower than the rest: the kernel gradient of `conv3d`, and `conv2d` on
+a batch of one.
+"""
+
+import math
+from collections.abc import Sequence
+
+import tensorflow as tf
+
+from blr_keras.ops import graph
+from blr_keras.ops import stock_convolution as stock
+
+
+@graph.traced_once
+def convolve(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+    *taps, channels, rank = kernel.shape
+    folds = _folds(taps, channels, rank)
+    flat, folded = _flatten(x, folds), _fold_kernel(kernel, folds)
+    if flat.shape.rank == 4 and flat.shape[0] in (None, 1):
+        wide = stock.convolve(flat[None], folded[None])
+    else:
+        wide = stock.convolve(flat, folded)
+    hidden = tf.reshape(wide, [*graph.shape_of(x)[:-1], folded.shape[-1]])
+    for axis in range(folds):
+        hidden = _sum_taps(hidden, axis, taps[axis])
+    return hidden
+
+
+@graph.traced_once
+def transpose(hidden: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+    *taps, channels, rank = kernel.shape
+    folds = _folds(taps, channels, rank)
+    x = stock.transpose(_spread(hidden, taps[:folds]), _fold_kernel(kernel, folds))
+    return tf.reshape(x, [*graph.shape_of(hidden)[:-1], channels])
+
+
+@graph.traced_once
+def kernel_gradient(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
+    channels, rank = x.shape[-1], hidden.shape[-1]
+    folds = _folds(taps, channels, rank)
+    if len(taps) - folds == 3:
+        return _kernel_gradient_by_planes(x, hidden, taps)
+    wide = _spread(hidden, taps[:folds])
+    folded = stock.kernel_gradient(_flatten(x, folds), wide, _plane(taps[folds:]))
+    folded = tf.reshape(folded, [-1, math.prod(taps[:folds]), rank])
+    return tf.reshape(tf.transpose(folded, [1, 0, 2]), [*taps, channels, rank])
+
+
+def _folds(taps: Sequence[int], channels: int, rank: int) -> int:
+    """Folds as many axes as leave the thin side no larger than a state."""
+    return sum(math.prod(taps[: axis + 1]) * rank <= channels for axis in range(len(taps)))
+
+
+def _plane(sizes: Sequence[int]) -> list[int]:
+    """Makes a line a plane of one row; TensorFlow has no one-dimensional operations."""
+    return [1, *sizes] if len(sizes) == 1 else list(sizes)
+
+
+def _flatten(x: tf.Tensor, folds: int) -> tf.Tensor:
+    *sizes, channels = graph.shape_of(x)
+    return tf.reshape(x, [-1, *_plane(sizes[1 + folds :]), channels])
+
+
+def _fold_kernel(kernel: tf.Tensor, folds: int) -> tf.Tensor:
+    *taps, channels, rank = kernel.shape
+    kernel = tf.reshape(kernel, [math.prod(taps[:folds]), -1, rank])
+    return tf.reshape(tf.transpose(kernel, [1, 0, 2]), [*_plane(taps[folds:]), channels, -1])
+
+
+def _pad(x: tf.Tensor, axis: int, before: int, behind: int) -> tf.Tensor:
+    return tf.pad(x, [[before, behind] if i == 1 + axis else [0, 0] for i in range(x.shape.rank)])
+
+
+def _window(x: tf.Tensor, size: Sequence[int], axis: int, start: int, channel: int) -> tf.Tensor:
+    begin = [start if i == 1 + axis else 0 for i in range(len(size) - 1)]
+    return tf.slice(x, [*begin, channel], size)
+
+
+def _sum_taps(wide: tf.Tensor, axis: int, taps: int) -> tf.Tensor:
+    """Adds up each tap's channels, shifted by that tap's offset along `axis`."""
+    *sizes, channels = graph.shape_of(wide)
+    thin = channels // taps
+    wide = _pad(wide, axis, taps // 2, taps // 2)
+    return tf.add_n([_window(wide, [*sizes, thin], axis, tap, tap * thin) for tap in range(taps)])
+
+
+def _spread(hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
+    """The transpose of `_sum_taps` for each folded axis, with those axes joined to the batch."""
+    for axis, count in reversed(list(enumerate(taps))):
+        size = graph.shape_of(hidden)
+        padded = _pad(hidden, axis, count // 2, count // 2)
+        copies = [_window(padded, size, axis, start, 0) for start in reversed(range(count))]
+        hidden = tf.concat(copies, axis=-1)
+    return _flatten(hidden, len(taps))
+
+
+def _kernel_gradient_by_planes(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
+    """One plane of the kernel at a time, for a hidden side that is too wide to fold."""
+    planes: list[tf.Tensor] = []
+    for offset in range(-(taps[0] // 2), taps[0] // 2 + 1):
+        # With a batch of one, these slices share their tensors' memory.
+        ahead, behind = slice(abs(offset), None), slice(None, -abs(offset) or None)
+        of_x, of_hidden = (ahead, behind) if offset > 0 else (behind, ahead)
+        left = _frames(graph.after(planes, x), of_x)
+        right = _frames(graph.after(planes, hidden), of_hidden)
+        planes.append(stock.kernel_gradient(left, right, taps[1:]))
+    return tf.stack(planes)
+
+
+def _frames(x: tf.Tensor, part: slice) -> tf.Tensor:
+    return _flatten(x, 1)[part] if x.shape[0] == 1 else _flatten(x[:, part], 1)

@@ -1,0 +1,80 @@
+"""Small tools for shaping TensorFlow graphs: sizes, order of execution, devices, gradients."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import tensorflow as tf
+
+_forward_only = contextvars.ContextVar("forward_only", default=False)
+
+
+def shape_of(x: tf.Tensor) -> list[Any]:
+    """The shape, with integers where it is known at trace time and scalar tensors elsewhere."""
+    if x.shape.is_fully_defined():
+        return x.shape.as_list()
+    dynamic = tf.unstack(tf.shape(x))
+    return [dynamic[axis] if size is None else size for axis, size in enumerate(x.shape)]
+
+
+def after(earlier: Iterable[tf.Tensor], x: tf.Tensor) -> tf.Tensor:
+    """Returns `x`, but only once all of `earlier` have been computed.
+
+    The graph executor starts every operation as soon as its inputs exist, whatever that costs in
+    memory. Making one input wait is how this package puts large operations in a row.
+    """
+    if tf.executing_eagerly():
+        return x
+    with tf.control_dependencies(list(earlier)):
+        return tf.identity(x)
+
+
+def on_gpu() -> bool:
+    """Whether an operation made here is expected to run on a GPU."""
+    requested = tf.DeviceSpec.from_string(tf.identity(0.0).device).device_type
+    return requested != "CPU" and bool(tf.config.get_visible_devices("GPU"))
+
+
+def in_xla() -> bool:
+    """Whether the function being traced will be compiled by XLA."""
+    return tf.__internal__.get_enclosing_xla_context() is not None
+
+
+@contextlib.contextmanager
+def forward_only() -> Iterator[None]:
+    """Leaves out custom gradients: they slow tracing, and a SavedModel would have to store them."""
+    token = _forward_only.set(True)
+    try:
+        yield
+    finally:
+        _forward_only.reset(token)
+
+
+def with_gradient(function: Callable[..., Any], *tensors: tf.Tensor) -> Any:
+    """Calls a `tf.custom_gradient`-style function, which returns its result and its gradient."""
+    if _forward_only.get():
+        return function(*tensors)[0]
+    return tf.custom_gradient(function)(*tensors)
+
+
+def traced_once(function: Callable[..., tf.Tensor]) -> Callable[..., tf.Tensor]:
+    """Shares one graph among all calls with equal shapes, which halves a deep network's tracing.
+
+    The other arguments must be hashable. (A plain `tf.function` would warn of each new shape.)
+    """
+
+    @functools.lru_cache(maxsize=256)
+    def trace(*specs: Any) -> Callable[..., tf.Tensor]:
+        return tf.function(function, autograph=False).get_concrete_function(*specs)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> tf.Tensor:
+        if tf.executing_eagerly():
+            return function(*args)
+        specs = [tf.TensorSpec(x.shape, x.dtype) if tf.is_tensor(x) else x for x in args]
+        # Waiting for a call is not waiting for its result; waiting for this identity is.
+        return tf.identity(trace(*specs)(*args))
+
+    return call

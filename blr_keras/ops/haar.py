@@ -1,0 +1,64 @@
+"""Orthonormal level changes: each chosen axis halves, and the channels double.
+
+Tensors are `(batch, *spatial, channels)` and `axes` count the spatial axes from 0. Fine channel
+`c` becomes the coarse channels `c * bands` to `(c + 1) * bands - 1`, with `bands = 2 ** len(axes)`.
+A band's binary digits say, first axis first, whether it is the sum or the difference along that
+axis (Haar), or the even or the odd sample (checkerboard).
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from blr_keras.ops import graph
+
+TRANSFORMS = ("haar", "checkerboard")
+
+
+def coarsen(x: tf.Tensor, axes: Sequence[int], transform: str = "haar") -> tf.Tensor:
+    """Applies W."""
+    batch, *sizes, channels = graph.shape_of(x)
+    coarse = [size // 2 if axis in axes else size for axis, size in enumerate(sizes)]
+    split, order = _cells(coarse, axes)
+    x = tf.transpose(tf.reshape(x, [batch, *split, channels]), order)
+    if transform == "haar":
+        x = _sums_and_differences(x, len(axes))
+    return tf.reshape(x, [batch, *coarse, channels * 2 ** len(axes)])
+
+
+def refine(x: tf.Tensor, axes: Sequence[int], transform: str = "haar") -> tf.Tensor:
+    """Applies the inverse of W, which is also its transpose."""
+    batch, *coarse, channels = graph.shape_of(x)
+    channels //= 2 ** len(axes)
+    if transform == "haar":
+        x = _sums_and_differences(x, len(axes))
+    x = tf.reshape(x, [batch, *coarse, channels, *[2] * len(axes)])
+    x = tf.transpose(x, np.argsort(_cells(coarse, axes)[1]))
+    sizes = [size * 2 if axis in axes else size for axis, size in enumerate(coarse)]
+    return tf.reshape(x, [batch, *sizes, channels])
+
+
+def _cells(coarse: Sequence[int], axes: Sequence[int]) -> tuple[list[int], list[int]]:
+    """The spatial shape with `axes` split into pairs, and the order that moves the pairs last."""
+    split: list[int] = []
+    pairs = []
+    for axis, size in enumerate(coarse):
+        split.append(size)
+        if axis in axes:
+            split.append(2)
+            pairs.append(len(split))
+    return split, [axis for axis in range(len(split) + 2) if axis not in pairs] + pairs
+
+
+def _sums_and_differences(x: tf.Tensor, count: int) -> tf.Tensor:
+    """Haar-transforms each run of `2 ** count` values. This map is its own inverse."""
+    bands = 2**count
+    if graph.on_gpu():  # A matrix product would round the states to TensorFloat-32.
+        for axis in range(count):
+            even, odd = tf.split(tf.reshape(x, [-1, 2 * 2**axis]), 2, axis=1)
+            x = tf.concat([even + odd, even - odd], axis=1)
+        return x * bands**-0.5
+    signs = functools.reduce(np.kron, [np.array([[1, 1], [1, -1]])] * count)
+    return tf.reshape(x, [-1, bands]) @ tf.constant(signs * bands**-0.5, x.dtype)

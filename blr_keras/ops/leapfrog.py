@@ -1,0 +1,72 @@
+"""The leapfrog recurrence Y[j+1] = 2 Y[j] - Y[j-1] + h² F(Y[j]), forwards and backwards.
+
+It carries the velocity V = Y[j] - Y[j-1] in place of the older state: the same map, with less
+rounding.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import tensorflow as tf
+
+from blr_keras.ops import haar
+
+Pullback = Callable[[tf.Tensor], tuple[tf.Tensor, list[tf.Tensor]]]
+
+
+class Force(Protocol):
+    """h² F as a pure function of a state and of weights."""
+
+    def __call__(self, state: tf.Tensor, weights: Sequence[tf.Tensor]) -> tf.Tensor: ...
+
+    def linearize(
+        self, state: tf.Tensor, weights: Sequence[tf.Tensor]
+    ) -> tuple[tf.Tensor, Pullback]:
+        """The force, and the map from its cotangent to those of the state and the weights."""
+
+
+@dataclasses.dataclass(frozen=True)
+class LevelChange:
+    """W: the coarsenings or refinements, each by its axes, from one step's level to the next's."""
+
+    axes: tuple[tuple[int, ...], ...] = ()
+    coarser: bool = True
+    transform: str = "haar"
+
+    def __call__(self, x: tf.Tensor) -> tf.Tensor:
+        for axes in self.axes:
+            x = (haar.coarsen if self.coarser else haar.refine)(x, axes, self.transform)
+        return x
+
+    def undo(self, x: tf.Tensor) -> tf.Tensor:
+        return LevelChange(self.axes[::-1], not self.coarser, self.transform)(x)
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """A level change of both states, then one leapfrog step."""
+
+    change: LevelChange
+    force: Force
+    weights: Sequence[tf.Tensor]
+
+
+def forward(
+    state: tf.Tensor, velocity: tf.Tensor, steps: Sequence[Step]
+) -> tuple[tf.Tensor, tf.Tensor]:
+    for step in steps:
+        state, velocity = step.change(state), step.change(velocity)
+        velocity += step.force(state, step.weights)
+        state += velocity
+    return state, velocity
+
+
+def inverse(
+    state: tf.Tensor, velocity: tf.Tensor, steps: Sequence[Step]
+) -> tuple[tf.Tensor, tf.Tensor]:
+    for step in reversed(steps):
+        state -= velocity
+        velocity -= step.force(state, step.weights)
+        state, velocity = step.change.undo(state), step.change.undo(velocity)
+    return state, velocity

@@ -1,0 +1,94 @@
+"""The leapfrog's gradient in constant memory: one `tf.custom_gradient` over all steps.
+
+The backward pass walks the inverse recurrence and carries two adjoint states along. Left to
+itself, the graph executor would run that whole reconstruction ahead of the gradients and keep
+every state, so each large operation here is told to wait for the one before.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+
+import tensorflow as tf
+
+from blr_keras.ops import graph, leapfrog
+from blr_keras.ops.leapfrog import Step
+
+_PROBE_SIZE = 4096
+
+
+def forward(
+    state: tf.Tensor,
+    velocity: tf.Tensor,
+    steps: Sequence[Step],
+    report: Callable[[tf.Tensor], None],
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """`leapfrog.forward`, storing no state for the gradient.
+
+    Each backward pass calls `report` with the relative error to which it reconstructed the input.
+    """
+    # The backward pass starts from the outputs as the caller gets them, which carry this custom
+    # gradient. That makes it differentiable in turn, so second derivatives are exact.
+    outputs: list[tf.Tensor] = []
+
+    def function(*tensors: tf.Tensor) -> tuple[tuple[tf.Tensor, tf.Tensor], Callable]:
+        # Without stop_gradient, an eager tape outside would record and keep every state.
+        state, velocity, *weights = map(tf.stop_gradient, tensors)
+        probe = _probe(state)
+        with graph.forward_only():
+            start = graph.after([probe], state)
+            result = leapfrog.forward(start, velocity, _with_weights(steps, weights))
+
+        def gradient(d_state: tf.Tensor, d_velocity: tf.Tensor) -> list[tf.Tensor]:
+            cotangents = map(tf.convert_to_tensor, (d_state, d_velocity))
+            with graph.forward_only():
+                first, gradients = _backward([*outputs, *cotangents], steps)
+            error = tf.math.divide_no_nan(tf.norm(_probe(first) - probe), tf.norm(probe))
+            report(tf.stop_gradient(error))
+            return gradients
+
+        return result, gradient
+
+    weights = [weight for step in steps for weight in step.weights]
+    outputs.extend(graph.with_gradient(function, state, velocity, *weights))
+    return outputs[0], outputs[1]
+
+
+def _backward(carried: list[tf.Tensor], steps: Sequence[Step]) -> tuple[tf.Tensor, list[tf.Tensor]]:
+    """Returns the reconstructed input, and the gradients of both inputs and of all weights."""
+    d_weights: list[tf.Tensor] = []
+    for step in reversed(steps):
+        carried, d_step = _step_back(carried, step)
+        d_weights[:0] = d_step
+        carried = [graph.after([*carried, *d_step], x) for x in carried]
+        if step.change.axes:
+            # W is orthonormal, so the adjoints go back through the same map as the states.
+            for index in range(len(carried)):
+                carried[index] = step.change.undo(graph.after(carried[:index], carried[index]))
+            carried = [graph.after(carried, x) for x in carried]
+    return carried[0], [*carried[2:], *d_weights]
+
+
+def _step_back(carried: list[tf.Tensor], step: Step) -> tuple[list[tf.Tensor], list[tf.Tensor]]:
+    state, velocity, d_state, d_velocity = carried
+    d_velocity += d_state
+    state = graph.after([d_velocity], state) - velocity
+    force, pullback = step.force.linearize(state, step.weights)
+    velocity -= force
+    d_force, d_weights = pullback(graph.after([velocity], d_velocity))
+    return [state, velocity, d_state + d_force, d_velocity], d_weights
+
+
+def _with_weights(steps: Sequence[Step], weights: Sequence[tf.Tensor]) -> list[Step]:
+    supply = iter(weights)
+    return [
+        dataclasses.replace(step, weights=list(itertools.islice(supply, len(step.weights))))
+        for step in steps
+    ]
+
+
+def _probe(state: tf.Tensor) -> tf.Tensor:
+    """Values spread over the state: enough to judge a reconstruction without keeping the input."""
+    flat = tf.reshape(state, [-1])
+    size = tf.size(flat, tf.int64)
+    return tf.gather(flat, tf.range(_PROBE_SIZE, dtype=tf.int64) * size // _PROBE_SIZE)

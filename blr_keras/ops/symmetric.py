@@ -1,0 +1,47 @@
+"""The symmetric block-low-rank layer, F(Y) = -Kᵀ σ(K Y + b), and its derivative."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import tensorflow as tf
+
+from blr_keras.ops import graph
+from blr_keras.ops.convolution import convolve, kernel_gradient, transpose
+from blr_keras.ops.leapfrog import Pullback
+
+
+@dataclasses.dataclass(frozen=True)
+class SymmetricForce:
+    """`scale` times F, for the weights `(kernel, bias)`. It computes in the weights' type."""
+
+    activation: Callable[[tf.Tensor], tf.Tensor]
+    scale: float = 1.0
+
+    def __call__(self, state: tf.Tensor, weights: Sequence[tf.Tensor]) -> tf.Tensor:
+        kernel, bias = weights
+        hidden = self.activation(convolve(tf.cast(state, kernel.dtype), kernel) + bias)
+        return tf.cast(transpose(hidden, -self.scale * kernel), state.dtype)
+
+    def linearize(
+        self, state: tf.Tensor, weights: Sequence[tf.Tensor]
+    ) -> tuple[tf.Tensor, Pullback]:
+        """Autodiff would give the same; written out, only one large temporary lives at a time."""
+        kernel, bias = weights
+        taps, back = kernel.shape[:-2], -self.scale * kernel
+        x = tf.cast(state, kernel.dtype)
+        response = convolve(x, kernel) + bias
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(response)
+            hidden = self.activation(response)
+
+        def pullback(cotangent: tf.Tensor) -> tuple[tf.Tensor, list[tf.Tensor]]:
+            cotangent = tf.cast(cotangent, kernel.dtype)
+            outer = kernel_gradient(cotangent, hidden, taps)
+            d_hidden = convolve(graph.after([outer], cotangent), back)
+            d_response = tape.gradient(hidden, response, d_hidden)
+            inner = kernel_gradient(x, d_response, taps)
+            d_bias = tf.reduce_sum(d_response, list(range(x.shape.rank - 1)))
+            d_state = transpose(graph.after([inner, d_bias], d_response), kernel)
+            return tf.cast(d_state, state.dtype), [inner - self.scale * outer, d_bias]
+
+        return tf.cast(transpose(hidden, back), state.dtype), pullback
