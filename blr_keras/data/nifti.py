@@ -89,17 +89,19 @@ class NiftiSource(Source):
         return bool(coded) and not np.array_equal(self._image.affine, np.eye(4))
 
     def _decode(self) -> Iterator[np.ndarray]:
-        # Only the kept box is held, so that cutting frames saves memory. The file stays open
-        # and is read forwards, or each plane would inflate a .gz from its start.
-        stored = self._nibabel.load(self.path, mmap=False, keep_file_open=True).dataobj
-        extra = math.prod(stored.shape[3:])
-        stored = stored.reshape((*self._grid, extra))
+        # Only the kept box is held, so that cutting frames saves memory.
         sizes = [self.shape[axis] for axis, _ in self._orientation]
         starts = np.where(self._orientation[:, 1] > 0, 0, np.subtract(self._grid, sizes))
         rows, columns = (slice(starts[axis], starts[axis] + sizes[axis]) for axis in (0, 1))
         box = np.empty((*sizes, self.shape[3]), self.dtype, order="F")
-        for channel, index in np.ndindex(extra, sizes[2]):
-            plane = stored[:, :, int(starts[2]) + index, channel][rows, columns]
-            parts = [plane[name] for name in plane.dtype.names] if plane.dtype.names else [plane]
-            box[:, :, index, channel::extra] = np.stack(parts, axis=-1)
+        proxy, extra = self._image.dataobj, math.prod(self._image.shape[3:])
+        layout = (*self._grid, extra), proxy.dtype, proxy.offset, proxy.slope, proxy.inter
+        # One open file, read forwards: the image's own proxy would inflate a .gz for each plane.
+        with self._nibabel.openers.ImageOpener(str(self.path)) as file:
+            stored = type(proxy)(file, layout, mmap=False)
+            for channel, index in np.ndindex(extra, sizes[2]):
+                plane = stored[:, :, int(starts[2]) + index, channel][rows, columns]
+                names = plane.dtype.names
+                parts = [plane[name] for name in names] if names else [plane]
+                box[:, :, index, channel::extra] = np.stack(parts, axis=-1)
         yield from self._nibabel.orientations.apply_orientation(box, self._orientation)
