@@ -9,6 +9,7 @@ import numpy as np
 UNLABELLED = -1
 VOID_ID = 255
 WHITES = (255, 65535)
+BLACK_AND_WHITE = b"\0\0\0\xff\xff\xff".ljust(768, b"\0")
 GREY_RAMP = bytes(level for level in range(256) for _ in range(3))
 # The bits of an index are dealt out to red, green and blue, from the top bit down.
 DAVIS_PALETTE = bytes(
@@ -73,7 +74,7 @@ class Coding:
         """(K, 3) colours to lay over pictures: the user's at full brightness, but never grey."""
         tints = np.array([list(colour) for colour in self.colours], float)
         for index in np.flatnonzero(np.ptp(tints, axis=1) == 0):
-            tints[index] = list(colour_at(DAVIS_PALETTE, (index - 1) % 6 + 1))
+            tints[index] = list(colour_at(DAVIS_PALETTE, int(index - 1) % 6 + 1))
         return (255 * tints / tints.max(axis=1, keepdims=True)).astype(np.uint8)
 
     def to_ids(self, classes: np.ndarray) -> np.ndarray:

@@ -1,8 +1,4 @@
-"""DAVIS 2016 and 2017 at 480p for TensorFlow Datasets. Importing this registers `blr_davis`.
-
-import blr_keras.data.davis
-tfds.load("blr_davis/2016", split="train", builder_kwargs={"source": "DAVIS-data.zip"})
-"""
+"""DAVIS 2016 and 2017 at 480p for TensorFlow Datasets. Importing this registers `blr_davis`."""
 
 import dataclasses
 import io

@@ -7,6 +7,7 @@ import numpy as np
 from absl import logging
 
 from blr_keras.data.coding import (
+    BLACK_AND_WHITE,
     DAVIS_PALETTE,
     GREY_RAMP,
     UNLABELLED,
@@ -19,7 +20,6 @@ from blr_keras.errors import InputError
 
 MAX_CLASSES = 255
 _MAX_SHADES = 23
-_BLACK_AND_WHITE = (b"\0\0\0" + b"\xff\xff\xff").ljust(768, b"\0")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,11 +57,13 @@ class _Survey:
     palette_entries: set[tuple[bytes, int]] = dataclasses.field(default_factory=set)
     palette: bytes | None = None
     has_colour: bool = False
+    has_black_and_white: bool = False
     is_shaded: bool = False
 
     def add(self, mask: Mask) -> None:
         self.colours.update(map(mask.colour, mask.levels))
         self.has_colour |= mask.is_colour
+        self.has_black_and_white |= mask.is_shaded and mask.levels == [0, 255]
         self.is_shaded |= mask.is_shaded
         for level in () if mask.is_colour else mask.levels:
             (self.whites if mask.is_binary and level else self.ids).add(level)
@@ -72,10 +74,7 @@ class _Survey:
     @property
     def palettes_disagree(self) -> bool:
         """PNG optimisers renumber each file's palette, so only the colours keep their meaning."""
-        colours, ids = ({entry[part] for entry in self.palette_entries} for part in (0, 1))
-        return len(self.palette_entries) > max(len(colours), len(ids)) or (
-            len(colours) > len(ids) and len(ids) > 1
-        )
+        return len(self.palette_entries) > len({id_ for _, id_ in self.palette_entries})
 
 
 def read_legend(masks: Iterable[tuple[str, Mask]], name: str, unlabelled: int | None) -> Legend:
@@ -89,6 +88,8 @@ def read_legend(masks: Iterable[tuple[str, Mask]], name: str, unlabelled: int | 
             repairs.append(f"{mask_name} {mask.repair}")
     if repairs:
         logging.warning("%s (%d such masks in all).", repairs[0], len(repairs))
+    if survey.palettes_disagree:
+        logging.warning("The palettes in %s differ, so classes go by colour, not by index.", name)
     if survey.has_colour or survey.palettes_disagree:
         return _colour_legend(survey, name, unlabelled)
     return _id_legend(survey, name, unlabelled)
@@ -106,20 +107,25 @@ def _id_legend(survey: _Survey, name: str, unlabelled: int | None) -> Legend:
     ids = {id_ for id_ in survey.ids if id_ >= 0 and id_ != unlabelled}
     if VOID_ID in ids and (survey.palette or (unlabelled is None and ids - {0, VOID_ID})):
         ids.remove(VOID_ID)
-        if not survey.palette and max(ids) > _MAX_SHADES:
+        if survey.has_black_and_white or (not survey.palette and max(ids) > _MAX_SHADES):
             logging.warning(
-                "%s holds the values %s, and 255 counts as unlabelled. If it is a class, "
-                "pass --unlabelled_id=-1.",
+                "%s holds the values %s, and 255 counts as unlabelled. If it is a class, give it "
+                "another id, or for grey masks pass --unlabelled_id=-1.",
                 name,
                 list_values(sorted(survey.ids)),
             )
     palette = survey.palette
     objects = ids - {0}
     object_id = min(objects if len(objects) == 1 else survey.whites, default=1)
+    if survey.whites and len(objects) > 1 and object_id not in objects:
+        raise InputError(
+            f"{name} mixes black-and-white or smoothed masks with masks of the objects "
+            f"{list_values(sorted(objects))}. Save all with one flat id a class."
+        )
     if survey.whites and object_id != unlabelled:
         ids.add(object_id)
         if not objects and object_id == 1:
-            palette = palette or _BLACK_AND_WHITE
+            palette = palette or BLACK_AND_WHITE
     _check_count(sorted(ids), survey.is_shaded, name)
     return Legend(Coding(tuple(sorted(ids)), GREY_RAMP if VOID_ID in ids else palette), object_id)
 

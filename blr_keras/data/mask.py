@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from blr_keras.data.coding import colour_at
+from blr_keras.data.coding import BLACK_AND_WHITE, colour_at
 from blr_keras.data.pictures import Pixels
 from blr_keras.errors import InputError
 
@@ -69,12 +69,12 @@ def clean(pixels: Pixels, name: str) -> Mask:
     if values.shape[2] > 1 and (values[..., 1:] != values[..., :1]).any():
         return _colour_mask(values, pixels.is_lossy, name)
     values = values[..., 0]
+    if values.dtype == bool or (pixels.palette == BLACK_AND_WHITE and values.max() <= 1):
+        return Mask(values.astype(np.uint8), is_binary=True)
     if pixels.palette:
         mask = Mask(values, pixels.palette)
         if any(mask.colour(level) != bytes([level] * 3) for level in mask.levels):
             return mask
-    if values.dtype == bool:
-        return Mask(values.astype(np.uint8), is_binary=True)
     repair = None
     if values.dtype.kind == "f":
         if not np.abs(values).max() < 2**31:
@@ -122,7 +122,7 @@ def _neighbourhood(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _is_soft(values: np.ndarray) -> bool:
     """Whether the values between the extremes are edge shading, rather than regions or strokes."""
     levels = distinct(values)
-    if len(levels) < 3 or levels[-2] < _FEW_LEVELS:
+    if len(levels) < 4 or levels[-2] < _FEW_LEVELS:
         return False
     low, high = _neighbourhood(values)
     # Thin strokes of a few ids are rough too, but they are not steps from one level to another.

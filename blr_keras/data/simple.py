@@ -76,7 +76,7 @@ def write_masks(
         raise InputError(f"masks holds the ids {list_values(ids)}. Use 255 for unlabelled voxels.")
     if Path(path).expanduser().exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another path, or pass overwrite=True.")
-    frames = (np.searchsorted(ids, frame) for frame in values)
+    frames = (np.searchsorted(ids, values[index]) for index in range(len(values)))
     writers.write_masks(path, frames, source, Coding(tuple(ids)))
 
 

@@ -95,7 +95,7 @@ class Source(abc.ABC):
 
     def cut(self, max_frames: int) -> None:
         """Leaves only the first `max_frames` frames in use."""
-        self.shape = (min(max_frames, self.shape[0]), *self.shape[1:])
+        self.shape = (min(int(max_frames), self.shape[0]), *self.shape[1:])
 
     def frames(self) -> Iterator[np.ndarray]:
         """Returns an iterator over the (H, W, C) frames, at their full bit depth."""

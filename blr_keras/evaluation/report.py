@@ -53,7 +53,7 @@ def write_report(path: PathLike, report: Report) -> None:
     """Draws three orthogonal slices, the quality of each slice and the loss, as a PNG."""
     figures = optional_import("matplotlib.figure", "Drawing the report", "matplotlib")
     figure = figures.Figure(figsize=(13, 7.5), dpi=110, layout="constrained")
-    figure.suptitle(report.title, parse_math=False, usetex=False, fontsize=14, wrap=False)
+    figure.suptitle(report.title, parse_math=False, usetex=False, fontsize=14)
     top, bottom = figure.subfigures(2, 1, height_ratios=(1.15, 1))
     _draw_views(top.subplots(1, 3), report)
     by_slice, loss = bottom.subplots(1, 2)
@@ -113,14 +113,11 @@ def _draw_by_slice(panel: "Axes", report: Report) -> None:
         values = dict(enumerate(report.uncertainty))
         panel.set(title="Uncertainty by slice", ylabel="uncertainty")
     panel.plot(list(values), list(values.values()), ".-", color=_BLUE, markersize=3)
-    marks = (
-        ("labelled", report.labelled, _GREY, "-"),
-        ("label next", report.suggested, _ORANGE, "--"),
-    )
-    for label, indices, colour, style in marks:
-        if len(indices):
-            span = panel.get_xaxis_transform()
-            panel.vlines(indices, 0, 1, colour, style, label, transform=span, linewidth=1)  # type: ignore[arg-type]
+    span: dict[str, Any] = {"ymin": 0, "ymax": 1, "transform": panel.get_xaxis_transform()}
+    if len(report.labelled):
+        panel.vlines(report.labelled, colors=_GREY, linewidth=1, label="labelled", **span)
+    if len(report.suggested):
+        panel.vlines(report.suggested, colors=_ORANGE, linestyles="--", label="label next", **span)
     if len(report.labelled) or len(report.suggested):
         panel.legend(loc="lower right")
     panel.set_ylim(0, 1.02 if report.j_by_slice else None)
