@@ -1,0 +1,185 @@
+"""Which slices the masks belong to."""
+
+import nibabel
+import numpy as np
+import pytest
+
+from blr_keras.data import LabelRules, open_volume, read_labels
+from blr_keras.errors import InputError
+from tests.data.samples import (
+    AFFINE,
+    FORMATS,
+    blank,
+    boxes,
+    noise,
+    paletted,
+    write_folder,
+    write_nifti,
+    write_volume,
+)
+
+BALL = (np.square(np.indices((20, 22, 24)) - 10).sum(axis=0) < 50).astype(np.uint8)
+
+
+def read_volume_labels(folder, volume, **rules):
+    np.save(folder / "labels.npy", volume)
+    return read_labels(folder / "labels.npy", blank(*volume.shape), LabelRules(**rules))
+
+
+def whole(labels, shape):
+    volume = np.full(shape, -1)
+    for index, classes in labels.slices.items():
+        np.moveaxis(volume, labels.axis, 0)[index] = classes
+    return volume
+
+
+@pytest.mark.parametrize(
+    ("frames", "masks", "expected"),
+    [
+        ("{}.png", ["2.png", "10.png"], (1, 9)),
+        ("frame_{:04d}.JPG", ["frame_0002.png"], (1,)),
+        ("frame_{:04d}.JPG", ["mask2.png", "mask12.png"], (1, 11)),
+        ("cam2_{}_v1.png", ["cam2_3_v1_seg7.png", "cam2_5_v1_seg7.png"], (2, 4)),
+    ],
+)
+def test_masks_pair_by_name_or_by_number(tmp_path, frames, masks, expected):
+    write_folder(tmp_path / "in", {frames.format(n): boxes() for n in range(1, 13)})
+    write_folder(tmp_path / "masks", dict.fromkeys(masks, boxes(1)))
+    assert read_labels(tmp_path / "masks", open_volume(tmp_path / "in")).drawn == expected
+
+
+def test_names_without_numbers_pair_and_one_mask_may_be_given_alone(tmp_path):
+    write_folder(tmp_path / "in", {"dawn.jpg": boxes(), "noon.jpg": boxes()})
+    write_folder(tmp_path, {"noon.png": boxes(1), "noon.tif": boxes(1)})
+    for name in ("noon.png", "noon.tif"):
+        assert read_labels(tmp_path / name, open_volume(tmp_path / "in")).drawn == (1,)
+
+
+def test_only_a_complete_set_numbered_from_1_is_shifted(tmp_path, caplog):
+    write_folder(tmp_path, {"1.png": boxes(1), "2.png": boxes(1)})
+    assert read_labels(tmp_path, blank(3)).drawn == (1, 2)
+    assert read_labels(tmp_path, blank(2)).drawn == (0, 1)
+    assert "count from 1" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("masks", "cause"),
+    [
+        ({"1.png": boxes(1)[:20]}, r"1\.png is 20x32.*are 24x32"),
+        ({"7.png": boxes(1)}, r"7\.png has no frame.*00000 to 00002"),
+        ({"1.png": boxes(1), "01.png": boxes(1)}, "both pair with frame 00001"),
+    ],
+)
+def test_masks_that_fit_no_frame_are_refused(tmp_path, masks, cause):
+    with pytest.raises(InputError, match=cause):
+        read_labels(write_folder(tmp_path, masks), blank())
+
+
+def test_masks_that_are_not_picked_influence_nothing(tmp_path):
+    write_folder(tmp_path, [paletted(boxes(1, 2)), boxes(255), boxes(9)[:5], boxes(3)])
+    (tmp_path / "00000.png").write_bytes(b"")
+    labels = read_labels(tmp_path, blank(), LabelRules(frames=(1,)))
+    assert (labels.drawn, labels.coding.ids) == ((1,), (0, 255))
+    with pytest.raises(InputError, match="--label_frames names frame 5"):
+        read_labels(tmp_path, blank(), LabelRules(frames=(1, 5)))
+
+
+def test_slices_of_a_label_volume_that_are_not_picked_influence_nothing(tmp_path):
+    volume = BALL.copy()
+    volume[:, :, 3] = 9
+    labels = read_volume_labels(tmp_path, volume, frames=(8, 10), axis=2)
+    assert (labels.axis, labels.drawn, labels.coding.ids) == (2, (8, 10), (0, 1))
+    np.testing.assert_array_equal(labels.slices[8], BALL[:, :, 8])
+
+
+def test_a_folder_of_masks_may_label_another_axis(tmp_path):
+    write_folder(tmp_path, {"slice_4.png": boxes(1)})
+    labels = read_labels(tmp_path, blank(24, 32, 6), LabelRules(axis=2))
+    assert (labels.axis, labels.drawn) == (2, (4,))
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+def test_labels_of_frames_that_are_cut_off_are_ignored(tmp_path, kind):
+    volume = np.stack([boxes(1), boxes(1), boxes(2)])
+    path = write_volume(tmp_path / "labels", kind, volume)
+    labels = read_labels(path, open_volume(path, max_frames=2))
+    assert labels.coding.ids == (0, 1)
+    np.testing.assert_array_equal(whole(labels, (2, 24, 32)), volume[:2])
+
+
+def test_a_label_volume_of_another_size_is_refused_with_both_sizes(tmp_path):
+    np.save(tmp_path / "labels.npy", BALL)
+    with pytest.raises(InputError, match=r"labels\.npy is 20x22x24.*is 19x22x24"):
+        read_labels(tmp_path / "labels.npy", blank(19, 22, 24))
+
+
+def test_float_labels_are_rounded(tmp_path):
+    path = write_nifti(tmp_path / "a.nii", boxes(0.988, 2.02, dtype=np.float32)[None])
+    np.testing.assert_array_equal(read_labels(path, open_volume(path)).slices[0], boxes(1, 2))
+
+
+@pytest.mark.parametrize("max_frames", [None, 3])
+@pytest.mark.parametrize(
+    "orientation",
+    [[[0, -1], [1, 1], [2, 1]], [[2, -1], [0, 1], [1, -1]], [[1, 1], [2, -1], [0, -1]]],
+)
+def test_nifti_labels_are_aligned_by_the_affines(tmp_path, orientation, max_frames):
+    ids = noise((5, 6, 7), top=3)
+    source = open_volume(write_nifti(tmp_path / "image.nii", ids), max_frames=max_frames)
+    turned = nibabel.Nifti1Image(ids, AFFINE).as_reoriented(np.array(orientation))
+    turned.to_filename(tmp_path / "labels.nii.gz")
+    labels = read_labels(tmp_path / "labels.nii.gz", source)
+    np.testing.assert_array_equal(whole(labels, source.shape[:3]), ids[:max_frames])
+
+
+def test_nifti_labels_elsewhere_in_space_are_refused_but_unplaced_ones_are_taken(tmp_path, caplog):
+    source = open_volume(write_nifti(tmp_path / "image.nii", BALL))
+    shifted = AFFINE.copy()
+    shifted[2, 3] += 12
+    with pytest.raises(InputError, match=r"4\.0 voxels off"):
+        read_labels(write_nifti(tmp_path / "shifted.nii", BALL, shifted), source)
+    labels = read_labels(write_nifti(tmp_path / "plain.nii", BALL, np.eye(4)), source)
+    np.testing.assert_array_equal(whole(labels, BALL.shape), BALL)
+    assert "voxel by voxel" in caplog.text
+
+
+@pytest.mark.parametrize("axis", range(3))
+@pytest.mark.parametrize("drawn", [(10,), (6, 10, 14), (7, 8, 13)])
+def test_sparse_labels_cover_the_whole_of_each_drawn_slice(tmp_path, axis, drawn):
+    on_slice = np.isin(np.indices(BALL.shape)[axis], drawn)
+    labels = read_volume_labels(tmp_path, BALL * on_slice, blank_is_unlabelled=True)
+    assert (labels.axis, labels.drawn) == (axis, drawn)
+    np.testing.assert_array_equal(whole(labels, BALL.shape), np.where(on_slice, BALL, np.int8(-1)))
+
+
+def test_slices_drawn_on_another_axis_show_as_lines(tmp_path):
+    on_slice = np.zeros(BALL.shape, bool)
+    on_slice[:, :, [7, 12]] = on_slice[9] = True
+    labels = read_volume_labels(tmp_path, BALL * on_slice, blank_is_unlabelled=True)
+    assert (labels.axis, labels.drawn) == (2, (7, 12))
+    np.testing.assert_array_equal(whole(labels, BALL.shape), np.where(on_slice, BALL, np.int8(-1)))
+
+
+@pytest.mark.parametrize("kind", ["folder", ".npy"])
+def test_labels_that_look_sparse_give_a_warning_and_dense_ones_none(tmp_path, caplog, kind):
+    read_labels(write_volume(tmp_path / "dense", kind, BALL), blank(*BALL.shape))
+    assert not caplog.text
+    sparse = BALL * np.isin(np.arange(20), (6, 12))[:, None, None]
+    path = write_volume(tmp_path / "sparse", kind, sparse)
+    assert len(read_labels(path, blank(*BALL.shape)).slices) == 20
+    assert "--sparse_labels" in caplog.text
+    rules = LabelRules(blank_is_unlabelled=True)
+    assert read_labels(path, blank(*BALL.shape), rules).drawn == (6, 12)
+
+
+def test_scribbles_label_only_their_strokes(tmp_path):
+    volume = np.zeros(BALL.shape, np.uint8)
+    volume[2:9, 5, 3], volume[12, 5, 4:20], volume[3:8, 11, 9] = 1, 2, 1
+    labels = read_volume_labels(tmp_path, volume, unlabelled=0)
+    assert (labels.axis, labels.drawn, labels.coding.ids) == (1, (5, 11), (1, 2))
+    np.testing.assert_array_equal(whole(labels, volume.shape), volume.astype(int) - 1)
+
+
+def test_a_tie_between_axes_goes_to_the_coarsest(tmp_path):
+    path = write_nifti(tmp_path / "a.nii", BALL[:, :20, :20])
+    assert read_labels(path, open_volume(path)).axis == 2
