@@ -15,6 +15,7 @@ class ReconstructionGauge:
 
     def __init__(self, name: str, compute_dtype: str) -> None:
         self._name = name
+        self.prints = True
         # 16-bit convolutions round differently on the way back even in a stable network.
         self.tolerance = 1e-1 if tf.as_dtype(compute_dtype).size < 4 else 1e-2
         with tf.init_scope():
@@ -27,7 +28,7 @@ class ReconstructionGauge:
 
     def record(self, error: tf.Tensor) -> None:
         error = tf.cast(error, tf.float32)
-        if not graph.in_xla():  # XLA cannot print.
+        if self.prints and not graph.in_xla():  # XLA cannot print.
             message = (
                 f"WARNING: {self._name}: {ADVICE} Lower the learning rate or `step_size`, or use "
                 'gradient="stored". Relative error:'

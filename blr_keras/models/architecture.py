@@ -1,6 +1,7 @@
 """Descriptions of a segmentation network. Nothing here needs TensorFlow."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -60,6 +61,12 @@ class Usage:
     views: int = 1
     mirror: bool = False
     coding: dict[str, Any] | None = None
+
+    def host_bytes(self, shape: Sequence[int], classes: int) -> int:
+        """The memory for an input of `shape` and its results, apart from the network's own."""
+        sizes = zip(shape[:3], self.working_size or shape[:3], strict=True)
+        working = math.prod(new or old for old, new in sizes)
+        return 4 * working * (3 * shape[-1] + 2 * classes) + math.prod(shape[:3])
 
 
 def axes_by_spacing(

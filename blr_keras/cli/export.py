@@ -1,0 +1,20 @@
+"""Writes a trained model as the next version of a SavedModel, for TensorFlow Serving.
+
+blr-keras export --model=runs/clip/model.keras --export_dir=serving/clip
+"""
+
+from blr_keras.cli import options, runtime
+from blr_keras.inference import saved_models
+
+FLAGS, _define = options.new_flags()
+_define.path("model", None, "The model.keras that train wrote.")
+_define.path("export_dir", None, "The folder that holds the numbered versions.")
+
+
+def main() -> None:
+    options.require(FLAGS, "model", "export_dir")
+    saved_models.find(FLAGS.model)
+    runtime.start_tensorflow()
+    from blr_keras.inference.export import export
+
+    print(export(saved_models.load(FLAGS.model), FLAGS.export_dir))

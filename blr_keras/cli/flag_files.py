@@ -1,0 +1,79 @@
+"""Reading and writing `--flagfile`s, also as Windows editors save them and as people type them."""
+
+import codecs
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from absl import flags
+
+from blr_keras.errors import InputError
+
+_ENCODINGS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+    ((b"",), "utf-8-sig"),
+)
+_LINE = re.compile(r"--?(?P<name>\w+)(?:(?:\s*=\s*|\s+)(?P<value>.*))?")
+_QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
+
+
+def expand(arguments: Sequence[str], values: flags.FlagValues) -> list[str]:
+    """Puts each flag file's flags in its place. The command line wins over a file, also for a
+    flag that may be repeated.
+    """
+    typed = {match["name"] for each in arguments if (match := _LINE.fullmatch(each))}
+    repeatable = {name for name in values if isinstance(values[name], flags.MultiFlag)}
+    return list(_expand(arguments, (), typed & repeatable))
+
+
+def text(settings: Iterable[tuple[str, str]]) -> str:
+    """The flag file for `(name, value)` pairs."""
+
+    def spelled(value: str) -> str:
+        plain = value.isprintable() and _unquoted(value) == value == value.strip()
+        return value if plain else f"json:{json.dumps(value)}"
+
+    return "".join(f"--{name}={spelled(value)}\n" for name, value in settings)
+
+
+def _expand(arguments: Iterable[str], parents: tuple[Path, ...], skip: set[str]) -> Iterator[str]:
+    arguments = iter(arguments)
+    for argument in arguments:
+        name, equals, value = argument.partition("=")
+        if name in ("--flagfile", "-flagfile"):
+            path = Path(value if equals else next(arguments, "")).expanduser()
+            if path.resolve() in parents:
+                raise InputError(f"The flag file {path} includes itself. Remove that line.")
+            yield from _expand(_read(path), (*parents, path.resolve()), skip)
+        elif not (parents and name.lstrip("-") in skip):
+            yield argument
+
+
+def _read(path: Path) -> Iterator[str]:
+    if not path.exists() or path.is_dir():
+        raise InputError(f"There is no flag file {path}. Check --flagfile.")
+    content = path.read_bytes()
+    encoding = next(name for marks, name in _ENCODINGS if content.startswith(marks))
+    try:
+        lines = content.decode(encoding).splitlines()
+    except UnicodeDecodeError as error:
+        raise InputError(f"The flag file {path} is not UTF-8 text. Save it as UTF-8.") from error
+    for number, line in enumerate(lines, start=1):
+        line = line.strip().strip("\ufeff\x1a").removesuffix(" \\").strip()
+        if not line or line.startswith(("#", "//")):
+            continue
+        if "\0" in line or not (match := _LINE.fullmatch(line)):
+            raise InputError(
+                f"Line {number} of {path} is not a flag: {line[:60]!r}. Write --name=value, one "
+                "a line, and save the file as UTF-8."
+            )
+        name, value = match["name"], match["value"]
+        yield f"--{name}" if value is None else f"--{name}={_unquoted(value)}"
+
+
+def _unquoted(value: str) -> str:
+    if re.fullmatch(r'json:"(?:[^"\\\x00-\x1f]|\\["\\/bfnrt]|\\u[0-9a-f]{4})*"', value):
+        return json.loads(value.removeprefix("json:"))
+    return value[1:-1] if len(value) > 1 and value[0] + value[-1] in _QUOTES else value

@@ -1,0 +1,94 @@
+"""`blr-keras COMMAND`: finds the command, parses its flags, and turns errors into messages."""
+
+import errno
+import importlib
+import signal
+import sys
+from collections.abc import Sequence
+from types import ModuleType
+
+from absl import flags
+
+import blr_keras
+from blr_keras.cli import flag_files, runtime
+from blr_keras.errors import InputError, TrainingError
+
+COMMANDS = {
+    "demo": "Segment a synthetic clip, to see that everything works.",
+    "train": "Segment a video or volume from a few labelled slices.",
+    "predict": "Segment another input with a trained model.",
+    "evaluate": "Score masks against the truth.",
+    "export": "Write a trained model as a SavedModel for TensorFlow Serving.",
+    "plan": "Say how much memory a shape will take.",
+}
+_HELP = {"-h", "-help", "--help", "--helpshort", "--helpfull"}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if name in {*_HELP, "help"}:
+        lines = (f"  {command:<10}{summary}" for command, summary in COMMANDS.items())
+        print("Usage: blr-keras COMMAND [FLAGS]", "", *lines, sep="\n")
+        print("\nblr-keras COMMAND --help lists a command's flags.")
+        return 0
+    if name == "--version":
+        print(blr_keras.__version__)
+        return 0
+    if name not in COMMANDS:
+        return _fail(f"There is no command {name!r}. Choose from: {', '.join(COMMANDS)}.", 2)
+    return run(importlib.import_module(f"blr_keras.cli.{name}"), rest, f"blr-keras {name}")
+
+
+def run(command: ModuleType, arguments: Sequence[str], name: str) -> int:
+    """Runs a module that has `FLAGS` and `main`, and returns the exit status."""
+    if _HELP.intersection(arguments):
+        print(_help(command, name))
+        return 0
+    runtime.configure()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    resumption = getattr(command, "RESUMPTION", "")
+    try:
+        parse(command.FLAGS, arguments)
+        command.main()
+    except flags.Error as error:
+        return _fail(f"{str(error).rstrip('.')}. See {name} --help.", 2)
+    except (InputError, TrainingError) as error:
+        return _fail(str(error))
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        way_out = (
+            f"Free some space. {resumption}" if full else "Check the path and its permissions."
+        )
+        return _fail(f"{error}. {way_out}")
+    except KeyboardInterrupt:
+        return _fail(f"Interrupted. {resumption}", 130)
+    except Exception as error:
+        if not isinstance(error, MemoryError) and type(error).__name__ != "ResourceExhaustedError":
+            raise
+        return _fail("Out of memory. Lower --size, --window or --max_frames.")
+    return 0
+
+
+def parse(values: flags.FlagValues, arguments: Sequence[str]) -> None:
+    values.unparse_flags()
+    _, *stray = values(["blr-keras", *flag_files.expand(arguments, values)])
+    if stray:
+        raise flags.Error(f"{stray[0]!r} is not a flag. Write --name=value, and quote any spaces")
+
+
+def _help(command: ModuleType, name: str) -> str:
+    lines = [f"Usage: {name} [FLAGS]", "", (command.__doc__ or "").strip(), ""]
+    entries = {"flagfile": "A file with further flags, one a line."}
+    for flag in map(command.FLAGS.__getitem__, command.FLAGS):
+        text = flag.help.split(";\n    repeat")[0]
+        shown = flag.default is not None and not flag.boolean and flag.default != []
+        entries[flag.name] = f"{text} Default: {flag.default}." if shown else text
+    entries["flagfile"] = entries.pop("flagfile")
+    for flag_name, text in entries.items():
+        lines.append(flags.text_wrap(text, 100, " " * 24, f"  --{flag_name} ".ljust(24)))
+    return "\n".join(lines)
+
+
+def _fail(message: str, status: int = 1) -> int:
+    print(f"Error: {message.strip()}", file=sys.stderr)
+    return status

@@ -1,0 +1,65 @@
+"""Kinds of flags that several commands have."""
+
+import functools
+import types
+from pathlib import Path
+from typing import Any
+
+from absl import flags
+
+from blr_keras.errors import InputError
+from blr_keras.training.settings import whole_numbers
+
+
+class _PathParser(flags.ArgumentParser):
+    def parse(self, argument: Any) -> Path:
+        if not str(argument):
+            raise ValueError("give a path")
+        return Path(argument).expanduser()
+
+
+class _NumbersParser(flags.ArgumentParser):
+    def parse(self, argument: Any) -> tuple[int, ...]:
+        if (numbers := whole_numbers(argument)) is None:
+            raise ValueError("give whole numbers from 0 up, such as 4,29,64")
+        return numbers
+
+
+def new_flags() -> tuple[flags.FlagValues, types.SimpleNamespace]:
+    """A command's own set of flags, and absl's `DEFINE` functions bound to it."""
+    values = flags.FlagValues()
+    definers = {
+        "string": flags.DEFINE_string,
+        "integer": flags.DEFINE_integer,
+        "float": flags.DEFINE_float,
+        "bool": flags.DEFINE_bool,
+        "enum": flags.DEFINE_enum,
+        "list": flags.DEFINE_list,
+        "path": functools.partial(flags.DEFINE, _PathParser()),
+        "paths": functools.partial(flags.DEFINE_multi, _PathParser(), flags.ArgumentSerializer()),
+        "numbers": functools.partial(flags.DEFINE, _NumbersParser()),
+    }
+    bound = {kind: functools.partial(f, flag_values=values) for kind, f in definers.items()}
+    return values, types.SimpleNamespace(**bound)
+
+
+def define_reading(define: types.SimpleNamespace) -> None:
+    define.integer("max_frames", None, "Use only this many frames, from the start.", lower_bound=1)
+    define_segy_bytes(define)
+
+
+def define_segy_bytes(define: types.SimpleNamespace) -> None:
+    text = "The SEG-Y trace header's bytes of the inline and crossline numbers, if not 189,193."
+    define.numbers("segy_bytes", None, text)
+
+
+def segy_bytes(values: flags.FlagValues) -> tuple[int, int]:
+    pair = values.segy_bytes or (189, 193)
+    if len(pair) != 2:
+        raise InputError("--segy_bytes takes two byte positions, such as 189,193.")
+    return pair[0], pair[1]
+
+
+def require(values: flags.FlagValues, *names: str) -> None:
+    if missing := [f"--{name}" for name in names if not values[name].value]:
+        raise flags.Error(f"{' and '.join(missing)} must be given")

@@ -1,0 +1,79 @@
+"""Says what a shape will cost in memory, before any training.
+
+blr-keras plan --shape=72x240x424x3 --rank=8 --memory=12GB
+"""
+
+import dataclasses
+import json
+import re
+from typing import Any
+
+from blr_keras.cli import options
+from blr_keras.errors import InputError
+from blr_keras.models.plan import Plan
+from blr_keras.training.recipe import RECIPES
+from blr_keras.training.settings import whole_numbers
+
+FLAGS, _define = options.new_flags()
+_define.string("shape", None, "Frames x height x width x channels, such as 72x240x424x3.")
+_define.enum("recipe", "paper", list(RECIPES), "Whose network to plan for.")
+_define.integer("rank", None, "The block rank, if not the recipe's.", lower_bound=1)
+_define.string("memory", None, "Such as 12GB: also find the largest size and rank that fit.")
+_define.bool("json", False, "Print JSON in place of a table.")
+
+_COLUMNS = ("kernels_mb", "states_mb", "optimizer_mb", "total_mb", "expected_peak_mb")
+_NETWORKS = {"blr": "Block low rank", "full_rank": "Full rank", "non_reversible": "Not reversible"}
+
+
+def main() -> None:
+    options.require(FLAGS, "shape")
+    shape = whole_numbers(FLAGS.shape)
+    if not shape or len(shape) != 4 or 0 in shape:
+        raise InputError(f"--shape takes four sizes, such as 72x240x424x3, not {FLAGS.shape!r}.")
+    recipe = RECIPES[FLAGS.recipe]
+    rank = FLAGS.rank or recipe.rank
+    plan = Plan(recipe.architecture(2, shape[-1], (rank, rank), (1, 1, 1)), shape[:3])
+    result: dict[str, Any] = {"shape": shape, "rank": rank, "state_mb": plan.state_bytes / 1e6}
+    for name, cost in plan.costs().items():
+        parts = [*dataclasses.astuple(cost)[:3], cost.total, cost.expected_peak]
+        result[name] = {key: part / 1e6 for key, part in zip(_COLUMNS, parts, strict=True)}
+    if FLAGS.memory:
+        fitting = plan.fitted(_bytes(FLAGS.memory))
+        if fitting is None:
+            raise InputError(f"No size of {shape[0]} frames fits in {FLAGS.memory}. Take fewer.")
+        result["fits"] = {
+            "shape": (*fitting.shape, shape[-1]),
+            "rank": fitting.architecture.rank,
+            "expected_peak_mb": fitting.step_peak_bytes / 1e6,
+        }
+    print(json.dumps(result, indent=2) if FLAGS.json else _table(result))
+
+
+def _bytes(text: str) -> float:
+    match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([KMGT])(I?)B?", text.strip().upper())
+    if not match:
+        raise InputError(f"--memory takes an amount with its unit, such as 12GB, not {text!r}.")
+    return float(match[1]) * (1024 if match[3] else 1000) ** (1 + "KMGT".index(match[2]))
+
+
+def _table(result: dict[str, Any]) -> str:
+    titles = ("Kernels", "States", "Optimizer", "Total", "Expected peak")
+    lines = [
+        f"The {FLAGS.recipe} recipe's network at rank {result['rank']}. One state is "
+        f"{result['state_mb']:.1f} MB.",
+        "",
+        f"{'MB':<16}" + "".join(f"{title:>15}" for title in titles),
+    ]
+    for name, title in _NETWORKS.items():
+        lines.append(f"{title:<16}" + "".join(f"{result[name][key]:15.1f}" for key in _COLUMNS))
+    lines += [
+        "",
+        "Kernels and states are counted as in the paper. The expected peak is that of a real",
+        "training step, with adjoint states and temporaries, above an idle TensorFlow.",
+    ]
+    if fits := result.get("fits"):
+        lines.append(
+            f"\nIn {FLAGS.memory}, the largest size is {'x'.join(map(str, fits['shape']))} and the "
+            f"largest rank at that size is {fits['rank']} ({fits['expected_peak_mb']:.0f} MB)."
+        )
+    return "\n".join(lines)

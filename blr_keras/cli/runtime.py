@@ -1,0 +1,64 @@
+"""Setting up the process: logs, oneDNN, and a quiet start of TensorFlow."""
+
+import contextlib
+import logging
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+
+from absl import logging as absl_logging
+
+_LOG_LEVEL = "TF_CPP_MIN_LOG_LEVEL"
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        ours = f"{os.sep}blr_keras{os.sep}" in record.pathname.rpartition("site-packages")[2]
+        if ours or os.environ[_LOG_LEVEL] != "3":
+            prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+            print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def configure() -> None:
+    """TensorFlow reads these variables as it is imported. The user's own values win."""
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # Off by default on AVX2, and much faster.
+    os.environ.setdefault(_LOG_LEVEL, "3")
+    os.environ["KERAS_BACKEND"] = "tensorflow"
+    logger = absl_logging.get_absl_logger()
+    logger.handlers, logger.propagate = [_Messages()], False
+    logger.setLevel(logging.INFO)
+    if os.environ[_LOG_LEVEL] == "3":
+        warnings.filterwarnings("ignore", module="keras|tensorflow")
+
+
+def start_tensorflow() -> None:
+    with _quiet():
+        import tensorflow as tf
+
+        tf.config.list_physical_devices()
+    if os.environ[_LOG_LEVEL] == "3":
+        tf.get_logger().setLevel(logging.ERROR)
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Holds back standard error unless something fails: TensorFlow's greeting obeys no log level."""
+    if os.environ[_LOG_LEVEL] != "3":
+        yield
+        return
+    sys.stderr.flush()
+    original = os.dup(2)
+    with tempfile.TemporaryFile() as held:
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        except Exception:
+            held.seek(0)
+            os.write(original, held.read())
+            raise
+        finally:
+            sys.stderr.flush()
+            os.dup2(original, 2)
+            os.close(original)

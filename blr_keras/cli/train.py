@@ -1,0 +1,144 @@
+"""Trains a network on a few labelled slices of a video or volume, and segments all of it.
+
+  blr-keras train --input=clip.mp4 --labels=masks/ --output_dir=runs/clip
+
+If a run is interrupted, the same command goes on from its last checkpoint.
+"""
+
+import dataclasses
+from pathlib import Path
+
+from blr_keras import data
+from blr_keras.cli import flag_files, options, runtime
+from blr_keras.data.davis_files import DavisFiles
+from blr_keras.errors import InputError
+from blr_keras.inference import saved_models
+from blr_keras.training import folder, inputs
+from blr_keras.training.recipe import RECIPES
+from blr_keras.training.settings import PRECISIONS, STRATEGIES, Settings
+
+RESUMPTION = "The same command goes on from the last checkpoint."
+
+FLAGS, _define = options.new_flags()
+_define.paths("input", None, "Frames, a video, NIfTI, TIFF, .npy or SEG-Y. Repeat it for several.")
+_define.paths("labels", None, "A folder with a few masks, or a label volume; one for each input.")
+_define.paths("truth", None, "Masks to score against, never to train on; one for each input.")
+_define.path("output_dir", None, "The folder for the model, masks and report.")
+_define.path("davis_dir", None, "DAVIS as a zip or folder, in place of input, labels and truth.")
+_define.list("sequence", None, "The DAVIS sequences to use, if not bear.")
+_define.numbers("label_frames", None, "Use only the masks of these slices, counted from 0.")
+_define.integer(
+    "label_axis", None, "The axis of the labelled slices.", lower_bound=0, upper_bound=2
+)
+_define.integer("unlabelled_id", None, "The id of unlabelled voxels, as around scribbles.")
+_define.bool("sparse_labels", False, "Slices that hold only zeros are unlabelled.")
+options.define_reading(_define)
+_define.enum("recipe", "default", list(RECIPES), "The network and how it is trained.")
+_define.string("size", "auto", "The slices' working size: auto, native, or such as 64x112.")
+_define.integer("window", None, "The most slices in one step, if not the whole input.")
+_define.integer("steps", None, "Training steps in all, if not the recipe's number.")
+_define.string("rank", None, "The block rank: such as 8, a schedule such as 4,8, or auto.")
+_define.float("learning_rate", None, "The peak learning rate, if not the recipe's.")
+_define.integer("batch_size", None, "Examples in a step, over all devices, if not the recipe's.")
+_define.integer("seed", 0, "Decides the first weights and the examples.")
+_define.path("init_from", None, "A model.keras to go on from, as after labelling more slices.")
+_define.enum("precision", "float32", PRECISIONS, "The type of the convolutions on a GPU.")
+_define.enum("strategy", "single", STRATEGIES, "One device, all local ones, or TF_CONFIG's.")
+_define.float("checkpoint_seconds", 30, "The time between checkpoints.", lower_bound=0)
+_define.bool("tensorboard", False, "Write TensorBoard logs.")
+_define.bool("probabilities", False, "Write the class probabilities too.")
+_define.bool("overwrite", False, "Replace an earlier run in the output folder.")
+
+
+def main() -> None:
+    options.require(FLAGS, "output_dir")
+    settings = Settings(**{f.name: FLAGS[f.name].value for f in dataclasses.fields(Settings)})
+    start = saved_models.find(FLAGS.init_from) if FLAGS.init_from else None
+    read = [
+        *(FLAGS.input or ()),
+        *(FLAGS.labels or ()),
+        *(FLAGS.truth or ()),
+        FLAGS.davis_dir,
+        start,
+    ]
+    output = folder.RunFolder(FLAGS.output_dir, FLAGS.overwrite, filter(None, read))
+    items = _open_davis(settings) if FLAGS.davis_dir else _open_files(settings)
+    if not start:
+        inputs.reconcile(items)  # The job does it too, but a refusal should not wait for that.
+    identity = folder.identity(items, settings, start)
+    checkpoint = output.checkpoint(identity)
+
+    runtime.start_tensorflow()
+    from blr_keras.training import job
+
+    lines = job.run(
+        job.Job(
+            items,
+            settings,
+            output,
+            identity,
+            checkpoint,
+            _flag_file,
+            init_from=start,
+            strategy=FLAGS.strategy,
+            checkpoint_seconds=FLAGS.checkpoint_seconds,
+            tensorboard=FLAGS.tensorboard,
+            probabilities=FLAGS.probabilities,
+        )
+    )
+    for line in lines:
+        print(line)
+
+
+def _rules() -> data.LabelRules:
+    return data.LabelRules(
+        FLAGS.label_frames, FLAGS.label_axis, FLAGS.unlabelled_id, FLAGS.sparse_labels
+    )
+
+
+def _open_files(settings: Settings) -> list[inputs.Input]:
+    options.require(FLAGS, "input", "labels")
+    if FLAGS.sequence:
+        raise InputError("--sequence chooses from --davis_dir. Give that, or leave it out.")
+    truths = FLAGS.truth or [None] * len(FLAGS.input)
+    if not len(FLAGS.input) == len(FLAGS.labels) == len(truths):
+        raise InputError(
+            f"There are {len(FLAGS.input)} --input. Give as many --labels, in the same order, and "
+            "as many --truth or none."
+        )
+    reading = {"max_frames": FLAGS.max_frames, "segy_bytes": options.segy_bytes(FLAGS)}
+    return [
+        inputs.open_input(data.open_volume(path, **reading), labels, truth, _rules(), settings)
+        for path, labels, truth in zip(FLAGS.input, FLAGS.labels, truths, strict=True)
+    ]
+
+
+def _open_davis(settings: Settings) -> list[inputs.Input]:
+    if FLAGS.input or FLAGS.labels or FLAGS.truth:
+        raise InputError("--davis_dir brings its own input, labels and truth. Leave those out.")
+    sequences = FLAGS.sequence or ["bear"]
+    available = DavisFiles(FLAGS.davis_dir)
+    for sequence in sequences:
+        available.require(sequence)
+    runtime.start_tensorflow()
+    items = []
+    for sequence in sequences:
+        source, masks = data.load_sequence(FLAGS.davis_dir, sequence, max_frames=FLAGS.max_frames)
+        frames = FLAGS.label_frames or inputs.usual_label_frames(source)
+        rules = dataclasses.replace(_rules(), frames=frames)
+        items.append(inputs.open_input(source, masks, masks, rules, settings))
+    return items
+
+
+def _flag_file(settled: Settings) -> str:
+    """Every flag that was given, with what the run picked in place of what was left to it."""
+    picked, pairs = settled.explicit().as_flags(), []
+    for name in FLAGS:
+        value = picked.get(name) or FLAGS[name].value
+        if value is None or value is False or name == "overwrite":
+            continue
+        for each in value if name in ("input", "labels", "truth") else [value]:
+            if isinstance(each, tuple | list):
+                each = ",".join(map(str, each))
+            pairs.append((name, str(each.absolute() if isinstance(each, Path) else each)))
+    return flag_files.text(pairs)

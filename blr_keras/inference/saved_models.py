@@ -1,0 +1,36 @@
+"""Opening a trained model for the commands."""
+
+import zipfile
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from blr_keras.errors import InputError
+
+if TYPE_CHECKING:
+    from blr_keras.models.segmenter import Segmenter
+
+
+def find(path: str | Path) -> Path:
+    """The `.keras` file at `path`, or in that run's folder. This needs no TensorFlow."""
+    path = Path(path)
+    path = path / "model.keras" if path.is_dir() else path
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Give the model.keras that `train` wrote.")
+    if path.suffix != ".keras" or not zipfile.is_zipfile(path):
+        raise InputError(f"{path} is not a whole .keras file. Give the one that `train` wrote.")
+    return path
+
+
+def load(path: str | Path) -> "Segmenter":
+    import keras
+
+    from blr_keras.models.segmenter import Segmenter
+
+    path = find(path)
+    try:
+        model = keras.saving.load_model(path, compile=False)
+    except (ValueError, TypeError, KeyError, OSError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} cannot be loaded: {str(error).splitlines()[0]}") from error
+    if not isinstance(model, Segmenter) or not model.built:
+        raise InputError(f"{path} holds no trained Segmenter. Give the file that `train` wrote.")
+    return model

@@ -1,0 +1,116 @@
+"""What a network costs in memory and arithmetic, worked out from shapes alone."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+from blr_keras.layers import levels as level_rules
+from blr_keras.models.architecture import Architecture
+
+_FLOAT_BYTES = 4
+# Fitted to the peaks that scripts/benchmark.py measures; see docs/performance.md.
+_STATES_IN_A_STEP = 7.3
+_STORED_PER_STEP = 1.4
+_KERNEL_COPIES_IN_A_STEP = 6.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Cost:
+    """Bytes by the paper's accounting, with Adam's two moments, and as a real step needs them."""
+
+    kernels: int
+    states: int
+    optimizer: int
+    expected_peak: int
+
+    @property
+    def total(self) -> int:
+        return self.kernels + self.states + self.optimizer
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The costs of a network on one example of the spatial size `shape`."""
+
+    architecture: Architecture
+    shape: Sequence[int]
+
+    @property
+    def cell(self) -> tuple[int, ...]:
+        return level_rules.cell(self._coarsenings, len(self.shape))
+
+    @property
+    def state_bytes(self) -> int:
+        padded = (size + -size % cell for size, cell in zip(self.shape, self.cell, strict=True))
+        return math.prod(padded) * self.architecture.width * _FLOAT_BYTES
+
+    def kernels(self, full_rank: bool = False) -> int:
+        """How many convolution kernels there are, each from one channel to one channel."""
+        design, count = self.architecture, 0
+        for level in design.levels:
+            channels = design.width * 2 ** sum(map(len, self._coarsenings[:level]))
+            count += channels * (channels if full_rank else design.block_ranks(level)[1])
+        return count
+
+    def kernel_bytes(self, full_rank: bool = False) -> int:
+        return self.kernels(full_rank) * math.prod(self._taps) * _FLOAT_BYTES
+
+    @property
+    def step_operations(self) -> float:
+        """Floating-point operations in a training step: eight convolutions for each block."""
+        design = self.architecture
+        taps = math.prod(n for n, size in zip(self._taps, self.shape, strict=True) if size > 1)
+        ranks = sum(design.block_ranks(level)[1] for level in design.levels)
+        return 8 * 2 * taps * ranks * self.state_bytes / _FLOAT_BYTES
+
+    @property
+    def step_peak_bytes(self) -> int:
+        """The expected peak of a training step, with its input."""
+        return self.costs()["blr"].expected_peak
+
+    def costs(self) -> dict[str, Cost]:
+        """This network, the same at full rank, and the same with every state stored."""
+        stored = len(self.architecture.levels)
+        low, full = self.kernel_bytes(), self.kernel_bytes(full_rank=True)
+
+        def cost(kernels: int, states: int, working_states: float) -> Cost:
+            peak = working_states * self.state_bytes + _KERNEL_COPIES_IN_A_STEP * kernels
+            return Cost(kernels, states * self.state_bytes, 2 * kernels, round(peak))
+
+        return {
+            "blr": cost(low, 3, _STATES_IN_A_STEP),
+            "full_rank": cost(full, 3, _STATES_IN_A_STEP),
+            "non_reversible": cost(low, stored, _STATES_IN_A_STEP + _STORED_PER_STEP * stored),
+        }
+
+    def fitted(self, memory: float) -> "Plan | None":
+        """The largest slices, up to these, that fit at this rank; then the largest rank there."""
+        depth, *plane = self.shape
+        for longest in range(max(plane), 0, -1):
+            shape = (depth, *(max(1, size * longest // max(plane)) for size in plane))
+            if Plan(self.architecture, shape).step_peak_bytes <= memory:
+                break
+        else:
+            return None
+        # A rank above the channels of the first coarse level would be no low rank.
+        highest = self.architecture.width * 2 ** len(self._coarsenings[0])
+        ranks = range(max(highest, self.architecture.rank), 0, -1)
+        designs = (dataclasses.replace(self.architecture, rank=r, max_rank=r) for r in ranks)
+        return next(p for p in (Plan(d, shape) for d in designs) if p.step_peak_bytes <= memory)
+
+    def largest_depth(self, memory: float) -> int:
+        """How much of the first axis a step can take within `memory` bytes; 0 if nothing fits."""
+        cell = self.cell[0]
+        slab = Plan(self.architecture, (cell, *self.shape[1:]))
+        room = memory - _KERNEL_COPIES_IN_A_STEP * self.kernel_bytes()
+        return max(0, int(room / (_STATES_IN_A_STEP * slab.state_bytes))) * cell
+
+    @property
+    def _coarsenings(self) -> tuple[tuple[int, ...], ...]:
+        design = self.architecture
+        return level_rules.coarsenings(design.axes, max(design.levels), len(self.shape))
+
+    @property
+    def _taps(self) -> Sequence[int]:
+        size = self.architecture.kernel_size
+        return [size] * len(self.shape) if isinstance(size, int) else size

@@ -1,0 +1,110 @@
+"""Random training examples. Each is a function of the seed and the step alone.
+
+So a resumed run needs no stored random state, and any number of workers agree on the batch.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from blr_keras.ops.resample import round_up
+from blr_keras.training.clips import Clip
+from blr_keras.training.recipe import Augmentation
+
+Batch = tuple[tf.Tensor, tf.Tensor]
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """Draws `(volumes, targets)`: windows of up to `depth` slices, each around a labelled one."""
+
+    clips: Sequence[Clip]
+    depth: int
+    batch_size: int
+    cell: tuple[int, ...]
+    augmentation: Augmentation
+    seed: int
+
+    def dataset(self, first_step: int) -> tf.data.Dataset:
+        def batches() -> Iterator[Batch]:
+            return map(self.batch, itertools.count(first_step))
+
+        clip = self.clips[0]
+        shapes = zip(*map(self.shape, self.clips), strict=True)
+        sizes = [self.batch_size, *(s[0] if len(set(s)) == 1 else None for s in shapes)]
+        channels = clip.volume.shape[-1], next(iter(clip.targets.values())).shape[-1]
+        signature = tuple(tf.TensorSpec([*sizes, count]) for count in channels)
+        options = tf.data.Options()
+        options.autotune.enabled = False  # It would hold further batches, each as large as a clip.
+        options.experimental_distribute.auto_shard_policy = (
+            tf.data.experimental.AutoShardPolicy.DATA
+        )
+        return tf.data.Dataset.from_generator(batches, output_signature=signature).with_options(
+            options
+        )
+
+    def batch(self, step: int) -> Batch:
+        clip = self.clips[step % len(self.clips)]
+        rngs = [np.random.default_rng([self.seed, step, i]) for i in range(self.batch_size)]
+        with tf.device("CPU:0"):
+            volumes, targets = zip(*(self._example(clip, rng) for rng in rngs), strict=True)
+            return tf.stack(volumes), tf.stack(targets)
+
+    def shape(self, clip: Clip) -> tuple[int, ...]:
+        slices, *plane = clip.volume.shape[:-1]
+        return tuple(map(round_up, (min(slices, self.depth), *plane), self.cell))
+
+    def _example(self, clip: Clip, rng: np.random.Generator) -> Batch:
+        depth, *plane = self.shape(clip)
+        slices = self._window(clip, depth, rng)
+        volume = clip.volume[np.clip(slices, 0, len(clip.volume) - 1)]
+        transform = self._transform(clip.volume.shape[1:3], rng)
+        volume = _warp(volume, transform, plane, "REFLECT")
+        strength, channels = self.augmentation.intensity, volume.shape[-1]
+        gain, offset = strength * (
+            rng.uniform(-1, 1, (2, 1)) + rng.uniform(-0.5, 0.5, (2, channels))
+        )
+        places = [[place] for place, index in enumerate(slices) if index in clip.targets]
+        known = np.stack([clip.targets[slices[place]] for (place,) in places])
+        known = _warp(known, transform, plane, "CONSTANT")
+        targets = tf.scatter_nd(places, known, [depth, *known.shape[1:]])
+        return volume * np.exp(gain) + 2 * offset, targets
+
+    def _window(self, clip: Clip, depth: int, rng: np.random.Generator) -> np.ndarray:
+        """The slices of one example. A shift keeps labels from one place in the coarsest voxel."""
+        indices = list(clip.targets)
+        # The root keeps a scribble in play beside a full slice, and a stray line from crowding it.
+        weights = np.sqrt([clip.targets[index].sum(dtype=float) + 1e-6 for index in indices])
+        anchor = rng.choice(indices, p=weights / weights.sum())
+        start = np.clip(anchor - rng.integers(depth), 0, max(0, len(clip.volume) - depth))
+        start += rng.integers(self.cell[0]) - self.cell[0] // 2
+        return np.clip(start, anchor - depth + 1, anchor) + np.arange(depth)
+
+    def _transform(self, size: Sequence[int], rng: np.random.Generator) -> list[float]:
+        """The affine map from an example's (x, y) to the clip's, in TensorFlow's eight numbers."""
+        limits = self.augmentation
+        angle = np.radians(rng.uniform(-1, 1) * limits.degrees)
+        matrix = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        matrix *= limits.zoom ** rng.uniform(-1, 1)
+        if limits.mirror and rng.random() < 0.5:
+            matrix[:, 0] *= -1
+        centre = (np.array(size[::-1]) - 1) / 2
+        cell = np.array(self.cell[:0:-1])
+        shift = rng.integers(cell) - cell // 2
+        shift = shift + np.round(rng.uniform(-2, 2, 2) * limits.shift * centre)
+        offset = centre + shift - matrix @ centre
+        return [*matrix[0], offset[0], *matrix[1], offset[1], 0.0, 0.0]
+
+
+def _warp(images: np.ndarray, transform: list[float], size: Sequence[int], fill: str) -> tf.Tensor:
+    return tf.raw_ops.ImageProjectiveTransformV3(
+        images=images,
+        transforms=np.array([transform], np.float32),
+        output_shape=size,
+        fill_value=0.0,
+        interpolation="BILINEAR",
+        fill_mode=fill,
+    )

@@ -1,0 +1,107 @@
+"""The settings of one training run. Nothing here needs TensorFlow."""
+
+import dataclasses
+import math
+import numbers
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from blr_keras.errors import InputError
+from blr_keras.training.recipe import RECIPES, Stage
+
+PRECISIONS = ("float32", "mixed_float16", "mixed_bfloat16")
+STRATEGIES = ("single", "mirrored", "multi_worker")
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """Each field is the `train` flag of that name; None leaves the choice to the recipe."""
+
+    recipe: str = "default"
+    size: str | Sequence[int] = "auto"
+    window: int | None = None
+    steps: int | None = None
+    rank: str | int | Sequence[int] | None = None
+    seed: int = 0
+    learning_rate: float | None = None
+    batch_size: int | None = None
+    precision: str = "float32"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", _size(self.size))
+        object.__setattr__(self, "rank", _rank(self.rank))
+        for name, allowed in (("recipe", tuple(RECIPES)), ("precision", PRECISIONS)):
+            if getattr(self, name) not in allowed:
+                raise InputError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}.")
+        for name, least in (("window", 1), ("steps", 1), ("batch_size", 1), ("seed", 0)):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, numbers.Integral) and value >= least):
+                raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+        if self.learning_rate is not None and not 0 < self.learning_rate < math.inf:
+            raise InputError(f"learning_rate must be above 0, not {self.learning_rate}.")
+
+    def stages(self, replicas: int = 1) -> tuple[Stage, ...]:
+        """The recipe's stages under these settings, with a batch that the replicas can share."""
+        if self.batch_size and self.batch_size % replicas:
+            raise InputError(f"batch_size must be a multiple of the {replicas} devices in use.")
+        stages = RECIPES[self.recipe].stages_for(self.steps)
+        first_rate = stages[0].learning_rate
+        return tuple(
+            dataclasses.replace(
+                stage,
+                batch_size=self.batch_size or stage.batch_size + -stage.batch_size % replicas,
+                learning_rate=stage.learning_rate / first_rate * (self.learning_rate or first_rate),
+            )
+            for stage in stages
+        )
+
+    @property
+    def rank_range(self) -> tuple[int, int]:
+        """The first rank, and the largest that the run may reach."""
+        usual = RECIPES[self.recipe].rank
+        if isinstance(self.rank, tuple):
+            return self.rank[0], max(self.rank)
+        return (usual // 2 if self.rank == "auto" else usual), usual
+
+    def explicit(self) -> "Settings":
+        """The same settings, with the recipe's steps and learning rate spelled out."""
+        stages = self.stages()
+        steps = sum(stage.steps for stage in stages)
+        return dataclasses.replace(self, steps=steps, learning_rate=stages[0].learning_rate)
+
+    def as_flags(self) -> dict[str, str]:
+        """The settings as they are typed on the command line; empty where none is given."""
+        flags = {}
+        for name, value in dataclasses.asdict(self).items():
+            if isinstance(value, tuple):
+                value = ("x" if name == "size" else ",").join(map(str, value))
+            flags[name] = "" if value is None else str(value)
+        return flags
+
+
+def whole_numbers(value: Any) -> tuple[int, ...] | None:
+    """Reads 8, (4, 8), "4,8" or "64x112"; None if it is anything else."""
+    if isinstance(value, str):
+        parts = re.split(r"\s*[,;x×]\s*|\s+", value.strip().lower())  # noqa: RUF001
+    else:
+        parts = [str(part) for part in (value if isinstance(value, Sequence) else [value])]
+    return tuple(map(int, parts)) if parts and all(map(str.isdecimal, parts)) else None
+
+
+def _size(value: Any) -> str | tuple[int, ...]:
+    if str(value).lower() in ("auto", "native"):
+        return value.lower()
+    size = whole_numbers(value)
+    if not size or len(size) != 2 or 0 in size:
+        raise InputError(f"size must be auto, native or a slice's size like 64x112, not {value!r}.")
+    return size
+
+
+def _rank(value: Any) -> str | tuple[int, ...] | None:
+    if value is None or str(value).lower() == "auto":
+        return value and "auto"
+    ranks = whole_numbers(value)
+    if not ranks or 0 in ranks:
+        raise InputError(f"rank must be auto, a rank like 8 or a schedule like 4,8, not {value!r}.")
+    return ranks

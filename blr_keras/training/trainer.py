@@ -1,0 +1,151 @@
+"""From opened inputs and labels to a trained model: the part that `train` and `segment` share."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import keras
+import numpy as np
+import tensorflow as tf
+from absl import logging
+
+from blr_keras.data import Labels, Source, require_memory
+from blr_keras.errors import InputError
+from blr_keras.inference import devices, prediction
+from blr_keras.models.architecture import Architecture, Usage
+from blr_keras.models.segmenter import Segmenter
+from blr_keras.training import clips, loop, sizing
+from blr_keras.training.checkpoints import Checkpoint, RunState
+from blr_keras.training.recipe import RECIPES, VIEWS
+from blr_keras.training.settings import Settings
+
+
+class Trainer:
+    """Settles the working size and loads the data; `fit` then trains.
+
+    All inputs have the same channels, and all labels the same axis and coding.
+    """
+
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        labels: Sequence[Labels],
+        settings: Settings,
+        start: Segmenter | None = None,
+    ) -> None:
+        self._sources, self._labels, self._start = sources, labels, start
+        self._axis = labels[0].axis
+        self.settings = self._settled(self._following_start(settings))
+        self.usage = Usage(
+            slice_axis=self._axis,
+            working_size=sizing.working_size(self.settings.size, self._axis),
+            views=VIEWS,
+            mirror=sources[0].shape[-1] == 3 and RECIPES[settings.recipe].mirrors,
+            coding=labels[0].coding.to_config(),
+        )
+        classes = len(labels[0].coding.ids)
+        require_memory(
+            sum(self.usage.host_bytes(source.shape, classes) for source in sources),
+            f"Holding {sources[0].path} at the working size",
+            "Lower --size, or take fewer frames with --max_frames.",
+        )
+        self.clips = [clips.load(*pair, self.usage) for pair in zip(sources, labels, strict=True)]
+
+    def fit(
+        self,
+        state: RunState,
+        records: loop.Records,
+        checkpoint: Checkpoint | None = None,
+        strategy: tf.distribute.Strategy | None = None,
+    ) -> Segmenter:
+        """Returns a float32 model for raw volumes, with no optimizer."""
+        design = self._design(self.clips[0].volume.shape[1:3])
+        if state.ranks:
+            design = dataclasses.replace(design, rank=state.ranks[-1])
+        # The clips are prepared already, and a crop must not be standardised by itself.
+        prepared = Usage(standardize=False, mirror=self.usage.mirror)
+        with (strategy or tf.distribute.get_strategy()).scope():
+            model = self._model(design, prepared, self.settings.precision)
+            learns = RECIPES[self.settings.recipe].learns_channel_maps
+            model.lift.trainable = model.head.trainable = learns
+            loop.compile_model(model)
+        if checkpoint:
+            model.set_weights(checkpoint.weights)
+            model.optimizer.set_weights(checkpoint.optimizer)
+        elif self._start:
+            model.set_weights(self._start.get_weights())
+        else:
+            self._initialize(model)
+        loop.train(model, self.clips, self.settings, state, records)
+        result = self._model(model._architecture, self.usage, "float32")
+        result.set_weights(model.get_weights())
+        return result
+
+    def _model(self, design: Architecture, usage: Usage, precision: str) -> Segmenter:
+        model = Segmenter(**dataclasses.asdict(design), dtype=precision, name="segmenter")
+        model._usage = usage
+        model.build((None, None, None, None, self._sources[0].shape[-1]))
+        return model
+
+    def _initialize(self, model: Segmenter) -> None:
+        """Draws the kernels from the run's seed, leaving the global random state alone."""
+        rng = np.random.default_rng(self.settings.seed)
+        for block in model.stack.blocks:
+            draw = keras.initializers.RandomNormal(seed=int(rng.integers(2**31)))
+            kernel = block._active_rows(draw)(block.kernel.shape, "float32").numpy()
+            if RECIPES[self.settings.recipe].starts_flat:
+                planes = len(kernel)
+                kernel[np.arange(planes) != planes // 2] = 0
+                kernel *= np.sqrt(planes)
+            block.kernel.assign(kernel)
+
+    def _slices_first(self, values: Sequence) -> list:
+        return [values[self._axis], *(values[axis] for axis in range(3) if axis != self._axis)]
+
+    def _design(self, plane: Sequence[int]) -> Architecture:
+        if self._start:
+            return self._start._architecture
+        source = self._sources[0]
+        spacing = [1.0] * 3
+        if source.spacing:
+            sizes, spacing = map(self._slices_first, (source.shape, source.spacing))
+            if plane != tuple(sizes[1:]):
+                spacing[1:] = [spacing[i] * sizes[i] / plane[i - 1] for i in (1, 2)]
+        return RECIPES[self.settings.recipe].architecture(
+            len(self._labels[0].coding.ids), source.shape[-1], self.settings.rank_range, spacing
+        )
+
+    def _following_start(self, settings: Settings) -> Settings:
+        """Checks that the model to start from suits the run, and takes over its working size."""
+        if not self._start:
+            return settings
+        prediction.check_input(self._start, self._sources[0])
+        usage, room = self._start._usage, self._start._architecture.max_rank
+        if usage.slice_axis != self._axis:
+            raise InputError(
+                f"--init_from was trained on slices of axis {usage.slice_axis}, but these labels "
+                f"are on axis {self._axis}. Pass --label_axis={usage.slice_axis}."
+            )
+        if isinstance(settings.rank, tuple) and max(settings.rank) > room:
+            raise InputError(f"--init_from has room for rank {room}. Keep --rank within that.")
+        size = tuple(size for size in usage.working_size if size)
+        keeps_size = settings.size == "auto" and size
+        return dataclasses.replace(settings, size=size) if keeps_size else settings
+
+    def _settled(self, settings: Settings) -> Settings:
+        self.settings = settings
+        shapes = [self._slices_first(source.shape) for source in self._sources]
+        device = sizing.Device(devices.memory(), devices.operations_per_second())
+        settled = sizing.choose(settings, shapes, self._design, device)
+        depth, *native = shapes[0]
+        plane = native if settled.size == "native" else settled.size
+        logging.info("Working on slices of %sx%s (the input's are %sx%s).", *plane, *native)
+        if settings.size == "auto" and settled.size != "native":
+            larger = "x".join(str(min(2 * int(a), b)) for a, b in zip(plane, native, strict=True))
+            logging.info("For finer edges in more time, pass --size=%s or --size=native.", larger)
+        if not settings.window and (settled.window or depth) < depth:
+            logging.warning(
+                "The whole input is too much for one step here, so each takes %d slices around a "
+                "labelled one. --window sets that number.",
+                settled.window,
+            )
+        return settled

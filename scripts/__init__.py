@@ -1,0 +1,1 @@
+"""Launchers of the commands for a checkout, and the benchmarks."""
