@@ -44,7 +44,7 @@ def start_tensorflow() -> None:
 
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
-    """Holds back standard error unless something fails: TensorFlow's greeting obeys no log level."""
+    """Holds back standard error unless something fails: TensorFlow's greeting has no switch."""
     if os.environ[_LOG_LEVEL] != "3":
         yield
         return

@@ -50,7 +50,7 @@ def check_input(model: Segmenter, source: Source) -> None:
     _, *sizes, channels = model._input_shape
     if len(sizes) != 3:
         raise InputError(
-            f"The model has {len(sizes)} spatial axes, and the commands need 3. Call it from Python."
+            f"The model has {len(sizes)} spatial axes, and the commands need 3. Use it in Python."
         )
     if channels != source.shape[-1]:
         raise InputError(

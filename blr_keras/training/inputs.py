@@ -69,8 +69,9 @@ def _require_room(source: data.Source, settings: Settings, axis: int) -> None:
         plane = [length for index, length in enumerate(source.shape[:3]) if index != axis]
         size = sizing.scaled(plane, sizing.SMALLEST_AREA)
     usage = Usage(working_size=sizing.working_size(size, axis))
+    or_size = "" if settings.size == "auto" else ", or lower --size"
     data.require_memory(
         source.held_bytes + usage.host_bytes(source.shape, classes=2),
         f"Training on {source.path} ({'x'.join(map(str, source.shape))})",
-        f"Take fewer frames with --max_frames{'' if settings.size == 'auto' else ', or lower --size'}.",
+        f"Take fewer frames with --max_frames{or_size}.",
     )

@@ -1,0 +1,29 @@
+"""Installs the package and the `blr-keras` command."""
+
+import re
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+
+def read(name: str) -> str:
+    return (Path(__file__).parent / name).read_text(encoding="utf-8")
+
+
+def requirements(name: str) -> list[str]:
+    return [line for line in read(name).splitlines() if line and not line.startswith("#")]
+
+
+setup(
+    name="blr-keras",
+    version=re.findall(r'__version__ = "(.+)"', read("blr_keras/__init__.py"))[0],
+    description="Fully reversible multilevel networks with symmetric block-low-rank layers",
+    long_description=read("README.md"),
+    long_description_content_type="text/markdown",
+    python_requires=">=3.11",
+    packages=find_packages(include=["blr_keras", "blr_keras.*"]),
+    package_data={"blr_keras": ["py.typed"]},
+    install_requires=requirements("requirements.txt"),
+    extras_require={"dev": requirements("requirements-dev.txt")},
+    entry_points={"console_scripts": ["blr-keras = blr_keras.cli.main:main"]},
+)

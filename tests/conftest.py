@@ -1,0 +1,52 @@
+import os
+import signal
+import sys
+
+import pytest
+from absl import logging as absl_logging
+
+from blr_keras.cli.main import main
+from blr_keras.training.recipe import RECIPES
+from tests.tiny import TINY
+
+os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+
+
+def pytest_collection_finish():
+    """Splits the CPU into two logical devices, which is possible only before the first operation."""
+    if tf := sys.modules.get("tensorflow"):
+        halves = [tf.config.LogicalDeviceConfiguration()] * 2
+        tf.config.set_logical_device_configuration(tf.config.list_physical_devices("CPU")[0], halves)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    if keras := sys.modules.get("keras"):
+        keras.utils.set_random_seed(0)
+
+
+@pytest.fixture
+def tiny_recipes(monkeypatch):
+    for name, recipe in TINY.items():
+        monkeypatch.setitem(RECIPES, name, recipe)
+
+
+@pytest.fixture
+def command(capfd, tiny_recipes):
+    """Runs a command in this process, checks its exit status, and returns what it printed."""
+
+    def run(*arguments, status=0):
+        capfd.readouterr()
+        logger = absl_logging.get_absl_logger()
+        before = logger.handlers, logger.propagate, signal.getsignal(signal.SIGTERM)
+        try:
+            found = main(list(map(str, arguments)))
+        finally:
+            logger.handlers, logger.propagate = before[:2]
+            signal.signal(signal.SIGTERM, before[2])
+        output = capfd.readouterr()
+        assert found == status, output.err
+        return output
+
+    return run

@@ -1,0 +1,161 @@
+import gc
+import weakref
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import blr_keras as blr
+from blr_keras.ops import symmetric
+from tests import reference
+
+CASES = {
+    "line": ((2, 8, 2), [0, 2, 1, 0], None, "haar"),
+    "image": ((1, 4, 8, 2), [1, 2, 0], None, "checkerboard"),
+    "volume": ((1, 2, 4, 2, 2), [0, 1, 1, 0], None, "haar"),
+    "clip": ((2, 3, 2, 4, 1), [0, 1], (1, 2), "haar"),
+}
+
+
+def make(case, dtype="float64", activation="relu"):
+    shape, levels, axes, transform = CASES[case]
+    options = {"activation": activation, "bias_initializer": "random_normal", "dtype": dtype}
+    blocks = [blr.SymmetricBLR(2, **options) for _ in levels]
+    stack = blr.LeapfrogStack(blocks, levels, 0.5, transform, axes=axes, dtype=dtype)
+    stack.build(shape)
+    rng = np.random.default_rng(0)
+    return stack, *(tf.constant(rng.normal(size=shape), dtype) for _ in range(2))
+
+
+def loss(stack, previous, current):
+    older, newer = stack.forward(previous, current)
+    return tf.reduce_sum(tf.sin(newer) + older**2)
+
+
+def gradients(stack, previous, current):
+    with tf.GradientTape() as tape:
+        tape.watch([previous, current])
+        value = loss(stack, previous, current)
+    return tape.gradient(value, [previous, current, *stack.weights])
+
+
+def assert_all_close(ours, theirs, tolerance):
+    for a, b in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(a, b, atol=tolerance * np.abs(b).max())
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_stack_is_the_papers_recurrence_and_inverse_undoes_it(case):
+    stack, previous, current = make(case)
+    axes = CASES[case][2] or range(current.ndim - 2)
+    last = stack.forward(previous, current)
+    assert_all_close(last, reference.leapfrog(previous.numpy(), current.numpy(), stack, axes), 1e-12)
+    assert_all_close(stack.inverse(*last), (previous, current), 1e-12)
+    expected = reference.leapfrog(current.numpy(), current.numpy(), stack, axes)[1]
+    assert_all_close([stack(current)], [expected], 1e-12)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, tf.function], ids=["eager", "graph"])
+@pytest.mark.parametrize("case", CASES)
+def test_reversible_gradients_match_finite_differences(case, wrap):
+    stack, *states = make(case, activation="tanh")
+    states = list(map(tf.Variable, states))
+    found = wrap(gradients)(stack, *map(tf.convert_to_tensor, states))
+    rng = np.random.default_rng(1)
+    for variable, gradient in zip([*states, *stack.weights], found, strict=True):
+        start, direction, values = variable.numpy(), rng.normal(size=variable.shape), []
+        for step in (1e-7, -1e-7, 0):
+            variable.assign(start + step * direction)
+            values.append(float(loss(stack, *states)) if step else 0)
+        slope = (values[0] - values[1]) / 2e-7
+        assert np.vdot(gradient, direction) == pytest.approx(slope, rel=1e-5, abs=1e-5)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, tf.function], ids=["eager", "graph"])
+@pytest.mark.parametrize("case", CASES)
+def test_reversible_gradients_match_stored_autodiff_in_float32(case, wrap):
+    stack, *states = make(case, "float32")
+    reversible = wrap(gradients)(stack, *states)
+    assert 0 < stack.reconstruction_error < 1e-5
+    stack.gradient = "stored"
+    assert_all_close(reversible, gradients(stack, *states), 1e-5)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, tf.function], ids=["eager", "graph"])
+def test_a_gradient_penalty_gets_the_same_gradients_as_with_stored_states(wrap):
+    stack, *states = make("line", activation="tanh")
+
+    def second():
+        with tf.GradientTape() as tape:
+            penalty = tf.reduce_sum(gradients(stack, *states)[1] ** 2)
+        return tape.gradient(penalty, stack.weights)
+
+    reversible = wrap(second)()
+    stack.gradient = "stored"
+    assert_all_close(reversible, second(), 1e-9)
+
+
+def test_a_block_used_twice_gets_both_gradients_and_is_saved_once(tmp_path):
+    block = blr.SymmetricBLR(2)
+    stack = blr.LeapfrogStack([block, blr.SymmetricBLR(2), block], [0, 1, 0])
+    x = tf.random.normal([1, 8, 3])
+    reversible = gradients(stack, x, x)
+    stack.gradient = "stored"
+    assert_all_close(reversible, gradients(stack, x, x), 1e-5)
+    keras.Sequential([keras.Input((8, 3)), stack]).save(tmp_path / "model.keras")
+    loaded = keras.saving.load_model(tmp_path / "model.keras")
+    assert len(loaded.weights) == 4
+    np.testing.assert_array_equal(loaded(x), stack(x))
+
+
+@pytest.mark.parametrize(("gradient", "kept"), [("reversible", 0), ("stored", 4)])
+def test_an_eager_tape_keeps_the_states_only_if_asked_to(monkeypatch, gradient, kept):
+    states, original = [], symmetric.convolve
+
+    def spy(x, kernel):
+        states.append(weakref.ref(x))
+        return original(x, kernel)
+
+    monkeypatch.setattr(symmetric, "convolve", spy)
+    stack = blr.LeapfrogStack([blr.SymmetricBLR(2) for _ in range(5)], gradient=gradient)
+    with tf.GradientTape() as tape:
+        y = stack(tf.ones([1, 8, 3]))
+    gc.collect()
+    assert sum(state() is not None for state in states[1:]) == kept
+    assert tape.gradient(y, stack.weights[0]) is not None
+
+
+def test_fit_warns_once_when_the_states_no_longer_reconstruct(capfd):
+    stack = blr.LeapfrogStack([blr.SymmetricBLR(3, activation=None) for _ in range(9)], step_size=3)
+    model = keras.Sequential([keras.Input((16, 3)), stack])
+    model.compile(keras.optimizers.SGD(0.0), "mae", jit_compile=False)
+    x = np.random.default_rng(0).normal(size=(1, 16, 3))
+    model.fit(x, x, epochs=3, verbose=0)
+    assert stack.reconstruction_error > 1
+    assert capfd.readouterr().err.count("no longer reconstruct") == 1
+
+
+def test_a_size_that_does_not_halve_fails_also_when_unknown_at_trace_time():
+    stack = blr.LeapfrogStack([blr.SymmetricBLR(2)], [2])
+    with pytest.raises(ValueError, match=r"multiples of \(4,\).*Pad"):
+        stack(tf.ones([1, 6, 3]))
+    stack.build((None, None, 3))
+    with pytest.raises(tf.errors.InvalidArgumentError):
+        tf.function(stack, [tf.TensorSpec([None, None, 3])])(tf.ones([1, 6, 3]))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"levels": [0]}, "one entry for each of the 2 blocks"),
+        ({"levels": [0, -1]}, "at least 0"),
+        ({"step_size": 0}, "positive"),
+        ({"transform": "db2"}, "checkerboard"),
+        ({"gradient": "none"}, "stored"),
+        ({"levels": [1, 2], "axes": [(0,)]}, "each of the 2 coarsenings"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        blr.LeapfrogStack([blr.SymmetricBLR(2), blr.SymmetricBLR(2)], **options)

@@ -1,0 +1,81 @@
+import platform
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from blr_keras.ops import convolution
+from tests import processes, reference
+
+
+def random_case(seed):
+    """Shapes that between them take every number of axes and of folds, and axes of one sample."""
+    rng = np.random.default_rng(seed)
+    axes = 1 + seed % 3
+    taps = rng.choice([1, 3, 3, 3, 5], axes)
+    channels, rank = [(2, 3), (4, 1), (10, 1), (56, 2)][seed // 3 % 4]
+    shape = (rng.integers(1, 3), *rng.integers(1, 6, axes))
+    sizes = (*shape, channels), (*shape, rank), (*taps, channels, rank)
+    return [rng.normal(size=size) for size in sizes]
+
+
+@pytest.mark.usefixtures("either_device")
+@pytest.mark.parametrize("seed", range(48))
+def test_k_agrees_with_scipy_and_the_other_two_are_its_adjoints(seed):
+    x, hidden, kernel = random_case(seed)
+    expected = reference.convolve(x, kernel)
+    tx, th, tk = map(tf.constant, (x, hidden, kernel))
+    np.testing.assert_allclose(convolution.convolve(tx, tk), expected, atol=1e-10)
+    product = pytest.approx(np.vdot(expected, hidden), abs=1e-9)
+    assert np.vdot(x, convolution.transpose(th, tk)) == product
+    assert np.vdot(kernel, convolution.kernel_gradient(tx, th, kernel.shape[:-2])) == product
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_float32_graphs_with_free_sizes_give_the_same(seed):
+    x, hidden, kernel = random_case(seed)
+    free = [tf.TensorSpec([None] * (x.ndim - 1) + [a.shape[-1]]) for a in (x, hidden)]
+
+    @tf.function(input_signature=[*free, tf.TensorSpec(kernel.shape)], autograph=False)
+    def run(x, hidden, kernel):
+        y = convolution.convolve(x, kernel)
+        return y, *tf.gradients(y, [x, kernel], hidden)
+
+    y, d_x, d_kernel = run(x, hidden, kernel)
+    np.testing.assert_allclose(y, reference.convolve(x, kernel), atol=1e-4)
+    np.testing.assert_allclose(d_x, reference.transpose(hidden, kernel), atol=1e-4)
+    assert np.vdot(d_kernel, kernel) == pytest.approx(np.vdot(y, hidden), abs=1e-2)
+
+
+EVERY_PATH = """
+import tensorflow as tf, blr_keras as blr
+cases = [(1, 16), (1, 8, 8), (2, 8, 8), (1, 4, 8, 8), (1, 1, 8, 8), (None, 8, 8), (None, 4, 4, 4)]
+for shape in cases:
+    stack = blr.LeapfrogStack([blr.SymmetricBLR(r) for r in (6, 8, 4)], [0, 1, 2],
+                              axes=(1, 2) if shape[1] == 1 else None)
+    alone = blr.SymmetricBLR(4)
+    stack.build((*shape, 6)), alone.build((*shape, 6))
+
+    @tf.function(input_signature=[tf.TensorSpec((*shape, 6))], autograph=False)
+    def step(x):
+        return tf.gradients(stack(alone(x)) ** 2, [x] + [w.value for w in stack.weights + alone.weights])
+
+    step(tf.ones((shape[0] or 1, *shape[1:], 6)))
+print("stock", flush=True)
+x = tf.ones([1, 4, 8, 8, 6])
+tf.function(lambda x: tf.raw_ops.Conv3DBackpropFilterV2(
+    input=x, filter_sizes=[3, 3, 3, 6, 6], out_backprop=x, strides=[1] * 5, padding="SAME"))(x)
+"""
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="AVX2 is an x86 instruction set")
+def test_no_convolution_falls_to_a_reference_kernel_on_avx2():
+    env = {"ONEDNN_MAX_CPU_ISA": "AVX2", "ONEDNN_VERBOSE": "1", "TF_ENABLE_ONEDNN_OPTS": "1"}
+    output, _ = processes.python("-c", EVERY_PATH, env={**env, "CUDA_VISIBLE_DEVICES": ""})
+    ours, stock = (
+        [line for line in part.splitlines() if ",convolution," in line]
+        for part in output.split("stock\n")
+    )
+    assert len(ours) > 100
+    assert [line for line in ours if ",ref" in line] == []
+    assert any(",ref" in line for line in stock), "this is how a reference kernel shows"

@@ -1,0 +1,50 @@
+"""The commands with recipes small enough for tests: `python -m tests.tiny COMMAND FLAGS`."""
+
+import dataclasses
+import os
+import sys
+
+import numpy as np
+from PIL import Image
+
+from blr_keras.cli.main import main
+from blr_keras.training.recipe import RECIPES
+
+_DEFAULT = RECIPES["default"]
+TINY = {
+    "default": dataclasses.replace(_DEFAULT, levels=(1, 0), width=4, rank=4),
+    "paper": dataclasses.replace(RECIPES["paper"], levels=(1, 0), rank=4),
+}
+IDS = (0, 3, 7)
+
+
+def clip(shape=(6, 14, 18), seed=0):
+    """A noisy clip with a red and a blue box that move, and its masks."""
+    truth = np.zeros(shape, np.uint8)
+    for index, mask in enumerate(truth):
+        mask[1:6, index : index + 7], mask[8:13, 8 - index % 6 : 15 - index % 6] = IDS[1:]
+    colours = np.array([[90, 140, 90], [220, 60, 60], [60, 60, 220]])[np.searchsorted(IDS, truth)]
+    noise = np.random.default_rng(seed).normal(0, 8, colours.shape)
+    return (colours + noise).clip(0, 255).astype(np.uint8), truth
+
+
+def write_clip(folder, labelled=(1, 4), **options):
+    """Writes `clip()` as folders, and returns the flags that name them."""
+    video, truth = clip(**options)
+    parts = {"input": enumerate(video), "labels": ((i, truth[i]) for i in labelled)}
+    for name, pictures in parts.items():
+        (folder / name).mkdir(parents=True)
+        for index, picture in pictures:
+            Image.fromarray(picture).save(folder / name / f"frame {index}.png")
+    np.save(folder / "truth.npy", truth)
+    return [f"--input={folder / 'input'}", f"--labels={folder / 'labels'}"]
+
+
+if __name__ == "__main__":
+    RECIPES.update(TINY)
+    if os.environ.get("TWO_DEVICES"):
+        import tensorflow as tf
+
+        halves = [tf.config.LogicalDeviceConfiguration()] * 2
+        tf.config.set_logical_device_configuration(tf.config.list_physical_devices("CPU")[0], halves)
+    sys.exit(main())

@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from scipy import special
+
+from blr_keras.training.augmentation import Sampler
+from blr_keras.training.clips import Clip, hold_out
+from blr_keras.training.loss import cross_entropy_and_dice
+from blr_keras.training.recipe import RECIPES, Augmentation
+
+
+def make_clip(labelled=(0, 5, 10)):
+    """A clip whose channels are its own targets, so that a misplaced label shows."""
+    first = np.random.default_rng(0).random((11, 13, 18, 1), np.float32)
+    volume = np.concatenate([first, 1 - first], axis=-1)
+    return Clip(volume, {index: volume[index] for index in labelled})
+
+
+@pytest.mark.parametrize(("depth", "cell"), [(1, (1, 4, 4)), (99, (4, 4, 4)), (4, (4, 2, 1))])
+def test_labels_stay_on_their_voxels_and_padding_has_none(depth, cell):
+    augmentation = Augmentation(shift=0.1, degrees=10, zoom=1.3, mirror=True)
+    sampler = Sampler([make_clip()], depth, 2, cell, augmentation, seed=0)
+    for step in range(10):
+        volumes, targets = map(np.array, sampler.batch(step))
+        assert not np.any(np.array(volumes.shape[1:4]) % cell)
+        known = targets.sum(axis=-1) > 0.99999
+        assert known.any(axis=(1, 2, 3)).all() and known.any(axis=(2, 3)).sum(axis=1).max() <= 3
+        np.testing.assert_allclose(targets[known], volumes[known], atol=1e-4)
+
+
+def test_a_label_meets_every_place_in_the_coarsest_cell():
+    target = np.zeros((13, 18, 2), np.float32)
+    target[6, 9] = 1
+    sampler = Sampler([Clip(make_clip().volume, {5: target})], 99, 1, (4, 4, 4), Augmentation(), 0)
+    places = np.array([np.argwhere(sampler.batch(step)[1][0])[0, :3] for step in range(30)]) % 4
+    assert all(set(along) == {0, 1, 2, 3} for along in places.T)
+
+
+def test_held_out_labels_are_exactly_those_that_training_lacks():
+    clip = make_clip()
+    kept, held = hold_out(clip, seed=0)
+    for index, target in clip.targets.items():
+        np.testing.assert_array_equal(kept.targets[index] + held.targets[index], target)
+        assert not (kept.targets[index] * held.targets[index]).any()
+    assert 0.05 < np.mean([target > 0 for target in held.targets.values()]) < 0.3
+
+
+def test_the_loss_is_cross_entropy_plus_dice_on_the_labelled_voxels_alone():
+    rng = np.random.default_rng(0)
+    logits, classes = rng.normal(size=(40, 3)), rng.integers(-1, 3, 40)
+    targets, known = (classes[:, None] == range(3)).astype(float), classes >= 0
+    p, t = special.softmax(logits[known], axis=1), targets[known]
+    dice = (2 * (p * t).sum(0) + 1) / (p.sum(0) + t.sum(0) + 1)
+    expected = -np.log((p * t).sum(1)).mean() + 1 - dice.mean()
+    found = cross_entropy_and_dice(tf.constant(targets[None]), tf.constant(logits[None]))
+    assert float(found[0]) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_stages_take_exactly_the_steps_asked_for_and_end_on_the_whole_clip(name):
+    for steps in range(1, 2000):
+        stages = RECIPES[name].stages_for(steps)
+        assert sum(stage.steps for stage in stages) == steps
+        assert min(stage.steps for stage in stages) >= 1
+        assert stages[-1].whole or steps == 1
