@@ -1,6 +1,7 @@
 """Keeping watch on whether a stack's states still reconstruct."""
 
 import tensorflow as tf
+from tensorflow.python.saved_model import save_context
 
 from blr_keras.ops import graph
 
@@ -27,6 +28,8 @@ class ReconstructionGauge:
             )
 
     def record(self, error: tf.Tensor) -> None:
+        if save_context.in_save_context():  # A SavedModel's gradient may not touch this variable.
+            return
         error = tf.cast(error, tf.float32)
         if self.prints and not graph.in_xla():  # XLA cannot print.
             message = (

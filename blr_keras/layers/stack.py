@@ -71,8 +71,8 @@ class LeapfrogStack(saving.VersionedLayer):
         self.transform = arguments.choice("transform", transform, haar.TRANSFORMS)
         self.gradient = arguments.choice("gradient", gradient, GRADIENTS)
         self.axes = level_rules.axes_argument(axes, max(self.levels))
-        if not self.trainable:
-            self.trainable = False  # Passes it on to the blocks.
+        for block in self.blocks:
+            block.trainable = block.trainable and self.trainable
 
     @property
     def reconstruction_error(self) -> float:

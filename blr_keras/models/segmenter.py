@@ -82,7 +82,8 @@ class Segmenter(keras.Model):
             name="stack",
         )
         self.head = self._channel_map(design.num_classes, "head")
-        self.trainable = self.trainable  # Passes it on to the layers.
+        for layer in self.layers:
+            layer.trainable = self.trainable
 
     @property
     def rank(self) -> int:

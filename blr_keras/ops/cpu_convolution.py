@@ -5,9 +5,9 @@ axes are *folded*: they join the batch, their taps become extra channels of the 
 few shifted copies or sums of that side finish the job. With every axis folded, what is left is one
 matrix product.
 
-Two stock operations are never used, because oneDNN has only reference kernels for them on AVX2
-processors, a hundred times slower than the rest: the kernel gradient of `conv3d`, and `conv2d` on
-a batch of one.
+Three cases are avoided, because oneDNN has only reference kernels for them on AVX2 processors, a
+hundred times slower than the rest: the kernel gradient of `conv3d`, that of `conv2d` on an image
+smaller than the kernel, and `conv2d` on a batch of one.
 """
 
 import math
@@ -49,7 +49,7 @@ def kernel_gradient(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.
     if len(taps) - folds == 3:
         return _kernel_gradient_by_planes(x, hidden, taps)
     wide = _spread(hidden, taps[:folds])
-    folded = stock.kernel_gradient(_flatten(x, folds), wide, _plane(taps[folds:]))
+    folded = _kernel_gradient_2d(_flatten(x, folds), wide, _plane(taps[folds:]))
     folded = tf.reshape(folded, [-1, math.prod(taps[:folds]), rank])
     return tf.reshape(tf.transpose(folded, [1, 0, 2]), [*taps, channels, rank])
 
@@ -102,6 +102,15 @@ def _spread(hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
     return _flatten(hidden, len(taps))
 
 
+def _kernel_gradient_2d(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
+    """The stock operation, with zeros added to an axis that is shorter than the kernel."""
+    for axis, (size, count) in enumerate(zip(graph.shape_of(x)[1:-1], taps, strict=True)):
+        if tf.is_tensor(size) or size < count:
+            missing = tf.maximum(count - size, 0)  # Padding by nothing makes no copy.
+            x, hidden = _pad(x, axis, 0, missing), _pad(hidden, axis, 0, missing)
+    return stock.kernel_gradient(x, hidden, taps)
+
+
 def _kernel_gradient_by_planes(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
     """One plane of the kernel at a time, for a hidden side that is too wide to fold."""
     planes: list[tf.Tensor] = []
@@ -111,7 +120,7 @@ def _kernel_gradient_by_planes(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[i
         of_x, of_hidden = (ahead, behind) if offset > 0 else (behind, ahead)
         left = _frames(graph.after(planes, x), of_x)
         right = _frames(graph.after(planes, hidden), of_hidden)
-        planes.append(stock.kernel_gradient(left, right, taps[1:]))
+        planes.append(_kernel_gradient_2d(left, right, taps[1:]))
     return tf.stack(planes)
 
 

@@ -73,7 +73,8 @@ def _step_back(carried: list[tf.Tensor], step: Step) -> tuple[list[tf.Tensor], l
     state, velocity, d_state, d_velocity = carried
     d_velocity += d_state
     state = graph.after([d_velocity], state) - velocity
-    force, pullback = step.force.linearize(state, step.weights)
+    weights = [graph.after([d_velocity], weight) for weight in step.weights]
+    force, pullback = step.force.linearize(state, weights)
     velocity -= force
     d_force, d_weights = pullback(graph.after([velocity], d_velocity))
     return [state, velocity, d_state + d_force, d_velocity], d_weights

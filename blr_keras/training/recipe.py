@@ -93,8 +93,8 @@ RECIPES = {
         rank=16,
         learns_channel_maps=True,
         stages=(
-            Stage("labelled slices", 790, False, 2, 5e-3, _VARIED),
-            Stage("whole clip", 10, True, 1, 2e-4, _VARIED),
+            Stage("labelled slices", 792, False, 2, 1e-2, _VARIED),
+            Stage("whole clip", 8, True, 1, 3e-4, _VARIED),
         ),
     ),
     "paper": Recipe(

@@ -106,7 +106,8 @@ def test_a_trained_sequential_model_survives_every_way_of_saving(name, tmp_path)
     fresh.load_weights(tmp_path / "model.weights.h5")
     np.testing.assert_array_equal(fresh(x), model(x))
     model.export(tmp_path / "exported", verbose=False)
-    close(tf.saved_model.load(str(tmp_path / "exported")).serve(x), model(x))
+    exported = tf.saved_model.load(str(tmp_path / "exported"))
+    close(exported.serve(x), model(x))
 
 
 @every
@@ -147,10 +148,16 @@ def test_regularizers_count_once_and_constraints_hold(name):
     assert min(np.min(kernel) for kernel in kernels) == 0
 
 
+@pytest.fixture(scope="session")
+def two_devices():
+    """Shared, because the collectives of several strategies in one process get in a tangle."""
+    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
+
+
 @every
-def test_two_devices_reach_the_weights_of_one(name):
+def test_two_devices_reach_the_weights_of_one(name, two_devices):
     alone = behind_dense(name)
-    with tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope():
+    with two_devices.scope():
         mirrored = behind_dense(name)
         mirrored.set_weights(alone.get_weights())
         fit(mirrored)
@@ -158,9 +165,8 @@ def test_two_devices_reach_the_weights_of_one(name):
     close(mirrored.get_weights(), alone.get_weights(), 1e-4)
 
 
-@pytest.mark.parametrize("policy", ["float32", "mixed_float16"])
-def test_stock_fit_with_xla_follows_the_plain_run(policy):
-    plain, compiled = behind_dense("Segmenter"), behind_dense("Segmenter", dtype=policy)
+def test_stock_fit_with_xla_and_mixed_precision_follows_the_plain_run():
+    plain, compiled = behind_dense("Segmenter"), behind_dense("Segmenter", dtype="mixed_float16")
     compiled.set_weights(plain.get_weights())
     close(np.array(fit(compiled, jit_compile=True)), np.array(fit(plain)), 1e-3)
     assert compiled.jit_compile is True

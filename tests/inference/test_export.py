@@ -14,7 +14,8 @@ sys.modules["blr_keras"] = None
 import numpy as np, tensorflow as tf
 from tensorflow.python.tools import saved_model_cli
 
-serve = tf.saved_model.load("serving/2").signatures["serving_default"]
+loaded = tf.saved_model.load("serving/2")
+serve = loaded.signatures["serving_default"]
 results = [serve(volume=np.load(f"{name}.npy")) for name in "ab"]
 print(json.dumps([{key: value.numpy().tolist() for key, value in r.items()} for r in results]))
 sys.argv = "saved_model_cli run --dir serving/2 --tag_set serve --signature_def serving_default \
@@ -45,7 +46,8 @@ def test_keras_own_export_of_a_segmenter_takes_any_size(tmp_path):
     model(np.zeros((1, 4, 4, 1)))
     model.export(tmp_path, verbose=False)
     x = np.random.default_rng(0).random((2, 5, 9, 1), np.float32)
-    np.testing.assert_allclose(tf.saved_model.load(str(tmp_path)).serve(x), model(x), atol=1e-5)
+    exported = tf.saved_model.load(str(tmp_path))
+    np.testing.assert_allclose(exported.serve(x), model(x), atol=1e-5)
 
 
 def test_an_unbuilt_model_is_refused_and_nothing_is_written(tmp_path):
