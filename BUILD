@@ -36,7 +36,7 @@ py_library(
 ]]
 
 [py_test(
-    name = "%s_test" % part,
+    name = part.replace("test_", "").replace(".py", "") + "_test",
     size = "large",
     srcs = glob(["tests/**/*.py"]),
     args = ["tests/" + part],
@@ -61,4 +61,6 @@ py_library(
     "models",
     "ops",
     "training",
+    "test_docs.py",
+    "test_saved_formats.py",
 ]]

@@ -14,10 +14,12 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 
 def pytest_collection_finish():
-    """Splits the CPU into two logical devices, which is possible only before the first operation."""
+    """Splits the CPU into two logical devices, which works only before the first operation."""
     if tf := sys.modules.get("tensorflow"):
         halves = [tf.config.LogicalDeviceConfiguration()] * 2
-        tf.config.set_logical_device_configuration(tf.config.list_physical_devices("CPU")[0], halves)
+        tf.config.set_logical_device_configuration(
+            tf.config.list_physical_devices("CPU")[0], halves
+        )
 
 
 @pytest.fixture(autouse=True)

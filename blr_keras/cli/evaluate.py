@@ -5,6 +5,7 @@ blr-keras evaluate --prediction=runs/clip/masks --truth=truth/ --exclude_frames=
 
 import json
 from pathlib import Path
+from typing import Any
 
 from blr_keras import evaluation
 from blr_keras.cli import options
@@ -31,7 +32,8 @@ def main() -> None:
         print(json.dumps(scores.to_json(), indent=2))
         return
     print(f"{'Object':<8}{'J':>8}{'F':>8}{'Dice':>8}")
-    for name, row in {**scores.objects, "Mean": scores}.items():
+    rows: list[tuple[object, Any]] = [*scores.objects.items(), ("Mean", scores)]
+    for name, row in rows:
         print(f"{name!s:<8}{row.j:8.4f}{row.f:8.4f}{row.dice:8.4f}")
     print(f"Two-class IoU {scores.two_class_iou:.4f}; {scores.frames} slices scored.")
 

@@ -33,7 +33,7 @@ def text(settings: Iterable[tuple[str, str]]) -> str:
 
     def spelled(value: str) -> str:
         plain = value.isprintable() and _unquoted(value) == value == value.strip()
-        return value if plain else f"json:{json.dumps(value)}"
+        return value if plain and not value.endswith(" \\") else f"json:{json.dumps(value)}"
 
     return "".join(f"--{name}={spelled(value)}\n" for name, value in settings)
 

@@ -28,7 +28,7 @@ class _NumbersParser(flags.ArgumentParser):
 def new_flags() -> tuple[flags.FlagValues, types.SimpleNamespace]:
     """A command's own set of flags, and absl's `DEFINE` functions bound to it."""
     values = flags.FlagValues()
-    definers = {
+    definers: dict[str, Any] = {
         "string": flags.DEFINE_string,
         "integer": flags.DEFINE_integer,
         "float": flags.DEFINE_float,

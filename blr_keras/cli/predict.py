@@ -18,6 +18,7 @@ _define.path("output", None, "A folder for the masks; for a volume, a file of it
 _define.path("probabilities", None, "A file for the class probabilities: NIfTI for NIfTI, or .npy.")
 _define.path("overlay", None, "An .mp4 file for the video with its masks laid over it.")
 options.define_reading(_define)
+_define.integer("window", None, "Slices at a time, if not as many as fit.", lower_bound=1)
 _define.bool("overwrite", False, "Replace earlier results at those paths.")
 
 
@@ -39,7 +40,7 @@ def main() -> None:
     from blr_keras.inference import prediction
 
     model = saved_models.load(FLAGS.model)
-    result, coding = prediction.predict(model, source), prediction.coding_of(model)
+    result, coding = prediction.predict(model, source, FLAGS.window), prediction.coding_of(model)
     data.write_masks(masks, result.frames(), source, coding)
     if FLAGS.probabilities:
         data.write_probabilities(FLAGS.probabilities, result.probabilities(), source)

@@ -52,7 +52,7 @@ _define.bool("overwrite", False, "Replace an earlier run in the output folder.")
 
 def main() -> None:
     options.require(FLAGS, "output_dir")
-    settings = Settings(**{f.name: FLAGS[f.name].value for f in dataclasses.fields(Settings)})
+    settings = Settings(**{f.name: getattr(FLAGS, f.name) for f in dataclasses.fields(Settings)})
     start = saved_models.find(FLAGS.init_from) if FLAGS.init_from else None
     read = [
         *(FLAGS.input or ()),

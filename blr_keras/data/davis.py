@@ -1,5 +1,6 @@
 """DAVIS 2016 and 2017 at 480p for TensorFlow Datasets. Importing this registers `blr_davis`."""
 
+import contextlib
 import dataclasses
 import io
 from collections.abc import Iterator
@@ -166,7 +167,9 @@ def encoded_sequence(
 ) -> list[tuple[str, bytes, bytes]]:
     """Prepares one sequence, and returns each frame's name, JPEG and PNG of ids."""
     builder = BlrDavis(source=files.path, sequence=sequence, data_dir=data_dir)
-    builder.download_and_prepare()
+    # One sequence takes a second, and tfds would fill the command's output with news of it.
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        builder.download_and_prepare()
     undecoded = {key: tfds.decode.SkipDecoding() for key in ("frames", "masks")}
     (example,) = tfds.as_numpy(builder.as_dataset(split="train", decoders=undecoded))
     names = [name.decode() for name in example["frame_names"]]

@@ -12,16 +12,19 @@ from blr_keras.data import Coding, Source, require_memory
 from blr_keras.data.source import stack
 from blr_keras.errors import InputError
 from blr_keras.inference import devices, grids, views
+from blr_keras.inference.spool import Spool
 from blr_keras.models.architecture import Usage
 from blr_keras.models.plan import Plan
 from blr_keras.models.segmenter import Segmenter
+
+_MOST_CONTEXT = 32  # Slices at each end of a window.
 
 
 @dataclasses.dataclass(frozen=True)
 class Prediction:
     """Class probabilities on the working grid, slice axis first, for an input of `shape`."""
 
-    working: np.ndarray
+    working: Spool
     shape: tuple[int, ...]
     usage: Usage
 
@@ -59,37 +62,48 @@ def check_input(model: Segmenter, source: Source) -> None:
         )
 
 
-def predict(model: Segmenter, source: Source) -> Prediction:
+def predict(model: Segmenter, source: Source, window: int | None = None) -> Prediction:
     check_input(model, source)
     usage = model._usage
-    require_memory(
-        usage.host_bytes(source.shape, model.head.units),
-        f"Predicting {source.path}",
-        "Take fewer frames with --max_frames.",
-    )
-    return Prediction(on_grid(model, grids.to_working(source, usage)), source.shape, usage)
+    if usage.slice_axis:
+        require_memory(
+            usage.host_bytes(source.shape, model.head.units),
+            f"Turning {source.path} to the model's axis {usage.slice_axis}",
+            "Take fewer frames with --max_frames.",
+        )
+    working = on_grid(model, grids.to_working(source, usage), window)
+    return Prediction(working, source.shape, usage)
 
 
-def on_grid(model: Segmenter, volume: np.ndarray, window: int | None = None) -> np.ndarray:
-    """Probabilities for a volume as `grids.to_working` gives it, `window` slices at a time.
+def on_grid(model: Segmenter, volume: np.ndarray | Spool, window: int | None = None) -> Spool:
+    """Probabilities for a volume as `grids.to_working` gives it, about `window` slices at a time.
 
-    The default is as many as fit in memory. Windows start on the coarsest grid, and a quarter at
-    either end is only context.
+    The default is as many as fit in memory.
     """
     depth, cell = len(volume), model._cell[0]
     if window is None:
-        fitting = Plan(model._architecture, volume.shape[:3]).largest_depth(devices.memory())
-        window = max(fitting, 4 * cell)
-    run = tf.function(functools.partial(views.probabilities, model), autograph=False)
+        plan = Plan(model._architecture, volume.shape[:3])
+        window = plan.largest_depth(devices.memory())
+        if window < min(depth, 3 * cell):
+            raise InputError(
+                f"Slices of {plan.shape[1]}x{plan.shape[2]} are too large for the memory here, "
+                f"even {3 * cell} at a time. Train the model with a smaller --size."
+            )
     if window >= depth:
-        return run(volume[None])[0].numpy()
-    margin = max(1, window // 4 // cell) * cell
+        return Spool(_in_windows(model, volume, depth, 0))
+    margin = max(1, min(window // 4, _MOST_CONTEXT) // cell) * cell
     stride = max(1, (window - 2 * margin) // cell) * cell
-    logging.info("Predicting %d slices at a time, to fit in memory.", stride + 2 * margin)
-    run = run.get_concrete_function(tf.TensorSpec([1, None, *volume.shape[1:]]))
-    result = np.empty((*volume.shape[:3], model.head.units), np.float32)
-    for start in range(0, depth, stride):
+    logging.info("Predicting in overlapping windows of %d slices.", stride + 2 * margin)
+    return Spool(_in_windows(model, volume, stride, margin))
+
+
+def _in_windows(
+    model: Segmenter, volume: np.ndarray | Spool, stride: int, margin: int
+) -> Iterator[np.ndarray]:
+    """Each window starts on the coarsest grid, and its margins are only context."""
+    signature = tf.TensorSpec([1, None if margin else stride, *volume.shape[1:]])
+    run = tf.function(functools.partial(views.probabilities, model), [signature], autograph=False)
+    for start in range(0, len(volume), stride):
         first = max(0, start - margin)
-        part = run(tf.constant(volume[None, first : start + stride + margin]))[0]
-        result[start : start + stride] = part[start - first :][:stride]
-    return result
+        result = run(volume[first : start + stride + margin][None]).numpy()
+        yield from result[0, start - first :][:stride]

@@ -66,7 +66,7 @@ class Usage:
         """The memory for an input of `shape` and its results, apart from the network's own."""
         sizes = zip(shape[:3], self.working_size or shape[:3], strict=True)
         working = math.prod(new or old for old, new in sizes)
-        return 4 * working * (3 * shape[-1] + 2 * classes) + math.prod(shape[:3])
+        return 4 * working * 2 * (shape[-1] + classes) + math.prod(shape[:3])
 
 
 def axes_by_spacing(

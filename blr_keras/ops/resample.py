@@ -7,6 +7,9 @@ import tensorflow as tf
 
 from blr_keras.ops import graph
 
+# Resizing leaves rounding noise on a constant channel, which must not be blown up.
+CONSTANT_WITHIN = 1e-6
+
 
 def resize(x: tf.Tensor, sizes: Sequence[Any]) -> tf.Tensor:
     """Linear resampling of `(batch, *spatial, channels)`, which does not alias when it shrinks.
@@ -40,8 +43,7 @@ def standardize(x: tf.Tensor) -> tf.Tensor:
     """Gives each channel of each example mean 0 and variance 1; a constant one becomes 0."""
     axes = list(range(1, x.shape.rank - 1))
     low, high = tf.reduce_min(x, axes, keepdims=True), tf.reduce_max(x, axes, keepdims=True)
-    # Resizing leaves rounding noise on a constant channel, which must not be blown up.
-    spread = tf.where(high - low > 1e-6 * abs(high), high - low, tf.zeros_like(high))
+    spread = tf.where(high - low > CONSTANT_WITHIN * abs(high), high - low, tf.zeros_like(high))
     x = tf.math.divide_no_nan(x - low, spread)
     x -= _spatial_mean(x)
     return x * tf.math.rsqrt(_spatial_mean(x * x) + 1e-12)

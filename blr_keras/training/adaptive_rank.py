@@ -19,7 +19,8 @@ class Trend:
     ceiling: float = math.inf  # The lowest rank seen to overfit.
     pending: list[float] = dataclasses.field(default_factory=list)
     losses: list[float] = dataclasses.field(default_factory=list)
-    validation_losses: list[tuple[float, float]] = dataclasses.field(default_factory=list)
+    # Each with the training loss at that time.
+    validation_losses: list[list[float]] = dataclasses.field(default_factory=list)
 
     def stalls(self, patience: int, min_delta: float) -> bool:
         earlier, recent = self.losses[:-patience], self.losses[-patience:]
@@ -76,10 +77,11 @@ class AdaptiveRank(keras.callbacks.Callback):
         self._trend = Trend()
 
     def on_train_begin(self, logs: Any = None) -> None:
-        if not self.model.built:
-            raise ValueError("AdaptiveRank needs a built model. Call `model.build` before `fit`.")
         if not rank_change.adaptive_layers(self.model):
-            raise ValueError("AdaptiveRank found no trainable SymmetricBLR layer in the model.")
+            raise ValueError(
+                "AdaptiveRank found no trainable SymmetricBLR layer in the model. If it makes its "
+                "layers in `build`, build it before `fit`."
+            )
         if max(self._ranks, default=0) > self._max_rank:
             raise ValueError(
                 f"The schedule reaches rank {max(self._ranks)}, but the model has room for "
@@ -100,7 +102,7 @@ class AdaptiveRank(keras.callbacks.Callback):
             trend.losses.append(statistics.fmean(trend.pending))
             trend.pending.clear()
             if "val_loss" in logs:
-                trend.validation_losses.append((float(logs["val_loss"]), trend.losses[-1]))
+                trend.validation_losses.append([float(logs["val_loss"]), trend.losses[-1]])
 
     def on_train_end(self, logs: Any = None) -> None:
         # An earlier callback, such as EarlyStopping, may have put back weights of a higher rank.

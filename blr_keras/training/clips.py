@@ -25,7 +25,7 @@ class Clip:
 
 
 def load(source: Source, labels: Labels, usage: Usage) -> Clip:
-    volume = grids.to_working(source, usage)
+    volume = grids.to_working(source, usage)[:]
     classes = np.arange(len(labels.coding.ids))
     targets = {
         index: grids.resize(mask[..., None] == classes, volume.shape[1:3])

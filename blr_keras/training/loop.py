@@ -48,7 +48,6 @@ def train(
     samplers = [_sampler(model, clips, settings, stage) for stage in stages]
     adaptive = _adaptive_rank(model, settings, stages)
     adaptive._trend = Trend(**state.trend)
-    adaptive._trend.validation_losses = list(map(tuple, adaptive._trend.validation_losses))
     hooks: list[keras.callbacks.Callback] = [callbacks.Watch(state)]
     if records.progress:
         hooks.append(_progress(model, stages, samplers))

@@ -27,8 +27,10 @@ def set_rank(model: keras.Model, rank: int, seed: int | Sequence[int] = 0) -> No
     optimizer = getattr(model, "optimizer", None)
     optimizer = getattr(optimizer, "inner_optimizer", optimizer)
     for layer in adaptive_layers(model):
-        if (new := min(rank, layer.max_rank)) != layer.rank:
+        new = min(rank, layer.max_rank)
+        if layer.built and new != layer.rank:
             _change(layer, new, optimizer, rng)
+        layer._rank = new
     retrace(model)
 
 
@@ -54,7 +56,6 @@ def _change(
         for slot in slots:
             mean = slot.numpy()[..., kept].mean(axis=-1, keepdims=True)
             _rearrange(slot, kept, rank, mean if squares else 0.0)
-    layer._rank = rank
 
 
 def _importance(layer: SymmetricBLR) -> np.ndarray:

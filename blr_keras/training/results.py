@@ -74,7 +74,9 @@ def write_report(
     report = evaluation.Report(
         title=f"{item.name}: {summary(scores)}" if scores else item.name,
         volume=volume,
-        masks=np.moveaxis(prediction.working.argmax(axis=-1), 0, labels.axis),
+        masks=np.moveaxis(
+            np.stack([p.argmax(axis=-1) for p in prediction.working]), 0, labels.axis
+        ),
         coding=labels.coding,
         axis=labels.axis,
         labelled=labels.drawn,

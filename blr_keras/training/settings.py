@@ -2,9 +2,9 @@
 
 import dataclasses
 import math
-import numbers
 import re
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 from blr_keras.errors import InputError
@@ -36,7 +36,7 @@ class Settings:
                 raise InputError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}.")
         for name, least in (("window", 1), ("steps", 1), ("batch_size", 1), ("seed", 0)):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, numbers.Integral) and value >= least):
+            if value is not None and not (isinstance(value, Integral) and int(value) >= least):
                 raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
         if self.learning_rate is not None and not 0 < self.learning_rate < math.inf:
             raise InputError(f"learning_rate must be above 0, not {self.learning_rate}.")

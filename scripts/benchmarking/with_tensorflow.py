@@ -72,34 +72,41 @@ class _StartOfStep(keras.layers.Layer):
         return graph.after([tf.numpy_function(self.start, [], [])], x)
 
 
-def run(contender: str, case: Case, steps: int, meter: Meter) -> tuple[list[np.ndarray], int]:
-    """Returns the first step's kernel gradients, and the peak in bytes with the data."""
+def our_stack(case: Case, gradient: str) -> tuple[keras.layers.Layer, list[float]]:
+    """The stack with the case's kernels, and the ratio of each block's weight to its K."""
     kernels = case.kernels()
+    blocks = [blr.SymmetricBLR(kernel.shape[-1]) for kernel in kernels]
+    stack = blr.LeapfrogStack(blocks, case.architecture.levels, STEP_SIZE, gradient=gradient)
+    stack.build((None, None, None, None, kernels[0].shape[-2]))
+    scales = [KERNEL_SCALE * math.sqrt(math.prod(kernel.shape[:-1])) for kernel in kernels]
+    for block, kernel, scale in zip(blocks, kernels, scales, strict=True):
+        block.kernel.assign(kernel * scale)
+    return stack, scales
+
+
+def run(contender: str, case: Case, steps: int, meter: Meter) -> tuple[list[np.ndarray], int]:
+    """Returns the first step's kernel gradients, and the peak in bytes beyond the data."""
     if contender in ("plain", "recompute"):
-        stack, scales = PlainStack(case, contender == "recompute"), [1.0] * len(kernels)
+        stack = PlainStack(case, contender == "recompute")
+        scales = [1.0] * len(stack.levels)
     else:
-        blocks = [blr.SymmetricBLR(kernel.shape[-1]) for kernel in kernels]
-        stack = blr.LeapfrogStack(blocks, case.architecture.levels, STEP_SIZE, gradient=contender)
-        stack.build((None, None, None, None, kernels[0].shape[-2]))
-        scales = [KERNEL_SCALE * math.sqrt(math.prod(kernel.shape[:-1])) for kernel in kernels]
-        for block, kernel, scale in zip(blocks, kernels, scales, strict=True):
-            block.kernel.assign(kernel * scale)
-    del kernels
+        stack, scales = our_stack(case, contender)
     data = tuple(map(tf.constant, case.data()))
     model = keras.Sequential([keras.Input(data[0].shape[1:]), _StartOfStep(meter), stack])
     optimizer = keras.optimizers.SGD(_LEARNING_RATE, momentum=0.9)
-    model.compile(optimizer, _loss, jit_compile=False)
+    model.compile(optimizer, loss, jit_compile=False)
     dataset = tf.data.Dataset.from_tensors(data)
     stop = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: meter.end_step())
     model.fit(dataset, verbose=0, shuffle=False, callbacks=[stop])
-    peak = meter.peak_bytes() + sum(math.prod(x.shape) * 4 for x in data)
+    peak = meter.peak_bytes()
     if graph.on_gpu():
         peak = tf.config.experimental.get_memory_info("GPU:0")["peak"]
+        peak -= sum(math.prod(x.shape) * x.dtype.size for x in data)
     momenta = zip(optimizer.momentums[::2], scales, strict=True)
     gradients = [momentum.numpy() * (-scale / _LEARNING_RATE) for momentum, scale in momenta]
     model.fit(dataset, epochs=steps - 1, verbose=0, shuffle=False, callbacks=[stop])
     return gradients, peak
 
 
-def _loss(target: tf.Tensor, state: tf.Tensor) -> tf.Tensor:
+def loss(target: tf.Tensor, state: tf.Tensor) -> tf.Tensor:
     return tf.reduce_mean(tf.square(state[..., :1] - target))

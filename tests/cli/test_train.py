@@ -94,7 +94,9 @@ def test_clips_of_differing_sizes_train_one_model_in_mixed_precision(tmp_path, c
 
 def test_divergence_is_announced_and_stops_the_run_with_its_cause(tmp_path, command):
     flags = [*tiny.write_clip(tmp_path), "--recipe=paper", f"--output_dir={tmp_path / 'run'}"]
-    assert "no longer reconstruct" in command("train", *flags, "--learning_rate=1e3", "--steps=3").err
+    assert (
+        "no longer reconstruct" in command("train", *flags, "--learning_rate=30", "--steps=2").err
+    )
     errors = command("train", *flags, "--learning_rate=1e12", "--overwrite", status=1).err
     assert "unstable" in errors.splitlines()[-1] and "lower --learning_rate" in errors
     assert (tmp_path / "run" / "model.keras").exists()  # A failed run costs no earlier result.

@@ -50,7 +50,9 @@ def test_the_stack_is_the_papers_recurrence_and_inverse_undoes_it(case):
     stack, previous, current = make(case)
     axes = CASES[case][2] or range(current.ndim - 2)
     last = stack.forward(previous, current)
-    assert_all_close(last, reference.leapfrog(previous.numpy(), current.numpy(), stack, axes), 1e-12)
+    assert_all_close(
+        last, reference.leapfrog(previous.numpy(), current.numpy(), stack, axes), 1e-12
+    )
     assert_all_close(stack.inverse(*last), (previous, current), 1e-12)
     expected = reference.leapfrog(current.numpy(), current.numpy(), stack, axes)[1]
     assert_all_close([stack(current)], [expected], 1e-12)

@@ -52,7 +52,10 @@ def test_it_learns_alone_in_a_residual_network():
         (lambda: blr.SymmetricBLR(4, 2), "must be odd"),
         (lambda: blr.SymmetricBLR(4, (3, 3))(tf.ones([1, 4, 2])), "one entry for each of the 1"),
         (lambda: blr.SymmetricBLR(4)(tf.ones([1, 2])), "1 to 3 spatial axes"),
-        (lambda: blr.SymmetricBLR(4, 3, keras.layers.PReLU())(tf.ones([1, 4, 2])), "fixed function"),
+        (
+            lambda: blr.SymmetricBLR(4, 3, keras.layers.PReLU())(tf.ones([1, 4, 2])),
+            "fixed function",
+        ),
         (lambda: blr.HaarCoarsen()(tf.ones([1, 5, 2])), "must be even"),
         (lambda: blr.HaarCoarsen(axes=[1])(tf.ones([1, 4, 2])), "from 0 to 0"),
         (lambda: blr.HaarRefine()(tf.ones([1, 4, 4, 6])), "multiple of 4 channels"),

@@ -58,7 +58,8 @@ for shape in cases:
 
     @tf.function(input_signature=[tf.TensorSpec((*shape, 6))], autograph=False)
     def step(x):
-        return tf.gradients(stack(alone(x)) ** 2, [x] + [w.value for w in stack.weights + alone.weights])
+        weights = [weight.value for weight in stack.weights + alone.weights]
+        return tf.gradients(stack(alone(x)) ** 2, [x, *weights])
 
     step(tf.ones((shape[0] or 1, *shape[1:], 6)))
 print("stock", flush=True)

@@ -24,7 +24,10 @@ def steps_saved(folder):
 
 
 def interrupt(arguments, folder, step, how, status):
-    process = processes.start("-m", "tests.tiny", *arguments)
+    def listen():  # A test runner in the background hands down a deaf ear for Ctrl-C.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    process = processes.start("-m", "tests.tiny", *arguments, preexec_fn=listen)
     while steps_saved(folder) < step and process.poll() is None:
         time.sleep(0.01)
     process.send_signal(how)

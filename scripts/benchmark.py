@@ -1,0 +1,101 @@
+"""Times a training step of the paper's network and measures its peak memory (Linux).
+
+Each contender runs in a fresh process, on the same weights and input, and their gradients must
+agree. Lists of shapes, ranks, repeats and coarsenings give every combination.
+
+  python scripts/benchmark.py --shapes=72x120x224 --contenders=reversible,plain
+"""
+
+import itertools
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).absolute().parents[1]))
+
+import numpy as np
+
+from blr_keras.cli import options, runtime
+from blr_keras.cli.main import run
+from blr_keras.errors import InputError
+from blr_keras.models.plan import Plan
+from blr_keras.training.settings import whole_numbers
+from scripts.benchmarking.case import Case
+from scripts.benchmarking.worker import FRAMEWORKS, Result, measure
+
+FLAGS, _define = options.new_flags()
+_define.list("contenders", "reversible,plain,recompute", f"Any of {', '.join(FRAMEWORKS)}.")
+_define.list("shapes", "72x120x224", "The spatial sizes; the state has six channels.")
+_define.numbers("ranks", "8", "The block ranks.")
+_define.numbers("repeats", "1", "How many times as deep as the paper's network.")
+_define.numbers("coarsenings", "3", "The numbers of coarsenings.")
+_define.integer("steps", 2, "Steps in each process; the quickest counts.", lower_bound=1)
+_define.integer("rounds", 1, "How often all contenders take their turn.", lower_bound=1)
+
+_PROBE = Case((24, 24, 24), coarsenings=1)
+_STOCK = ("plain", "recompute")
+_HEADINGS = (
+    "Contender | Shape | Steps | Coarsenings | Rank | Seconds | Time ratio | Share of peak rate | "
+    "Peak, states | Peak ratio | Planned, states | Gradient difference"
+)
+
+
+def main() -> None:
+    if unknown := set(FLAGS.contenders) - set(FRAMEWORKS):
+        raise InputError(f"There is no contender {min(unknown)}. Choose from {list(FRAMEWORKS)}.")
+    shapes = [whole_numbers(shape) or () for shape in FLAGS.shapes]
+    cell = 2 ** max(FLAGS.coarsenings)
+    if any(len(shape) != 3 or any(not size or size % cell for size in shape) for shape in shapes):
+        raise InputError(f"--shapes takes three multiples of {cell} each, such as 72x120x224.")
+    stock_onednn = bool(set(_STOCK) & set(FLAGS.contenders)) and _onednn_helps_stock_operations()
+    rate = _matrix_product_rate()
+    print(f"A large matrix product runs at {rate / 1e9:.0f} GFLOP/s.\n")
+    print(f"| {_HEADINGS} |\n{'|---' * (_HEADINGS.count('|') + 1)}|")
+    for fields in itertools.product(shapes, FLAGS.ranks, FLAGS.repeats, FLAGS.coarsenings):
+        case, runs = Case(*fields), []
+        for name in FLAGS.contenders * FLAGS.rounds:
+            runs.append(
+                (name, measure(name, case, FLAGS.steps, stock_onednn or name not in _STOCK))
+            )
+        best = dict(sorted(runs, key=lambda run: -run[1].seconds))
+        for name in FLAGS.contenders:
+            print(_row(name, case, best[name], best[FLAGS.contenders[0]], rate), flush=True)
+
+
+def _onednn_helps_stock_operations() -> bool:
+    on, off = (measure("plain", _PROBE, onednn=setting).seconds for setting in (True, False))
+    print(f"A small plain step takes {on:.2f} s with oneDNN and {off:.2f} s without.")
+    return on < off
+
+
+def _matrix_product_rate() -> float:
+    runtime.start_tensorflow()
+    import tensorflow as tf
+
+    from blr_keras.inference import devices
+
+    for gpu in tf.config.list_physical_devices("GPU"):  # The contenders need the memory.
+        tf.config.experimental.set_memory_growth(gpu, True)
+    return max(devices.operations_per_second() for _ in range(5))
+
+
+def _row(name: str, case: Case, result: Result, first: Result, rate: float) -> str:
+    """Ratios are to the first contender."""
+    gradient, expected = np.array(result.gradient), np.array(first.gradient)
+    difference = np.linalg.norm(gradient - expected) / np.linalg.norm(expected)
+    if not difference < 1e-2:
+        raise InputError(f"{name}'s gradient is off by {difference:.1e}, so its figures are void.")
+    plan = Plan(case.architecture, case.shape)
+    cells = [
+        *(name, "x".join(map(str, case.shape)), len(case.architecture.levels)),
+        *(case.coarsenings, case.rank, f"{result.seconds:.1f}"),
+        f"{result.seconds / first.seconds:.2f}",
+        f"{plan.step_operations / result.seconds / rate:.0%}",
+        *(f"{result.peak_states:.1f}", f"{result.peak_states / first.peak_states:.2f}"),
+        f"{plan.step_peak_bytes / plan.state_bytes:.1f}" if name == "reversible" else "",
+        f"{difference:.0e}",
+    ]
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+if __name__ == "__main__":
+    sys.exit(run(sys.modules[__name__], sys.argv[1:], "python scripts/benchmark.py"))

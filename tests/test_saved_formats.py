@@ -1,0 +1,80 @@
+"""What earlier releases saved must open in this one."""
+
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import h5py
+import keras
+import numpy as np
+import pytest
+
+from blr_keras.cli import train
+from blr_keras.cli.main import parse
+from blr_keras.layers.saving import FORMAT_VERSION
+from tests import processes, tiny
+from tests.fixtures import make
+
+FORMATS = [Path(make.__file__).parent / f"format_{n}" for n in range(1, FORMAT_VERSION + 1)]
+every_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+
+
+@every_format
+def test_models_and_weights_compute_what_they_did(folder):
+    expected = np.load(folder / "expected.npz")
+    logits = keras.saving.load_model(folder / "model.keras")(expected["video"])
+    np.testing.assert_allclose(logits, expected["logits"], atol=1e-4)
+    from_weights = make.layers_model(rank=1)
+    from_weights.load_weights(folder / "layers.weights.h5")
+    for model in (from_weights, keras.saving.load_model(folder / "layers.keras")):
+        found = model(expected["video"][0, :1, :12, :16, :1] / 255)
+        np.testing.assert_allclose(found, expected["layers"], atol=1e-5)
+
+
+@every_format
+def test_a_checkpoint_goes_on_to_the_model_of_its_run(folder, tmp_path, command):
+    shutil.copy(folder / "checkpoint.npz", tmp_path)
+    flags = [*tiny.write_clip(tmp_path), *make.FLAGS, f"--output_dir={tmp_path}"]
+    assert "Going on from step 30" in command("train", *flags).err
+    expected = np.load(folder / "expected.npz")
+    logits = keras.saving.load_model(tmp_path / "model.keras")(expected["video"])
+    np.testing.assert_allclose(logits, expected["logits"], atol=2e-2)
+
+
+@every_format
+def test_a_flag_file_still_parses(folder):
+    parse(train.FLAGS, [f"--flagfile={folder / 'train.flags'}"])
+    assert (train.FLAGS.size, train.FLAGS.window, train.FLAGS.rank) == ("12x16", 6, "2,4")
+
+
+def test_importing_the_package_before_keras_is_enough_to_load_a_model():
+    code = "import sys, blr_keras, keras; print(keras.saving.load_model(sys.argv[1]).rank)"
+    assert processes.python("-c", code, FORMATS[0] / "model.keras")[0] == "4\n"
+
+
+def test_files_of_a_newer_format_are_refused(tmp_path, command):
+    flags = tiny.write_clip(tmp_path)
+    with (
+        zipfile.ZipFile(FORMATS[0] / "model.keras") as old,
+        zipfile.ZipFile(tmp_path / "newer.keras", "w") as new,
+    ):
+        for name in old.namelist():
+            new.writestr(
+                name, old.read(name).replace(b'"format_version": 1', b'"format_version": 99')
+            )
+    predicting = [f"--model={tmp_path / 'newer.keras'}", flags[0], f"--output={tmp_path / 'out'}"]
+    assert "Upgrade blr_keras" in command("predict", *predicting, status=1).err
+
+    np.savez(tmp_path / "checkpoint.npz", state=json.dumps({"format_version": 99}))
+    assert "Upgrade blr_keras" in command("train", *flags, f"--output_dir={tmp_path}", status=1).err
+
+    def raise_version(name, item):
+        if name.endswith("format_version"):
+            item[()] = 99
+
+    weights = shutil.copy(FORMATS[0] / "layers.weights.h5", tmp_path)
+    with h5py.File(weights, "r+") as file:
+        file.visititems(raise_version)
+    with pytest.raises(ValueError, match="Upgrade blr_keras"):
+        make.layers_model(2).load_weights(weights)
