@@ -65,7 +65,7 @@ def run(command: ModuleType, arguments: Sequence[str], name: str) -> int:
     except Exception as error:
         if not isinstance(error, MemoryError) and type(error).__name__ != "ResourceExhaustedError":
             raise
-        return _fail("Out of memory. Lower --size, --window or --max_frames.")
+        return _fail("Out of memory. Lower --size, --crop, --window or --max_frames.")
     return 0
 
 

@@ -35,6 +35,7 @@ _define.bool("sparse_labels", False, "Slices that hold only zeros are unlabelled
 options.define_reading(_define)
 _define.enum("recipe", "default", list(RECIPES), "The network and how it is trained.")
 _define.string("size", "auto", "The slices' working size: auto, native, or such as 64x112.")
+_define.string("crop", None, "The most of a slice in one step, such as 64x112, if not all of it.")
 _define.integer("window", None, "The most slices in one step, if not the whole input.")
 _define.integer("steps", None, "Training steps in all, if not the recipe's number.")
 _define.string("rank", None, "The block rank: such as 8, a schedule such as 4,8, or auto.")

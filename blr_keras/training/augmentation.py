@@ -19,7 +19,7 @@ Batch = tuple[tf.Tensor, tf.Tensor]
 
 @dataclasses.dataclass(frozen=True)
 class Sampler:
-    """Draws `(volumes, targets)`: windows of up to `depth` slices, each around a labelled one."""
+    """Draws `(volumes, targets)`: up to `depth` slices of up to `crop` pixels, around labels."""
 
     clips: Sequence[Clip]
     depth: int
@@ -27,6 +27,7 @@ class Sampler:
     cell: tuple[int, ...]
     augmentation: Augmentation
     seed: int
+    crop: Sequence[int] | None = None
 
     def dataset(self, first_step: int) -> tf.data.Dataset:
         def batches() -> Iterator[Batch]:
@@ -54,14 +55,19 @@ class Sampler:
             return tf.stack(volumes), tf.stack(targets)
 
     def shape(self, clip: Clip) -> tuple[int, ...]:
-        slices, *plane = clip.volume.shape[:-1]
-        return tuple(map(round_up, (min(slices, self.depth), *plane), self.cell))
+        return tuple(map(round_up, self._extent(clip), self.cell))
+
+    def _extent(self, clip: Clip) -> tuple[int, ...]:
+        sizes = clip.volume.shape[:-1]
+        return tuple(map(min, sizes, (self.depth, *(self.crop or sizes[1:]))))
 
     def _example(self, clip: Clip, rng: np.random.Generator) -> Batch:
         depth, *plane = self.shape(clip)
-        slices = self._window(clip, depth, rng)
+        anchor = _labelled_slice(clip, rng)
+        slices = self._window(len(clip.volume), anchor, depth, rng)
         volume = clip.volume[np.clip(slices, 0, len(clip.volume) - 1)]
-        transform = self._transform(clip.volume.shape[1:3], rng)
+        size = self._extent(clip)[1:]
+        transform = self._transform(_corner(clip.targets[anchor], size, rng), size, rng)
         volume = _warp(volume, transform, plane, "REFLECT")
         strength, channels = self.augmentation.intensity, volume.shape[-1]
         gain, offset = strength * (
@@ -73,17 +79,15 @@ class Sampler:
         targets = tf.scatter_nd(places, known, [depth, *known.shape[1:]])
         return volume * np.exp(gain) + 2 * offset, targets
 
-    def _window(self, clip: Clip, depth: int, rng: np.random.Generator) -> np.ndarray:
+    def _window(self, length: int, anchor: int, depth: int, rng: np.random.Generator) -> np.ndarray:
         """The slices of one example. A shift keeps labels from one place in the coarsest voxel."""
-        indices = list(clip.targets)
-        # The root keeps a scribble in play beside a full slice, and a stray line from crowding it.
-        weights = np.sqrt([clip.targets[index].sum(dtype=float) + 1e-6 for index in indices])
-        anchor = rng.choice(indices, p=weights / weights.sum())
-        start = np.clip(anchor - rng.integers(depth), 0, max(0, len(clip.volume) - depth))
+        start = np.clip(anchor - rng.integers(depth), 0, max(0, length - depth))
         start += rng.integers(self.cell[0]) - self.cell[0] // 2
         return np.clip(start, anchor - depth + 1, anchor) + np.arange(depth)
 
-    def _transform(self, size: Sequence[int], rng: np.random.Generator) -> list[float]:
+    def _transform(
+        self, corner: np.ndarray, size: Sequence[int], rng: np.random.Generator
+    ) -> list[float]:
         """The affine map from an example's (x, y) to the clip's, in TensorFlow's eight numbers."""
         limits = self.augmentation
         angle = np.radians(rng.uniform(-1, 1) * limits.degrees)
@@ -95,8 +99,24 @@ class Sampler:
         cell = np.array(self.cell[:0:-1])
         shift = rng.integers(cell) - cell // 2
         shift = shift + np.round(rng.uniform(-2, 2, 2) * limits.shift * centre)
-        offset = centre + shift - matrix @ centre
+        offset = corner[::-1] + centre + shift - matrix @ centre
         return [*matrix[0], offset[0], *matrix[1], offset[1], 0.0, 0.0]
+
+
+def _labelled_slice(clip: Clip, rng: np.random.Generator) -> int:
+    # The root keeps a scribble in play beside a full slice, and a stray line from crowding it.
+    weights = np.sqrt([target.sum(dtype=float) + 1e-6 for target in clip.targets.values()])
+    return rng.choice(list(clip.targets), p=weights / weights.sum())
+
+
+def _corner(target: np.ndarray, size: Sequence[int], rng: np.random.Generator) -> np.ndarray:
+    """Where a crop starts that holds a labelled pixel. Each class present is as likely."""
+    room = np.subtract(target.shape[:2], size)
+    if not room.any() or not target.any():
+        return np.zeros(2, int)
+    covered = target[..., rng.choice(np.flatnonzero(target.any(axis=(0, 1))))]
+    pixel = np.unravel_index(rng.choice(np.flatnonzero(covered)), covered.shape)
+    return np.clip(pixel - np.round(rng.uniform(0.2, 0.8, 2) * size), 0, room)
 
 
 def _warp(images: np.ndarray, transform: list[float], size: Sequence[int], fill: str) -> tf.Tensor:

@@ -1,6 +1,7 @@
 """Training data at the working size, with the labelled axis first."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from blr_keras.models.architecture import Usage
 
 _TILE = 4
 _HELD_OUT_SHARE = 0.15
+_LEAST_IOU = 0.8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +34,20 @@ def load(source: Source, labels: Labels, usage: Usage) -> Clip:
         for index, mask in sorted(labels.slices.items())
     }
     return Clip(volume, targets)
+
+
+def survive(labels: Labels, size: Sequence[int]) -> bool:
+    """Whether each class of a few labelled slices is much the same once shrunk and enlarged."""
+    classes = np.arange(len(labels.coding.ids))
+    shared, either = np.zeros((2, len(classes)))
+    masks = list(labels.slices.values())
+    for mask in masks[:: -(-len(masks) // 4)]:
+        drawn = mask[..., None] == classes
+        shares = grids.resize(grids.resize(drawn, size), mask.shape)
+        kept = (shares.argmax(axis=-1)[..., None] == classes) & (mask >= 0)[..., None]
+        shared += (kept & drawn).sum(axis=(0, 1))
+        either += (kept | drawn).sum(axis=(0, 1))
+    return bool(np.all(shared >= _LEAST_IOU * either))
 
 
 def hold_out(clip: Clip, seed: int) -> tuple[Clip, Clip]:

@@ -76,6 +76,7 @@ def _sampler(model: Segmenter, clips: Sequence[Clip], settings: Settings, stage:
     return Sampler(
         clips,
         depth=(settings.window or 1) if stage.whole else 1,
+        crop=settings.crop,
         batch_size=stage.batch_size,
         cell=model._cell,
         augmentation=dataclasses.replace(stage.augmentation, mirror=mirror),

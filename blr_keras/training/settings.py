@@ -20,6 +20,7 @@ class Settings:
 
     recipe: str = "default"
     size: str | Sequence[int] = "auto"
+    crop: Sequence[int] | None = None
     window: int | None = None
     steps: int | None = None
     rank: str | int | Sequence[int] | None = None
@@ -29,7 +30,8 @@ class Settings:
     precision: str = "float32"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "size", _size(self.size))
+        object.__setattr__(self, "size", _size("size", self.size, ("auto", "native")))
+        object.__setattr__(self, "crop", _size("crop", self.crop, ()) if self.crop else None)
         object.__setattr__(self, "rank", _rank(self.rank))
         for name, allowed in (("recipe", tuple(RECIPES)), ("precision", PRECISIONS)):
             if getattr(self, name) not in allowed:
@@ -75,7 +77,7 @@ class Settings:
         flags = {}
         for name, value in dataclasses.asdict(self).items():
             if isinstance(value, tuple):
-                value = ("x" if name == "size" else ",").join(map(str, value))
+                value = ("," if name == "rank" else "x").join(map(str, value))
             flags[name] = "" if value is None else str(value)
         return flags
 
@@ -89,12 +91,13 @@ def whole_numbers(value: Any) -> tuple[int, ...] | None:
     return tuple(map(int, parts)) if parts and all(map(str.isdecimal, parts)) else None
 
 
-def _size(value: Any) -> str | tuple[int, ...]:
-    if str(value).lower() in ("auto", "native"):
+def _size(name: str, value: Any, words: Sequence[str]) -> str | tuple[int, ...]:
+    if str(value).lower() in words:
         return value.lower()
     size = whole_numbers(value)
     if not size or len(size) != 2 or 0 in size:
-        raise InputError(f"size must be auto, native or a slice's size like 64x112, not {value!r}.")
+        choices = " or ".join([*words, "a height and width like 64x112"])
+        raise InputError(f"{name} must be {choices}, not {value!r}.")
     return size
 
 

@@ -1,8 +1,10 @@
-"""Choosing the working size, and how many slices a step takes, to suit the device."""
+"""Choosing the working size, and how much of the input a step takes, to suit the device."""
 
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+
+from absl import logging
 
 from blr_keras.errors import InputError
 from blr_keras.models.architecture import Architecture
@@ -11,12 +13,14 @@ from blr_keras.training.recipe import VIEWS
 from blr_keras.training.settings import Settings
 
 SMALLEST_AREA = 64 * 112  # Smaller slices save little time, and lose thin objects.
-_AREAS = [SMALLEST_AREA * factor for factor in (16, 9, 4, 2.25, 1)]
+_AREAS = [SMALLEST_AREA * factor for factor in (1, 2.25, 4, 9, 16)]
 _SECONDS = 300
-_LONG_CLIP = 128
 _SHARE_OF_PEAK_RATE = 0.5
+_LONG_CLIP = 128
+_SHORT_WINDOW = 16
 
-Shape = Sequence[int]  # Slices, height, width.
+Shape = Sequence[int]
+Size = str | Sequence[int]  # A slice's size, or "native".
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,40 +28,80 @@ class Device:
     memory: int
     operations_per_second: float
 
+    @property
+    def budget(self) -> float:
+        """The arithmetic that an automatic size may ask for."""
+        return _SECONDS * _SHARE_OF_PEAK_RATE * self.operations_per_second
 
-def choose(
-    settings: Settings,
-    shapes: Sequence[Shape],
-    design: Callable[[Shape], Architecture],
-    device: Device,
-) -> Settings:
-    """Settles `size` and `window` for inputs of `shapes`; `design` gives a size's network."""
-    depth = max(shape[0] for shape in shapes)
-    native = max((shape[1:] for shape in shapes), key=math.prod)
-    sizes = [settings.size]
-    if settings.size == "auto":
-        sizes = [scaled(native, area) for area in _AREAS]
-    batch = settings.stages()[-1].batch_size
-    for size in sizes:
-        plane = native if isinstance(size, str) else size
-        plan = Plan(design(plane), (min(depth, settings.window or depth), *plane))
-        fitting = plan.largest_depth(device.memory / batch)
-        quick = operations(settings, plan, depth) <= _budget(device)
-        if quick and fitting >= plan.shape[0]:
-            break
-    if not fitting or (settings.window and fitting < plan.shape[0]):
-        needed = Plan(plan.architecture, (plan.shape[0] if fitting else 1, *plane)).step_peak_bytes
-        raise InputError(
-            f"A step on slices of {plane[0]}x{plane[1]} needs {batch * needed / 1e9:.1f} GB, but "
-            f"there is room for {device.memory / 1e9:.1f} GB. Lower --size or --window."
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """What sizing needs to know of the data.
+
+    Attributes:
+        depth: The most slices in any input.
+        native: The largest slice's own size.
+        design: The network for slices of a given size.
+        keeps_labels: Whether the labelled objects survive shrinking to a given size.
+    """
+
+    depth: int
+    native: Shape
+    design: Callable[[Shape], Architecture]
+    keeps_labels: Callable[[Shape], bool]
+
+    def plane(self, size: Size) -> Shape:
+        return self.native if isinstance(size, str) else size
+
+    def plan(self, size: Size) -> Plan:
+        return Plan(self.design(self.plane(size)), (self.depth, *self.plane(size)))
+
+
+def choose(settings: Settings, problem: Problem, device: Device) -> Settings:
+    """Settles `size`, `crop` and `window`, keeping any that the user gave."""
+    memory = device.memory / settings.stages()[-1].batch_size
+    size, crop, window = settings.size, None, problem.depth
+    if size == "auto":
+        size, crop, window = _automatic(settings, problem, device, memory)
+    plane = problem.plane(size)
+    crop = tuple(map(min, settings.crop or crop or plane, plane))
+    window = min(settings.window or window, problem.depth)
+
+    def plan() -> Plan:
+        return Plan(problem.design(plane), (window, *crop))
+
+    least = window if settings.window else min(window, _SHORT_WINDOW)
+    while plan().largest_depth(memory) < least:
+        if settings.crop or math.prod(crop) <= SMALLEST_AREA:
+            needed = Plan(plan().architecture, (least, *crop)).step_peak_bytes
+            raise InputError(
+                f"A step on {least}x{crop[0]}x{crop[1]} voxels needs {needed / 1e9:.2f} GB, but "
+                f"there is room for {memory / 1e9:.2f} GB. Lower --size, --crop or --window."
+            )
+        crop = tuple(math.ceil(length * 0.7) for length in crop)
+    window = min(window, plan().largest_depth(memory))
+    return dataclasses.replace(
+        settings, size=size, crop=None if crop == tuple(plane) else crop, window=window
+    )
+
+
+def explain(asked: Settings, settled: Settings, problem: Problem) -> None:
+    """Logs what was picked, and how to ask for more."""
+    plane = problem.plane(settled.size)
+    logging.info("Working on slices of %dx%d (the input's are %dx%d).", *plane, *problem.native)
+    if asked.size == "auto" and settled.size != "native":
+        larger = [min(2 * size, native) for size, native in zip(plane, problem.native, strict=True)]
+        logging.info("For finer edges in more time, pass --size=%dx%d or --size=native.", *larger)
+    if (settled.crop and not asked.crop) or (settled.window != problem.depth and not asked.window):
+        logging.info(
+            "To save time or memory, each step takes a crop of up to %dx%dx%d around the labels. "
+            "--window and --crop set its size.",
+            settled.window,
+            *(settled.crop or plane),
         )
-    window = min(plan.shape[0], fitting)
-    if settings.size == "auto" and not quick and not settings.window:
-        window = min(window, _LONG_CLIP)
-    return dataclasses.replace(settings, size=size, window=window)
 
 
-def scaled(native: Shape, area: float) -> str | tuple[int, ...]:
+def scaled(native: Shape, area: float) -> Size:
     """About `area` pixels in the slice's proportions, in multiples of 8; never an enlargement."""
     scale = math.sqrt(area / math.prod(native))
     if scale > 0.9:
@@ -65,20 +109,41 @@ def scaled(native: Shape, area: float) -> str | tuple[int, ...]:
     return tuple(min(size, max(8, 8 * round(size * scale / 8))) for size in native)
 
 
-def working_size(size: str | Sequence[int], slice_axis: int) -> tuple[int | None, ...]:
+def working_size(size: Size, slice_axis: int) -> tuple[int | None, ...]:
     """A settled `size` by the input's own axes, as `Usage` takes it."""
     return () if isinstance(size, str) else (*size[:slice_axis], None, *size[slice_axis:])
 
 
-def operations(settings: Settings, plan: Plan, depth: int) -> float:
+def _automatic(
+    settings: Settings, problem: Problem, device: Device, memory: float
+) -> tuple[Size, Shape, int]:
+    """The largest size that trains whole in time; or crops of that size, if it loses the labels."""
+    sizes = [scaled(problem.native, area) for area in _AREAS]
+    plans = [problem.plan(size) for size in sizes]
+    whole = [
+        index
+        for index, plan in enumerate(plans)
+        if _training(settings, plan) + _prediction(plan) <= device.budget
+        and plan.step_peak_bytes <= memory
+    ]
+    trained = index = max(whole, default=0)
+    while (
+        index + 1 < len(sizes)
+        and _prediction(plans[index + 1]) <= device.budget
+        and not problem.keeps_labels(problem.plane(sizes[index]))
+    ):
+        index += 1
+    return sizes[index], problem.plane(sizes[trained]), problem.depth if whole else _LONG_CLIP
+
+
+def _training(settings: Settings, plan: Plan) -> float:
     """The arithmetic of a run of the usual length, so that a short trial picks the same size."""
-    flat, whole = (Plan(plan.architecture, (count, *plan.shape[1:])) for count in (1, depth))
-    training = sum(
+    flat = Plan(plan.architecture, (1, *plan.shape[1:]))
+    return sum(
         stage.steps * stage.batch_size * (plan if stage.whole else flat).step_operations
         for stage in dataclasses.replace(settings, steps=None).stages()
     )
-    return training + VIEWS * whole.step_operations / 4
 
 
-def _budget(device: Device) -> float:
-    return _SECONDS * _SHARE_OF_PEAK_RATE * device.operations_per_second
+def _prediction(plan: Plan) -> float:
+    return VIEWS * plan.step_operations / 4

@@ -1,12 +1,12 @@
 """From opened inputs and labels to a trained model: the part that `train` and `segment` share."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import keras
 import numpy as np
 import tensorflow as tf
-from absl import logging
 
 from blr_keras.data import Labels, Source, require_memory
 from blr_keras.errors import InputError
@@ -33,7 +33,7 @@ class Trainer:
         start: Segmenter | None = None,
     ) -> None:
         self._sources, self._labels, self._start = sources, labels, start
-        self._axis = labels[0].axis
+        self._axis, self.settings = labels[0].axis, settings
         self.settings = self._settled(self._following_start(settings))
         self.usage = Usage(
             slice_axis=self._axis,
@@ -132,20 +132,14 @@ class Trainer:
         return dataclasses.replace(settings, size=size) if keeps_size else settings
 
     def _settled(self, settings: Settings) -> Settings:
-        self.settings = settings
         shapes = [self._slices_first(source.shape) for source in self._sources]
+        problem = sizing.Problem(
+            depth=max(shape[0] for shape in shapes),
+            native=max((shape[1:] for shape in shapes), key=math.prod),
+            design=self._design,
+            keeps_labels=lambda size: all(clips.survive(each, size) for each in self._labels),
+        )
         device = sizing.Device(devices.memory(), devices.operations_per_second())
-        settled = sizing.choose(settings, shapes, self._design, device)
-        depth, *native = shapes[0]
-        plane = native if settled.size == "native" else settled.size
-        logging.info("Working on slices of %sx%s (the input's are %sx%s).", *plane, *native)
-        if settings.size == "auto" and settled.size != "native":
-            larger = "x".join(str(min(2 * int(a), b)) for a, b in zip(plane, native, strict=True))
-            logging.info("For finer edges in more time, pass --size=%s or --size=native.", larger)
-        if not settings.window and (settled.window or depth) < depth:
-            logging.warning(
-                "The whole input is too much for one step here, so each takes %d slices around a "
-                "labelled one. --window sets that number.",
-                settled.window,
-            )
+        settled = sizing.choose(settings, problem, device)
+        sizing.explain(settings, settled, problem)
         return settled

@@ -41,7 +41,9 @@ def test_streaming_through_files_gives_what_the_model_gives_in_one_piece(monkeyp
     model = built(Usage(slice_axis=axis, working_size=size))
     volume = np.random.default_rng(0).integers(0, 4096, (7, 11, 9, 2)) * np.arange(1, 10)[:, None]
     found = list(prediction.predict(model, data.array_source(volume)).probabilities())
-    np.testing.assert_allclose(found, special.softmax(model(volume[None])[0], -1), atol=1e-4)
+    whole = tf.constant(volume[None])
+    expected = model._restore(views.probabilities(model, model._prepare(whole)), whole)
+    np.testing.assert_allclose(found, expected[0], atol=1e-4)
 
 
 def test_a_clip_ten_times_as_long_is_predicted_in_the_same_memory(monkeypatch):

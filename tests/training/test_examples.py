@@ -3,8 +3,9 @@ import pytest
 import tensorflow as tf
 from scipy import special
 
+from blr_keras import data
 from blr_keras.training.augmentation import Sampler
-from blr_keras.training.clips import Clip, hold_out
+from blr_keras.training.clips import Clip, hold_out, survive
 from blr_keras.training.loss import cross_entropy_and_dice
 from blr_keras.training.recipe import RECIPES, Augmentation
 
@@ -34,6 +35,24 @@ def test_a_label_meets_every_place_in_the_coarsest_cell():
     sampler = Sampler([Clip(make_clip().volume, {5: target})], 99, 1, (4, 4, 4), Augmentation(), 0)
     places = np.array([np.argwhere(sampler.batch(step)[1][0])[0, :3] for step in range(30)]) % 4
     assert all(set(along) == {0, 1, 2, 3} for along in places.T)
+
+
+def test_crops_keep_their_labels_in_place_and_find_a_scribble_anywhere():
+    clip = make_clip(labelled=[5])
+    scribble = np.zeros((13, 18, 1), np.float32)
+    scribble[10, 15] = 1
+    clip = Clip(clip.volume, {5: clip.targets[5] * scribble})
+    sampler = Sampler([clip], 3, 1, (1, 1, 1), Augmentation(), seed=0, crop=(5, 6))
+    for volumes, targets in (map(np.array, sampler.batch(step)) for step in range(10)):
+        assert volumes.shape == (1, 3, 5, 6, 2)
+        np.testing.assert_allclose(volumes[targets.any(axis=-1)], [clip.volume[5, 10, 15]])
+
+
+def test_a_thin_line_does_not_survive_shrinking_and_a_block_does():
+    line, block = np.zeros((2, 64, 64), int)
+    line[30], block[16:48, 16:48] = 1, 1
+    line, block = (data.labels_from_arrays({0: mask}, (1, 64, 64)) for mask in (line, block))
+    assert survive(block, (16, 16)) and survive(line, (64, 16)) and not survive(line, (16, 16))
 
 
 def test_held_out_labels_are_exactly_those_that_training_lacks():
