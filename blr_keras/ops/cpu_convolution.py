@@ -79,25 +79,24 @@ def _pad(x: tf.Tensor, axis: int, before: int, behind: int) -> tf.Tensor:
     return tf.pad(x, [[before, behind] if i == 1 + axis else [0, 0] for i in range(x.shape.rank)])
 
 
-def _window(x: tf.Tensor, size: Sequence[int], axis: int, start: int, channel: int) -> tf.Tensor:
-    begin = [start if i == 1 + axis else 0 for i in range(len(size) - 1)]
-    return tf.slice(x, [*begin, channel], size)
+def _shifted(x: tf.Tensor, axis: int, offset: int) -> tf.Tensor:
+    """At each position, the value `offset` further along `axis`; zero beyond the ends."""
+    if not offset:
+        return x
+    begin = [max(offset, 0) if i == 1 + axis else 0 for i in range(x.shape.rank)]
+    return tf.slice(_pad(x, axis, max(-offset, 0), max(offset, 0)), begin, graph.shape_of(x))
 
 
 def _sum_taps(wide: tf.Tensor, axis: int, taps: int) -> tf.Tensor:
     """Adds up each tap's channels, shifted by that tap's offset along `axis`."""
-    *sizes, channels = graph.shape_of(wide)
-    thin = channels // taps
-    wide = _pad(wide, axis, taps // 2, taps // 2)
-    return tf.add_n([_window(wide, [*sizes, thin], axis, tap, tap * thin) for tap in range(taps)])
+    parts = enumerate(tf.split(wide, taps, axis=-1), -(taps // 2))
+    return tf.add_n([_shifted(part, axis, offset) for offset, part in parts])
 
 
 def _spread(hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
     """The transpose of `_sum_taps` for each folded axis, with those axes joined to the batch."""
     for axis, count in reversed(list(enumerate(taps))):
-        size = graph.shape_of(hidden)
-        padded = _pad(hidden, axis, count // 2, count // 2)
-        copies = [_window(padded, size, axis, start, 0) for start in reversed(range(count))]
+        copies = [_shifted(hidden, axis, count // 2 - tap) for tap in range(count)]
         hidden = tf.concat(copies, axis=-1)
     return _flatten(hidden, len(taps))
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 
 import tensorflow as tf
 
-from blr_keras.ops import graph, leapfrog
+from blr_keras.ops import graph, leapfrog, slabs
 from blr_keras.ops.leapfrog import Step
 
 _PROBE_SIZE = 4096
@@ -74,10 +74,18 @@ def _step_back(carried: list[tf.Tensor], step: Step) -> tuple[list[tf.Tensor], l
     d_velocity += d_state
     state = graph.after([d_velocity], state) - velocity
     weights = [graph.after([d_velocity], weight) for weight in step.weights]
-    force, pullback = step.force.linearize(state, weights)
-    velocity -= force
-    d_force, d_weights = pullback(graph.after([velocity], d_velocity))
-    return [state, velocity, d_state + d_force, d_velocity], d_weights
+    shares: list[list[tf.Tensor]] = []
+    pieces = step.force.pieces(state, weights)
+    if len(pieces) > 1:
+        velocity = slabs.private_copy(graph.after([state], velocity))
+        d_state = slabs.private_copy(graph.after([velocity], d_state))
+    for slab, piece in pieces:
+        force, pullback = piece.linearize(slab.of(graph.after([d_state], state)), weights)
+        velocity = slab.add(velocity, -force)
+        d_force, d_weights = pullback(slab.of(graph.after([velocity], d_velocity)))
+        d_state = slab.add(d_state, d_force)
+        shares.append(d_weights)
+    return [state, velocity, d_state, d_velocity], list(map(tf.add_n, zip(*shares, strict=True)))
 
 
 def _with_weights(steps: Sequence[Step], weights: Sequence[tf.Tensor]) -> list[Step]:

@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 import blr_keras as blr
-from blr_keras.ops import symmetric
+from blr_keras.ops import slabs, symmetric
 from tests import reference
 
 CASES = {
@@ -96,6 +96,19 @@ def test_a_gradient_penalty_gets_the_same_gradients_as_with_stored_states(wrap):
     reversible = wrap(second)()
     stack.gradient = "stored"
     assert_all_close(reversible, second(), 1e-9)
+
+
+@pytest.mark.parametrize("kernel_size", [1, 3, 5])
+@pytest.mark.parametrize("shape", [(2, 35, 2), (1, 33, 2, 3, 2)])
+def test_working_in_slabs_changes_no_gradient(monkeypatch, shape, kernel_size):
+    monkeypatch.setattr(slabs, "_LEAST_BYTES", 0)
+    stack = blr.LeapfrogStack([blr.SymmetricBLR(2, kernel_size, "sigmoid") for _ in range(2)])
+    x = tf.random.normal(shape)
+    stack.build(shape)
+    traced = tf.function(gradients, autograph=False).get_concrete_function(stack, x, x)
+    assert "InplaceAdd" in {op.type for op in traced.graph.get_operations()}
+    stack.gradient = "stored"
+    assert_all_close(traced(stack, x, x), gradients(stack, x, x), 1e-5)
 
 
 def test_a_block_used_twice_gets_both_gradients_and_is_saved_once(tmp_path):
