@@ -7,9 +7,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import keras
+import numpy as np
 
 from blr_keras.layers import arguments
 from blr_keras.training import rank_change
+
+_CLEAR_RISE = 0.1
+_LAST_SHRINK = 0.75  # As a share of the epochs. Later, the rows that stay could not make up for it.
 
 
 @dataclasses.dataclass
@@ -27,12 +31,17 @@ class Trend:
         return bool(earlier) and min(recent) > min(earlier) - min_delta * abs(min(earlier))
 
     def overfits(self, patience: int, min_delta: float) -> bool:
-        """Whether validation has stayed above its best while the training loss went on falling."""
-        earlier, recent = self.validation_losses[:-patience], self.validation_losses[-patience:]
-        if not earlier:
+        """Whether validation has clearly risen, above a training loss that went on falling.
+
+        It compares means over `patience` epochs, since a single lucky epoch makes a false best.
+        """
+        history = self.validation_losses
+        means = [np.mean(history[i : i + patience], 0) for i in range(len(history) - patience + 1)]
+        if len(means) <= patience:
             return False
-        best, loss_then = min(earlier)
-        return min(recent)[0] > best + min_delta * abs(best) and recent[-1][1] < loss_then
+        (best, loss_then), (now, loss_now) = min(means[:-patience], key=lambda m: m[0]), means[-1]
+        rose = now > max(best + _CLEAR_RISE * abs(best), loss_now)
+        return bool(rose and loss_now < loss_then - min_delta * abs(loss_then))
 
 
 class AdaptiveRank(keras.callbacks.Callback):
@@ -45,9 +54,10 @@ class AdaptiveRank(keras.callbacks.Callback):
     Args:
         schedule: Ranks that share the epochs equally, such as `[4, 8]`, or `{first_epoch: rank}`.
             Without it, the rank doubles when the loss stalls, and halves when the validation loss
-            rises while the loss falls. It does not return to a rank that overfitted.
+            rises by a tenth while the loss falls. It does not return to a rank that overfitted,
+            nor shrink in the last quarter of the epochs.
         patience: How many epochs a stall or a rise must last.
-        min_delta: The smallest relative change of a loss that counts.
+        min_delta: The smallest relative fall of the loss that counts.
 
     >>> model = keras.Sequential([keras.Input([8, 4]), blr.SymmetricBLR(1, max_rank=2)])
     >>> model.compile("adam", "mse")
@@ -89,7 +99,7 @@ class AdaptiveRank(keras.callbacks.Callback):
             )
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        rank = self._scheduled(epoch) if self._ranks else self._automatic()
+        rank = self._scheduled(epoch) if self._ranks else self._automatic(epoch)
         if rank != self._rank:
             rank_change.set_rank(self.model, rank, seed=epoch)
             self._trend = Trend(self._trend.ceiling)
@@ -125,9 +135,10 @@ class AdaptiveRank(keras.callbacks.Callback):
         due = [rank for first, rank in zip(epochs, self._ranks, strict=True) if first <= epoch]
         return due[-1] if due else self._rank
 
-    def _automatic(self) -> int:
+    def _automatic(self, epoch: int) -> int:
         rank, trend = self._rank, self._trend
-        if trend.overfits(self._patience, self._min_delta):
+        in_time = epoch < _LAST_SHRINK * self.params["epochs"]
+        if in_time and trend.overfits(self._patience, self._min_delta):
             trend.ceiling = rank
             return max(1, rank // 2)
         higher = min(2 * rank, self._max_rank)

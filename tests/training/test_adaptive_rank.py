@@ -5,6 +5,7 @@ import tensorflow as tf
 
 import blr_keras as blr
 from blr_keras.training import rank_change
+from blr_keras.training.adaptive_rank import Trend
 
 X = np.random.default_rng(0).normal(size=(8, 16, 12)).astype("float32")
 
@@ -84,8 +85,16 @@ def test_the_automatic_rank_grows_when_the_loss_stalls():
 def test_the_automatic_rank_shrinks_on_overfitting_and_does_not_return():
     model, _ = compiled(8)
     options = {"batch_size": 1, "callbacks": [blr.AdaptiveRank(patience=2)], "verbose": 0}
-    ranks = model.fit(X, X / 2, epochs=8, validation_data=(X, X), **options).history["rank"]
-    assert ranks[:4] == [8, 8, 8, 4] and ranks == sorted(ranks, reverse=True)
+    ranks = model.fit(X, X / 2, epochs=8, validation_data=(X, 2 * X), **options).history["rank"]
+    assert ranks[:5] == [8, 8, 8, 8, 4] and ranks == sorted(ranks, reverse=True)
+
+
+def test_a_noisy_validation_loss_is_not_taken_for_overfitting():
+    rng = np.random.default_rng(0)
+    history = [[rng.normal(1, 0.04), 0.9 * 0.98**epoch] for epoch in range(30)]
+    assert not any(Trend(validation_losses=history[:n]).overfits(3, 0.02) for n in range(31))
+    rising = [[noisy * 1.02**epoch, loss] for epoch, (noisy, loss) in enumerate(history)]
+    assert Trend(validation_losses=rising).overfits(3, 0.02)
 
 
 def test_the_rank_is_saved_and_loaded_into_a_model_that_has_already_run(tmp_path):
