@@ -13,7 +13,6 @@ py_library(
     name = "benchmarking",
     srcs = glob(["scripts/benchmarking/*.py"]) + [
         "scripts/__init__.py",
-        "scripts/benchmark.py",
         "scripts/launch.py",
     ],
     deps = [":blr_keras_lib"],
@@ -30,6 +29,7 @@ py_library(
     "demo",
     "evaluate",
     "export",
+    "figure_1",
     "plan",
     "predict",
     "train",

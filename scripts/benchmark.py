@@ -6,7 +6,9 @@ agree. Lists of shapes, ranks, repeats and coarsenings give every combination.
   python scripts/benchmark.py --shapes=72x120x224 --contenders=reversible,plain
 """
 
+import dataclasses
 import itertools
+import json
 import sys
 from pathlib import Path
 
@@ -17,6 +19,7 @@ import numpy as np
 from blr_keras.cli import options, runtime
 from blr_keras.cli.main import run
 from blr_keras.errors import InputError
+from blr_keras.models.architecture import PAPER_WIDTH
 from blr_keras.models.plan import Plan
 from blr_keras.training.settings import whole_numbers
 from scripts.benchmarking.case import Case
@@ -24,10 +27,12 @@ from scripts.benchmarking.worker import FRAMEWORKS, Result, measure
 
 FLAGS, _define = options.new_flags()
 _define.list("contenders", "reversible,plain,recompute", f"Any of {', '.join(FRAMEWORKS)}.")
-_define.list("shapes", "72x120x224", "The spatial sizes; the state has six channels.")
+_define.list("shapes", "72x120x224", "The spatial sizes.")
 _define.numbers("ranks", "8", "The block ranks.")
 _define.numbers("repeats", "1", "How many times as deep as the paper's network.")
 _define.numbers("coarsenings", "3", "The numbers of coarsenings.")
+_define.integer("width", PAPER_WIDTH, "The state's channels at level 0.", lower_bound=1)
+_define.path("record", None, "A file to add each result to, as a line of JSON, for figure_1.py.")
 _define.integer("steps", 2, "Steps in each process; the quickest counts.", lower_bound=1)
 _define.integer("rounds", 1, "How often all contenders take their turn.", lower_bound=1)
 
@@ -46,12 +51,14 @@ def main() -> None:
     cell = 2 ** max(FLAGS.coarsenings)
     if any(len(shape) != 3 or any(not size or size % cell for size in shape) for shape in shapes):
         raise InputError(f"--shapes takes three multiples of {cell} each, such as 72x120x224.")
+    if FLAGS.record:
+        FLAGS.record.parent.mkdir(parents=True, exist_ok=True)
     stock_onednn = bool(set(_STOCK) & set(FLAGS.contenders)) and _onednn_helps_stock_operations()
     rate = _matrix_product_rate()
     print(f"A large matrix product runs at {rate / 1e9:.0f} GFLOP/s.\n")
     print(f"| {_HEADINGS} |\n{'|---' * (_HEADINGS.count('|') + 1)}|")
     for fields in itertools.product(shapes, FLAGS.ranks, FLAGS.repeats, FLAGS.coarsenings):
-        case, runs = Case(*fields), []
+        case, runs = Case(*fields, FLAGS.width), []
         for name in FLAGS.contenders * FLAGS.rounds:
             runs.append(
                 (name, measure(name, case, FLAGS.steps, stock_onednn or name not in _STOCK))
@@ -59,6 +66,14 @@ def main() -> None:
         best = dict(sorted(runs, key=lambda run: -run[1].seconds))
         for name in FLAGS.contenders:
             print(_row(name, case, best[name], best[FLAGS.contenders[0]], rate), flush=True)
+            _record(name, case, best[name])
+
+
+def _record(name: str, case: Case, result: Result) -> None:
+    if FLAGS.record:
+        row = {"contender": name, "case": dataclasses.asdict(case), **dataclasses.asdict(result)}
+        with FLAGS.record.open("a") as file:
+            print(json.dumps(row), file=file)
 
 
 def _onednn_helps_stock_operations() -> bool:
@@ -91,7 +106,9 @@ def _row(name: str, case: Case, result: Result, first: Result, rate: float) -> s
         f"{result.seconds / first.seconds:.2f}",
         f"{plan.step_operations / result.seconds / rate:.0%}",
         *(f"{result.peak_states:.1f}", f"{result.peak_states / first.peak_states:.2f}"),
-        f"{plan.step_peak_bytes / plan.state_bytes:.1f}" if name == "reversible" else "",
+        f"{plan.costs()['blr'].expected_peak / plan.state_bytes:.1f}"
+        if name == "reversible"
+        else "",
         f"{difference:.0e}",
     ]
     return f"| {' | '.join(map(str, cells))} |"

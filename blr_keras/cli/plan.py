@@ -10,7 +10,7 @@ from typing import Any
 
 from blr_keras.cli import options
 from blr_keras.errors import InputError
-from blr_keras.models.plan import Plan
+from blr_keras.models.plan import NETWORKS, Plan
 from blr_keras.training.recipe import RECIPES
 from blr_keras.training.settings import whole_numbers
 
@@ -20,9 +20,6 @@ _define.enum("recipe", "paper", list(RECIPES), "Whose network to plan for.")
 _define.integer("rank", None, "The block rank, if not the recipe's.", lower_bound=1)
 _define.string("memory", None, "Such as 12GB: also find the largest size and rank that fit.")
 _define.bool("json", False, "Print JSON in place of a table.")
-
-_COLUMNS = ("kernels_mb", "states_mb", "optimizer_mb", "total_mb", "expected_peak_mb")
-_NETWORKS = {"blr": "Block low rank", "full_rank": "Full rank", "non_reversible": "Not reversible"}
 
 
 def main() -> None:
@@ -35,8 +32,7 @@ def main() -> None:
     plan = Plan(recipe.architecture(2, shape[-1], (rank, rank), (1, 1, 1)), shape[:3])
     result: dict[str, Any] = {"shape": shape, "rank": rank, "state_mb": plan.state_bytes / 1e6}
     for name, cost in plan.costs().items():
-        parts = [*dataclasses.astuple(cost)[:3], cost.total, cost.expected_peak]
-        result[name] = {key: part / 1e6 for key, part in zip(_COLUMNS, parts, strict=True)}
+        result[name] = {f"{key}_mb": part / 1e6 for key, part in dataclasses.asdict(cost).items()}
     if FLAGS.memory:
         fitting = plan.fitted(_bytes(FLAGS.memory))
         if fitting is None:
@@ -44,7 +40,7 @@ def main() -> None:
         result["fits"] = {
             "shape": (*fitting.shape, shape[-1]),
             "rank": fitting.architecture.rank,
-            "expected_peak_mb": fitting.step_peak_bytes / 1e6,
+            "total_mb": fitting.step_peak_bytes / 1e6,
         }
     print(json.dumps(result, indent=2) if FLAGS.json else _table(result))
 
@@ -57,23 +53,24 @@ def _bytes(text: str) -> float:
 
 
 def _table(result: dict[str, Any]) -> str:
-    titles = ("Kernels", "States", "Optimizer", "Total", "Expected peak")
+    titles = ("Kernels", "States", "Optimizer", "Expected peak", "Total")
     lines = [
         f"The {FLAGS.recipe} recipe's network at rank {result['rank']}. One state is "
         f"{result['state_mb']:.1f} MB.",
         "",
         f"{'MB':<16}" + "".join(f"{title:>15}" for title in titles),
     ]
-    for name, title in _NETWORKS.items():
-        lines.append(f"{title:<16}" + "".join(f"{result[name][key]:15.1f}" for key in _COLUMNS))
+    for name, title in NETWORKS.items():
+        lines.append(f"{title:<16}" + "".join(f"{part:15.1f}" for part in result[name].values()))
     lines += [
         "",
         "Kernels and states are counted as in the paper. The expected peak is that of a real",
-        "training step, with adjoint states and temporaries, above an idle TensorFlow.",
+        "training step, with its adjoint states and temporaries. The total adds the kernels, the",
+        "optimizer and the data to that peak; TensorFlow itself needs about 1 GB more.",
     ]
     if fits := result.get("fits"):
         lines.append(
             f"\nIn {FLAGS.memory}, the largest size is {'x'.join(map(str, fits['shape']))} and the "
-            f"largest rank at that size is {fits['rank']} ({fits['expected_peak_mb']:.0f} MB)."
+            f"largest rank at that size is {fits['rank']} ({fits['total_mb']:.0f} MB)."
         )
     return "\n".join(lines)

@@ -7,7 +7,7 @@ from tensorflow.python.client import device_lib
 
 from blr_keras.data import available_memory
 
-_USABLE_SHARE = 0.6  # The rest is for the data, the loss and the allocator's slack.
+_USABLE_SHARE = 0.7  # The rest is for the whole clip, the loss and the allocator's slack.
 
 
 def memory() -> int:

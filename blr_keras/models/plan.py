@@ -8,24 +8,31 @@ from blr_keras.layers import levels as level_rules
 from blr_keras.models.architecture import Architecture
 
 _FLOAT_BYTES = 4
-# Fitted to the peaks that scripts/benchmark.py measures; see docs/performance.md.
-_STATES_IN_A_STEP = 7.3
-_STORED_PER_STEP = 1.4
-_KERNEL_COPIES_IN_A_STEP = 6.0
+# Fitted to the peaks that scripts/benchmark.py measures.
+_STATES_IN_A_STEP = 6.7
+_STORED_PER_BLOCK = 1.4
+_KERNEL_COPIES_IN_A_STEP = 4.0
+_STATES_OF_DATA = 1.5  # The input as given and as standardised, and the targets.
+
+NETWORKS = {"blr": "Block low rank", "full_rank": "Full rank", "non_reversible": "Not reversible"}
 
 
 @dataclasses.dataclass(frozen=True)
 class Cost:
-    """Bytes by the paper's accounting, with Adam's two moments, and as a real step needs them."""
+    """Bytes.
+
+    Attributes:
+        kernels, states: By the paper's accounting.
+        optimizer: Adam's two moments.
+        expected_peak: What a real step takes beyond its weights, optimizer and data.
+        total: That peak with the weights, optimizer and data.
+    """
 
     kernels: int
     states: int
     optimizer: int
     expected_peak: int
-
-    @property
-    def total(self) -> int:
-        return self.kernels + self.states + self.optimizer
+    total: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,8 +72,8 @@ class Plan:
 
     @property
     def step_peak_bytes(self) -> int:
-        """The expected peak of a training step, with its input."""
-        return self.costs()["blr"].expected_peak
+        """The expected peak of a training step, with weights, optimizer and data."""
+        return self.costs()["blr"].total
 
     def costs(self) -> dict[str, Cost]:
         """This network, the same at full rank, and the same with every state stored."""
@@ -75,12 +82,13 @@ class Plan:
 
         def cost(kernels: int, states: int, working_states: float) -> Cost:
             peak = working_states * self.state_bytes + _KERNEL_COPIES_IN_A_STEP * kernels
-            return Cost(kernels, states * self.state_bytes, 2 * kernels, round(peak))
+            total = peak + 3 * kernels + _STATES_OF_DATA * self.state_bytes
+            return Cost(kernels, states * self.state_bytes, 2 * kernels, round(peak), round(total))
 
         return {
             "blr": cost(low, 3, _STATES_IN_A_STEP),
             "full_rank": cost(full, 3, _STATES_IN_A_STEP),
-            "non_reversible": cost(low, stored, _STATES_IN_A_STEP + _STORED_PER_STEP * stored),
+            "non_reversible": cost(low, stored, _STATES_IN_A_STEP + _STORED_PER_BLOCK * stored),
         }
 
     def fitted(self, memory: float) -> "Plan | None":
@@ -101,9 +109,10 @@ class Plan:
     def largest_depth(self, memory: float) -> int:
         """How much of the first axis a step can take within `memory` bytes; 0 if nothing fits."""
         cell = self.cell[0]
-        slab = Plan(self.architecture, (cell, *self.shape[1:]))
-        room = memory - _KERNEL_COPIES_IN_A_STEP * self.kernel_bytes()
-        return max(0, int(room / (_STATES_IN_A_STEP * slab.state_bytes))) * cell
+        none, one = (
+            Plan(self.architecture, (n, *self.shape[1:])).step_peak_bytes for n in (0, cell)
+        )
+        return max(0, int((memory - none) / (one - none))) * cell
 
     @property
     def _coarsenings(self) -> tuple[tuple[int, ...], ...]:

@@ -20,27 +20,32 @@ class Case:
     rank: int = 8
     repeats: int = 1
     coarsenings: int = 3
+    width: int = PAPER_WIDTH
 
     @property
     def architecture(self) -> Architecture:
         counts = [3] + [4] * (2 * self.coarsenings)
         levels = u_shape(*(count * self.repeats for count in counts))
-        return Architecture(rank=self.rank, max_rank=self.rank, levels=levels)
+        return Architecture(rank=self.rank, max_rank=self.rank, levels=levels, width=self.width)
+
+    @property
+    def voxels(self) -> int:
+        return math.prod(self.shape)
 
     @property
     def state_bytes(self) -> int:
-        return math.prod(self.shape) * PAPER_WIDTH * 4
+        return self.voxels * self.width * 4
 
     def kernels(self) -> list[np.ndarray]:
         """K for each step, `(3, 3, 3, channels, rank)`, with rows of unit norm."""
         rng, design = np.random.default_rng(0), self.architecture
-        shapes = [(3, 3, 3, PAPER_WIDTH * 8**i, design.block_ranks(i)[0]) for i in design.levels]
+        shapes = [(3, 3, 3, self.width * 8**i, design.block_ranks(i)[0]) for i in design.levels]
         return [rng.standard_normal(s, np.float32) / math.sqrt(math.prod(s[:-1])) for s in shapes]
 
     def data(self) -> tuple[np.ndarray, np.ndarray]:
         """An input state, and a target for the first channel of the last state."""
         rng = np.random.default_rng(1)
-        x = rng.standard_normal((1, *self.shape, PAPER_WIDTH), np.float32)
+        x = rng.standard_normal((1, *self.shape, self.width), np.float32)
         return x, rng.standard_normal((1, *self.shape, 1), np.float32)
 
 

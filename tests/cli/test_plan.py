@@ -24,8 +24,7 @@ def test_what_is_said_to_fit_fits_and_a_higher_rank_does_not(command, gigabytes)
     fits = plan(command, "--shape=72x240x424x3", f"--memory={gigabytes}GB")["fits"]
     shape = f"--shape={'x'.join(map(str, fits['shape']))}"
     peaks = [
-        plan(command, shape, f"--rank={fits['rank'] + more}")["blr"]["expected_peak_mb"]
-        for more in (0, 1)
+        plan(command, shape, f"--rank={fits['rank'] + more}")["blr"]["total_mb"] for more in (0, 1)
     ]
     assert peaks[0] <= 1000 * gigabytes
     assert peaks[1] > 1000 * gigabytes or fits["rank"] == 48

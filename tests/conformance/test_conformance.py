@@ -162,7 +162,8 @@ def test_two_devices_reach_the_weights_of_one(name, two_devices):
         mirrored.set_weights(alone.get_weights())
         fit(mirrored)
     fit(alone)
-    close(mirrored.get_weights(), alone.get_weights(), 1e-4)
+    for ours, theirs in zip(mirrored.get_weights(), alone.get_weights(), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-6)
 
 
 def test_stock_fit_with_xla_and_mixed_precision_follows_the_plain_run():
