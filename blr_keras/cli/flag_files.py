@@ -2,7 +2,9 @@
 
 import codecs
 import json
+import os
 import re
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -70,6 +72,10 @@ def _read(path: Path) -> Iterator[str]:
                 "a line, and save the file as UTF-8."
             )
         name, value = match["name"], match["value"]
+        if (
+            value and sys.getfilesystemencoding() == "ascii"
+        ):  # As the same text would arrive in argv.
+            value = os.fsdecode(value.encode())
         yield f"--{name}" if value is None else f"--{name}={_unquoted(value)}"
 
 

@@ -1,6 +1,7 @@
 """Setting up the process: logs, oneDNN, and a quiet start of TensorFlow."""
 
 import contextlib
+import io
 import logging
 import os
 import sys
@@ -26,6 +27,8 @@ def configure() -> None:
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # Off by default on AVX2, and much faster.
     os.environ.setdefault(_LOG_LEVEL, "3")
     os.environ["KERAS_BACKEND"] = "tensorflow"
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # A file's name must not end a run.
     logger = absl_logging.get_absl_logger()
     logger.handlers, logger.propagate = [_Messages()], False
     logger.setLevel(logging.INFO)

@@ -33,8 +33,9 @@ def after(earlier: Iterable[tf.Tensor], x: tf.Tensor) -> tf.Tensor:
 
 def on_gpu() -> bool:
     """Whether an operation made here is expected to run on a GPU."""
-    requested = tf.DeviceSpec.from_string(tf.identity(0.0).device).device_type
-    return requested != "CPU" and bool(tf.config.get_visible_devices("GPU"))
+    if not tf.config.get_visible_devices("GPU"):
+        return False
+    return tf.DeviceSpec.from_string(tf.identity(0.0).device).device_type != "CPU"
 
 
 def in_xla() -> bool:

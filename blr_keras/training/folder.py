@@ -17,8 +17,8 @@ from blr_keras.training.settings import Settings
 
 MODEL, FLAG_FILE, CHECKPOINT, LOGS = "model.keras", "train.flags", "checkpoint.npz", "tensorboard"
 MASKS, METRICS, REPORT, OVERLAY = "masks", "metrics.json", "report.png", "overlay.mp4"
-PROBABILITIES, INPUTS = "probabilities", "inputs"
-_RESULTS = (MODEL, MASKS, METRICS, REPORT, OVERLAY, INPUTS, f"{PROBABILITIES}.n*")
+PROBABILITIES, INPUTS = "probabilities", "by_input"
+_RESULTS = (MODEL, FLAG_FILE, MASKS, METRICS, REPORT, OVERLAY, INPUTS, f"{PROBABILITIES}.n*")
 
 
 class RunFolder:
@@ -35,7 +35,13 @@ class RunFolder:
                     raise InputError(
                         f"The run would replace {source}. Choose another --output_dir."
                     )
-        if not overwrite and not (path / CHECKPOINT).exists() and (found := self._results()):
+        found = [] if (path / CHECKPOINT).exists() else self._results()
+        if found and not (path / FLAG_FILE).exists():
+            raise InputError(
+                f"{found[0]} is in the way, and is not from an earlier run. Choose another "
+                "--output_dir."
+            )
+        if found and not overwrite:
             raise InputError(
                 f"{path} already holds results ({found[0].name}). Pass --overwrite to replace "
                 "them, or choose another --output_dir."

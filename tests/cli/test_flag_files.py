@@ -6,6 +6,7 @@ import pytest
 from blr_keras.cli import flag_files, train
 from blr_keras.cli.main import parse
 from blr_keras.errors import InputError
+from tests import processes
 
 TEXT = '# A run\n--input="my clips/é.mp4"\n\n  --steps 5\n--label_frames = 4, 29\n--sparse_labels\n'
 
@@ -47,3 +48,11 @@ def test_an_ambiguous_file_is_refused(tmp_path, monkeypatch, content, message):
     Path("run.flags").write_bytes(content)
     with pytest.raises(InputError, match=message):
         parse(train.FLAGS, ["--flagfile=run.flags"])
+
+
+def test_accented_paths_open_in_an_ascii_locale(tmp_path):
+    np.save(tmp_path / "é.npy", np.eye(4, dtype=np.uint8))
+    (tmp_path / "run.flags").write_text("--prediction=é.npy\n--truth=é.npy\n--json", "utf-8")
+    env = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    script = processes.ROOT / "scripts" / "evaluate.py"
+    assert '"j": 1.0' in processes.python(script, "--flagfile=run.flags", cwd=tmp_path, env=env)[0]

@@ -43,6 +43,10 @@ def flags(tmp_path, monkeypatch):
         ("train --input=input --labels=labels --init_from=truth.npy", "not a whole .keras"),
         ("train --input=input --labels=labels --output_dir=truth.npy", "is a file"),
         ("train --input=input --labels=labels --init_from=. --output_dir=.", "would replace"),
+        (
+            "train --input=input --labels=labels --output_dir=. --overwrite",
+            "not from an earlier run",
+        ),
         ("train --davis_dir=nowhere", "nowhere"),
         ("train --flagfile=nowhere", "no flag file"),
         ("predict --model=nowhere --input=input --output=out", "does not exist"),

@@ -85,7 +85,7 @@ def test_clips_of_differing_sizes_train_one_model_in_mixed_precision(tmp_path, c
         flags.append(f"--truth={tmp_path / name / 'truth.npy'}")
     run = tmp_path / "run"
     command("train", *flags, "--steps=100", "--precision=mixed_float16", f"--output_dir={run}")
-    assert read(run / "inputs" / "2-input" / "masks").shape == (5, 17, 22)
+    assert read(run / "by_input" / "2-input" / "masks").shape == (5, 17, 22)
     metrics = json.loads((run / "metrics.json").read_text())
     assert metrics["j"] == pytest.approx(np.mean([m["j"] for m in metrics["inputs"].values()]))
     assert metrics["j"] > 0.85
