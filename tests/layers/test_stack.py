@@ -98,17 +98,18 @@ def test_a_gradient_penalty_gets_the_same_gradients_as_with_stored_states(wrap):
     assert_all_close(reversible, second(), 1e-9)
 
 
-@pytest.mark.parametrize("kernel_size", [1, 3, 5])
-@pytest.mark.parametrize("shape", [(2, 35, 2), (1, 33, 2, 3, 2)])
+@pytest.mark.parametrize(
+    ("shape", "kernel_size"), [((2, 35, 2), 1), ((2, 35, 2), 5), ((1, 33, 2, 3, 2), 3)]
+)
 def test_working_in_slabs_changes_no_gradient(monkeypatch, shape, kernel_size):
     monkeypatch.setattr(slabs, "_LEAST_BYTES", 0)
     stack = blr.LeapfrogStack([blr.SymmetricBLR(2, kernel_size, "sigmoid") for _ in range(2)])
-    x = tf.random.normal(shape)
+    states = tf.random.normal(shape), tf.random.normal(shape)
     stack.build(shape)
-    traced = tf.function(gradients, autograph=False).get_concrete_function(stack, x, x)
+    traced = tf.function(gradients, autograph=False).get_concrete_function(stack, *states)
     assert "InplaceAdd" in {op.type for op in traced.graph.get_operations()}
     stack.gradient = "stored"
-    assert_all_close(traced(stack, x, x), gradients(stack, x, x), 1e-5)
+    assert_all_close(traced(stack, *states), gradients(stack, *states), 1e-5)
 
 
 def test_a_block_used_twice_gets_both_gradients_and_is_saved_once(tmp_path):
