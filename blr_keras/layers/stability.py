@@ -1,5 +1,7 @@
 """Keeping watch on whether a stack's states still reconstruct."""
 
+from collections.abc import Sequence
+
 import tensorflow as tf
 from tensorflow.python.saved_model import save_context
 
@@ -14,11 +16,11 @@ ADVICE = (
 class ReconstructionGauge:
     """Holds the error of the last backward pass, and warns as it passes the tolerance."""
 
-    def __init__(self, name: str, compute_dtype: str) -> None:
+    def __init__(self, name: str, compute_dtypes: Sequence[str]) -> None:
         self._name = name
         self.prints = True
         # 16-bit convolutions round differently on the way back even in a stable network.
-        self.tolerance = 1e-1 if tf.as_dtype(compute_dtype).size < 4 else 1e-2
+        self.tolerance = 1e-1 if any("16" in dtype for dtype in compute_dtypes) else 1e-2
         with tf.init_scope():
             self.error = tf.Variable(
                 0.0,

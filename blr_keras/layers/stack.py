@@ -7,11 +7,11 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from blr_keras.layers import arguments, saving
+from blr_keras.layers import arguments, block_checks, saving
 from blr_keras.layers import levels as level_rules
 from blr_keras.layers.arguments import Shape
+from blr_keras.layers.blocks import BlockForce, Updates
 from blr_keras.layers.stability import ReconstructionGauge
-from blr_keras.layers.symmetric import SymmetricBLR
 from blr_keras.ops import haar, leapfrog, reversible
 
 GRADIENTS = ("reversible", "stored")
@@ -27,7 +27,8 @@ class LeapfrogStack(saving.VersionedLayer):
     in 16 bits, while the states and the output stay float32.
 
     Args:
-        blocks: `SymmetricBLR` layers, one for each step.
+        blocks: For each step, a Keras layer or model that keeps the shape of its input.
+            `SymmetricBLR` takes the least memory and time.
         levels: The level at which each block works; each level halves the `axes` once more.
             Defaults to 0 for all.
         step_size: h.
@@ -36,7 +37,7 @@ class LeapfrogStack(saving.VersionedLayer):
         axes: The spatial axes to halve, counted from 0 without the batch axis, or one such tuple
             for each coarsening. None means all.
 
-    >>> stack = LeapfrogStack([SymmetricBLR(4) for _ in range(3)], levels=[0, 1, 0])
+    >>> stack = LeapfrogStack([blr.SymmetricBLR(4) for _ in range(3)], levels=[0, 1, 0])
     >>> x = tf.random.normal([1, 8, 8, 6])
     >>> x0, x1 = stack.inverse(*stack.forward(x, x))
     >>> bool(tf.reduce_max(abs(x1 - x)) < 1e-3)
@@ -56,8 +57,8 @@ class LeapfrogStack(saving.VersionedLayer):
     ) -> None:
         super().__init__(**{"autocast": False, **kwargs})
         self.blocks = list(blocks)
-        if not self.blocks or not all(isinstance(block, SymmetricBLR) for block in self.blocks):
-            raise ValueError(f"`blocks` must be a list of SymmetricBLR layers. Received: {blocks}")
+        if not self.blocks or not all(isinstance(block, keras.Layer) for block in self.blocks):
+            raise ValueError(f"`blocks` must be a list of Keras layers. Received: {blocks}")
         levels = [0] * len(self.blocks) if levels is None else levels
         self.levels = arguments.integers("levels", levels, 0)
         if len(self.levels) != len(self.blocks):
@@ -85,32 +86,29 @@ class LeapfrogStack(saving.VersionedLayer):
     def build(self, input_shape: Shape) -> None:
         rank = arguments.spatial_rank("LeapfrogStack", input_shape)
         shapes = level_rules.level_shapes(input_shape, self._coarsenings(rank))
+        replays = self.gradient == "reversible"
         for block, level in zip(self.blocks, self.levels, strict=True):
-            if not block.built:
-                block.build(shapes[level])
-            if (built_for := block.kernel.shape[-2]) != shapes[level][-1]:
-                raise ValueError(
-                    f"Block {block.name!r} was built for {built_for} channels, but level {level} "
-                    f"has {shapes[level][-1]}. Give that level a block of its own."
-                )
-        self._gauge = ReconstructionGauge(self.name, self.blocks[0].compute_dtype)
+            block_checks.build(block, shapes[level], self.variable_dtype, replays)
+        self._gauge = ReconstructionGauge(self.name, [b.compute_dtype for b in self.blocks])
         self.input_spec = keras.InputSpec(ndim=rank + 2, axes={-1: input_shape[-1]})
 
-    def call(self, x: tf.Tensor) -> tf.Tensor:
+    def call(self, x: tf.Tensor, training: bool | None = None) -> tf.Tensor:
         state = self._state(x)
-        return self._run(state, tf.zeros_like(state))[0]
+        return self._run(state, tf.zeros_like(state), training)[0]
 
-    def forward(self, previous: tf.Tensor, current: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def forward(
+        self, previous: tf.Tensor, current: tf.Tensor, training: bool = False
+    ) -> tuple[tf.Tensor, tf.Tensor]:
         """Maps the first two states to the last two, `(previous, current)`."""
         previous, current = self._state(previous), self._state(current)
         if not self.built:
             self.build(tuple(current.shape))
-        current, velocity = self._run(current, current - previous)
+        current, velocity = self._run(current, current - previous, training)
         return current - velocity, current
 
     @tf.autograph.experimental.do_not_convert
     def inverse(self, previous: tf.Tensor, current: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Undoes `forward`."""
+        """Undoes `forward` with `training=False`."""
         if not self.built:
             raise ValueError("The stack has no weights yet. Call or build it before `inverse`.")
         previous, current = self._state(previous), self._state(current)
@@ -142,17 +140,30 @@ class LeapfrogStack(saving.VersionedLayer):
         return level_rules.coarsenings(self.axes, max(self.levels), rank)
 
     @tf.autograph.experimental.do_not_convert
-    def _run(self, state: tf.Tensor, velocity: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _run(
+        self, state: tf.Tensor, velocity: tf.Tensor, training: bool | None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
         self.compute_output_shape(tuple(state.shape))
         if self.gradient == "stored":
-            return leapfrog.forward(state, velocity, self._steps(state))
-        return reversible.forward(state, velocity, self._steps(state), self._gauge.record)
+            return leapfrog.forward(state, velocity, self._steps(state, bool(training)))
+        updates = Updates([b for b in self.blocks if not block_checks.has_fast_path(b)])
+        steps = self._steps(state, bool(training), updates)
+        result = reversible.forward(state, velocity, steps, self._gauge.record)
+        updates.commit()
+        return result
 
-    def _steps(self, state: tf.Tensor) -> list[leapfrog.Step]:
-        halved = self._coarsenings(state.shape.rank - 2)
+    def _steps(
+        self, state: tf.Tensor, training: bool = False, updates: Updates | None = None
+    ) -> list[leapfrog.Step]:
+        halved, scale = self._coarsenings(state.shape.rank - 2), self.step_size**2
         steps = []
         for block, old, new in zip(self.blocks, (0, *self.levels), self.levels, strict=False):
             axes = halved[old:new] if new > old else halved[new:old][::-1]
             change = leapfrog.LevelChange(axes, new > old, self.transform)
-            steps.append(leapfrog.Step(change, *block._force(self.step_size**2)))
+            if block_checks.has_fast_path(block):
+                force, weights = block._force(scale)
+            else:
+                force = BlockForce(block, scale, training, updates)
+                weights = list(map(tf.convert_to_tensor, block.trainable_variables))
+            steps.append(leapfrog.Step(change, force, weights))
         return steps

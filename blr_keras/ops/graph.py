@@ -44,9 +44,9 @@ def in_xla() -> bool:
 
 
 @contextlib.contextmanager
-def forward_only() -> Iterator[None]:
+def forward_only(active: bool = True) -> Iterator[None]:
     """Leaves out custom gradients: they slow tracing, and a SavedModel would have to store them."""
-    token = _forward_only.set(True)
+    token = _forward_only.set(active)
     try:
         yield
     finally:

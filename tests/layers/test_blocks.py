@@ -1,0 +1,98 @@
+"""Stock Keras layers as blocks, against ordinary autodiff."""
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from keras import layers
+
+import blr_keras as blr
+
+
+def convolution(channels=2, **options):
+    return layers.Conv1D(channels, 3, padding="same", activation="tanh", **options)
+
+
+def attention():
+    x = keras.Input((None, 2))
+    return keras.Model(x, layers.MultiHeadAttention(2, 3, dropout=0.2, seed=1)(x, x))
+
+
+def noisy():
+    return keras.Sequential(
+        [layers.BatchNormalization(), convolution(), layers.Dropout(0.5, seed=1)]
+    )
+
+
+KINDS = {
+    "convolutions": lambda: ([convolution(), convolution(4), blr.SymmetricBLR(2)], [0, 1, 0]),
+    "normalisation": lambda: ([layers.LayerNormalization(), layers.BatchNormalization()], None),
+    "attention": lambda: ([attention(), attention()], None),
+    "used twice": lambda: ([noisy()] * 2, None),
+    "frozen": lambda: ([convolution(trainable=False), convolution()], None),
+    "no weights": lambda: ([layers.GaussianNoise(0.5, seed=1), layers.ReLU()], None),
+    "nested": lambda: ([blr.LeapfrogStack([noisy(), blr.SymmetricBLR(2)]), convolution()], None),
+}
+X = np.random.default_rng(0).normal(size=(3, 8, 2)).astype("float32")
+
+
+def twins(make):
+    stacks = [blr.LeapfrogStack(*make(), 0.7, gradient=name) for name in ("reversible", "stored")]
+    for stack in stacks:
+        stack.build(X.shape)
+    stacks[1].set_weights(stacks[0].get_weights())
+    return stacks
+
+
+@pytest.mark.parametrize(("graph", "training"), [(False, False), (False, True), (True, True)])
+@pytest.mark.parametrize("kind", KINDS)
+def test_outputs_gradients_and_updates_are_those_of_ordinary_autodiff(kind, graph, training):
+    def step(stack, x):
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            y = stack(x, training=training)
+            loss = tf.reduce_sum(tf.sin(y))
+        return [y, *tape.gradient(loss, [x, *stack.trainable_weights])]
+
+    results = []
+    for stack in twins(KINDS[kind]):
+        run = tf.function(step, autograph=False) if graph else step
+        results.append([*run(stack, tf.constant(X)), *run(stack, tf.constant(X)), *stack.variables])
+    for ours, theirs in zip(*results, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-4)
+
+
+def test_fit_counts_a_regularizer_once_and_the_model_reloads(tmp_path):
+    block = convolution(kernel_regularizer=keras.regularizers.L2(1.0))
+    model = keras.Sequential([keras.Input((8, 2)), blr.LeapfrogStack([block, block])])
+    expected = np.mean(np.square(model(X) - X)) + np.sum(np.square(block.kernel))
+    model.compile("sgd", "mse")
+    assert model.fit(X, X, verbose=0).history["loss"][0] == pytest.approx(expected, rel=1e-5)
+    model.save(tmp_path / "model.keras")
+    np.testing.assert_array_equal(keras.saving.load_model(tmp_path / "model.keras")(X), model(X))
+
+
+def foreign_variable():
+    variable = tf.Variable(1.0)
+    return layers.Lambda(lambda x: x * variable)
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: layers.Lambda(lambda x: tf.nn.dropout(x, 0.5)), "RandomUniform"),
+        (lambda: layers.Lambda(lambda x: x * np.random.rand()), "other constants"),
+        (foreign_variable, "ReadVariableOp"),
+        (lambda: convolution(activity_regularizer="l2"), "adds a loss"),
+        (lambda: blr.SymmetricBLR(2, activity_regularizer="l2"), "adds a loss"),
+    ],
+)
+def test_what_cannot_be_exact_is_refused_and_works_with_stored_states(make, cause):
+    with pytest.raises(ValueError, match=rf'{cause}.*gradient="stored"'):
+        blr.LeapfrogStack([make()]).build(X.shape)
+    assert blr.LeapfrogStack([make()], gradient="stored")(X).shape == X.shape
+
+
+def test_a_block_that_changes_the_shape_is_refused():
+    with pytest.raises(ValueError, match="its input's shape"):
+        blr.LeapfrogStack([layers.Dense(1)]).build(X.shape)
