@@ -57,8 +57,9 @@ def main() -> None:
     rate = _matrix_product_rate()
     print(f"A large matrix product runs at {rate / 1e9:.0f} GFLOP/s.\n")
     print(f"| {_HEADINGS} |\n{'|---' * (_HEADINGS.count('|') + 1)}|")
-    for fields in itertools.product(shapes, FLAGS.ranks, FLAGS.repeats, FLAGS.coarsenings):
-        case, runs = Case(*fields, FLAGS.width), []
+    sweeps = itertools.product(shapes, FLAGS.ranks, FLAGS.repeats, FLAGS.coarsenings)
+    for shape, rank, repeats, coarsenings in sweeps:
+        case, runs = Case(shape, rank, repeats, coarsenings, FLAGS.width), []
         for name in FLAGS.contenders * FLAGS.rounds:
             runs.append(
                 (name, measure(name, case, FLAGS.steps, stock_onednn or name not in _STOCK))

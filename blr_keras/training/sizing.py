@@ -60,11 +60,11 @@ class Problem:
 def choose(settings: Settings, problem: Problem, device: Device) -> Settings:
     """Settles `size`, `crop` and `window`, keeping any that the user gave."""
     memory = device.memory / settings.stages()[-1].batch_size
-    size, crop, window = settings.size, None, problem.depth
+    size, part, window = settings.size, None, problem.depth
     if size == "auto":
-        size, crop, window = _automatic(settings, problem, device, memory)
+        size, part, window = _automatic(settings, problem, device, memory)
     plane = problem.plane(size)
-    crop = tuple(map(min, settings.crop or crop or plane, plane))
+    crop = tuple(map(min, settings.crop or part or plane, plane))
     window = min(settings.window or window, problem.depth)
 
     def plan() -> Plan:
