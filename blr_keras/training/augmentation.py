@@ -16,6 +16,9 @@ from blr_keras.training.recipe import Augmentation
 
 Batch = tuple[tf.Tensor, tf.Tensor]
 
+# Turning and zooming blur. A network that sees only blurred examples misreads the sharp input.
+_SHARP_SHARE = 0.3
+
 
 @dataclasses.dataclass(frozen=True)
 class Sampler:
@@ -93,6 +96,8 @@ class Sampler:
         angle = np.radians(rng.uniform(-1, 1) * limits.degrees)
         matrix = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
         matrix *= limits.zoom ** rng.uniform(-1, 1)
+        if rng.random() < _SHARP_SHARE:
+            matrix = np.eye(2)
         if limits.mirror and rng.random() < 0.5:
             matrix[:, 0] *= -1
         centre = (np.array(size[::-1]) - 1) / 2

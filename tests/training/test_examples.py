@@ -29,6 +29,13 @@ def test_labels_stay_on_their_voxels_and_padding_has_none(depth, cell):
         np.testing.assert_allclose(targets[known], volumes[known], atol=1e-4)
 
 
+def test_some_examples_keep_the_inputs_own_sharp_pixels():
+    clip = make_clip()
+    sampler = Sampler([clip], 1, 20, (1, 1, 1), Augmentation(0.1, 10, 1.3, mirror=True), seed=0)
+    sharp = [np.isin(volume, clip.volume).all() for volume in np.array(sampler.batch(0)[0])]
+    assert 2 <= sum(sharp) <= 12
+
+
 def test_a_label_meets_every_place_in_the_coarsest_cell():
     target = np.zeros((13, 18, 2), np.float32)
     target[6, 9] = 1
