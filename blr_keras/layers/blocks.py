@@ -55,9 +55,10 @@ class BlockForce:
         others = self.block.non_trainable_variables
         seen = [(variable, self.updates.value(variable)) for variable in others]
         self._trainable, self._seen = self.block.trainable_variables, seen
-        with self._scope(weights) as scope:
+        with self._scope(state, weights) as scope:
+            given = list(map(scope.get_current_value, others))
             force = self._call(state)
-        for variable, before in seen:
+        for variable, before in zip(others, given, strict=True):
             if (after := scope.get_current_value(variable)) is not before:
                 self.updates.change(variable, after)
         return force
@@ -66,7 +67,7 @@ class BlockForce:
         self, state: tf.Tensor, weights: Sequence[tf.Tensor]
     ) -> tuple[tf.Tensor, Pullback]:
         tape = tf.GradientTape(watch_accessed_variables=False)
-        with tape, self._scope(weights), graph.forward_only(False):
+        with tape, self._scope(state, weights), graph.forward_only(False):
             tape.watch([state, *weights])
             force = self._call(state)
 
@@ -83,5 +84,7 @@ class BlockForce:
     def _call(self, state: tf.Tensor) -> tf.Tensor:
         return self.scale * tf.cast(self.block(state, training=self.training), state.dtype)
 
-    def _scope(self, weights: Sequence[tf.Tensor]) -> keras.StatelessScope:
-        return keras.StatelessScope([*zip(self._trainable, weights, strict=True), *self._seen])
+    def _scope(self, state: tf.Tensor, weights: Sequence[tf.Tensor]) -> keras.StatelessScope:
+        # A dropout mask needs only its seed, so all masks would be drawn at once and kept.
+        seen = [(variable, graph.after([state], value)) for variable, value in self._seen]
+        return keras.StatelessScope([*zip(self._trainable, weights, strict=True), *seen])

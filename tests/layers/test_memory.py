@@ -1,5 +1,6 @@
 """Memory is measured in fresh processes: a correct gradient says nothing about it."""
 
+import platform
 import sys
 
 import numpy as np
@@ -20,6 +21,36 @@ def test_the_peak_through_fit_is_a_few_states_at_any_depth_unless_they_are_store
     assert 4 < ours.peak_states <= LIMIT < stored.peak_states
     assert deeper.peak_states <= ours.peak_states + 2
     np.testing.assert_allclose(ours.gradient, stored.gradient, atol=1e-3 * max(stored.gradient))
+
+
+STOCK_LAYERS = """
+import keras, numpy as np, tensorflow as tf, blr_keras as blr
+from keras import layers
+x = np.ones([4, 128, 128, 16], "float32")
+for gradient, depth in [("reversible", 4), ("reversible", 16), ("stored", 10)]:
+    parts = lambda: [layers.BatchNormalization(), layers.Conv2D(16, 1), layers.GaussianDropout(0.1)]
+    stack = blr.LeapfrogStack([keras.Sequential(parts()) for _ in range(depth)], gradient=gradient)
+    model = keras.Sequential([keras.Input(x.shape[1:], batch_size=len(x)), stack])
+    model.compile("sgd", "mse")
+    tf.config.experimental.reset_memory_stats("CPU:0")
+    before = tf.config.experimental.get_memory_info("CPU:0")["current"]
+    model.fit(x, x, batch_size=len(x), verbose=0)
+    print((tf.config.experimental.get_memory_info("CPU:0")["peak"] - before) / x.nbytes)
+"""
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="only oneDNN's allocator keeps count")
+def test_stock_layers_take_no_more_memory_in_a_deeper_stack():
+    env = {"TF_ENABLE_ONEDNN_OPTS": "1", "CUDA_VISIBLE_DEVICES": ""}
+    shallow, deep, stored = map(float, processes.python("-c", STOCK_LAYERS, env=env)[0].split())
+    assert 4 < deep < shallow + 4 and deep < stored / 2
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the example needs the resource module")
+def test_the_2d_example_prints_its_memory_before_and_after():
+    output, _ = processes.python(processes.ROOT / "scripts" / "example_2d.py", 4)
+    before, after = (float(line.split()[-2]) for line in output.splitlines())
+    assert 0 < after < before
 
 
 def test_xla_assigns_no_more_memory_to_a_deeper_stack():
