@@ -37,6 +37,9 @@ __all__ = [
 ]
 
 _SAVED_CLASSES = {
+    **dict.fromkeys(
+        ("Circulant", "FullSymmetric", "Lean", "SqueezeExpand", "Standard"), "layers.alternatives"
+    ),
     "HaarCoarsen": "layers.haar",
     "HaarRefine": "layers.haar",
     "LeapfrogStack": "layers.stack",
@@ -54,10 +57,14 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+def _load(name: str) -> Any:
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _load(name)
 
 
 def __dir__() -> list[str]:
@@ -73,7 +80,7 @@ def _register_saved_classes(keras: ModuleType) -> None:
     """
 
     def from_config(cls: type, config: dict[str, Any]) -> Any:
-        return __getattr__(cls.__name__).from_config(config)
+        return _load(cls.__name__).from_config(config)
 
     for name in _SAVED_CLASSES:
         stand_in = type(name, (keras.layers.Layer,), {"from_config": classmethod(from_config)})

@@ -10,11 +10,13 @@ import dataclasses
 import itertools
 import json
 import sys
+import timeit
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).absolute().parents[1]))
 
 import numpy as np
+from absl import logging
 
 from blr_keras.cli import options, runtime
 from blr_keras.cli.main import run
@@ -34,9 +36,10 @@ _define.numbers("coarsenings", "3", "The numbers of coarsenings.")
 _define.integer("width", PAPER_WIDTH, "The state's channels at level 0.", lower_bound=1)
 _define.path("record", None, "A file to add each result to, as a line of JSON, for figure_1.py.")
 _define.integer("steps", 2, "Steps in each process; the quickest counts.", lower_bound=1)
-_define.integer("rounds", 1, "How often all contenders take their turn.", lower_bound=1)
+_define.integer("rounds", 1, "How often all take their turn; the quickest counts.", lower_bound=1)
 
 _PROBE = Case((24, 24, 24), coarsenings=1)
+_MATRIX = 4096
 _STOCK = ("plain", "recompute")
 _HEADINGS = (
     "Contender | Shape | Steps | Coarsenings | Rank | Seconds | Time ratio | Share of peak rate | "
@@ -54,20 +57,20 @@ def main() -> None:
     if FLAGS.record:
         FLAGS.record.parent.mkdir(parents=True, exist_ok=True)
     stock_onednn = bool(set(_STOCK) & set(FLAGS.contenders)) and _onednn_helps_stock_operations()
-    rate = _matrix_product_rate()
+    sweeps = itertools.product(shapes, FLAGS.ranks, FLAGS.repeats, FLAGS.coarsenings)
+    cases = [dataclasses.replace(Case(*sweep), width=FLAGS.width) for sweep in sweeps]
+    rate, best = 0.0, dict[tuple[Case, str], Result]()
+    for _ in range(FLAGS.rounds):
+        rate = max(rate, _matrix_product_rate())
+        for case, name in itertools.product(cases, FLAGS.contenders):
+            result = measure(name, case, FLAGS.steps, stock_onednn or name not in _STOCK)
+            logging.info("%s on %s: %.1f s.", name, case, result.seconds)
+            _record(name, case, result)
+            best[case, name] = min(result, best.get((case, name), result), key=lambda r: r.seconds)
     print(f"A large matrix product runs at {rate / 1e9:.0f} GFLOP/s.\n")
     print(f"| {_HEADINGS} |\n{'|---' * (_HEADINGS.count('|') + 1)}|")
-    sweeps = itertools.product(shapes, FLAGS.ranks, FLAGS.repeats, FLAGS.coarsenings)
-    for shape, rank, repeats, coarsenings in sweeps:
-        case, runs = Case(shape, rank, repeats, coarsenings, FLAGS.width), []
-        for name in FLAGS.contenders * FLAGS.rounds:
-            runs.append(
-                (name, measure(name, case, FLAGS.steps, stock_onednn or name not in _STOCK))
-            )
-        best = dict(sorted(runs, key=lambda run: -run[1].seconds))
-        for name in FLAGS.contenders:
-            print(_row(name, case, best[name], best[FLAGS.contenders[0]], rate), flush=True)
-            _record(name, case, best[name])
+    for (case, name), result in best.items():
+        print(_row(name, case, result, best[case, FLAGS.contenders[0]], rate))
 
 
 def _record(name: str, case: Case, result: Result) -> None:
@@ -84,14 +87,15 @@ def _onednn_helps_stock_operations() -> bool:
 
 
 def _matrix_product_rate() -> float:
+    """Sustained over some seconds, as a step's is."""
     runtime.start_tensorflow()
     import tensorflow as tf
 
-    from blr_keras.inference import devices
-
     for gpu in tf.config.list_physical_devices("GPU"):  # The contenders need the memory.
         tf.config.experimental.set_memory_growth(gpu, True)
-    return max(devices.operations_per_second() for _ in range(5))
+    matrix = tf.random.normal([_MATRIX, _MATRIX])
+    _, *seconds = timeit.repeat(lambda: (matrix @ matrix)[0, 0].numpy(), number=1, repeat=7)
+    return 2 * _MATRIX**3 / float(np.mean(seconds))
 
 
 def _row(name: str, case: Case, result: Result, first: Result, rate: float) -> str:
@@ -107,7 +111,7 @@ def _row(name: str, case: Case, result: Result, first: Result, rate: float) -> s
         f"{result.seconds / first.seconds:.2f}",
         f"{plan.step_operations / result.seconds / rate:.0%}",
         *(f"{result.peak_states:.1f}", f"{result.peak_states / first.peak_states:.2f}"),
-        f"{plan.costs()['blr'].expected_peak / plan.state_bytes:.1f}"
+        f"{plan.costs()['reversible'].expected_peak / plan.state_bytes:.1f}"
         if name == "reversible"
         else "",
         f"{difference:.0e}",

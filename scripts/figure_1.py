@@ -32,7 +32,7 @@ _define.bool("overwrite", False, "Replace that picture.")
 
 Point = tuple[str, Case, float]  # A contender, its case, and its peak in bytes.
 
-_MEASURES = {"reversible": "blr", "stored": "non_reversible"}
+_MEASURES = {"reversible": "reversible", "stored": "non_reversible"}
 _PANELS: list[tuple[str, str, Sequence[Any], Callable[[Case], float]]] = [
     ("shape", "Million voxels", [(n,) * 3 for n in range(64, 400, 16)], lambda c: c.voxels / 1e6),
     ("repeats", "Steps", range(1, 6), lambda case: len(case.architecture.levels)),

@@ -30,6 +30,8 @@ def test_models_and_weights_compute_what_they_did(folder):
     for model in (from_weights, keras.saving.load_model(folder / "layers.keras")):
         found = model(expected["video"][0, :1, :12, :16, :1] / 255)
         np.testing.assert_allclose(found, expected["layers"], atol=1e-5)
+    found = keras.saving.load_model(folder / "blocks.keras")(expected["video"][0, :1, :4, :5, :1])
+    np.testing.assert_allclose(found, expected["blocks"], atol=1e-5)
 
 
 @every_format

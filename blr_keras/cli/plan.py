@@ -10,6 +10,7 @@ from typing import Any
 
 from blr_keras.cli import options
 from blr_keras.errors import InputError
+from blr_keras.models.block_kinds import BLOCKS
 from blr_keras.models.plan import NETWORKS, Plan
 from blr_keras.training.recipe import RECIPES
 from blr_keras.training.settings import whole_numbers
@@ -17,6 +18,7 @@ from blr_keras.training.settings import whole_numbers
 FLAGS, _define = options.new_flags()
 _define.string("shape", None, "Frames x height x width x channels, such as 72x240x424x3.")
 _define.enum("recipe", "paper", list(RECIPES), "Whose network to plan for.")
+_define.enum("block", "blr", list(BLOCKS), "The layer of each step.")
 _define.integer("rank", None, "The block rank, if not the recipe's.", lower_bound=1)
 _define.string("memory", None, "Such as 12GB: also find the largest size and rank that fit.")
 _define.bool("json", False, "Print JSON in place of a table.")
@@ -29,7 +31,8 @@ def main() -> None:
         raise InputError(f"--shape takes four sizes, such as 72x240x424x3, not {FLAGS.shape!r}.")
     recipe = RECIPES[FLAGS.recipe]
     rank = FLAGS.rank or recipe.rank
-    plan = Plan(recipe.architecture(2, shape[-1], (rank, rank), (1, 1, 1)), shape[:3])
+    design = recipe.architecture(2, shape[-1], (rank, rank), (1, 1, 1), FLAGS.block)
+    plan = Plan(design, shape[:3])
     result: dict[str, Any] = {"shape": shape, "rank": rank, "state_mb": plan.state_bytes / 1e6}
     for name, cost in plan.costs().items():
         result[name] = {f"{key}_mb": part / 1e6 for key, part in dataclasses.asdict(cost).items()}
@@ -55,8 +58,8 @@ def _bytes(text: str) -> float:
 def _table(result: dict[str, Any]) -> str:
     titles = ("Kernels", "States", "Optimizer", "Expected peak", "Total")
     lines = [
-        f"The {FLAGS.recipe} recipe's network at rank {result['rank']}. One state is "
-        f"{result['state_mb']:.1f} MB.",
+        f"The {FLAGS.recipe} recipe's network, with {FLAGS.block} blocks at rank {result['rank']}. "
+        f"One state is {result['state_mb']:.1f} MB.",
         "",
         f"{'MB':<16}" + "".join(f"{title:>15}" for title in titles),
     ]

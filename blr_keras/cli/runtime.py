@@ -16,7 +16,8 @@ _LOG_LEVEL = "TF_CPP_MIN_LOG_LEVEL"
 
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        ours = f"{os.sep}blr_keras{os.sep}" in record.pathname.rpartition("site-packages")[2]
+        folders = record.pathname.rpartition("site-packages")[2].split(os.sep)  # noqa: PTH206
+        ours = "blr_keras" in folders or "scripts" in folders
         if ours or os.environ[_LOG_LEVEL] != "3":
             prefix = "Warning: " if record.levelno >= logging.WARNING else ""
             print(prefix + record.getMessage(), file=sys.stderr, flush=True)

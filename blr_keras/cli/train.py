@@ -13,6 +13,7 @@ from blr_keras.cli import flag_files, options, runtime
 from blr_keras.data.davis_files import DavisFiles
 from blr_keras.errors import InputError
 from blr_keras.inference import saved_models
+from blr_keras.models.block_kinds import BLOCKS
 from blr_keras.training import folder, inputs
 from blr_keras.training.recipe import RECIPES
 from blr_keras.training.settings import PRECISIONS, STRATEGIES, Settings
@@ -34,6 +35,7 @@ _define.integer("unlabelled_id", None, "The id of unlabelled voxels, as around s
 _define.bool("sparse_labels", False, "Slices that hold only zeros are unlabelled.")
 options.define_reading(_define)
 _define.enum("recipe", "default", list(RECIPES), "The network and how it is trained.")
+_define.enum("block", "blr", list(BLOCKS), "The layer of each step.")
 _define.string("size", "auto", "The slices' working size: auto, native, or such as 64x112.")
 _define.string("crop", None, "The most of a slice in one step, such as 64x112, if not all of it.")
 _define.integer("window", None, "The most slices in one step, if not the whole input.")

@@ -1,7 +1,7 @@
 """Checks of the arguments and shapes that several layers share."""
 
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 Shape = tuple[int | None, ...]
@@ -21,7 +21,7 @@ def integers(name: str, values: Any, minimum: int | None = 1) -> tuple[int, ...]
     return tuple(integer(name, value, minimum) for value in values)
 
 
-def choice(name: str, value: str, allowed: Sequence[str]) -> str:
+def choice(name: str, value: str, allowed: Collection[str]) -> str:
     if value not in allowed:
         raise ValueError(f"`{name}` must be one of {list(allowed)}. Received: {value!r}")
     return value
@@ -42,6 +42,18 @@ def spatial_rank(owner: str, shape: Shape) -> int:
             f"number of channels. Received shape: {tuple(shape)}"
         )
     return len(shape) - 2
+
+
+def taps(owner: str, size: int | tuple[int, ...], shape: Shape) -> tuple[int, ...]:
+    """A kernel's size along each spatial axis of an input."""
+    axes = spatial_rank(owner, shape)
+    sizes = (size,) * axes if isinstance(size, int) else tuple(size)
+    if len(sizes) != axes:
+        raise ValueError(
+            f"`kernel_size` needs one entry for each of the {axes} spatial axes of the input "
+            f"{tuple(shape)}. Received: {size}"
+        )
+    return sizes
 
 
 def resolve_axes(axes: Axes | None, rank: int) -> Axes:

@@ -72,13 +72,7 @@ class SymmetricBLR(saving.VersionedLayer):
         return self._rank
 
     def build(self, input_shape: Shape) -> None:
-        axes = arguments.spatial_rank("SymmetricBLR", input_shape)
-        taps = (self.kernel_size,) * axes if isinstance(self.kernel_size, int) else self.kernel_size
-        if len(taps) != axes:
-            raise ValueError(
-                f"`kernel_size` needs one entry for each of the {axes} spatial axes of the input "
-                f"{tuple(input_shape)}. Received: {self.kernel_size}"
-            )
+        taps = arguments.taps(type(self).__name__, self.kernel_size, input_shape)
         if isinstance(self.activation, keras.layers.Layer):
             self.activation.build((*input_shape[:-1], self.rank))
             if self.activation.variables:
@@ -100,7 +94,7 @@ class SymmetricBLR(saving.VersionedLayer):
             regularizer=self.bias_regularizer,
             constraint=self.bias_constraint,
         )
-        self.input_spec = keras.InputSpec(ndim=axes + 2, axes={-1: input_shape[-1]})
+        self.input_spec = keras.InputSpec(ndim=len(input_shape), axes={-1: input_shape[-1]})
 
     @tf.autograph.experimental.do_not_convert
     def call(self, x: tf.Tensor) -> tf.Tensor:

@@ -29,6 +29,7 @@ class Architecture:
     kernel_size: int | tuple[int, ...] = 3
     axes: tuple[tuple[int, ...], ...] | None = None
     transform: str = "haar"
+    block: str = "blr"
 
     def adapts(self, level: int) -> bool:
         """Whether blocks at this level use `rank`. As in the paper, the finest do not."""

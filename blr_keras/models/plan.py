@@ -6,15 +6,19 @@ from collections.abc import Sequence
 
 from blr_keras.layers import levels as level_rules
 from blr_keras.models.architecture import Architecture
+from blr_keras.models.block_kinds import BLOCKS
 
 _FLOAT_BYTES = 4
 # Fitted to the peaks that scripts/benchmark.py measures.
-_STATES_IN_A_STEP = 6.7
 _STORED_PER_BLOCK = 1.4
 _KERNEL_COPIES_IN_A_STEP = 4.0
 _STATES_OF_DATA = 1.5  # The input as given and as standardised, and the targets.
 
-NETWORKS = {"blr": "Block low rank", "full_rank": "Full rank", "non_reversible": "Not reversible"}
+NETWORKS = {
+    "reversible": "Reversible",
+    "full_rank": "Full rank",
+    "non_reversible": "Not reversible",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,44 +55,39 @@ class Plan:
         padded = (size + -size % cell for size, cell in zip(self.shape, self.cell, strict=True))
         return math.prod(padded) * self.architecture.width * _FLOAT_BYTES
 
-    def kernels(self, full_rank: bool = False) -> int:
-        """How many convolution kernels there are, each from one channel to one channel."""
-        design, count = self.architecture, 0
-        for level in design.levels:
-            channels = design.width * 2 ** sum(map(len, self._coarsenings[:level]))
-            count += channels * (channels if full_rank else design.block_ranks(level)[1])
-        return count
-
-    def kernel_bytes(self, full_rank: bool = False) -> int:
-        return self.kernels(full_rank) * math.prod(self._taps) * _FLOAT_BYTES
+    def weights(self, block: str | None = None) -> int:
+        """The kernels' weights, without biases, for this network's block or for another."""
+        kind = BLOCKS[block or self.architecture.block]
+        return sum(kind.weights(channels, rank, self._taps) for channels, rank in self._steps)
 
     @property
     def step_operations(self) -> float:
-        """Floating-point operations in a training step: eight convolutions for each block."""
-        design = self.architecture
-        taps = math.prod(n for n, size in zip(self._taps, self.shape, strict=True) if size > 1)
-        ranks = sum(design.block_ranks(level)[1] for level in design.levels)
-        return 8 * 2 * taps * ranks * self.state_bytes / _FLOAT_BYTES
+        """Floating-point operations of the convolutions in a training step."""
+        kind = BLOCKS[self.architecture.block]
+        taps = [n for n, size in zip(self._taps, self.shape, strict=True) if size > 1]
+        per_value = sum(kind.weights(n, rank, taps) / n for n, rank in self._steps)
+        return 2 * kind.products * per_value * self.state_bytes / _FLOAT_BYTES
 
     @property
     def step_peak_bytes(self) -> int:
         """The expected peak of a training step, with weights, optimizer and data."""
-        return self.costs()["blr"].total
+        return self.costs()["reversible"].total
 
     def costs(self) -> dict[str, Cost]:
         """This network, the same at full rank, and the same with every state stored."""
-        stored = len(self.architecture.levels)
-        low, full = self.kernel_bytes(), self.kernel_bytes(full_rank=True)
+        steps, own = len(self.architecture.levels), self.architecture.block
 
-        def cost(kernels: int, states: int, working_states: float) -> Cost:
+        def cost(block: str, states: int, stored_states: float = 0) -> Cost:
+            kernels = self.weights(block) * _FLOAT_BYTES
+            working_states = BLOCKS[block].states + stored_states
             peak = working_states * self.state_bytes + _KERNEL_COPIES_IN_A_STEP * kernels
             total = peak + 3 * kernels + _STATES_OF_DATA * self.state_bytes
             return Cost(kernels, states * self.state_bytes, 2 * kernels, round(peak), round(total))
 
         return {
-            "blr": cost(low, 3, _STATES_IN_A_STEP),
-            "full_rank": cost(full, 3, _STATES_IN_A_STEP),
-            "non_reversible": cost(low, stored, _STATES_IN_A_STEP + _STORED_PER_BLOCK * stored),
+            "reversible": cost(own, 3),
+            "full_rank": cost("full", 3),
+            "non_reversible": cost(own, steps, _STORED_PER_BLOCK * steps),
         }
 
     def fitted(self, memory: float) -> "Plan | None":
@@ -118,6 +117,15 @@ class Plan:
     def _coarsenings(self) -> tuple[tuple[int, ...], ...]:
         design = self.architecture
         return level_rules.coarsenings(design.axes, max(design.levels), len(self.shape))
+
+    @property
+    def _steps(self) -> list[tuple[int, int]]:
+        """The channels and the largest rank at each step."""
+        design, halved = self.architecture, self._coarsenings
+        return [
+            (design.width * 2 ** sum(map(len, halved[:level])), design.block_ranks(level)[1])
+            for level in design.levels
+        ]
 
     @property
     def _taps(self) -> Sequence[int]:

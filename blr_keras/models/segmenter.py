@@ -8,12 +8,13 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from blr_keras.layers import arguments, saving
+from blr_keras.layers import alternatives, arguments, saving
 from blr_keras.layers import levels as level_rules
 from blr_keras.layers.arguments import Shape
 from blr_keras.layers.stack import LeapfrogStack
 from blr_keras.layers.symmetric import SymmetricBLR
 from blr_keras.models.architecture import PAPER_LEVELS, PAPER_WIDTH, Architecture, Usage
+from blr_keras.models.block_kinds import BLOCKS
 from blr_keras.ops import graph, resample
 
 
@@ -37,6 +38,9 @@ class Segmenter(keras.Model):
         kernel_size: An odd number of taps, or one for each spatial axis.
         axes: The spatial axes to coarsen, as for `LeapfrogStack`.
         transform: "haar" or "checkerboard".
+        block: "blr" for `SymmetricBLR`, or one of the layers that the paper sets beside it: "full",
+            "standard", "lean27", "lean7", "circulant" or "squeeze". Of those, only the last uses
+            `rank`, and none can change it.
 
     >>> Segmenter(num_classes=3, rank=4, levels=[0, 1, 0])(tf.zeros([1, 5, 9, 7, 1])).shape
     TensorShape([1, 5, 9, 7, 3])
@@ -54,6 +58,7 @@ class Segmenter(keras.Model):
         kernel_size: int | Sequence[int] = 3,
         axes: level_rules.AxesArgument = None,
         transform: str = "haar",
+        block: str = "blr",
         **kwargs: Any,
     ) -> None:
         super().__init__(**{"autocast": False, **kwargs})
@@ -69,6 +74,7 @@ class Segmenter(keras.Model):
             kernel_size=arguments.kernel_size(kernel_size),
             axes=level_rules.axes_argument(axes, max(levels)),
             transform=transform,
+            block=arguments.choice("block", block, BLOCKS),
         )
         self._usage = Usage()
         self.lift = self._channel_map(design.width, "lift")
@@ -88,7 +94,8 @@ class Segmenter(keras.Model):
     @property
     def rank(self) -> int:
         """The block rank in use at the coarse levels."""
-        return max(block.rank for block in self.stack.blocks if block._adapts)
+        ranks = (block.rank for block in self.stack.blocks if block._adapts)
+        return max(ranks, default=self._design.rank)
 
     def build(self, input_shape: Shape) -> None:
         rank = arguments.spatial_rank("Segmenter", input_shape)
@@ -182,16 +189,26 @@ class Segmenter(keras.Model):
         logits = _by_voxel(self.head, self.stack(_by_voxel(self.lift, x)))
         return tf.slice(logits, [0] * x.shape.rank, [batch, *sizes, self._design.num_classes])
 
-    def _block(self, index: int, level: int) -> SymmetricBLR:
-        rank, max_rank = self._design.block_ranks(level)
-        block = SymmetricBLR(
-            rank,
-            self._design.kernel_size,
-            max_rank=max_rank,
+    def _block(self, index: int, level: int) -> keras.Layer:
+        design = self._design
+        rank, max_rank = design.block_ranks(level)
+        kinds: dict[str, tuple[type, dict[str, Any]]] = {
+            "blr": (SymmetricBLR, {"rank": rank, "max_rank": max_rank}),
+            "full": (alternatives.FullSymmetric, {}),
+            "standard": (alternatives.Standard, {}),
+            "lean27": (alternatives.Lean, {}),
+            "lean7": (alternatives.Lean, {"star": True}),
+            "circulant": (alternatives.Circulant, {}),
+            "squeeze": (alternatives.SqueezeExpand, {"rank": rank}),
+        }
+        kind, options = kinds[design.block]
+        block = kind(
+            **options,
+            kernel_size=design.kernel_size,
             dtype=self.dtype_policy,
             name=f"block_{index}",
         )
-        block._adapts = self._design.adapts(level)
+        block._adapts = design.block == "blr" and design.adapts(level)
         return block
 
     def _channel_map(self, channels: int, name: str) -> keras.layers.Dense:

@@ -64,7 +64,7 @@ def train(
         rates = {start + step: stage.learning_rate_at(step) for step in range(stage.steps)}
         first = [keras.callbacks.LearningRateScheduler(lambda step, _, rates=rates: rates[step])]
         if settings.rank != "auto":
-            first.append(adaptive)
+            first += [adaptive] if settings.block == "blr" else []
         elif start == 0:  # Later stages keep the rank, and get the held-out labels back.
             sampler, validate = _split(sampler, adaptive._period)
             first += [validate, adaptive]

@@ -49,6 +49,7 @@ class Recipe:
     rank: int
     learns_channel_maps: bool
     stages: tuple[Stage, ...]
+    transform: str = "haar"
 
     @property
     def starts_flat(self) -> bool:
@@ -68,7 +69,12 @@ class Recipe:
         return dataclasses.replace(first, steps=steps - sum(s.steps for s in rest)), *rest
 
     def architecture(
-        self, classes: int, channels: int, ranks: tuple[int, int], spacing: Sequence[float]
+        self,
+        classes: int,
+        channels: int,
+        ranks: tuple[int, int],
+        spacing: Sequence[float],
+        block: str = "blr",
     ) -> Architecture:
         """The network for data of this kind; `spacing` starts with the axis of the slices."""
         candidates = (1, 2) if self.starts_flat else (0, 1, 2)
@@ -79,6 +85,8 @@ class Recipe:
             levels=self.levels,
             width=max(self.width, classes, min(channels, 16)),
             axes=axes_by_spacing(spacing, candidates, max(self.levels)),
+            transform=self.transform,
+            block=block,
         )
 
 

@@ -8,6 +8,7 @@ from numbers import Integral
 from typing import Any
 
 from blr_keras.errors import InputError
+from blr_keras.models.block_kinds import BLOCKS
 from blr_keras.training.recipe import RECIPES, Stage
 
 PRECISIONS = ("float32", "mixed_float16", "mixed_bfloat16")
@@ -28,12 +29,14 @@ class Settings:
     learning_rate: float | None = None
     batch_size: int | None = None
     precision: str = "float32"
+    block: str = "blr"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", _size("size", self.size, ("auto", "native")))
         object.__setattr__(self, "crop", _size("crop", self.crop, ()) if self.crop else None)
         object.__setattr__(self, "rank", _rank(self.rank))
-        for name, allowed in (("recipe", tuple(RECIPES)), ("precision", PRECISIONS)):
+        choices = {"recipe": tuple(RECIPES), "precision": PRECISIONS, "block": tuple(BLOCKS)}
+        for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
                 raise InputError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}.")
         for name, least in (("window", 1), ("steps", 1), ("batch_size", 1), ("seed", 0)):
@@ -42,6 +45,14 @@ class Settings:
                 raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
         if self.learning_rate is not None and not 0 < self.learning_rate < math.inf:
             raise InputError(f"learning_rate must be above 0, not {self.learning_rate}.")
+        if self.block != "blr" and self.changes_rank:
+            raise InputError(
+                f"A {self.block} block cannot change its rank. Give one rank, or none."
+            )
+
+    @property
+    def changes_rank(self) -> bool:
+        return self.rank == "auto" or (isinstance(self.rank, tuple) and len(set(self.rank)) > 1)
 
     def stages(self, replicas: int = 1) -> tuple[Stage, ...]:
         """The recipe's stages under these settings, with a batch that the replicas can share."""

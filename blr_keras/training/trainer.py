@@ -4,13 +4,13 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
-import keras
 import numpy as np
 import tensorflow as tf
 
 from blr_keras.data import Labels, Source, require_memory
 from blr_keras.errors import InputError
 from blr_keras.inference import devices, prediction
+from blr_keras.layers.symmetric import KERNEL_SCALE
 from blr_keras.models.architecture import Architecture, Usage
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.training import clips, loop, sizing
@@ -89,14 +89,15 @@ class Trainer:
     def _initialize(self, model: Segmenter) -> None:
         """Draws the kernels from the run's seed, leaving the global random state alone."""
         rng = np.random.default_rng(self.settings.seed)
-        for block in model.stack.blocks:
-            draw = keras.initializers.RandomNormal(seed=int(rng.integers(2**31)))
-            kernel = block._active_rows(draw)(block.kernel.shape, "float32").numpy()
-            if RECIPES[self.settings.recipe].starts_flat:
+        for weight in model.stack.weights:
+            # What a layer starts at zero, such as biases and spare rows, stays zero.
+            in_use = weight.numpy().reshape(-1, weight.shape[-1]).any(axis=0)
+            kernel = rng.normal(0, KERNEL_SCALE, weight.shape) * in_use
+            if RECIPES[self.settings.recipe].starts_flat and kernel.ndim == 5:
                 planes = len(kernel)
                 kernel[np.arange(planes) != planes // 2] = 0
                 kernel *= np.sqrt(planes)
-            block.kernel.assign(kernel)
+            weight.assign(kernel)
 
     def _slices_first(self, values: Sequence) -> list:
         return [values[self._axis], *(values[axis] for axis in range(3) if axis != self._axis)]
@@ -110,8 +111,9 @@ class Trainer:
             sizes, spacing = map(self._slices_first, (source.shape, source.spacing))
             if plane != tuple(sizes[1:]):
                 spacing[1:] = [spacing[i] * sizes[i] / plane[i - 1] for i in (1, 2)]
-        return RECIPES[self.settings.recipe].architecture(
-            len(self._labels[0].coding.ids), source.shape[-1], self.settings.rank_range, spacing
+        classes, settings = len(self._labels[0].coding.ids), self.settings
+        return RECIPES[settings.recipe].architecture(
+            classes, source.shape[-1], settings.rank_range, spacing, settings.block
         )
 
     def _following_start(self, settings: Settings) -> Settings:
@@ -125,6 +127,8 @@ class Trainer:
                 f"--init_from was trained on slices of axis {usage.slice_axis}, but these labels "
                 f"are on axis {self._axis}. Pass --label_axis={usage.slice_axis}."
             )
+        if (block := self._start._architecture.block) != settings.block:
+            raise InputError(f"--init_from is made of {block} blocks. Pass --block={block}.")
         if isinstance(settings.rank, tuple) and max(settings.rank) > room:
             raise InputError(f"--init_from has room for rank {room}. Keep --rank within that.")
         size = tuple(size for size in usage.working_size if size)

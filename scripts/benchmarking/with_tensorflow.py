@@ -58,7 +58,7 @@ class PlainStack(keras.layers.Layer):
         return y, v
 
 
-class _StartOfStep(keras.layers.Layer):
+class StartOfStep(keras.layers.Layer):
     """Starts the meter from inside the graph, once tracing and optimisation are over."""
 
     def __init__(self, meter: Meter) -> None:
@@ -92,20 +92,28 @@ def run(contender: str, case: Case, steps: int, meter: Meter) -> tuple[list[np.n
     else:
         stack, scales = our_stack(case, contender)
     data = tuple(map(tf.constant, case.data()))
-    model = keras.Sequential([keras.Input(data[0].shape[1:]), _StartOfStep(meter), stack])
+    model = keras.Sequential([keras.Input(data[0].shape[1:]), StartOfStep(meter), stack])
     optimizer = keras.optimizers.SGD(_LEARNING_RATE, momentum=0.9)
     model.compile(optimizer, loss, jit_compile=False)
-    dataset = tf.data.Dataset.from_tensors(data)
-    stop = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: meter.end_step())
-    model.fit(dataset, verbose=0, shuffle=False, callbacks=[stop])
-    peak = meter.peak_bytes()
-    if graph.on_gpu():
-        peak = tf.config.experimental.get_memory_info("GPU:0")["peak"]
-        peak -= sum(math.prod(x.shape) * x.dtype.size for x in data)
+    fit(model, data, 1, meter)
+    peak = peak_bytes(data, meter)
     momenta = zip(optimizer.momentums[::2], scales, strict=True)
     gradients = [momentum.numpy() * (-scale / _LEARNING_RATE) for momentum, scale in momenta]
-    model.fit(dataset, epochs=steps - 1, verbose=0, shuffle=False, callbacks=[stop])
+    fit(model, data, steps - 1, meter)
     return gradients, peak
+
+
+def fit(model: keras.Model, data: tuple[tf.Tensor, ...], steps: int, meter: Meter) -> None:
+    stop = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: meter.end_step())
+    dataset = tf.data.Dataset.from_tensors(data)
+    model.fit(dataset, epochs=steps, verbose=0, shuffle=False, callbacks=[stop])
+
+
+def peak_bytes(data: tuple[tf.Tensor, ...], meter: Meter) -> int:
+    if not graph.on_gpu():
+        return meter.peak_bytes()
+    peak = tf.config.experimental.get_memory_info("GPU:0")["peak"]
+    return peak - sum(math.prod(x.shape) * x.dtype.size for x in data)
 
 
 def loss(target: tf.Tensor, state: tf.Tensor) -> tf.Tensor:

@@ -31,9 +31,14 @@ class Result:
 
 
 def measure(contender: str, case: Case, steps: int = 1, onednn: bool = True) -> Result:
-    request = json.dumps([contender, dataclasses.asdict(case), steps])
+    request = [contender, dataclasses.asdict(case), steps]
+    return Result(**in_fresh_process(__name__, contender, request, onednn))
+
+
+def in_fresh_process(module: str, name: str, request: list, onednn: bool = True) -> dict:
+    """Runs a module that takes JSON as its argument, and prints JSON last."""
     done = subprocess.run(
-        [sys.executable, "-m", __name__, request],
+        [sys.executable, "-m", module, json.dumps(request)],
         cwd=Path(__file__).absolute().parents[2],
         env={**os.environ, "TF_ENABLE_ONEDNN_OPTS": str(int(onednn))},
         capture_output=True,
@@ -41,8 +46,8 @@ def measure(contender: str, case: Case, steps: int = 1, onednn: bool = True) -> 
     )
     if done.returncode:
         cause = done.stderr.strip().rpartition("\n")[2] if done.returncode > 0 else "it was killed"
-        raise InputError(f"{contender} failed: {cause}. Leave it out, or take a smaller --shapes.")
-    return Result(**json.loads(done.stdout.splitlines()[-1]))
+        raise InputError(f"{name} failed: {cause}. Leave it out, or take a smaller shape.")
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def _main(contender: str, fields: dict, steps: int) -> None:

@@ -66,7 +66,7 @@ def test_a_scan_drawn_on_two_slices_comes_back_with_its_geometry(tmp_path, comma
     video, truth = (np.moveaxis(array, 0, 1) for array in tiny.clip())
     drawn = truth * np.isin(np.arange(6), [1, 4])[:, None].astype(np.uint8)
     affine = np.diag([-1.0, 3.0, 1.0, 1.0])
-    for name, array in {"scan": video[..., 0] * np.float32(9), "drawn": drawn}.items():
+    for name, array in {"scan": video @ np.float32([9, 0, -9]), "drawn": drawn}.items():
         nibabel.save(nibabel.Nifti1Image(array, affine), tmp_path / f"{name}.nii.gz")
     flags = [f"--input={tmp_path / 'scan.nii.gz'}", f"--labels={tmp_path / 'drawn.nii.gz'}"]
     output = command("train", *flags, "--sparse_labels", "--steps=100", f"--output_dir={tmp_path}")
@@ -90,6 +90,21 @@ def test_clips_of_differing_sizes_train_one_model_in_mixed_precision(tmp_path, c
     assert metrics["j"] == pytest.approx(np.mean([m["j"] for m in metrics["inputs"].values()]))
     assert metrics["j"] > 0.85
     assert isinstance(keras.saving.load_model(run / "model.keras"), blr.Segmenter)
+
+
+@pytest.mark.parametrize("block", ["full", "lean7"])
+def test_another_block_trains_and_its_model_predicts(block, tmp_path, command):
+    flags = [*tiny.write_clip(tmp_path), f"--block={block}", f"--output_dir={tmp_path / 'run'}"]
+    assert "cannot change its rank" in command("train", *flags, "--rank=2,4", status=1).err
+    command("train", *flags, "--steps=100")
+    command("predict", f"--model={tmp_path / 'run'}", flags[0], f"--output={tmp_path / 'again'}")
+    assert np.mean(read(tmp_path / "again") == tiny.clip()[1]) > 0.9
+    further = [
+        *flags[:2],
+        f"--init_from={tmp_path / 'run'}",
+        f"--output_dir={tmp_path / 'further'}",
+    ]
+    assert f"Pass --block={block}" in command("train", *further, status=1).err
 
 
 def test_divergence_is_announced_and_stops_the_run_with_its_cause(tmp_path, command):

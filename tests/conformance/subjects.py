@@ -1,8 +1,11 @@
-"""Every public layer and model, each with an input that it takes."""
+"""Every layer and model that can be saved, each with an input that it takes."""
+
+from functools import partial
 
 import numpy as np
 
 import blr_keras as blr
+from blr_keras.layers import alternatives
 
 
 def _stack(dtype=None, trainable=True, **options):
@@ -22,6 +25,12 @@ WEIGHTED = {
     "SymmetricBLR": lambda **options: blr.SymmetricBLR(2, (1, 3, 3), max_rank=3, **options),
     "LeapfrogStack": _stack,
     "Segmenter": _segmenter,
+    "FullSymmetric": alternatives.FullSymmetric,
+    # A smooth activation, since 16-bit rounding would flip some of a ReLU's gradients.
+    "Standard": partial(alternatives.Standard, activation="tanh"),
+    "Lean": partial(alternatives.Lean, star=True, activation="tanh"),
+    "Circulant": partial(alternatives.Circulant, activation="tanh"),
+    "SqueezeExpand": partial(alternatives.SqueezeExpand, 2, activation="tanh"),
 }
 ALL = {
     "HaarCoarsen": lambda **options: blr.HaarCoarsen(**options),

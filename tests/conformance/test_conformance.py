@@ -45,7 +45,7 @@ def fit(model, **options):
 def test_every_public_layer_and_model_is_a_subject():
     public = {name: getattr(blr, name) for name in blr.__all__}
     layers = {n for n, c in public.items() if isinstance(c, type) and issubclass(c, keras.Layer)}
-    assert layers == set(ALL) == set(blr._SAVED_CLASSES)
+    assert layers <= set(ALL) == set(blr._SAVED_CLASSES)
 
 
 @every
@@ -86,10 +86,11 @@ def test_the_config_is_json_and_rebuilds_the_layer(name):
 
 @every
 def test_a_config_of_a_newer_format_is_refused(name):
-    config = ALL[name]().get_config()
+    layer = ALL[name]()
+    config = layer.get_config()
     config["format_version"] += 1
     with pytest.raises(ValueError, match=r"newer blr_keras.*Upgrade"):
-        getattr(blr, name).from_config(config)
+        layer.from_config(config)
 
 
 @every
@@ -141,7 +142,8 @@ def test_regularizers_count_once_and_constraints_hold(name):
         "kernel_constraint": keras.constraints.NonNeg(),
     }
     model = behind_dense(name, **options)
-    kernels = [weight for weight in model.weights if weight.ndim == 5]
+    subject = getattr(model.layers[-1], "stack", model.layers[-1])
+    kernels = [weight for weight in subject.weights if "kernel" in weight.name]
     penalty = sum(0.5 * np.sum(np.square(kernel)) for kernel in kernels)
     error = np.mean(np.square(model(example()) - 1))
     assert fit(model)[0] == pytest.approx(error + penalty, rel=1e-5)

@@ -7,6 +7,7 @@ import tensorflow as tf
 from keras import layers
 
 import blr_keras as blr
+from blr_keras.layers import alternatives
 
 
 def convolution(channels=2, **options):
@@ -31,6 +32,16 @@ KINDS = {
     "used twice": lambda: ([noisy()] * 2, None),
     "frozen": lambda: ([convolution(trainable=False), convolution()], None),
     "no weights": lambda: ([layers.GaussianNoise(0.5, seed=1), layers.ReLU()], None),
+    "the paper's others": lambda: (
+        [
+            alternatives.FullSymmetric(),
+            alternatives.Standard(),
+            alternatives.Lean(),
+            alternatives.Circulant(),
+            alternatives.SqueezeExpand(2),
+        ],
+        [0, 0, 1, 1, 0],
+    ),
     "nested": lambda: ([blr.LeapfrogStack([noisy(), blr.SymmetricBLR(2)]), convolution()], None),
 }
 X = np.random.default_rng(0).normal(size=(3, 8, 2)).astype("float32")

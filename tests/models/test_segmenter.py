@@ -16,7 +16,7 @@ def test_the_default_network_has_the_kernels_of_table_2(rank, kernels):
     model.build((1, 72, 240, 424, 3))
     assert sum(np.prod(block.kernel.shape[-2:]) for block in model.stack.blocks) == kernels
     plan = Plan(Architecture(rank=rank, max_rank=rank), (72, 240, 424))
-    assert (plan.kernels(), plan.kernels(full_rank=True)) == (kernels, 38_947_068)
+    assert (plan.weights(), plan.weights("full")) == (27 * kernels, 27 * 38_947_068)
 
 
 def test_it_starts_as_the_papers_network_on_the_tiled_and_mirrored_input():

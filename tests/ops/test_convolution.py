@@ -62,6 +62,12 @@ for shape in cases:
         return tf.gradients(stack(alone(x)) ** 2, [x, *weights])
 
     step(tf.ones((shape[0] or 1, *shape[1:], 6)))
+for block in ("standard", "lean7", "circulant", "squeeze"):
+    model = blr.Segmenter(levels=[1, 0], axes=(1, 2), block=block)
+    model.compile("sgd", "mse")
+    for depth in (1, 2):
+        model.make_train_function(force=True)
+        model.train_on_batch(tf.ones([1, depth, 4, 8, 3]), tf.ones([1, depth, 4, 8, 2]))
 print("stock", flush=True)
 x = tf.ones([1, 4, 8, 8, 6])
 tf.function(lambda x: tf.raw_ops.Conv3DBackpropFilterV2(

@@ -1,0 +1,36 @@
+"""The kinds of block that a `Segmenter` can have, and what each costs. It needs no TensorFlow."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+
+
+@dataclasses.dataclass(frozen=True)
+class BlockKind:
+    """
+    Attributes:
+        weights: How many there are, without biases, for the channels, the rank and the taps.
+        products: How often a training step applies each weight at each voxel.
+        states: The peak of a training step, fitted to what the benchmarks measure.
+    """
+
+    weights: Callable[[int, int, Sequence[int]], int]
+    products: int
+    states: float
+
+
+def _star(taps: Sequence[int]) -> int:
+    return 1 + sum(count - 1 for count in taps)
+
+
+BLOCKS = {
+    "blr": BlockKind(lambda n, m, taps: math.prod(taps) * n * m, 8, 6.7),
+    "full": BlockKind(lambda n, m, taps: math.prod(taps) * n * n, 8, 6.7),
+    "standard": BlockKind(lambda n, m, taps: math.prod(taps) * n * n, 4, 10),
+    "lean27": BlockKind(lambda n, m, taps: math.prod(taps) * n + n * n - n, 4, 14),
+    "lean7": BlockKind(lambda n, m, taps: _star(taps) * n + n * n - n, 4, 14),
+    "circulant": BlockKind(lambda n, m, taps: math.prod(taps) * n, 8, 20),
+    "squeeze": BlockKind(
+        lambda n, m, taps: m * (n + n // 2 + math.prod(taps) * (n - n // 2)), 4, 10
+    ),
+}
