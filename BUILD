@@ -26,8 +26,10 @@ py_library(
     deps = [":benchmarking"],
 ) for script in [
     "benchmark",
+    "compare_blocks",
     "demo",
     "evaluate",
+    "example_2d",
     "export",
     "figure_1",
     "plan",

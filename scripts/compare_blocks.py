@@ -1,0 +1,141 @@
+"""Trains every kind of block, and Haar against checkerboard, on the same clips, and tabulates them.
+
+  python scripts/compare_blocks.py --davis_dir=DAVIS --output_dir=runs/blocks
+
+All get the default recipe with two coarsenings, and three labelled frames of each clip. Each tries
+every learning rate on the first sequence, and keeps the one with the lowest final training loss.
+"""
+
+import dataclasses
+import functools
+import json
+import math
+import statistics
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).absolute().parents[1]))
+
+from absl import logging
+
+from blr_keras import data, evaluation, files
+from blr_keras.cli import options, runtime
+from blr_keras.cli.main import run
+from blr_keras.data.davis_files import DavisFiles
+from blr_keras.errors import InputError, TrainingError
+from blr_keras.models.architecture import Architecture, u_shape
+from blr_keras.models.block_kinds import BLOCKS
+from blr_keras.models.plan import Plan
+from blr_keras.training import inputs
+from blr_keras.training.checkpoints import RunState
+from blr_keras.training.recipe import RECIPES
+from blr_keras.training.settings import Settings, whole_numbers
+from scripts.benchmarking import segmenter
+
+RESUMPTION = "The same command keeps the finished runs, and does the rest."
+
+# Each variant's block and transform.
+_VARIANTS = {name: (name, "haar") for name in BLOCKS} | {"checkerboard": ("blr", "checkerboard")}
+_PAPER_SHAPE = (72, 240, 424)
+
+FLAGS, _define = options.new_flags()
+_define.path("davis_dir", None, "DAVIS as a zip or folder.")
+_define.path("output_dir", None, "The folder for each run's result.")
+_define.list("variants", ",".join(_VARIANTS), "The blocks to compare; checkerboard has BLR blocks.")
+_define.list("sequences", "horsejump-low,tennis,bear", "The clips; the first tunes the rate.")
+_define.list("learning_rates", "0.005,0.015,0.045", "The peak learning rates to try.")
+_define.integer("steps", 300, "Training steps in each run.", lower_bound=1)
+_define.integer("max_frames", 32, "Frames from the start of each clip.", lower_bound=1)
+_define.string("size", "64x112", "The working size for training.")
+_define.string("timed_shape", "32x128x224", "The input for step time and memory; none skips that.")
+
+Result = dict[str, float]
+
+
+def main() -> None:
+    options.require(FLAGS, "davis_dir", "output_dir", "sequences", "learning_rates")
+    if unknown := set(FLAGS.variants) - set(_VARIANTS):
+        raise InputError(f"There is no variant {min(unknown)}. Choose from {list(_VARIANTS)}.")
+    try:
+        rates = [float(rate) for rate in FLAGS.learning_rates]
+    except ValueError as error:
+        raise InputError("--learning_rates takes numbers, such as 0.005,0.015.") from error
+    shape = whole_numbers(FLAGS.timed_shape)
+    if FLAGS.timed_shape != "none" and not (shape and len(shape) == 3 and all(shape)):
+        raise InputError("--timed_shape takes none, or three sizes such as 32x128x224.")
+    available = DavisFiles(FLAGS.davis_dir)
+    for sequence in FLAGS.sequences:
+        available.require(sequence)
+    runtime.start_tensorflow()
+    headings = ["Block", "Weights", "Peak, states", "Step, s", "Rate", *FLAGS.sequences, "Mean J"]
+    headings.append("Paper's network, GB")
+    print(f"| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
+    for variant in FLAGS.variants:
+        print(f"| {' | '.join(_row(variant, rates, shape))} |", flush=True)
+
+
+def _row(variant: str, rates: list[float], shape: tuple[int, ...] | None) -> list[str]:
+    block, transform = _VARIANTS[variant]
+    recipe = dataclasses.replace(RECIPES["default"], levels=u_shape(2, 2, 3, 2, 2))
+    recipe = RECIPES["comparison"] = dataclasses.replace(recipe, transform=transform)
+    design = recipe.architecture(2, 3, (recipe.rank, recipe.rank), (1, 1, 1), block)
+
+    def trained(sequence: str, rate: float) -> Result:
+        settings = Settings(
+            "comparison", FLAGS.size, steps=FLAGS.steps, learning_rate=rate, block=block
+        )
+        name = f"{variant} {sequence} {FLAGS.max_frames}x{FLAGS.size} {FLAGS.steps} steps at {rate}"
+        return _once(name, lambda: _train(sequence, settings))
+
+    rate = min(rates, key=lambda rate: trained(FLAGS.sequences[0], rate)["loss"])
+    scores = [trained(sequence, rate)["j"] for sequence in FLAGS.sequences]
+    costs = ["", ""]
+    if shape:
+        cost = _once(
+            f"{variant} step {FLAGS.timed_shape}", lambda: segmenter.measure(design, shape)
+        )
+        costs = [f"{cost['peak_states']:.1f}", f"{cost['seconds']:.1f}"]
+    return [
+        *(variant, f"{Plan(design, _PAPER_SHAPE).weights():,}", *costs, f"{rate:g}"),
+        *(f"{j:.3f}" for j in (*scores, statistics.fmean(scores))),
+        f"{Plan(Architecture(block=block), _PAPER_SHAPE).step_peak_bytes / 1e9:.1f}",
+    ]
+
+
+def _once(name: str, work: Callable[[], Result]) -> Result:
+    path = FLAGS.output_dir / f"{name}.json"
+    if not path.exists():
+        logging.info("Running %s.", name)
+        files.write_text(path, json.dumps(work()))
+    return json.loads(path.read_text())
+
+
+@functools.cache
+def _open(sequence: str) -> inputs.Input:
+    source, masks = data.load_sequence(FLAGS.davis_dir, sequence, max_frames=FLAGS.max_frames)
+    rules = data.LabelRules(inputs.usual_label_frames(source))
+    return inputs.open_input(source, masks, masks, rules, Settings(size=FLAGS.size))
+
+
+def _train(sequence: str, settings: Settings) -> Result:
+    """The loss over the last fifth of the steps, and J on unlabelled frames at their own size."""
+    from blr_keras.inference import prediction
+    from blr_keras.training.loop import Records
+    from blr_keras.training.trainer import Trainer
+
+    item, state = _open(sequence), RunState({}, {})
+    trainer = Trainer([item.source], [item.labels], settings)
+    try:
+        model = trainer.fit(state, Records())
+    except TrainingError:
+        return {"loss": math.inf, "j": math.nan}
+    working = prediction.on_grid(model, trainer.clips[0].volume)
+    classes = prediction.Prediction(working, item.source.shape, trainer.usage).classes()
+    assert item.truth
+    scores = evaluation.score(classes, item.labels.coding, item.truth, exclude=item.labels.drawn)
+    return {"loss": statistics.fmean(state.losses[-len(state.losses) // 5 :]), "j": scores.j}
+
+
+if __name__ == "__main__":
+    sys.exit(run(sys.modules[__name__], sys.argv[1:], "python scripts/compare_blocks.py"))
