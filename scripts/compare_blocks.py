@@ -2,8 +2,8 @@
 
   python scripts/compare_blocks.py --davis_dir=DAVIS --output_dir=runs/blocks
 
-All get the default recipe with two coarsenings, and three labelled frames of each clip. Each tries
-every learning rate on the first sequence, and keeps the one with the lowest final training loss.
+All get the default recipe with two coarsenings, and three labelled frames of each clip. Each
+triples or thirds its learning rate for as long as that lowers its training loss on the first clip.
 """
 
 import dataclasses
@@ -37,6 +37,7 @@ RESUMPTION = "The same command keeps the finished runs, and does the rest."
 
 # Each variant's block and transform.
 _VARIANTS = {name: (name, "haar") for name in BLOCKS} | {"checkerboard": ("blr", "checkerboard")}
+_FIRST_RATE = 0.015
 _PAPER_SHAPE = (72, 240, 424)
 
 FLAGS, _define = options.new_flags()
@@ -44,7 +45,6 @@ _define.path("davis_dir", None, "DAVIS as a zip or folder.")
 _define.path("output_dir", None, "The folder for each run's result.")
 _define.list("variants", ",".join(_VARIANTS), "The blocks to compare; checkerboard has BLR blocks.")
 _define.list("sequences", "horsejump-low,tennis,bear", "The clips; the first tunes the rate.")
-_define.list("learning_rates", "0.005,0.015,0.045", "The peak learning rates to try.")
 _define.integer("steps", 300, "Training steps in each run.", lower_bound=1)
 _define.integer("max_frames", 32, "Frames from the start of each clip.", lower_bound=1)
 _define.string("size", "64x112", "The working size for training.")
@@ -54,13 +54,9 @@ Result = dict[str, float]
 
 
 def main() -> None:
-    options.require(FLAGS, "davis_dir", "output_dir", "sequences", "learning_rates")
+    options.require(FLAGS, "davis_dir", "output_dir", "sequences")
     if unknown := set(FLAGS.variants) - set(_VARIANTS):
         raise InputError(f"There is no variant {min(unknown)}. Choose from {list(_VARIANTS)}.")
-    try:
-        rates = [float(rate) for rate in FLAGS.learning_rates]
-    except ValueError as error:
-        raise InputError("--learning_rates takes numbers, such as 0.005,0.015.") from error
     shape = whole_numbers(FLAGS.timed_shape)
     if FLAGS.timed_shape != "none" and not (shape and len(shape) == 3 and all(shape)):
         raise InputError("--timed_shape takes none, or three sizes such as 32x128x224.")
@@ -72,10 +68,10 @@ def main() -> None:
     headings.append("Paper's network, GB")
     print(f"| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
     for variant in FLAGS.variants:
-        print(f"| {' | '.join(_row(variant, rates, shape))} |", flush=True)
+        print(f"| {' | '.join(_row(variant, shape))} |", flush=True)
 
 
-def _row(variant: str, rates: list[float], shape: tuple[int, ...] | None) -> list[str]:
+def _row(variant: str, shape: tuple[int, ...] | None) -> list[str]:
     block, transform = _VARIANTS[variant]
     recipe = dataclasses.replace(RECIPES["default"], levels=u_shape(2, 2, 3, 2, 2))
     recipe = RECIPES["comparison"] = dataclasses.replace(recipe, transform=transform)
@@ -88,7 +84,7 @@ def _row(variant: str, rates: list[float], shape: tuple[int, ...] | None) -> lis
         name = f"{variant} {sequence} {FLAGS.max_frames}x{FLAGS.size} {FLAGS.steps} steps at {rate}"
         return _once(name, lambda: _train(sequence, settings))
 
-    rate = min(rates, key=lambda rate: trained(FLAGS.sequences[0], rate)["loss"])
+    rate = _best_rate(lambda rate: trained(FLAGS.sequences[0], rate)["loss"])
     scores = [trained(sequence, rate)["j"] for sequence in FLAGS.sequences]
     costs = ["", ""]
     if shape:
@@ -101,6 +97,14 @@ def _row(variant: str, rates: list[float], shape: tuple[int, ...] | None) -> lis
         *(f"{j:.3f}" for j in (*scores, statistics.fmean(scores))),
         f"{Plan(Architecture(block=block), _PAPER_SHAPE).step_peak_bytes / 1e9:.1f}",
     ]
+
+
+def _best_rate(loss: Callable[[float], float]) -> float:
+    """A rate with a lower loss than a third of it and three times it."""
+    rate = _FIRST_RATE
+    while (best := min((float(f"{rate * f:.6g}") for f in (1, 1 / 3, 3)), key=loss)) != rate:
+        rate = best
+    return rate
 
 
 def _once(name: str, work: Callable[[], Result]) -> Result:

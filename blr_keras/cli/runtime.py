@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from absl import logging as absl_logging
 
 _LOG_LEVEL = "TF_CPP_MIN_LOG_LEVEL"
+_MANY_VOXELS = 5_000_000
 
 
 class _Messages(logging.Handler):
@@ -35,6 +36,15 @@ def configure() -> None:
     logger.setLevel(logging.INFO)
     if os.environ[_LOG_LEVEL] == "3":
         warnings.filterwarnings("ignore", module="keras|tensorflow")
+
+
+def choose_allocator(voxels: int) -> None:
+    """For a large volume, has freed tensors go back to the system. Call it before TensorFlow runs.
+
+    oneDNN's own allocator is faster, but its gaps add three to six states to a run's peak.
+    """
+    if voxels >= _MANY_VOXELS:
+        os.environ.setdefault("TF_ONEDNN_USE_SYSTEM_ALLOCATOR", "1")
 
 
 def start_tensorflow() -> None:

@@ -71,6 +71,8 @@ def main() -> None:
     identity = folder.identity(items, settings, start)
     checkpoint = output.checkpoint(identity)
 
+    for item in items:
+        runtime.choose_allocator(inputs.least_voxels(item.source.shape, settings, item.labels.axis))
     runtime.start_tensorflow()
     from blr_keras.training import job
 
@@ -123,6 +125,8 @@ def _open_davis(settings: Settings) -> list[inputs.Input]:
     available = DavisFiles(FLAGS.davis_dir)
     for sequence in sequences:
         available.require(sequence)
+        shape = (len(available.sequences[sequence][: FLAGS.max_frames]), 480, 854)
+        runtime.choose_allocator(inputs.least_voxels(shape, settings, axis=0))
     runtime.start_tensorflow()
     items = []
     for sequence in sequences:

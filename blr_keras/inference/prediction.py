@@ -105,5 +105,10 @@ def _in_windows(
     run = tf.function(functools.partial(views.probabilities, model), [signature], autograph=False)
     for start in range(0, len(volume), stride):
         first = max(0, start - margin)
-        result = run(volume[first : start + stride + margin][None]).numpy()
-        yield from result[0, start - first :][:stride]
+        end = min(len(volume), start + stride + margin)
+        # A slice at a time, so that NumPy never holds a second copy of the window.
+        result = run(
+            tf.concat([tf.constant(volume[i : i + 1]) for i in range(first, end)], 0)[None]
+        )
+        for index in range(start, min(end, start + stride)):
+            yield result[0, index - first].numpy()

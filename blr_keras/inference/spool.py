@@ -2,12 +2,13 @@
 
 import math
 import tempfile
+import threading
 import weakref
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-_IN_MEMORY_BYTES = 32 * 2**20
+_IN_MEMORY_BYTES = 8 * 2**20
 
 
 class Spool:
@@ -16,6 +17,7 @@ class Spool:
     def __init__(self, frames: Iterable[np.ndarray]) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
+        self._reading = threading.Lock()  # tf.data draws examples on a thread of its own.
         self.shape: tuple[int, ...] = (0,)
         for frame in frames:
             self._file.write(np.asarray(frame, np.float32).tobytes())
@@ -27,8 +29,9 @@ class Spool:
     def __getitem__(self, part: slice) -> np.ndarray:
         start, stop, _ = part.indices(len(self))
         frames = np.empty((stop - start, *self.shape[1:]), np.float32)
-        self._file.seek(start * math.prod(self.shape[1:]) * frames.itemsize)
-        self._file.readinto(frames.data.cast("B"))
+        with self._reading:
+            self._file.seek(start * math.prod(self.shape[1:]) * frames.itemsize)
+            self._file.readinto(frames.data.cast("B"))
         return frames
 
     def __iter__(self) -> Iterator[np.ndarray]:

@@ -63,11 +63,13 @@ class Usage:
     mirror: bool = False
     coding: dict[str, Any] | None = None
 
+    def working_voxels(self, shape: Sequence[int]) -> int:
+        sizes = zip(shape[:3], self.working_size or shape[:3], strict=True)
+        return math.prod(new or old for old, new in sizes)
+
     def host_bytes(self, shape: Sequence[int], classes: int) -> int:
         """The memory for an input of `shape` and its results, apart from the network's own."""
-        sizes = zip(shape[:3], self.working_size or shape[:3], strict=True)
-        working = math.prod(new or old for old, new in sizes)
-        return 4 * working * 2 * (shape[-1] + classes) + math.prod(shape[:3])
+        return 4 * self.working_voxels(shape) * 2 * (shape[-1] + classes) + math.prod(shape[:3])
 
 
 def axes_by_spacing(

@@ -18,6 +18,7 @@ Batch = tuple[tf.Tensor, tf.Tensor]
 
 # Turning and zooming blur. A network that sees only blurred examples misreads the sharp input.
 _SHARP_SHARE = 0.3
+_PIECE = 8  # Slices warped at a time, so that no temporary is as large as the clip.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,19 +69,21 @@ class Sampler:
         depth, *plane = self.shape(clip)
         anchor = _labelled_slice(clip, rng)
         slices = self._window(len(clip.volume), anchor, depth, rng)
-        volume = clip.volume[np.clip(slices, 0, len(clip.volume) - 1)]
         size = self._extent(clip)[1:]
         transform = self._transform(_corner(clip.targets[anchor], size, rng), size, rng)
-        volume = _warp(volume, transform, plane, "REFLECT")
-        strength, channels = self.augmentation.intensity, volume.shape[-1]
+        strength, channels = self.augmentation.intensity, clip.volume.shape[-1]
         gain, offset = strength * (
             rng.uniform(-1, 1, (2, 1)) + rng.uniform(-0.5, 0.5, (2, channels))
         )
+        pieces = []
+        for part in np.split(slices.clip(0, len(clip.volume) - 1), range(_PIECE, depth, _PIECE)):
+            images = clip.volume[part[0] : part[-1] + 1][part - part[0]]
+            pieces.append(_warp(images, transform, plane, "REFLECT") * np.exp(gain) + 2 * offset)
         places = [[place] for place, index in enumerate(slices) if index in clip.targets]
         known = np.stack([clip.targets[slices[place]] for (place,) in places])
         known = _warp(known, transform, plane, "CONSTANT")
         targets = tf.scatter_nd(places, known, [depth, *known.shape[1:]])
-        return volume * np.exp(gain) + 2 * offset, targets
+        return tf.concat(pieces, axis=0), targets
 
     def _window(self, length: int, anchor: int, depth: int, rng: np.random.Generator) -> np.ndarray:
         """The slices of one example. A shift keeps labels from one place in the coarsest voxel."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from blr_keras.data import Labels, Source
 from blr_keras.inference import grids
+from blr_keras.inference.spool import Spool
 from blr_keras.models.architecture import Usage
 
 _TILE = 4
@@ -22,12 +23,12 @@ class Clip:
     finer than the working grid, and thin scribbles. Where the shares sum to 0, nothing is known.
     """
 
-    volume: np.ndarray  # (slices, height, width, channels)
+    volume: np.ndarray | Spool  # (slices, height, width, channels)
     targets: dict[int, np.ndarray]  # slice -> (height, width, classes)
 
 
 def load(source: Source, labels: Labels, usage: Usage) -> Clip:
-    volume = grids.to_working(source, usage)[:]
+    volume = grids.to_working(source, usage)
     classes = np.arange(len(labels.coding.ids))
     targets = {
         index: grids.resize(mask[..., None] == classes, volume.shape[1:3])

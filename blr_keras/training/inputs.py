@@ -62,13 +62,22 @@ def reconcile(inputs: Sequence[Input], coding: data.Coding | None = None) -> lis
     ]
 
 
-def _require_room(source: data.Source, settings: Settings, axis: int) -> None:
-    """Refuses, from the header, what would not fit even at the smallest size in question."""
+def least_voxels(shape: Sequence[int], settings: Settings, axis: int) -> int:
+    """How many voxels the network will work on, at the smallest size in question."""
+    return _smallest(shape, settings, axis).working_voxels(shape)
+
+
+def _smallest(shape: Sequence[int], settings: Settings, axis: int) -> Usage:
     size = settings.size
     if size == "auto":
-        plane = [length for index, length in enumerate(source.shape[:3]) if index != axis]
+        plane = [length for index, length in enumerate(shape[:3]) if index != axis]
         size = sizing.scaled(plane, sizing.SMALLEST_AREA)
-    usage = Usage(working_size=sizing.working_size(size, axis))
+    return Usage(working_size=sizing.working_size(size, axis))
+
+
+def _require_room(source: data.Source, settings: Settings, axis: int) -> None:
+    """Refuses, from the header, what would not fit even at the smallest size in question."""
+    usage = _smallest(source.shape, settings, axis)
     or_size = "" if settings.size == "auto" else ", or lower --size"
     data.require_memory(
         source.held_bytes + usage.host_bytes(source.shape, classes=2),

@@ -11,7 +11,9 @@ import numpy as np
 from absl import logging
 
 from blr_keras import data, evaluation, files
+from blr_keras.data.source import stack
 from blr_keras.inference.prediction import Prediction
+from blr_keras.inference.spool import Spool
 from blr_keras.training import folder
 from blr_keras.training.checkpoints import RunState
 from blr_keras.training.inputs import Input
@@ -58,7 +60,7 @@ def write_mean_scores(path: Path, scores: Mapping[str, evaluation.Scores]) -> No
 def write_report(
     path: Path,
     item: Input,
-    volume: np.ndarray,
+    slices: np.ndarray | Spool,
     prediction: Prediction,
     scores: evaluation.Scores | None,
     state: RunState,
@@ -66,17 +68,16 @@ def write_report(
     """Draws the report, and returns the slices most worth labelling next."""
     labels, uncertainty = item.labels, prediction.uncertainty()
     suggested = evaluation.suggest_slices(uncertainty, labels.drawn)
-    volume = np.moveaxis(volume, 0, labels.axis)
+    volume = np.moveaxis(stack(slices, slices.shape, np.dtype(np.float16)), 0, labels.axis)
     aspect = None
     if item.source.spacing:
         aspect = list(np.multiply(item.source.spacing, item.source.shape[:3]) / volume.shape[:3])
     stages = Settings(**state.picked).stages()
+    masks = [plane.argmax(axis=-1).astype(np.uint8) for plane in prediction.working]
     report = evaluation.Report(
         title=f"{item.name}: {summary(scores)}" if scores else item.name,
         volume=volume,
-        masks=np.moveaxis(
-            np.stack([p.argmax(axis=-1) for p in prediction.working]), 0, labels.axis
-        ),
+        masks=np.moveaxis(np.stack(masks), 0, labels.axis),
         coding=labels.coding,
         axis=labels.axis,
         labelled=labels.drawn,

@@ -12,9 +12,6 @@ from scripts.benchmarking.case import Meter
 if __name__ == "__main__":
     runtime.configure()
     runtime.start_tensorflow()
-    import tensorflow as tf
-
-    tf.zeros([]).numpy()
     meter = Meter()
     meter.start_step()
     status = main(sys.argv[1:])
