@@ -25,6 +25,7 @@ py_library(
     legacy_create_init = False,
     deps = [":benchmarking"],
 ) for script in [
+    "accuracy",
     "benchmark",
     "compare_blocks",
     "demo",
@@ -34,6 +35,7 @@ py_library(
     "figure_1",
     "plan",
     "predict",
+    "table_3",
     "train",
 ]]
 
@@ -63,6 +65,7 @@ py_library(
     "models",
     "ops",
     "training",
+    "test_accuracy.py",
     "test_docs.py",
     "test_saved_formats.py",
 ]]

@@ -19,7 +19,7 @@ lint: .venv/installed-dev
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/installed-dev: .venv/installed requirements-dev.txt
-	$(BIN)/pip install --quiet --requirement requirements-dev.txt
+.venv/installed-dev: .venv/installed requirements-dev.txt requirements-features.txt
+	$(BIN)/pip install --quiet --requirement requirements-dev.txt --requirement requirements-features.txt
 	$(BIN)/pip install --quiet --no-deps vos-benchmark==0.1.0
 	touch $@

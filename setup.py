@@ -24,6 +24,6 @@ setup(
     packages=find_packages(include=["blr_keras", "blr_keras.*"]),
     package_data={"blr_keras": ["py.typed"]},
     install_requires=requirements("requirements.txt"),
-    extras_require={"dev": requirements("requirements-dev.txt")},
+    extras_require={name: requirements(f"requirements-{name}.txt") for name in ("dev", "features")},
     entry_points={"console_scripts": ["blr-keras = blr_keras.cli.main:main"]},
 )

@@ -2,13 +2,12 @@
 
   python scripts/compare_blocks.py --davis_dir=DAVIS --output_dir=runs/blocks
 
-All get the default recipe with two coarsenings, and three labelled frames of each clip. Each
+All get one recipe, Adam on a 3D network of two coarsenings, and three labelled frames a clip. Each
 triples or thirds its learning rate for as long as that lowers its training loss on the first clip.
 """
 
 import dataclasses
 import functools
-import json
 import math
 import statistics
 import sys
@@ -17,9 +16,8 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).absolute().parents[1]))
 
-from absl import logging
 
-from blr_keras import data, evaluation, files
+from blr_keras import data, evaluation
 from blr_keras.cli import options, runtime
 from blr_keras.cli.main import run
 from blr_keras.data.davis_files import DavisFiles
@@ -29,14 +27,26 @@ from blr_keras.models.block_kinds import BLOCKS
 from blr_keras.models.plan import Plan
 from blr_keras.training import inputs
 from blr_keras.training.checkpoints import RunState
-from blr_keras.training.recipe import RECIPES
+from blr_keras.training.recipe import RECIPES, Augmentation, Recipe, Stage
 from blr_keras.training.settings import Settings, whole_numbers
 from scripts.benchmarking import segmenter
+from scripts.benchmarking.records import once
 
 RESUMPTION = "The same command keeps the finished runs, and does the rest."
 
 # Each variant's block and transform.
 _VARIANTS = {name: (name, "haar") for name in BLOCKS} | {"checkerboard": ("blr", "checkerboard")}
+_VARIED = Augmentation(shift=0.1, degrees=10.0, zoom=1.35, intensity=0.2, mirror=True)
+_RECIPE = Recipe(
+    levels=u_shape(2, 2, 3, 2, 2),
+    width=8,
+    rank=16,
+    learns_channel_maps=True,
+    stages=(
+        Stage("labelled slices", 297, 2, 1e-2, _VARIED, depth=1),
+        Stage("whole clip", 3, 1, 3e-4, _VARIED),
+    ),
+)
 _FIRST_RATE = 0.015
 _PAPER_SHAPE = (72, 240, 424)
 
@@ -73,8 +83,7 @@ def main() -> None:
 
 def _row(variant: str, shape: tuple[int, ...] | None) -> list[str]:
     block, transform = _VARIANTS[variant]
-    recipe = dataclasses.replace(RECIPES["default"], levels=u_shape(2, 2, 3, 2, 2))
-    recipe = RECIPES["comparison"] = dataclasses.replace(recipe, transform=transform)
+    recipe = RECIPES["comparison"] = dataclasses.replace(_RECIPE, transform=transform)
     design = recipe.architecture(2, 3, (recipe.rank, recipe.rank), (1, 1, 1), block)
 
     def trained(sequence: str, rate: float) -> Result:
@@ -82,15 +91,14 @@ def _row(variant: str, shape: tuple[int, ...] | None) -> list[str]:
             "comparison", FLAGS.size, steps=FLAGS.steps, learning_rate=rate, block=block
         )
         name = f"{variant} {sequence} {FLAGS.max_frames}x{FLAGS.size} {FLAGS.steps} steps at {rate}"
-        return _once(name, lambda: _train(sequence, settings))
+        return once(FLAGS.output_dir, name, lambda: _train(sequence, settings))
 
     rate = _best_rate(lambda rate: trained(FLAGS.sequences[0], rate)["loss"])
     scores = [trained(sequence, rate)["j"] for sequence in FLAGS.sequences]
     costs = ["", ""]
     if shape:
-        cost = _once(
-            f"{variant} step {FLAGS.timed_shape}", lambda: segmenter.measure(design, shape)
-        )
+        name = f"{variant} step {FLAGS.timed_shape}"
+        cost = once(FLAGS.output_dir, name, lambda: segmenter.measure(design, shape))
         costs = [f"{cost['peak_states']:.1f}", f"{cost['seconds']:.1f}"]
     return [
         *(variant, f"{Plan(design, _PAPER_SHAPE).weights():,}", *costs, f"{rate:g}"),
@@ -105,14 +113,6 @@ def _best_rate(loss: Callable[[float], float]) -> float:
     while (best := min((float(f"{rate * f:.6g}") for f in (1, 1 / 3, 3)), key=loss)) != rate:
         rate = best
     return rate
-
-
-def _once(name: str, work: Callable[[], Result]) -> Result:
-    path = FLAGS.output_dir / f"{name}.json"
-    if not path.exists():
-        logging.info("Running %s.", name)
-        files.write_text(path, json.dumps(work()))
-    return json.loads(path.read_text())
 
 
 @functools.cache
@@ -135,7 +135,8 @@ def _train(sequence: str, settings: Settings) -> Result:
     except TrainingError:
         return {"loss": math.inf, "j": math.nan}
     working = prediction.on_grid(model, trainer.clips[0].volume)
-    classes = prediction.Prediction(working, item.source.shape, trainer.usage).classes()
+    plain = dataclasses.replace(trainer.usage, follows_edges=False)
+    classes = prediction.Prediction(working, item.source, plain).classes()
     assert item.truth
     scores = evaluation.score(classes, item.labels.coding, item.truth, exclude=item.labels.drawn)
     return {"loss": statistics.fmean(state.losses[-len(state.losses) // 5 :]), "j": scores.j}

@@ -30,6 +30,8 @@ def test_models_and_weights_compute_what_they_did(folder):
     for model in (from_weights, keras.saving.load_model(folder / "layers.keras")):
         found = model(expected["video"][0, :1, :12, :16, :1] / 255)
         np.testing.assert_allclose(found, expected["layers"], atol=1e-5)
+    found = keras.saving.load_model(folder / "features.keras")(expected["video"][:, :1])
+    np.testing.assert_allclose(found, expected["features"], atol=1e-3)
     found = keras.saving.load_model(folder / "blocks.keras")(expected["video"][0, :1, :4, :5, :1])
     np.testing.assert_allclose(found, expected["blocks"], atol=1e-5)
 
@@ -47,7 +49,7 @@ def test_a_checkpoint_goes_on_to_the_model_of_its_run(folder, tmp_path, command)
 @every_format
 def test_a_flag_file_still_parses(folder):
     parse(train.FLAGS, [f"--flagfile={folder / 'train.flags'}"])
-    assert (train.FLAGS.size, train.FLAGS.window, train.FLAGS.rank) == ("12x16", 6, "2,4")
+    assert (train.FLAGS.size, train.FLAGS.window, train.FLAGS.rank) == ("12x16", 1, "2,4")
 
 
 def test_importing_the_package_before_keras_is_enough_to_load_a_model():

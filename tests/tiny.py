@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 from PIL import Image
+from safetensors.numpy import save_file
 
 from blr_keras.cli.main import main
 from blr_keras.training.recipe import RECIPES
@@ -38,6 +39,22 @@ def write_clip(folder, labelled=(1, 4), **options):
             Image.fromarray(picture).save(folder / name / f"frame {index}.png")
     np.save(folder / "truth.npy", truth)
     return [f"--input={folder / 'input'}", f"--labels={folder / 'labels'}"]
+
+
+def dinov2(width=64):
+    """Random weights for a transformer of one block."""
+    from blr_keras.ops.vision_transformer import shapes
+
+    rng = np.random.default_rng(0)
+    return {
+        name: np.float32(rng.normal(size=shape) / np.sqrt(np.prod(shape[1:])))
+        for name, shape in shapes(width, depth=1, positions=2).items()
+    }
+
+
+def write_dinov2(folder):
+    save_file(dinov2(), folder / "model.safetensors")
+    return folder
 
 
 if __name__ == "__main__":

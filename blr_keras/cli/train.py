@@ -14,7 +14,7 @@ from blr_keras.data.davis_files import DavisFiles
 from blr_keras.errors import InputError
 from blr_keras.inference import saved_models
 from blr_keras.models.block_kinds import BLOCKS
-from blr_keras.training import folder, inputs
+from blr_keras.training import folder, inputs, pretrained
 from blr_keras.training.recipe import RECIPES
 from blr_keras.training.settings import PRECISIONS, STRATEGIES, Settings
 
@@ -36,9 +36,12 @@ _define.bool("sparse_labels", False, "Slices that hold only zeros are unlabelled
 options.define_reading(_define)
 _define.enum("recipe", "default", list(RECIPES), "The network and how it is trained.")
 _define.enum("block", "blr", list(BLOCKS), "The layer of each step.")
+_define.string("features", None, "Add pretrained features: dinov2, or a folder with its weights.")
 _define.string("size", "auto", "The slices' working size: auto, native, or such as 64x112.")
-_define.string("crop", None, "The most of a slice in one step, such as 64x112, if not all of it.")
-_define.integer("window", None, "The most slices in one step, if not the whole input.")
+_define.string(
+    "crop", None, "The most of a slice in one step, such as 64x112, if not the recipe's."
+)
+_define.integer("window", None, "For --recipe=paper: the most slices in a step, if not all.")
 _define.integer("steps", None, "Training steps in all, if not the recipe's number.")
 _define.string("rank", None, "The block rank: such as 8, a schedule such as 4,8, or auto.")
 _define.float("learning_rate", None, "The peak learning rate, if not the recipe's.")
@@ -70,6 +73,8 @@ def main() -> None:
         inputs.reconcile(items)  # The job does it too, but a refusal should not wait for that.
     identity = folder.identity(items, settings, start)
     checkpoint = output.checkpoint(identity)
+    if settings.features:
+        pretrained.find(settings.features)
 
     for item in items:
         runtime.choose_allocator(inputs.least_voxels(item.source.shape, settings, item.labels.axis))

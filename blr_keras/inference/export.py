@@ -11,6 +11,7 @@ from blr_keras.inference import views
 from blr_keras.inference.prediction import coding_of
 from blr_keras.layers.saving import FORMAT_VERSION
 from blr_keras.models.segmenter import Segmenter
+from blr_keras.ops import edges, graph, resample
 
 
 def export(model: Segmenter, export_dir: str | os.PathLike[str]) -> Path:
@@ -28,11 +29,16 @@ def export(model: Segmenter, export_dir: str | os.PathLike[str]) -> Path:
     folder = Path(export_dir)
     if folder.is_file() or (folder / "saved_model.pb").exists():
         raise InputError(f"{folder} must be a folder of numbered versions. Choose another path.")
-    ids = coding_of(model).ids
+    ids, usage = coding_of(model).ids, model._usage
 
     def serve(volume: tf.Tensor) -> dict[str, tf.Tensor]:
         working = views.probabilities(model, model._prepare(volume))
-        probabilities = model._restore(working, volume)
+        if usage.follows_edges:
+            slices = resample.move_axis(volume, usage.slice_axis, 0)
+            enlarged = graph.by_slice(edges.enlarge, working, slices)
+            probabilities = resample.move_axis(enlarged, 0, usage.slice_axis)
+        else:
+            probabilities = model._restore(working, volume)
         labels = tf.gather(tf.constant(ids, tf.int32), tf.argmax(probabilities, axis=-1))
         return {"labels": labels, "probabilities": probabilities}
 

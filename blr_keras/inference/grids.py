@@ -1,7 +1,7 @@
-"""Moving a volume between its own grid and the working grid, a frame at a time.
+"""Moving a volume between its own grid and the working grid, a slice at a time.
 
-These are the steps that `Segmenter` takes inside itself, arranged so that neither volume has to be
-in memory. Only a model that sees another axis first needs the working volume whole, to turn it.
+These are the steps that an export takes inside itself, arranged so that neither volume has to be
+in memory. Only a model that sees another axis first needs the input whole, to turn it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,9 +10,11 @@ import numpy as np
 import tensorflow as tf
 
 from blr_keras.data import Source
+from blr_keras.data.source import stack
 from blr_keras.inference.spool import Spool
+from blr_keras.layers.features import PretrainedFeatures
 from blr_keras.models.architecture import Usage
-from blr_keras.ops import resample
+from blr_keras.ops import edges, resample
 
 
 def resize(array: np.ndarray, sizes: Sequence[int | None]) -> np.ndarray:
@@ -24,21 +26,39 @@ def resize(array: np.ndarray, sizes: Sequence[int | None]) -> np.ndarray:
         return resample.resize(tf.constant(array[None]), sizes)[0].numpy()
 
 
+def slices(source: Source, axis: int) -> Iterator[np.ndarray]:
+    return iter(np.moveaxis(source.read(), axis, 0)) if axis else source.frames()
+
+
 def to_working(source: Source, usage: Usage) -> Spool:
     """The standardised volume at the working size, with its slice axis first."""
-    depth, *plane = usage.working_size or (None,) * 3
-    volume = Spool(resize(frame, plane) for frame in source.frames())
-    if usage.slice_axis:
-        volume = Spool(np.moveaxis(resize(volume[:], [depth]), usage.slice_axis, 0))
+    plane = [size for size in usage.working_size if size]
+    volume = Spool(resize(image, plane) for image in slices(source, usage.slice_axis))
     return Spool(_standardized(volume))
 
 
-def to_native(working: Spool, shape: Sequence[int], usage: Usage) -> Iterator[np.ndarray]:
-    """The frames of a working-size result, at the size `shape` of the input."""
-    frames = iter(working)
-    if usage.slice_axis:
-        frames = iter(resize(np.moveaxis(working[:], 0, usage.slice_axis), shape[:1]))
-    return (resize(frame, shape[1:3]) for frame in frames)
+def with_features(
+    layer: PretrainedFeatures, source: Source, working: np.ndarray | Spool, axis: int
+) -> Iterator[np.ndarray]:
+    """The slices of `to_working`, each with the logits of its full-size self as first channels."""
+    run = tf.function(lambda image: layer.of_slice(image, working.shape[1:3]), autograph=False)
+    for image, small in zip(slices(source, axis), working, strict=True):
+        yield np.concatenate([run(tf.constant(image, tf.float32)), small], axis=-1)
+
+
+def to_native(working: Spool, source: Source, usage: Usage) -> Iterator[np.ndarray]:
+    """The frames of working-size probabilities, at the size of the input."""
+    axis, planes = usage.slice_axis, iter(working)
+    plane = tuple(size for index, size in enumerate(source.shape[:3]) if index != axis)
+    if usage.follows_edges and plane != working.shape[1:3]:
+        enlarge = tf.function(edges.enlarge, autograph=False)
+        pairs = zip(working, slices(source, axis), strict=True)
+        planes = (enlarge(p, np.asarray(image, np.float32)).numpy() for p, image in pairs)
+    planes = (resize(each, plane) for each in planes)
+    if not axis:
+        return planes
+    whole = stack(planes, (len(working), *plane, working.shape[-1]), np.float32)
+    return iter(np.moveaxis(whole, 0, axis))
 
 
 def _standardized(volume: Spool) -> Iterator[np.ndarray]:

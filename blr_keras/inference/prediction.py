@@ -11,7 +11,7 @@ from absl import logging
 from blr_keras.data import Coding, Source, require_memory
 from blr_keras.data.source import stack
 from blr_keras.errors import InputError
-from blr_keras.inference import devices, grids, views
+from blr_keras.inference import devices, grids, motion, views
 from blr_keras.inference.spool import Spool
 from blr_keras.models.architecture import Usage
 from blr_keras.models.plan import Plan
@@ -22,22 +22,23 @@ _MOST_CONTEXT = 32  # Slices at each end of a window.
 
 @dataclasses.dataclass(frozen=True)
 class Prediction:
-    """Class probabilities on the working grid, slice axis first, for an input of `shape`."""
+    """Class probabilities on the working grid, slice axis first, for the input `source`."""
 
     working: Spool
-    shape: tuple[int, ...]
+    source: Source
     usage: Usage
 
     def probabilities(self) -> Iterator[np.ndarray]:
         """The frames at the input's own size."""
-        return grids.to_native(self.working, self.shape, self.usage)
+        return grids.to_native(self.working, self.source, self.usage)
 
     def frames(self) -> Iterator[np.ndarray]:
         """The frames' class indices."""
         return (frame.argmax(axis=-1) for frame in self.probabilities())
 
     def classes(self) -> np.ndarray:
-        return stack(self.frames(), self.shape[:3], np.min_scalar_type(self.working.shape[-1]))
+        dtype = np.min_scalar_type(self.working.shape[-1])
+        return stack(self.frames(), self.source.shape[:3], dtype)
 
     def uncertainty(self) -> np.ndarray:
         """For each slice, the mean chance that a pixel's class is wrong, by the model's account."""
@@ -71,8 +72,10 @@ def predict(model: Segmenter, source: Source, window: int | None = None) -> Pred
             f"Turning {source.path} to the model's axis {usage.slice_axis}",
             "Take fewer frames with --max_frames.",
         )
-    working = on_grid(model, grids.to_working(source, usage), window)
-    return Prediction(working, source.shape, usage)
+    volume = grids.to_working(source, usage)
+    if model._features:
+        volume = Spool(grids.with_features(model._features, source, volume, usage.slice_axis))
+    return Prediction(on_grid(model, volume, window), source, usage)
 
 
 def on_grid(model: Segmenter, volume: np.ndarray | Spool, window: int | None = None) -> Spool:
@@ -92,6 +95,7 @@ def on_grid(model: Segmenter, volume: np.ndarray | Spool, window: int | None = N
     if window >= depth:
         return Spool(_in_windows(model, volume, depth, 0))
     margin = max(1, min(window // 4, _MOST_CONTEXT) // cell) * cell
+    margin = motion.REACH if model._architecture.is_flat else margin
     stride = max(1, (window - 2 * margin) // cell) * cell
     logging.info("Predicting in overlapping windows of %d slices.", stride + 2 * margin)
     return Spool(_in_windows(model, volume, stride, margin))

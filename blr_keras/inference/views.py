@@ -6,12 +6,20 @@ shifts its examples at random, and this is the matching step.
 
 import tensorflow as tf
 
+from blr_keras.inference import motion
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.ops import graph, resample
 
 
 def probabilities(model: Segmenter, x: tf.Tensor) -> tf.Tensor:
     """For an input on the network's grid, as `Segmenter._prepare` gives it."""
+    found = _mean_of_views(model, x)
+    if model._usage.follows_motion:
+        return motion.steady(found, x[..., -model._input_shape[-1] :])
+    return found
+
+
+def _mean_of_views(model: Segmenter, x: tf.Tensor) -> tf.Tensor:
     views = model._usage.views
     with graph.forward_only():
         if views == 1:

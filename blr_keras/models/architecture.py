@@ -31,6 +31,12 @@ class Architecture:
     transform: str = "haar"
     block: str = "blr"
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether the network treats each slice of the first axis by itself."""
+        coarsens = max(self.levels) and (not self.axes or any(0 in axes for axes in self.axes))
+        return not coarsens and not isinstance(self.kernel_size, int) and self.kernel_size[0] == 1
+
     def adapts(self, level: int) -> bool:
         """Whether blocks at this level use `rank`. As in the paper, the finest do not."""
         return level > 0 or max(self.levels) == 0
@@ -53,6 +59,8 @@ class Usage:
         working_size: The size that each of the input's axes is resampled to; None keeps it.
         views: How many shifted copies of an input a prediction averages.
         mirror: Whether half of those are also mirrored along the network's last axis.
+        follows_motion: Whether a prediction is steadied with that of the neighbouring slices.
+        follows_edges: Whether it is enlarged along the edges of the full-size slices.
         coding: The user's ids and mask colours, as `data.Coding.to_config` gives them.
     """
 
@@ -61,6 +69,8 @@ class Usage:
     working_size: tuple[int | None, ...] = ()
     views: int = 1
     mirror: bool = False
+    follows_motion: bool = False
+    follows_edges: bool = False
     coding: dict[str, Any] | None = None
 
     def working_voxels(self, shape: Sequence[int]) -> int:
@@ -69,7 +79,9 @@ class Usage:
 
     def host_bytes(self, shape: Sequence[int], classes: int) -> int:
         """The memory for an input of `shape` and its results, apart from the network's own."""
-        return 4 * self.working_voxels(shape) * 2 * (shape[-1] + classes) + math.prod(shape[:3])
+        channels = shape[-1] + classes
+        turning = 4 * channels if self.slice_axis else 0
+        return 8 * self.working_voxels(shape) * channels + math.prod(shape[:3]) * (1 + turning)
 
 
 def axes_by_spacing(

@@ -26,11 +26,11 @@ def _star(taps: Sequence[int]) -> int:
 BLOCKS = {
     "blr": BlockKind(lambda n, m, taps: math.prod(taps) * n * m, 8, 6.7),
     "full": BlockKind(lambda n, m, taps: math.prod(taps) * n * n, 8, 6.7),
-    "standard": BlockKind(lambda n, m, taps: math.prod(taps) * n * n, 4, 10),
-    "lean27": BlockKind(lambda n, m, taps: math.prod(taps) * n + n * n - n, 4, 14),
-    "lean7": BlockKind(lambda n, m, taps: _star(taps) * n + n * n - n, 4, 14),
-    "circulant": BlockKind(lambda n, m, taps: math.prod(taps) * n, 8, 20),
+    "standard": BlockKind(lambda n, m, taps: math.prod(taps) * n * n, 4, 7.1),
+    "lean27": BlockKind(lambda n, m, taps: math.prod(taps) * n + n * n - n, 4, 16),
+    "lean7": BlockKind(lambda n, m, taps: _star(taps) * n + n * n - n, 4, 16),
+    "circulant": BlockKind(lambda n, m, taps: math.prod(taps) * n, 8, 16.5),
     "squeeze": BlockKind(
-        lambda n, m, taps: m * (n + n // 2 + math.prod(taps) * (n - n // 2)), 4, 10
+        lambda n, m, taps: m * (n + n // 2 + math.prod(taps) * (n - n // 2)), 4, 7.9
     ),
 }

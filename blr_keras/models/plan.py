@@ -10,7 +10,7 @@ from blr_keras.models.block_kinds import BLOCKS
 
 _FLOAT_BYTES = 4
 # Fitted to the peaks that scripts/benchmark.py measures.
-_STORED_PER_BLOCK = 1.4
+_STORED_PER_BLOCK = 1.7
 _KERNEL_COPIES_IN_A_STEP = 4.0
 _STATES_OF_DATA = 1.5  # The input as given and as standardised, and the targets.
 

@@ -11,6 +11,7 @@ import tensorflow as tf
 from blr_keras.layers import alternatives, arguments, saving
 from blr_keras.layers import levels as level_rules
 from blr_keras.layers.arguments import Shape
+from blr_keras.layers.features import PretrainedFeatures
 from blr_keras.layers.stack import LeapfrogStack
 from blr_keras.layers.symmetric import SymmetricBLR
 from blr_keras.models.architecture import PAPER_LEVELS, PAPER_WIDTH, Architecture, Usage
@@ -77,6 +78,7 @@ class Segmenter(keras.Model):
             block=arguments.choice("block", block, BLOCKS),
         )
         self._usage = Usage()
+        self._features: PretrainedFeatures | None = None
         self.lift = self._channel_map(design.width, "lift")
         self.stack = LeapfrogStack(
             [self._block(index, level) for index, level in enumerate(levels)],
@@ -102,11 +104,12 @@ class Segmenter(keras.Model):
         channels, width = input_shape[-1] or 0, self._design.width
         # The layers have their weights already if Keras has just loaded them.
         if not self.lift.built:
-            index = np.arange(max(channels, width))
-            tiling = np.zeros((channels, width))
-            tiling[index % channels, index % width] = 1
+            inputs = channels + (self._design.num_classes if self._features else 0)
+            index = np.arange(max(inputs, width))
+            tiling = np.zeros((inputs, width))
+            tiling[index % inputs, index % width] = 1
             self.lift.kernel_initializer = _constant(tiling / np.sqrt(tiling.sum(axis=0)))
-            self.lift.build((None, channels))
+            self.lift.build((None, inputs))
             self.stack.build((None,) * (1 + rank) + (width,))
             self.head.kernel_initializer = _constant(np.eye(width, self._design.num_classes))
             self.head.build((None, width))
@@ -149,15 +152,17 @@ class Segmenter(keras.Model):
             **dataclasses.asdict(self._architecture),
             "gradient": self.stack.gradient,
             "usage": dataclasses.asdict(self._usage),
+            "features": self._features.get_config() if self._features else None,
             "format_version": saving.FORMAT_VERSION,
         }
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
         config = saving.current_config(config, cls.__name__)
-        usage = Usage(**config.pop("usage", {}))
+        usage, features = Usage(**config.pop("usage", {})), config.pop("features", None)
         model = cls(**config)
         model._usage = usage
+        model._features = PretrainedFeatures.from_config(features) if features else None
         return model
 
     @property
@@ -173,13 +178,19 @@ class Segmenter(keras.Model):
         """From a raw volume to what the network sees."""
         x = resample.resize(tf.cast(volume, self.variable_dtype), self._usage.working_size)
         x = resample.standardize(x) if self._usage.standardize else x
-        return _move_axis(x, self._usage.slice_axis, 0)
+        x = resample.move_axis(x, self._usage.slice_axis, 0)
+        if not (features := self._features):
+            return x
+        plane = graph.shape_of(x)[2:4]
+        slices = resample.move_axis(tf.cast(volume, x.dtype), self._usage.slice_axis, 0)
+        logits = graph.by_slice(lambda image: features.of_slice(image, plane), slices)
+        return tf.concat([tf.stop_gradient(logits), x], axis=-1)
 
     def _restore(self, y: tf.Tensor, volume: tf.Tensor) -> tf.Tensor:
         """From the network's grid to that of the raw volume."""
         pairs = zip(graph.shape_of(volume)[1:], self._usage.working_size, strict=False)
         sizes = [None if working is None else size for size, working in pairs]
-        return resample.resize(_move_axis(y, 0, self._usage.slice_axis), sizes)
+        return resample.resize(resample.move_axis(y, 0, self._usage.slice_axis), sizes)
 
     def _network(self, x: tf.Tensor) -> tf.Tensor:
         batch, *sizes, _ = graph.shape_of(x)
@@ -223,11 +234,3 @@ def _by_voxel(layer: keras.layers.Dense, x: tf.Tensor) -> tf.Tensor:
     """One plain matrix product, where Dense would run a small one for each row of voxels."""
     *sizes, channels = graph.shape_of(x)
     return tf.reshape(layer(tf.reshape(x, [-1, channels])), [*sizes, layer.units])
-
-
-def _move_axis(x: tf.Tensor, source: int, destination: int) -> tf.Tensor:
-    if source == destination:
-        return x
-    order = [axis for axis in range(x.shape.rank) if axis != 1 + source]
-    order.insert(1 + destination, 1 + source)
-    return tf.transpose(x, order)

@@ -31,6 +31,15 @@ def after(earlier: Iterable[tf.Tensor], x: tf.Tensor) -> tf.Tensor:
         return tf.identity(x)
 
 
+def by_slice(function: Callable[..., tf.Tensor], *volumes: tf.Tensor) -> tf.Tensor:
+    """Maps over the first two axes, `(batch, slices)`, one slice at a time."""
+    flat = [tf.reshape(volume, [-1, *shape_of(volume)[2:]]) for volume in volumes]
+    found = tf.map_fn(
+        lambda each: function(*each), flat, fn_output_signature=flat[0].dtype, parallel_iterations=1
+    )
+    return tf.reshape(found, [*shape_of(volumes[0])[:2], *shape_of(found)[1:]])
+
+
 def on_gpu() -> bool:
     """Whether an operation made here is expected to run on a GPU."""
     if not tf.config.get_visible_devices("GPU"):

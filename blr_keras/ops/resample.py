@@ -35,6 +35,15 @@ def reflect(x: tf.Tensor, axis: int, positions: tf.Tensor) -> tf.Tensor:
     return tf.gather(x, tf.minimum(positions, period - 1 - positions), axis=1 + axis)
 
 
+def move_axis(x: tf.Tensor, source: int, destination: int) -> tf.Tensor:
+    """Moves a spatial axis."""
+    if source == destination:
+        return x
+    order = [axis for axis in range(x.shape.rank) if axis != 1 + source]
+    order.insert(1 + destination, 1 + source)
+    return tf.transpose(x, order)
+
+
 def round_up(size: Any, multiple: int) -> Any:
     return size + -size % multiple
 
@@ -61,3 +70,8 @@ def _triangle_filter(old: Any, new: Any, dtype: tf.DType) -> tf.Tensor:
     distances = tf.abs(tf.range(old)[:, None] - centres) / tf.maximum(old / new, 1.0)
     weights = tf.maximum(1.0 - distances, 0.0)
     return weights / tf.reduce_sum(weights, axis=0)
+
+
+def box(images: tf.Tensor, size: int) -> tf.Tensor:
+    """The mean of each pixel's square window, within `(batch, height, width, channels)`."""
+    return tf.nn.avg_pool2d(images, size, 1, "SAME")

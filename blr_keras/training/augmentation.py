@@ -18,6 +18,8 @@ Batch = tuple[tf.Tensor, tf.Tensor]
 
 # Turning and zooming blur. A network that sees only blurred examples misreads the sharp input.
 _SHARP_SHARE = 0.3
+_PASTE_CHANCE, _PASTE_SHIFT = 0.8, 0.3
+_CROWDED = 0.3  # No more is pasted once objects cover this share of an example.
 _PIECE = 8  # Slices warped at a time, so that no temporary is as large as the clip.
 
 
@@ -66,6 +68,22 @@ class Sampler:
         return tuple(map(min, sizes, (self.depth, *(self.crop or sizes[1:]))))
 
     def _example(self, clip: Clip, rng: np.random.Generator) -> Batch:
+        """Pasting shows the objects against backgrounds that no labelled slice has them on."""
+        volume, targets = self._warped(clip, rng)
+        moved = dataclasses.replace(self.augmentation, shift=_PASTE_SHIFT)
+        for _ in range(self.augmentation.pastes if clip.has_outlines else 0):
+            if rng.random() > _PASTE_CHANCE or _objects(targets).mean() > _CROWDED:
+                continue
+            other, shares = dataclasses.replace(self, augmentation=moved)._warped(clip, rng)
+            if _objects(shares).mean() <= _CROWDED:
+                cover, shares = _objects(shares), np.array(shares)
+                shares[..., 0] = 0
+                volume = cover * np.asarray(other) + (1 - cover) * np.asarray(volume)
+                targets = shares + (1 - cover) * np.asarray(targets)
+        # `tf.stack` would convert arrays a number at a time.
+        return tf.convert_to_tensor(volume), tf.convert_to_tensor(targets)
+
+    def _warped(self, clip: Clip, rng: np.random.Generator) -> Batch:
         depth, *plane = self.shape(clip)
         anchor = _labelled_slice(clip, rng)
         slices = self._window(len(clip.volume), anchor, depth, rng)
@@ -77,8 +95,8 @@ class Sampler:
         )
         pieces = []
         for part in np.split(slices.clip(0, len(clip.volume) - 1), range(_PIECE, depth, _PIECE)):
-            images = clip.volume[part[0] : part[-1] + 1][part - part[0]]
-            pieces.append(_warp(images, transform, plane, "REFLECT") * np.exp(gain) + 2 * offset)
+            images = _warp(clip.shown(part), transform, plane, "REFLECT")
+            pieces.append(images * np.exp(gain) + 2 * offset)
         places = [[place] for place, index in enumerate(slices) if index in clip.targets]
         known = np.stack([clip.targets[slices[place]] for (place,) in places])
         known = _warp(known, transform, plane, "CONSTANT")
@@ -99,6 +117,8 @@ class Sampler:
         angle = np.radians(rng.uniform(-1, 1) * limits.degrees)
         matrix = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
         matrix *= limits.zoom ** rng.uniform(-1, 1)
+        if limits.shear:
+            matrix = matrix @ (np.eye(2) + limits.shear * rng.uniform(-1, 1, (2, 2)))
         if rng.random() < _SHARP_SHARE:
             matrix = np.eye(2)
         if limits.mirror and rng.random() < 0.5:
@@ -109,6 +129,11 @@ class Sampler:
         shift = shift + np.round(rng.uniform(-2, 2, 2) * limits.shift * centre)
         offset = corner[::-1] + centre + shift - matrix @ centre
         return [*matrix[0], offset[0], *matrix[1], offset[1], 0.0, 0.0]
+
+
+def _objects(targets: tf.Tensor) -> np.ndarray:
+    """The share of each pixel that is labelled, and is not background."""
+    return np.asarray(targets)[..., 1:].sum(axis=-1, keepdims=True)
 
 
 def _labelled_slice(clip: Clip, rng: np.random.Generator) -> int:

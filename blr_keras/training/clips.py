@@ -1,6 +1,7 @@
 """Training data at the working size, with the labelled axis first."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,7 +13,6 @@ from blr_keras.models.architecture import Usage
 
 _TILE = 4
 _HELD_OUT_SHARE = 0.15
-_LEAST_IOU = 0.8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +25,19 @@ class Clip:
 
     volume: np.ndarray | Spool  # (slices, height, width, channels)
     targets: dict[int, np.ndarray]  # slice -> (height, width, classes)
+    stand_ins: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def has_outlines(self) -> bool:
+        """Whether the labels are whole masks rather than scribbles."""
+        return max(target.sum(axis=-1).mean() for target in self.targets.values()) > 0.5
+
+    def shown(self, indices: np.ndarray) -> np.ndarray:
+        """Some neighbouring slices as training sees them: a stand-in replaces its slice."""
+        images = self.volume[indices[0] : indices[-1] + 1][indices - indices[0]]
+        for index in self.stand_ins.keys() & set(indices):
+            images[indices == index] = self.stand_ins[index]
+        return images
 
 
 def load(source: Source, labels: Labels, usage: Usage) -> Clip:
@@ -37,8 +50,8 @@ def load(source: Source, labels: Labels, usage: Usage) -> Clip:
     return Clip(volume, targets)
 
 
-def survive(labels: Labels, size: Sequence[int]) -> bool:
-    """Whether each class of a few labelled slices is much the same once shrunk and enlarged."""
+def survival(labels: Labels, size: Sequence[int]) -> float:
+    """The least IoU of a class with itself shrunk and enlarged, over a few labelled slices."""
     classes = np.arange(len(labels.coding.ids))
     shared, either = np.zeros((2, len(classes)))
     masks = list(labels.slices.values())
@@ -48,7 +61,7 @@ def survive(labels: Labels, size: Sequence[int]) -> bool:
         kept = (shares.argmax(axis=-1)[..., None] == classes) & (mask >= 0)[..., None]
         shared += (kept & drawn).sum(axis=(0, 1))
         either += (kept | drawn).sum(axis=(0, 1))
-    return bool(np.all(shared >= _LEAST_IOU * either))
+    return float(np.min(shared[either > 0] / either[either > 0], initial=1))
 
 
 def hold_out(clip: Clip, seed: int) -> tuple[Clip, Clip]:
@@ -60,4 +73,4 @@ def hold_out(clip: Clip, seed: int) -> tuple[Clip, Clip]:
         tiles = rng.random((rows[-1] + 1, columns[-1] + 1, 1)) < _HELD_OUT_SHARE
         chosen = tiles[rows][:, columns]
         kept[index], held[index] = target * ~chosen, target * chosen
-    return Clip(clip.volume, kept), Clip(clip.volume, held)
+    return dataclasses.replace(clip, targets=kept), dataclasses.replace(clip, targets=held)

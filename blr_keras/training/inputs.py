@@ -72,7 +72,7 @@ def _smallest(shape: Sequence[int], settings: Settings, axis: int) -> Usage:
     if size == "auto":
         plane = [length for index, length in enumerate(shape[:3]) if index != axis]
         size = sizing.scaled(plane, sizing.SMALLEST_AREA)
-    return Usage(working_size=sizing.working_size(size, axis))
+    return Usage(slice_axis=axis, working_size=sizing.working_size(size, axis))
 
 
 def _require_room(source: data.Source, settings: Settings, axis: int) -> None:

@@ -72,7 +72,7 @@ def _write_results(
         logging.info("Predicting %s.", item.name)
         path = root / folder.INPUTS / item.name if len(items) > 1 else root
         working = prediction.on_grid(model, clip.volume)
-        predicted = prediction.Prediction(working, item.source.shape, trainer.usage)
+        predicted = prediction.Prediction(working, item.source, trainer.usage)
         classes = results.write_masks(path, item, predicted, job.probabilities)
         scores = results.score(path, item, classes)
         suggested = results.write_report(path, item, clip.volume, predicted, scores, state)

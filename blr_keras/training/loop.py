@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import keras
+import numpy as np
 
 from blr_keras.models.plan import Plan
 from blr_keras.models.segmenter import Segmenter
@@ -15,8 +16,9 @@ from blr_keras.training.augmentation import Sampler
 from blr_keras.training.checkpoints import RunState
 from blr_keras.training.clips import Clip, hold_out
 from blr_keras.training.loss import cross_entropy_and_dice
+from blr_keras.training.optimizer import KernelMuon
 from blr_keras.training.progress import Progress
-from blr_keras.training.recipe import Augmentation, Stage
+from blr_keras.training.recipe import Augmentation, Recipe, Stage
 from blr_keras.training.settings import Settings
 
 _RANK_DECISIONS = 32  # How often in its stage the automatic rank looks at the losses.
@@ -33,9 +35,9 @@ class Records:
     tensorboard: Path | None = None
 
 
-def compile_model(model: Segmenter) -> None:
-    optimizer = keras.optimizers.Adam(beta_2=0.99, global_clipnorm=20.0)
-    model.compile(optimizer, cross_entropy_and_dice)
+def compile_model(model: Segmenter, recipe: Recipe) -> None:
+    kind = KernelMuon if recipe.muon else keras.optimizers.Adam
+    model.compile(kind(beta_2=0.99, global_clipnorm=20.0), cross_entropy_and_dice)
     model.optimizer.build(model.trainable_variables)
 
 
@@ -72,14 +74,15 @@ def train(
 
 
 def _sampler(model: Segmenter, clips: Sequence[Clip], settings: Settings, stage: Stage) -> Sampler:
-    mirror = stage.augmentation.mirror and model._usage.mirror
+    plane = np.max([clip.volume.shape[1:3] for clip in clips], axis=0).tolist()
+    depth, *crop = stage.extent((settings.window or 1, *plane))
     return Sampler(
         clips,
-        depth=(settings.window or 1) if stage.whole else 1,
-        crop=settings.crop,
+        depth=depth,
+        crop=settings.crop or crop,
         batch_size=stage.batch_size,
         cell=model._cell,
-        augmentation=dataclasses.replace(stage.augmentation, mirror=mirror),
+        augmentation=stage.augmentation if model._usage.mirror else stage.augmentation.for_scans(),
         seed=settings.seed,
     )
 

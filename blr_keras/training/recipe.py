@@ -23,19 +23,34 @@ class Augmentation:
     degrees: float = 0.0
     zoom: float = 1.0
     intensity: float = 0.0
-    mirror: bool = False  # Colour images only: in a scan, left and right may be classes.
+    mirror: bool = False
+    shear: float = 0.0
+    pastes: int = 0  # Further copies of the objects, laid over an example of one slice.
+
+    def for_scans(self) -> "Augmentation":
+        """For anything but colour images. There, a part's side and place may tell its class."""
+        return dataclasses.replace(self, mirror=False, pastes=0)
 
 
 @dataclasses.dataclass(frozen=True)
 class Stage:
-    """A run of steps on one kind of example, with a warm-up and a cosine decay of its own."""
+    """A run of steps on one kind of example, with a warm-up and a cosine decay of its own.
+
+    An example is up to `depth` slices of up to `side` pixels each way, around labels. None is all.
+    """
 
     name: str
     steps: int
-    whole: bool  # The whole clip, or else single labelled slices.
     batch_size: int
     learning_rate: float
     augmentation: Augmentation
+    depth: int | None = None
+    side: int | None = None
+
+    def extent(self, shape: Sequence[int]) -> tuple[int, ...]:
+        """The part of an input of `shape` that one example takes."""
+        limits = (self.depth, self.side, self.side)
+        return tuple(min(size, limit or size) for size, limit in zip(shape, limits, strict=True))
 
     def learning_rate_at(self, step: int) -> float:
         warm_up = min(1.0, (step + 1) / min(10, self.steps))
@@ -44,17 +59,28 @@ class Stage:
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
+    """
+    Attributes:
+        first_scale: The norm of each row of K before training.
+        muon: Whether the kernels take Muon's steps rather than Adam's.
+        follows_motion: As in `Usage`.
+    """
+
     levels: tuple[int, ...]
     width: int
     rank: int
     learns_channel_maps: bool
     stages: tuple[Stage, ...]
     transform: str = "haar"
+    kernel_size: int | tuple[int, ...] = 3
+    first_scale: float = 1.0
+    muon: bool = False
+    follows_motion: bool = False
 
     @property
     def starts_flat(self) -> bool:
         """Whether training starts on single slices, which leaves their axis uncoarsened."""
-        return not self.stages[0].whole
+        return self.stages[0].depth == 1
 
     @property
     def mirrors(self) -> bool:
@@ -84,32 +110,33 @@ class Recipe:
             max_rank=ranks[1],
             levels=self.levels,
             width=max(self.width, classes, min(channels, 16)),
+            kernel_size=self.kernel_size,
             axes=axes_by_spacing(spacing, candidates, max(self.levels)),
             transform=self.transform,
             block=block,
         )
 
 
-_VARIED = Augmentation(shift=0.1, degrees=10.0, zoom=1.35, intensity=0.2, mirror=True)
+_VARIED = Augmentation(0.1, 25.0, 1.35, intensity=0.05, mirror=True, shear=0.15, pastes=2)
 
 RECIPES = {
-    # A step on two slices costs a few per cent of one on a clip, and teaches nearly as much. The
-    # kernels' outer planes start at zero, so the second stage takes over the same function.
+    # A step on one slice costs a hundredth of one on a clip, and teaches nearly as much.
     "default": Recipe(
-        levels=u_shape(2, 2, 2, 3, 2, 2, 2),
-        width=8,
+        levels=u_shape(1, 2, 2, 2, 1),
+        width=16,
         rank=16,
         learns_channel_maps=True,
-        stages=(
-            Stage("labelled slices", 792, False, 2, 1e-2, _VARIED),
-            Stage("whole clip", 8, True, 1, 3e-4, _VARIED),
-        ),
+        stages=(Stage("labelled slices", 1500, 2, 1.2e-2, _VARIED, depth=1, side=128),),
+        kernel_size=(1, 3, 3),
+        first_scale=0.6,
+        muon=True,
+        follows_motion=True,
     ),
     "paper": Recipe(
         levels=PAPER_LEVELS,
         width=PAPER_WIDTH,
         rank=8,
         learns_channel_maps=False,
-        stages=(Stage("whole clip", 160, True, 1, 5e-3, Augmentation()),),
+        stages=(Stage("whole clip", 160, 1, 5e-3, Augmentation()),),
     ),
 }

@@ -68,7 +68,9 @@ def write_report(
     """Draws the report, and returns the slices most worth labelling next."""
     labels, uncertainty = item.labels, prediction.uncertainty()
     suggested = evaluation.suggest_slices(uncertainty, labels.drawn)
-    volume = np.moveaxis(stack(slices, slices.shape, np.dtype(np.float16)), 0, labels.axis)
+    channels = item.source.shape[-1]  # Any before these are pretrained features.
+    images = (image[..., -channels:] for image in slices)
+    volume = np.moveaxis(stack(images, (*slices.shape[:3], channels), np.float16), 0, labels.axis)
     aspect = None
     if item.source.spacing:
         aspect = list(np.multiply(item.source.spacing, item.source.shape[:3]) / volume.shape[:3])

@@ -1,5 +1,6 @@
 """The whole job as one call on arrays."""
 
+import os
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -24,6 +25,7 @@ def segment(
     rank: int | Sequence[int] | str | None = None,
     seed: int = 0,
     recipe: str = "default",
+    features: str | os.PathLike[str] | None = None,
     verbose: bool = True,
 ) -> np.ndarray:
     """Trains a network on the labelled slices, and returns masks for the whole input.
@@ -33,7 +35,7 @@ def segment(
         labels: `{index: mask}` for some slices, or an array for all. Masks hold whole ids, with
             255 for unlabelled pixels; masks of only 0 and 255 mean background and object.
         axis: The axis that those indices count along.
-        size, steps, rank, seed, recipe: As the flags of `blr-keras train`.
+        size, steps, rank, seed, recipe, features: As the flags of `blr-keras train`.
         verbose: Whether to show progress on standard error.
 
     Returns:
@@ -41,11 +43,12 @@ def segment(
     """
     if axis not in range(3):
         raise InputError(f"axis must be 0, 1 or 2, not {axis!r}.")
-    settings = Settings(recipe=recipe, size=size, steps=steps, rank=rank, seed=seed)
+    features = os.fspath(features) if features else None
+    settings = Settings(recipe, size, steps=steps, rank=rank, seed=seed, features=features)
     source = data.array_source(video, "video")
     known = data.labels_from_arrays(labels, source.shape, axis)
     trainer = Trainer([source], [known], settings)
     model = trainer.fit(RunState({}, {}), Records(progress=verbose))
     working = prediction.on_grid(model, trainer.clips[0].volume)
-    classes = prediction.Prediction(working, source.shape, trainer.usage).classes()
+    classes = prediction.Prediction(working, source, trainer.usage).classes()
     return known.coding.to_ids(classes)

@@ -5,10 +5,12 @@ import math
 import re
 from collections.abc import Sequence
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 from blr_keras.errors import InputError
 from blr_keras.models.block_kinds import BLOCKS
+from blr_keras.training.pretrained import DINOV2
 from blr_keras.training.recipe import RECIPES, Stage
 
 PRECISIONS = ("float32", "mixed_float16", "mixed_bfloat16")
@@ -30,11 +32,15 @@ class Settings:
     batch_size: int | None = None
     precision: str = "float32"
     block: str = "blr"
+    features: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", _size("size", self.size, ("auto", "native")))
         object.__setattr__(self, "crop", _size("crop", self.crop, ()) if self.crop else None)
         object.__setattr__(self, "rank", _rank(self.rank))
+        if self.features != DINOV2:
+            folder = str(Path(self.features).expanduser().absolute()) if self.features else None
+            object.__setattr__(self, "features", folder)
         choices = {"recipe": tuple(RECIPES), "precision": PRECISIONS, "block": tuple(BLOCKS)}
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:

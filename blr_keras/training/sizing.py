@@ -9,11 +9,13 @@ from absl import logging
 from blr_keras.errors import InputError
 from blr_keras.models.architecture import Architecture
 from blr_keras.models.plan import Plan
-from blr_keras.training.recipe import VIEWS
+from blr_keras.training.recipe import VIEWS, Stage
 from blr_keras.training.settings import Settings
 
 SMALLEST_AREA = 64 * 112  # Smaller slices save little time, and lose thin objects.
 _AREAS = [SMALLEST_AREA * factor for factor in (1, 2.25, 4, 9, 16)]
+# The labels' survival that is enough, and the least that is worth time beyond the budget.
+_FINE_IOU, _LEAST_IOU = 0.97, 0.8
 _SECONDS = 300
 _SHARE_OF_PEAK_RATE = 0.5
 _LONG_CLIP = 128
@@ -42,13 +44,13 @@ class Problem:
         depth: The most slices in any input.
         native: The largest slice's own size.
         design: The network for slices of a given size.
-        keeps_labels: Whether the labelled objects survive shrinking to a given size.
+        survival: The IoU that the labels keep when shrunk to a given size.
     """
 
     depth: int
     native: Shape
     design: Callable[[Shape], Architecture]
-    keeps_labels: Callable[[Shape], bool]
+    survival: Callable[[Shape], float]
 
     def plane(self, size: Size) -> Shape:
         return self.native if isinstance(size, str) else size
@@ -59,13 +61,15 @@ class Problem:
 
 def choose(settings: Settings, problem: Problem, device: Device) -> Settings:
     """Settles `size`, `crop` and `window`, keeping any that the user gave."""
-    memory = device.memory / settings.stages()[-1].batch_size
+    last = settings.stages()[-1]  # Its examples are the largest.
+    memory = device.memory / last.batch_size
     size, part, window = settings.size, None, problem.depth
     if size == "auto":
         size, part, window = _automatic(settings, problem, device, memory)
     plane = problem.plane(size)
-    crop = tuple(map(min, settings.crop or part or plane, plane))
-    window = min(settings.window or window, problem.depth)
+    depth, *usual = last.extent((problem.depth, *plane))
+    crop = tuple(map(min, settings.crop or map(min, part or plane, usual), plane))
+    window = min(settings.window or window, depth)
 
     def plan() -> Plan:
         return Plan(problem.design(plane), (window, *crop))
@@ -81,7 +85,7 @@ def choose(settings: Settings, problem: Problem, device: Device) -> Settings:
         crop = tuple(math.ceil(length * 0.7) for length in crop)
     window = min(window, plan().largest_depth(memory))
     return dataclasses.replace(
-        settings, size=size, crop=None if crop == tuple(plane) else crop, window=window
+        settings, size=size, crop=None if crop == tuple(usual) else crop, window=window
     )
 
 
@@ -92,7 +96,8 @@ def explain(asked: Settings, settled: Settings, problem: Problem) -> None:
     if asked.size == "auto" and settled.size != "native":
         larger = [min(2 * size, native) for size, native in zip(plane, problem.native, strict=True)]
         logging.info("For finer edges in more time, pass --size=%dx%d or --size=native.", *larger)
-    if (settled.crop and not asked.crop) or (settled.window != problem.depth and not asked.window):
+    depth = settled.stages()[-1].extent((problem.depth, *plane))[0]
+    if (settled.crop and not asked.crop) or (settled.window != depth and not asked.window):
         logging.info(
             "To save time or memory, each step takes a crop of up to %dx%dx%d around the labels. "
             "--window and --crop set its size.",
@@ -117,32 +122,40 @@ def working_size(size: Size, slice_axis: int) -> tuple[int | None, ...]:
 def _automatic(
     settings: Settings, problem: Problem, device: Device, memory: float
 ) -> tuple[Size, Shape, int]:
-    """The largest size that trains whole in time; or crops of that size, if it loses the labels."""
+    """The smallest size that keeps the labels, where the network sees most of an object at once.
+
+    Beyond the largest size that trains in time, training takes crops of that size.
+    """
     sizes = [scaled(problem.native, area) for area in _AREAS]
     plans = [problem.plan(size) for size in sizes]
     whole = [
         index
         for index, plan in enumerate(plans)
         if _training(settings, plan) + _prediction(plan) <= device.budget
-        and plan.step_peak_bytes <= memory
+        and _example(settings.stages()[-1], plan).step_peak_bytes <= memory
     ]
-    trained = index = max(whole, default=0)
+    affordable, index = max(whole, default=0), 0
     while (
         index + 1 < len(sizes)
         and _prediction(plans[index + 1]) <= device.budget
-        and not problem.keeps_labels(problem.plane(sizes[index]))
+        and problem.survival(problem.plane(sizes[index]))
+        < (_FINE_IOU if index < affordable else _LEAST_IOU)
     ):
         index += 1
-    return sizes[index], problem.plane(sizes[trained]), problem.depth if whole else _LONG_CLIP
+    part = problem.plane(sizes[min(index, affordable)])
+    return sizes[index], part, problem.depth if whole else _LONG_CLIP
 
 
 def _training(settings: Settings, plan: Plan) -> float:
     """The arithmetic of a run of the usual length, so that a short trial picks the same size."""
-    flat = Plan(plan.architecture, (1, *plan.shape[1:]))
     return sum(
-        stage.steps * stage.batch_size * (plan if stage.whole else flat).step_operations
+        stage.steps * stage.batch_size * _example(stage, plan).step_operations
         for stage in dataclasses.replace(settings, steps=None).stages()
     )
+
+
+def _example(stage: Stage, plan: Plan) -> Plan:
+    return Plan(plan.architecture, stage.extent(plan.shape))
 
 
 def _prediction(plan: Plan) -> float:

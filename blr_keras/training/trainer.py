@@ -13,7 +13,7 @@ from blr_keras.inference import devices, prediction
 from blr_keras.layers.symmetric import KERNEL_SCALE
 from blr_keras.models.architecture import Architecture, Usage
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.training import clips, loop, sizing
+from blr_keras.training import clips, features, loop, sizing
 from blr_keras.training.checkpoints import Checkpoint, RunState
 from blr_keras.training.recipe import RECIPES, VIEWS
 from blr_keras.training.settings import Settings
@@ -34,21 +34,26 @@ class Trainer:
     ) -> None:
         self._sources, self._labels, self._start = sources, labels, start
         self._axis, self.settings = labels[0].axis, settings
+        self._recipe, classes = RECIPES[settings.recipe], len(labels[0].coding.ids)
         self.settings = self._settled(self._following_start(settings))
         self.usage = Usage(
             slice_axis=self._axis,
             working_size=sizing.working_size(self.settings.size, self._axis),
             views=VIEWS,
-            mirror=sources[0].shape[-1] == 3 and RECIPES[settings.recipe].mirrors,
+            mirror=sources[0].shape[-1] == 3 and self._recipe.mirrors,
+            follows_motion=self._recipe.follows_motion,
+            follows_edges=True,
             coding=labels[0].coding.to_config(),
         )
-        classes = len(labels[0].coding.ids)
         require_memory(
             sum(self.usage.host_bytes(source.shape, classes) for source in sources),
             f"Holding {sources[0].path} at the working size",
             "Lower --size, or take fewer frames with --max_frames.",
         )
+        self._features = features.load(settings.features, classes) if settings.features else None
         self.clips = [clips.load(*pair, self.usage) for pair in zip(sources, labels, strict=True)]
+        if self._features:
+            self.clips = features.add(self._features, sources, self.clips, self._axis)
 
     def fit(
         self,
@@ -64,27 +69,23 @@ class Trainer:
         # The clips are prepared already, and a crop must not be standardised by itself.
         prepared = Usage(standardize=False, mirror=self.usage.mirror)
         with (strategy or tf.distribute.get_strategy()).scope():
-            model = self._model(design, prepared, self.settings.precision)
-            learns = RECIPES[self.settings.recipe].learns_channel_maps
-            model.lift.trainable = model.head.trainable = learns
-            loop.compile_model(model)
+            model = _model(design, prepared, self.settings.precision)
+            model.build((None, None, None, None, self.clips[0].volume.shape[-1]))
+            model.lift.trainable = model.head.trainable = self._recipe.learns_channel_maps
+            loop.compile_model(model, self._recipe)
         if checkpoint:
             model.set_weights(checkpoint.weights)
             model.optimizer.set_weights(checkpoint.optimizer)
         elif self._start:
-            model.set_weights(self._start.get_weights())
+            _copy_network(self._start, model)
         else:
             self._initialize(model)
         loop.train(model, self.clips, self.settings, state, records)
-        result = self._model(model._architecture, self.usage, "float32")
-        result.set_weights(model.get_weights())
+        result = _model(model._architecture, self.usage, "float32")
+        result._features = self._features
+        result.build((None, None, None, None, self._sources[0].shape[-1]))
+        _copy_network(model, result)
         return result
-
-    def _model(self, design: Architecture, usage: Usage, precision: str) -> Segmenter:
-        model = Segmenter(**dataclasses.asdict(design), dtype=precision, name="segmenter")
-        model._usage = usage
-        model.build((None, None, None, None, self._sources[0].shape[-1]))
-        return model
 
     def _initialize(self, model: Segmenter) -> None:
         """Draws the kernels from the run's seed, leaving the global random state alone."""
@@ -92,8 +93,9 @@ class Trainer:
         for weight in model.stack.weights:
             # What a layer starts at zero, such as biases and spare rows, stays zero.
             in_use = weight.numpy().reshape(-1, weight.shape[-1]).any(axis=0)
-            kernel = rng.normal(0, KERNEL_SCALE, weight.shape) * in_use
-            if RECIPES[self.settings.recipe].starts_flat and kernel.ndim == 5:
+            kernel = rng.normal(0, self._recipe.first_scale * KERNEL_SCALE, weight.shape) * in_use
+            # Taps that short examples never reach would stay random, and spoil longer inputs.
+            if self._recipe.stages[0].depth and kernel.ndim == 5:
                 planes = len(kernel)
                 kernel[np.arange(planes) != planes // 2] = 0
                 kernel *= np.sqrt(planes)
@@ -112,7 +114,7 @@ class Trainer:
             if plane != tuple(sizes[1:]):
                 spacing[1:] = [spacing[i] * sizes[i] / plane[i - 1] for i in (1, 2)]
         classes, settings = len(self._labels[0].coding.ids), self.settings
-        return RECIPES[settings.recipe].architecture(
+        return self._recipe.architecture(
             classes, source.shape[-1], settings.rank_range, spacing, settings.block
         )
 
@@ -129,6 +131,12 @@ class Trainer:
             )
         if (block := self._start._architecture.block) != settings.block:
             raise InputError(f"--init_from is made of {block} blocks. Pass --block={block}.")
+        if bool(self._start._features) != bool(settings.features):
+            raise InputError(
+                "--init_from was trained with --features. Give the same here."
+                if self._start._features
+                else "--init_from was trained without --features. Leave that out."
+            )
         if isinstance(settings.rank, tuple) and max(settings.rank) > room:
             raise InputError(f"--init_from has room for rank {room}. Keep --rank within that.")
         size = tuple(size for size in usage.working_size if size)
@@ -141,9 +149,20 @@ class Trainer:
             depth=max(shape[0] for shape in shapes),
             native=max((shape[1:] for shape in shapes), key=math.prod),
             design=self._design,
-            keeps_labels=lambda size: all(clips.survive(each, size) for each in self._labels),
+            survival=lambda size: min(clips.survival(each, size) for each in self._labels),
         )
         device = sizing.Device(devices.memory(), devices.operations_per_second())
         settled = sizing.choose(settings, problem, device)
         sizing.explain(settings, settled, problem)
         return settled
+
+
+def _model(design: Architecture, usage: Usage, precision: str) -> Segmenter:
+    model = Segmenter(**dataclasses.asdict(design), dtype=precision, name="segmenter")
+    model._usage = usage
+    return model
+
+
+def _copy_network(source: Segmenter, target: Segmenter) -> None:
+    for name in ("lift", "stack", "head"):
+        getattr(target, name).set_weights(getattr(source, name).get_weights())

@@ -23,7 +23,7 @@ def test_train_writes_everything_and_predict_export_and_its_flag_file_agree(tmp_
     output = command("train", *flags, "--tensorboard", f"--output_dir={run}")
     metrics = json.loads((run / "metrics.json").read_text())
     assert metrics["j"] > 0.85 and metrics["frames"] == 4 and f"J {metrics['j']:.3f}" in output.out
-    assert "left" in output.err and "whole clip" in output.err and "Step" not in output.out
+    assert "left" in output.err and "labelled slices" in output.err and "Step" not in output.out
     assert sorted(path.name for path in (run / "masks").iterdir())[0] == "frame 0.png"
     masks = read(run / "masks")
     assert masks.shape == (6, 14, 18) and set(np.unique(masks)) == set(tiny.IDS)

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -7,7 +9,7 @@ from blr_keras import data
 from blr_keras.training.augmentation import Sampler
 from blr_keras.training.clips import Clip, hold_out, survive
 from blr_keras.training.loss import cross_entropy_and_dice
-from blr_keras.training.recipe import RECIPES, Augmentation
+from blr_keras.training.recipe import RECIPES, Augmentation, Stage
 
 
 def make_clip(labelled=(0, 5, 10)):
@@ -34,6 +36,31 @@ def test_some_examples_keep_the_inputs_own_sharp_pixels():
     sampler = Sampler([clip], 1, 20, (1, 1, 1), Augmentation(0.1, 10, 1.3, mirror=True), seed=0)
     sharp = [np.isin(volume, clip.volume).all() for volume in np.array(sampler.batch(0)[0])]
     assert 2 <= sum(sharp) <= 12
+
+
+def box_clip(drawn):
+    target = np.zeros((24, 32, 2), np.float32)
+    target[..., 0], target[9:15, 12:18] = 1, (0, 1)
+    return Clip(target[None], {0: target * drawn})
+
+
+def test_pasted_objects_bring_their_labels():
+    areas = []
+    for pastes in (0, 2):
+        augmentation = Augmentation(degrees=25, shear=0.15, pastes=pastes)
+        volumes, targets = map(
+            np.array, Sampler([box_clip(1)], 1, 30, (1, 1, 1), augmentation, 0).batch(0)
+        )
+        np.testing.assert_allclose(targets[..., 1], volumes[..., 1], atol=1e-5)
+        assert targets.sum(axis=-1).max() < 1 + 1e-5
+        areas.append(targets[..., 1].sum())
+    assert areas[1] > 2 * areas[0]
+
+
+def test_scribbles_are_not_pasted():
+    clip = box_clip((np.arange(24) == 11)[:, None, None])
+    plain, pasted = (Sampler([clip], 1, 5, (1, 1, 1), Augmentation(pastes=n), 0) for n in (0, 2))
+    np.testing.assert_array_equal(plain.batch(0), pasted.batch(0))
 
 
 def test_a_label_meets_every_place_in_the_coarsest_cell():
@@ -82,10 +109,11 @@ def test_the_loss_is_cross_entropy_plus_dice_on_the_labelled_voxels_alone():
     assert float(found[0]) == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", RECIPES)
-def test_stages_take_exactly_the_steps_asked_for_and_end_on_the_whole_clip(name):
+@pytest.mark.parametrize("lengths", [(1500,), (792, 8), (520, 18, 2)])
+def test_stages_take_exactly_the_steps_asked_for_and_none_is_lost(lengths):
+    usual = tuple(Stage("stage", length, 1, 1e-3, Augmentation()) for length in lengths)
     for steps in range(1, 2000):
-        stages = RECIPES[name].stages_for(steps)
+        stages = dataclasses.replace(RECIPES["paper"], stages=usual).stages_for(steps)
         assert sum(stage.steps for stage in stages) == steps
         assert min(stage.steps for stage in stages) >= 1
-        assert stages[-1].whole or steps == 1
+        assert len(stages) == min(steps, len(lengths))
