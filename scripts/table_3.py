@@ -9,6 +9,7 @@ one piece. Time and memory (Linux) are those of the `train` command, since it wa
 import dataclasses
 import json
 import multiprocessing
+import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -35,9 +36,9 @@ _define.integer("steps", None, "Training steps in all, if not the usual.", lower
 
 _VARIED = Augmentation(degrees=10.0, zoom=1.2, intensity=0.05, mirror=True)
 _STAGES = (
-    Stage("small crops", 520, 1, 1e-2, _VARIED, depth=8, side=112),
-    Stage("long crops", 18, 1, 1e-3, _VARIED, depth=24, side=144),
-    Stage("whole clip", 2, 1, 5e-4, Augmentation(mirror=True)),
+    Stage("small crops", 858, 1, 3e-3, _VARIED, depth=8, side=128),
+    Stage("long crops", 40, 1, 5e-4, _VARIED, depth=24, side=144),
+    Stage("whole clip", 2, 1, 2e-4, Augmentation(mirror=True)),
 )
 
 
@@ -79,7 +80,10 @@ def _write_clip(path: Path) -> None:
 
 
 def _train(flags: list[str]) -> tuple[float, int]:
-    RECIPES["paper"] = dataclasses.replace(RECIPES["paper"], stages=_STAGES, muon=True)
+    changes = {"stages": _STAGES, "muon": True, "first_scale": 0.3}
+    RECIPES["paper"] = dataclasses.replace(RECIPES["paper"], **changes)
+    # The system's allocator would lower the peak, and make the small steps three times as slow.
+    os.environ.setdefault("TF_ONEDNN_USE_SYSTEM_ALLOCATOR", "0")
     sys.stdout = sys.stderr
     runtime.configure()
     runtime.start_tensorflow()

@@ -39,7 +39,7 @@ def configure() -> None:
 
 
 def choose_allocator(voxels: int) -> None:
-    """For a large volume, has freed tensors go back to the system. Call it before TensorFlow runs.
+    """For large steps, has freed tensors go back to the system. Call it before TensorFlow runs.
 
     oneDNN's own allocator is faster, but its gaps add three to six states to a run's peak.
     """

@@ -1,6 +1,7 @@
 """Opening and checking a run's files. Only DAVIS's builder needs TensorFlow here."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -63,8 +64,11 @@ def reconcile(inputs: Sequence[Input], coding: data.Coding | None = None) -> lis
 
 
 def least_voxels(shape: Sequence[int], settings: Settings, axis: int) -> int:
-    """How many voxels the network will work on, at the smallest size in question."""
-    return _smallest(shape, settings, axis).working_voxels(shape)
+    """How many voxels the recipe's largest example has, at the smallest size in question."""
+    sizes = zip(shape[:3], _smallest(shape, settings, axis).working_size or shape[:3], strict=True)
+    plane = [new or old for old, new in sizes]
+    depth = plane.pop(axis)
+    return math.prod(settings.stages()[-1].extent((depth, *plane)))
 
 
 def _smallest(shape: Sequence[int], settings: Settings, axis: int) -> Usage:

@@ -7,7 +7,7 @@ from scipy import special
 
 from blr_keras import data
 from blr_keras.training.augmentation import Sampler
-from blr_keras.training.clips import Clip, hold_out, survive
+from blr_keras.training.clips import Clip, hold_out, survival
 from blr_keras.training.loss import cross_entropy_and_dice
 from blr_keras.training.recipe import RECIPES, Augmentation, Stage
 
@@ -86,7 +86,8 @@ def test_a_thin_line_does_not_survive_shrinking_and_a_block_does():
     line, block = np.zeros((2, 64, 64), int)
     line[30], block[16:48, 16:48] = 1, 1
     line, block = (data.labels_from_arrays({0: mask}, (1, 64, 64)) for mask in (line, block))
-    assert survive(block, (16, 16)) and survive(line, (64, 16)) and not survive(line, (16, 16))
+    assert min(survival(block, (16, 16)), survival(line, (64, 16))) > 0.9
+    assert survival(line, (16, 16)) == 0
 
 
 def test_held_out_labels_are_exactly_those_that_training_lacks():

@@ -5,6 +5,7 @@ import pytest
 from blr_keras.errors import InputError
 from blr_keras.models.plan import Plan
 from blr_keras.training import sizing
+from blr_keras.training.inputs import least_voxels
 from blr_keras.training.recipe import RECIPES
 from blr_keras.training.settings import Settings
 
@@ -59,3 +60,9 @@ def test_slices_too_large_for_the_memory_are_cropped():
 def test_what_cannot_fit_is_refused_with_the_flags_that_help(settings):
     with pytest.raises(InputError, match=r"voxels needs .* GB.*--size, --crop or --window"):
         choose(size="native", recipe="paper", **settings)
+
+
+def test_only_whole_clip_steps_count_as_large():
+    shape = (480, 82, 854, 3)
+    assert least_voxels(shape, Settings("paper", "240x424"), axis=1) == 82 * 240 * 424
+    assert least_voxels(shape, Settings("default", "native"), axis=1) == 128 * 128
