@@ -36,8 +36,9 @@ _define.integer("steps", None, "Training steps in all, if not the usual.", lower
 
 _VARIED = Augmentation(degrees=10.0, zoom=1.2, intensity=0.05, mirror=True)
 _STAGES = (
-    Stage("small crops", 858, 1, 3e-3, _VARIED, depth=8, side=128),
-    Stage("long crops", 40, 1, 5e-4, _VARIED, depth=24, side=144),
+    Stage("crops", 586, 1, 3e-3, _VARIED, depth=8, side=128),
+    Stage("8 whole frames", 100, 1, 2e-3, _VARIED, depth=8),
+    Stage("24 whole frames", 12, 1, 1e-3, _VARIED, depth=24),
     Stage("whole clip", 2, 1, 2e-4, Augmentation(mirror=True)),
 )
 

@@ -18,7 +18,7 @@ from blr_keras.training.clips import Clip
 
 _FOLDS = 3
 _MOST_SLICES = 24  # More teach a linear classifier nothing new.
-_RIDGE = 1e-4
+_RIDGE = 1e-2
 CHANNEL_SCALE = 0.25  # Brings the logits near the range of the standardised colours.
 
 Example = tuple[np.ndarray, np.ndarray]  # A slice's tokens and its target.

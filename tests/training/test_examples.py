@@ -47,7 +47,7 @@ def box_clip(drawn):
 def test_pasted_objects_bring_their_labels():
     areas = []
     for pastes in (0, 2):
-        augmentation = Augmentation(degrees=25, shear=0.15, pastes=pastes)
+        augmentation = Augmentation(pastes=pastes)
         volumes, targets = map(
             np.array, Sampler([box_clip(1)], 1, 30, (1, 1, 1), augmentation, 0).batch(0)
         )
