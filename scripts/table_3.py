@@ -34,12 +34,12 @@ _define.path("output_dir", None, "The folder for the runs.")
 _define.list("ranks", "8,4-8", "The runs: each a rank, or ranks to take in turn.")
 _define.integer("steps", None, "Training steps in all, if not the usual.", lower_bound=1)
 
-_VARIED = Augmentation(degrees=10.0, zoom=1.2, intensity=0.05, mirror=True)
+# Shifts alone: in so few steps, this network cannot also learn turned and mirrored bears.
 _STAGES = (
-    Stage("crops", 586, 1, 3e-3, _VARIED, depth=8, side=128),
-    Stage("8 whole frames", 100, 1, 2e-3, _VARIED, depth=8),
-    Stage("24 whole frames", 12, 1, 1e-3, _VARIED, depth=24),
-    Stage("whole clip", 2, 1, 2e-4, Augmentation(mirror=True)),
+    Stage("crops", 500, 1, 4e-3, Augmentation(), depth=8, side=128),
+    Stage("8 whole frames", 140, 1, 2.5e-3, Augmentation(), depth=8),
+    Stage("24 whole frames", 8, 1, 4e-4, Augmentation(), depth=24),
+    Stage("whole clip", 2, 1, 5e-5, Augmentation()),
 )
 
 

@@ -100,9 +100,10 @@ def explain(asked: Settings, settled: Settings, problem: Problem) -> None:
     if (settled.crop and not asked.crop) or (settled.window != depth and not asked.window):
         logging.info(
             "To save time or memory, each step takes a crop of up to %dx%dx%d around the labels. "
-            "--window and --crop set its size.",
+            "Set its size with %s.",
             settled.window,
             *(settled.crop or plane),
+            "--window and --crop" if depth > 1 else "--crop",
         )
 
 
