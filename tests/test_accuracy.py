@@ -1,7 +1,9 @@
 import numpy as np
 
+from blr_keras import Segmenter
 from blr_keras.training.clips import Clip
 from scripts.benchmarking import baselines
+from scripts.benchmarking.inflate import inflate
 from tests import processes, tiny
 
 RUN = """
@@ -33,3 +35,14 @@ def test_the_benchmark_scores_every_method_and_keeps_finished_runs(tmp_path):
     assert min(js["unet"], js["dinov2"]) > 0.3
     again, errors = processes.python("-c", RUN, *flags)
     assert again == table and "Running" not in errors
+
+
+def test_an_inflated_network_agrees_with_the_flat_one_on_a_still_clip():
+    rng = np.random.default_rng(0)
+    flat = Segmenter(rank=2, max_rank=3, levels=[0, 1, 2, 1, 0], kernel_size=(1, 3, 3), axes=(1, 2))
+    flat.build((None, None, None, None, 3))
+    flat.set_weights([rng.normal(0, 0.1, weight.shape) for weight in flat.weights])
+    still = rng.normal(size=(1, 1, 8, 12, 3)).astype(np.float32).repeat(8, axis=1)
+    model = inflate(flat)
+    assert model._cell == (4, 4, 4) and model.stack.blocks[2].kernel.shape == (3, 3, 3, 384, 3)
+    np.testing.assert_allclose(model(still), flat(still), atol=1e-5)

@@ -15,7 +15,7 @@ def probabilities(model: Segmenter, x: tf.Tensor) -> tf.Tensor:
     """For an input on the network's grid, as `Segmenter._prepare` gives it."""
     found = _mean_of_views(model, x)
     if model._usage.follows_motion:
-        return motion.steady(found, x[..., -model._input_shape[-1] :])
+        return motion.steady(found, x[..., -(model._input_shape[-1] or 0) :])
     return found
 
 

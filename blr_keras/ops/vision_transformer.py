@@ -21,7 +21,7 @@ Weights = Mapping[str, tf.Tensor]
 
 def shapes(width: int, depth: int, positions: int) -> dict[str, tuple[int, ...]]:
     """The name and shape of each weight."""
-    found = {
+    found: dict[str, tuple[int, ...]] = {
         "embeddings.cls_token": (1, 1, width),
         POSITIONS: (1, 1 + positions**2, width),
     }

@@ -91,7 +91,8 @@ class Contest:
         for index, true in enumerate(np.moveaxis(truth.volume(), labels.axis, 0)):
             if index not in labels.drawn:
                 masks = (Image.fromarray(np.float32(true == k)) for k in range(len(ids)))
-                small = np.argmax([mask.resize(size, Image.Resampling.BOX) for mask in masks], 0)
+                shares = [np.asarray(mask.resize(size, Image.Resampling.BOX)) for mask in masks]
+                small = np.argmax(shares, 0)
                 ours = probabilities[index].argmax(-1)
                 js.append(statistics.fmean(jaccard(ours == a, small == b) for a, b in objects))
         return {"j": statistics.fmean(js), "jitter": float(np.abs(np.diff(js)).mean())}
