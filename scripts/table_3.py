@@ -2,8 +2,9 @@
 
   python scripts/table_3.py --davis_dir=DAVIS --output_dir=runs/table_3
 
-Training starts on crops at that resolution and ends on the whole clip, which is then predicted in
-one piece. Time and memory (Linux) are those of the `train` command, since it was last started.
+The network learns in 2D first, where its rank changes too. Its kernels then become the middle
+planes of 3D ones, and training goes on up to the whole clip, which is predicted in one piece. Time
+and memory (Linux) are those of each `train` command, since it was last started.
 """
 
 import dataclasses
@@ -11,8 +12,10 @@ import json
 import multiprocessing
 import os
 import sys
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 sys.path.insert(0, str(Path(__file__).absolute().parents[1]))
 
@@ -22,8 +25,9 @@ from blr_keras import data, evaluation, files
 from blr_keras.cli import options, runtime
 from blr_keras.cli.main import main as command
 from blr_keras.cli.main import run
+from blr_keras.inference import saved_models
 from blr_keras.training import folder
-from blr_keras.training.recipe import RECIPES, Augmentation, Stage
+from blr_keras.training.recipe import RECIPES, Augmentation, Recipe, Stage
 from scripts.benchmarking.case import Meter
 
 RESUMPTION = "The same command goes on from the last checkpoint."
@@ -32,14 +36,26 @@ FLAGS, _define = options.new_flags()
 _define.path("davis_dir", None, "DAVIS 2016 as a zip or folder.")
 _define.path("output_dir", None, "The folder for the runs.")
 _define.list("ranks", "8,4-8", "The runs: each a rank, or ranks to take in turn.")
-_define.integer("steps", None, "Training steps in all, if not the usual.", lower_bound=1)
+_define.integer(
+    "steps", None, "Training steps in 2D and again in 3D, if not the usual.", lower_bound=1
+)
 
-# Shifts alone: in so few steps, this network cannot also learn turned and mirrored bears.
-_STAGES = (
-    Stage("crops", 500, 1, 4e-3, Augmentation(), depth=8, side=128),
-    Stage("8 whole frames", 140, 1, 2.5e-3, Augmentation(), depth=8),
-    Stage("24 whole frames", 8, 1, 4e-4, Augmentation(), depth=24),
-    Stage("whole clip", 2, 1, 5e-5, Augmentation()),
+_MILD = Augmentation(0.05, 10.0, 1.15, intensity=0.03, mirror=True, pastes=1)
+_SHIFTS = Augmentation(mirror=True)
+_IN_2D = dataclasses.replace(
+    RECIPES["paper"],
+    stages=(Stage("crops of single frames", 800, 2, 6e-3, _MILD, depth=1, side=192),),
+    kernel_size=(1, 3, 3),
+    first_scale=0.3,
+    muon=True,
+)
+_IN_3D = dataclasses.replace(
+    RECIPES["paper"],
+    stages=(
+        Stage("8 whole frames", 60, 1, 1e-3, _SHIFTS, depth=8),
+        Stage("whole clip", 2, 1, 5e-5, _SHIFTS),
+    ),
+    muon=True,
 )
 
 
@@ -48,24 +64,31 @@ def main() -> None:
     clip = FLAGS.output_dir / "bear"
     if not clip.exists():
         _write_clip(clip)
-    print(f"| Rank | Foreground J | Two-class mean | Minutes | Peak, MB |\n{'|---' * 5}|")
+    common = [f"--input={clip / 'frames.npy'}", "--label_frames=4,29,64"]
+    common += [f"--{name}={clip / 'masks.npy'}" for name in ("labels", "truth")]
+    common += [f"--steps={FLAGS.steps}"] if FLAGS.steps else []
+    print(f"| Rank | Stage | Foreground J | Two-class mean | Minutes | Peak, MB |\n{'|---' * 6}|")
     for ranks in FLAGS.ranks:
-        output = FLAGS.output_dir / f"rank {ranks}, {FLAGS.steps or 'usual'} steps"
-        cost = output / "cost.json"
-        if not cost.exists():
-            flags = [f"--input={clip / 'frames.npy'}", f"--output_dir={output}", "--overwrite"]
-            flags += [f"--{name}={clip / 'masks.npy'}" for name in ("labels", "truth")]
-            flags += ["--label_frames=4,29,64", f"--rank={ranks.replace('-', ',')}"]
-            flags += [f"--steps={FLAGS.steps}"] if FLAGS.steps else []
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-                files.write_text(cost, json.dumps(fresh.submit(_train, flags).result()))
-        scores = json.loads((output / folder.METRICS).read_text())
-        seconds, peak = json.loads(cost.read_text())
-        print(
-            f"| {ranks} | {scores['j']:.3f} | {scores['two_class_iou']:.3f} | {seconds / 60:.0f} | "
-            f"{peak / 1e6:.0f} |",
-            flush=True,
-        )
+        root = FLAGS.output_dir / f"rank {ranks}, {FLAGS.steps or 'usual'} steps"
+        flat, inflated = root / "2D", root / "inflated.keras"
+        _stage(ranks, flat, _IN_2D, [*common, f"--rank={ranks.replace('-', ',')}"])
+        if not inflated.exists():
+            _in_fresh_process(_inflate, flat / folder.MODEL, inflated)
+        _stage(ranks, root / "3D", _IN_3D, [*common, f"--init_from={inflated}"])
+
+
+def _stage(ranks: str, output: Path, recipe: Recipe, flags: list[str]) -> None:
+    cost = output.with_suffix(".json")
+    if not cost.exists():
+        flags = [*flags, f"--output_dir={output}", "--overwrite"]
+        files.write_text(cost, json.dumps(_in_fresh_process(_train, recipe, flags)))
+    scores = json.loads((output / folder.METRICS).read_text())
+    seconds, peak = json.loads(cost.read_text())
+    print(
+        f"| {ranks} | {output.name} | {scores['j']:.3f} | {scores['two_class_iou']:.3f} | "
+        f"{seconds / 60:.0f} | {peak / 1e6:.0f} |",
+        flush=True,
+    )
 
 
 def _write_clip(path: Path) -> None:
@@ -80,9 +103,22 @@ def _write_clip(path: Path) -> None:
             np.save(draft / name, array[:, ::2, ::2][:, :, :424].astype(np.uint8))
 
 
-def _train(flags: list[str]) -> tuple[float, int]:
-    changes = {"stages": _STAGES, "muon": True, "first_scale": 0.3}
-    RECIPES["paper"] = dataclasses.replace(RECIPES["paper"], **changes)
+def _in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        return fresh.submit(function, *arguments).result()
+
+
+def _inflate(source: Path, target: Path) -> None:
+    runtime.configure()
+    runtime.start_tensorflow()
+    from scripts.benchmarking.inflate import inflate
+
+    with files.atomic(target) as draft:
+        inflate(saved_models.load(source)).save(draft)
+
+
+def _train(recipe: Recipe, flags: list[str]) -> tuple[float, int]:
+    RECIPES["paper"] = recipe
     # The system's allocator would lower the peak, and make the small steps three times as slow.
     os.environ.setdefault("TF_ONEDNN_USE_SYSTEM_ALLOCATOR", "0")
     sys.stdout = sys.stderr
