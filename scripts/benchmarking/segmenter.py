@@ -17,7 +17,6 @@ def measure(design: Architecture, shape: Sequence[int]) -> dict[str, float]:
 
 
 def _main(fields: dict, shape: list[int]) -> None:
-    import keras
     import tensorflow as tf
 
     import blr_keras as blr
@@ -25,8 +24,7 @@ def _main(fields: dict, shape: list[int]) -> None:
 
     meter, segmenter = Meter(), blr.Segmenter(**fields)
     data = tf.random.normal([1, *shape, 3]), tf.random.normal([1, *shape, 1])
-    start = with_tensorflow.StartOfStep(meter)
-    model = keras.Sequential([keras.Input((*shape, 3)), start, segmenter])
+    model = with_tensorflow.Metered(segmenter, (*shape, 3), meter)
     model.compile("adam", with_tensorflow.loss, jit_compile=False)
     with_tensorflow.fit(model, data, 2, meter)
     states = (

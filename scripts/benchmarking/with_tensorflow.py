@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import keras
 import numpy as np
@@ -58,18 +59,16 @@ class PlainStack(keras.layers.Layer):
         return y, v
 
 
-class StartOfStep(keras.layers.Layer):
-    """Starts the meter from inside the graph, once tracing and optimisation are over."""
+class Metered(keras.Sequential):
+    """Starts the meter from inside the graph: after tracing, and before any other operation."""
 
-    def __init__(self, meter: Meter) -> None:
-        super().__init__()
+    def __init__(self, layer: keras.layers.Layer, shape: Sequence[int], meter: Meter) -> None:
+        super().__init__([keras.Input(shape), layer])
         self.start = meter.start_step
 
-    def compute_output_shape(self, input_shape: tuple) -> tuple:
-        return input_shape
-
-    def call(self, x: tf.Tensor) -> tf.Tensor:
-        return graph.after([tf.numpy_function(self.start, [], [])], x)
+    def train_step(self, data: tuple) -> dict:
+        with tf.control_dependencies([tf.numpy_function(self.start, [], [])]):
+            return super().train_step(data)
 
 
 def our_stack(case: Case, gradient: str) -> tuple[keras.layers.Layer, list[float]]:
@@ -92,7 +91,7 @@ def run(contender: str, case: Case, steps: int, meter: Meter) -> tuple[list[np.n
     else:
         stack, scales = our_stack(case, contender)
     data = tuple(map(tf.constant, case.data()))
-    model = keras.Sequential([keras.Input(data[0].shape[1:]), StartOfStep(meter), stack])
+    model = Metered(stack, data[0].shape[1:], meter)
     optimizer = keras.optimizers.SGD(_LEARNING_RATE, momentum=0.9)
     model.compile(optimizer, loss, jit_compile=False)
     fit(model, data, 1, meter)
