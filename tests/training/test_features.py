@@ -54,7 +54,8 @@ def test_the_classifier_is_logistic_regression():
     classes = (tokens[..., :3] + rng.normal(size=(20, 15, 3))).argmax(-1)
     classifier = features.fit_classifier([(tokens, np.eye(3, dtype=np.float32)[classes])])
     found = special.softmax(logits(tokens, classifier, (20, 15)), -1).reshape(300, 3)
-    theirs = LogisticRegression(C=1 / (2e-4 * 300)).fit(tokens.reshape(300, 4), classes.ravel())
+    theirs = LogisticRegression(C=1 / (2 * features._RIDGE * 300))
+    theirs.fit(tokens.reshape(300, 4), classes.ravel())
     np.testing.assert_allclose(found, theirs.predict_proba(tokens.reshape(300, 4)), atol=1e-2)
 
 
