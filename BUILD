@@ -10,34 +10,29 @@ py_library(
 )
 
 py_library(
-    name = "benchmarking",
-    srcs = glob(["scripts/benchmarking/*.py"]) + [
-        "scripts/__init__.py",
-        "scripts/launch.py",
-    ],
+    name = "scripts_lib",
+    srcs = glob(["scripts/**/*.py"]),
     deps = [":blr_keras_lib"],
 )
 
 [py_binary(
-    name = script,
-    srcs = ["scripts/%s.py" % script],
+    name = script.rpartition("/")[2].removesuffix(".py"),
+    srcs = [script],
     imports = ["scripts"],
     legacy_create_init = False,
-    deps = [":benchmarking"],
-) for script in [
-    "accuracy",
-    "benchmark",
-    "compare_blocks",
-    "demo",
-    "evaluate",
-    "example_2d",
-    "export",
-    "figure_1",
-    "plan",
-    "predict",
-    "table_3",
-    "train",
-]]
+    deps = [":scripts_lib"],
+) for script in glob(
+    [
+        "scripts/*.py",
+        "scripts/experiments/*.py",
+    ],
+    exclude = [
+        "**/__init__.py",
+        "scripts/experiments/inflate.py",
+        "scripts/experiments/records.py",
+        "scripts/launch.py",
+    ],
+)]
 
 [py_test(
     name = part.replace("test_", "").replace(".py", "") + "_test",
@@ -46,7 +41,6 @@ py_library(
     args = ["tests/" + part],
     data = glob([
         "docs/*.md",
-        "scripts/*.py",
         "tests/fixtures/**",
     ]) + [
         "README.md",
@@ -54,18 +48,21 @@ py_library(
     ],
     legacy_create_init = False,
     main = "tests/run_pytest.py",
-    deps = [":benchmarking"],
+    deps = [":scripts_lib"],
 ) for part in [
     "cli",
     "conformance",
     "data",
     "evaluation",
-    "inference",
+    "experiments",
+    "imaging",
     "layers",
     "models",
     "ops",
+    "pipeline",
+    "rank",
+    "runs",
     "training",
-    "test_accuracy.py",
     "test_docs.py",
     "test_saved_formats.py",
 ]]

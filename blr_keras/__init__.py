@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 import wrapt
 
 if TYPE_CHECKING:
-    from blr_keras.data.simple import read_masks, read_volume, write_masks
-    from blr_keras.inference.export import export
+    from blr_keras.data.arrays import read_masks, read_volume, write_masks
     from blr_keras.layers.haar import HaarCoarsen, HaarRefine
     from blr_keras.layers.stack import LeapfrogStack
     from blr_keras.layers.symmetric import SymmetricBLR
     from blr_keras.models.segmenter import Segmenter
-    from blr_keras.training.adaptive_rank import AdaptiveRank
-    from blr_keras.training.segment import segment
+    from blr_keras.pipeline.export import export
+    from blr_keras.rank.adaptive_rank import AdaptiveRank
+    from blr_keras.runs.segment import segment
 
 __version__ = "0.1.0"
 
@@ -43,17 +43,18 @@ _SAVED_CLASSES = {
     "HaarCoarsen": "layers.haar",
     "HaarRefine": "layers.haar",
     "LeapfrogStack": "layers.stack",
+    "SavedPipeline": "pipeline.saved",
     "Segmenter": "models.segmenter",
     "SymmetricBLR": "layers.symmetric",
 }
 _HOMES = {
     **_SAVED_CLASSES,
-    "AdaptiveRank": "training.adaptive_rank",
-    "export": "inference.export",
-    "read_masks": "data.simple",
-    "read_volume": "data.simple",
-    "segment": "training.segment",
-    "write_masks": "data.simple",
+    "AdaptiveRank": "rank.adaptive_rank",
+    "export": "pipeline.export",
+    "read_masks": "data.arrays",
+    "read_volume": "data.arrays",
+    "segment": "runs.segment",
+    "write_masks": "data.arrays",
 }
 
 

@@ -1,6 +1,9 @@
 """The errors that the commands show as one message, without a traceback."""
 
+import contextlib
 import importlib
+from collections.abc import Iterator
+from pathlib import Path
 from types import ModuleType
 
 
@@ -21,3 +24,23 @@ def optional_import(module: str, purpose: str, package: str | None = None) -> Mo
             f"{purpose} needs {module}, which cannot be imported ({error}). "
             f"Install it with: pip install {package or module}"
         ) from error
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turns whatever a format's library raises on a bad file into an error that names it."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except PermissionError as error:
+        raise InputError(f"{path} may not be read. Check its permissions.") from error
+    except Exception as error:  # The libraries share no narrower base class.
+        raise damaged(path, str(error) or type(error).__name__) from error
+
+
+def damaged(path: Path, cause: str) -> InputError:
+    """Returns the error for a file that cannot be decoded."""
+    return InputError(
+        f"{path} cannot be read ({cause}). If it is truncated or damaged, copy or export it again."
+    )

@@ -7,11 +7,13 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+PathLike = str | os.PathLike[str]
+
 _SCRATCH_PREFIX = ".partial-"
 
 
 @contextlib.contextmanager
-def atomic(target: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic(target: PathLike) -> Iterator[Path]:
     """Yields a scratch path with `target`'s name, and renames it to `target` on success.
 
     The caller makes a file or a folder there. An existing `target` is replaced, so the caller
@@ -33,7 +35,7 @@ def atomic(target: str | os.PathLike[str]) -> Iterator[Path]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def write_text(target: str | os.PathLike[str], text: str) -> None:
+def write_text(target: PathLike, text: str) -> None:
     """Writes UTF-8 text atomically."""
     with atomic(target) as draft:
         draft.write_text(text, encoding="utf-8")

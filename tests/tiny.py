@@ -43,7 +43,7 @@ def write_clip(folder, labelled=(1, 4), **options):
 
 def dinov2(width=64):
     """Random weights for a transformer of one block."""
-    from blr_keras.ops.vision_transformer import shapes
+    from blr_keras.imaging.vision_transformer import shapes
 
     rng = np.random.default_rng(0)
     return {

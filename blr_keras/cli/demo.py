@@ -21,13 +21,13 @@ _define.bool("overwrite", False, "Replace an earlier demo in the output folder."
 def main() -> None:
     from blr_keras.cli import train
     from blr_keras.cli.main import parse
-    from blr_keras.data import demo
+    from blr_keras.data import synthetic
 
     fresh = (Path("runs", f"demo-{number}") for number in itertools.count(1))
     output = FLAGS.output_dir or next(path for path in fresh if not path.exists())
     clip = output / "synthetic"
     if not clip.exists():
-        demo.write(clip)
+        synthetic.write(clip)
     logging.info("The demo's clip is synthetic: it was drawn for this run, into %s.", clip)
     flags = {
         "input": clip / "frames",

@@ -4,7 +4,7 @@ blr-keras export --model=runs/clip/model.keras --export_dir=serving/clip
 """
 
 from blr_keras.cli import options, runtime
-from blr_keras.inference import saved_models
+from blr_keras.pipeline import model_file
 
 FLAGS, _define = options.new_flags()
 _define.path("model", None, "The model.keras that train wrote.")
@@ -13,8 +13,8 @@ _define.path("export_dir", None, "The folder that holds the numbered versions.")
 
 def main() -> None:
     options.require(FLAGS, "model", "export_dir")
-    saved_models.find(FLAGS.model)
+    model_file.find(FLAGS.model)
     runtime.start_tensorflow()
-    from blr_keras.inference.export import export
+    from blr_keras.pipeline.export import export
 
-    print(export(saved_models.load(FLAGS.model), FLAGS.export_dir))
+    print(export(model_file.load(FLAGS.model), FLAGS.export_dir))

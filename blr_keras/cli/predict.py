@@ -3,13 +3,10 @@
 blr-keras predict --model=runs/clip/model.keras --input=other.mp4 --output=other_masks
 """
 
-from pathlib import Path
-
 from blr_keras import data
 from blr_keras.cli import options, runtime
-from blr_keras.data.writers import checked_target
-from blr_keras.errors import InputError
-from blr_keras.inference import saved_models
+from blr_keras.pipeline import model_file
+from blr_keras.runs.destinations import Destinations
 
 FLAGS, _define = options.new_flags()
 _define.path("model", None, "The model.keras that train wrote.")
@@ -24,55 +21,18 @@ _define.bool("overwrite", False, "Replace earlier results at those paths.")
 
 def main() -> None:
     options.require(FLAGS, "model", "input", "output")
-    saved_models.find(FLAGS.model)
+    model_file.find(FLAGS.model)
     source = data.open_volume(
         FLAGS.input, max_frames=FLAGS.max_frames, segy_bytes=options.segy_bytes(FLAGS)
     )
-    masks = _masks_path(source)
-    _check_ending("probabilities", data.probabilities_suffix(source))
-    _check_ending("overlay", ".mp4")
-    if FLAGS.overlay and not source.is_sequence:
-        raise InputError("--overlay is for a video or a folder of frames. Leave it out.")
-    for path in filter(None, (masks, FLAGS.probabilities, FLAGS.overlay)):
-        _check_free(checked_target(path, source))
+    asked = Destinations(FLAGS.output, FLAGS.probabilities, FLAGS.overlay)
+    destinations = asked.checked(source, FLAGS.overwrite)
 
     runtime.start_tensorflow()
-    from blr_keras.inference import prediction
+    from blr_keras.pipeline import prediction
+    from blr_keras.pipeline.saved import SavedPipeline
 
-    model = saved_models.load(FLAGS.model)
-    result, coding = prediction.predict(model, source, FLAGS.window), prediction.coding_of(model)
-    data.write_masks(masks, result.frames(), source, coding)
-    if FLAGS.probabilities:
-        data.write_probabilities(FLAGS.probabilities, result.probabilities(), source)
-    if FLAGS.overlay:
-        data.write_overlay(FLAGS.overlay, result.frames(), source, coding)
-    print(f"Masks are in {masks}")
-
-
-def _masks_path(source: data.Source) -> Path:
-    path = FLAGS.output.resolve()
-    if source.is_sequence:
-        return path
-    if path.is_dir() or not path.suffix:
-        return path / source.path.name
-    _check_ending("output", source.suffix)
-    return path
-
-
-def _family(name: str) -> str:
-    """The ending of a file name, with the spellings of one format made alike."""
-    ending = name.lower().removesuffix(".gz").rpartition(".")[2]
-    return {"tiff": "tif", "segy": "sgy"}.get(ending, ending)
-
-
-def _check_ending(flag: str, suffix: str) -> None:
-    if (path := FLAGS[flag].value) and _family(path.name) != _family(suffix):
-        raise InputError(f"--{flag} writes a {suffix} file. Give it that ending.")
-
-
-def _check_free(path: Path) -> None:
-    held = [p for p in path.iterdir() if p.name != ".DS_Store"] if path.is_dir() else [path]
-    if path.is_dir() and any(entry.suffix != ".png" for entry in held):
-        raise InputError(f"{path} holds other things than masks. Name a folder of their own.")
-    if path.exists() and held and not FLAGS.overwrite:
-        raise InputError(f"{path} exists. Pass --overwrite to replace it, or choose another path.")
+    model = model_file.load(FLAGS.model)
+    result = prediction.predict(model, source, FLAGS.window)
+    destinations.write(result, source, SavedPipeline.of(model).coding)
+    print(f"Masks are in {destinations.masks}")

@@ -12,9 +12,10 @@ from blr_keras import data
 from blr_keras.cli import flag_files, options, runtime
 from blr_keras.data.davis_files import DavisFiles
 from blr_keras.errors import InputError
-from blr_keras.inference import saved_models
+from blr_keras.imaging import feature_weights
 from blr_keras.models.block_kinds import BLOCKS
-from blr_keras.training import folder, inputs, pretrained
+from blr_keras.pipeline import model_file
+from blr_keras.runs import folder, inputs
 from blr_keras.training.recipe import RECIPES
 from blr_keras.training.settings import PRECISIONS, STRATEGIES, Settings
 
@@ -59,7 +60,7 @@ _define.bool("overwrite", False, "Replace an earlier run in the output folder.")
 def main() -> None:
     options.require(FLAGS, "output_dir")
     settings = Settings(**{f.name: getattr(FLAGS, f.name) for f in dataclasses.fields(Settings)})
-    start = saved_models.find(FLAGS.init_from) if FLAGS.init_from else None
+    start = model_file.find(FLAGS.init_from) if FLAGS.init_from else None
     read = [
         *(FLAGS.input or ()),
         *(FLAGS.labels or ()),
@@ -74,12 +75,12 @@ def main() -> None:
     identity = folder.identity(items, settings, start)
     checkpoint = output.checkpoint(identity)
     if settings.features:
-        pretrained.find(settings.features)
+        feature_weights.find(settings.features)
 
     for item in items:
         runtime.choose_allocator(inputs.least_voxels(item.source.shape, settings, item.labels.axis))
     runtime.start_tensorflow()
-    from blr_keras.training import job
+    from blr_keras.runs import job
 
     lines = job.run(
         job.Job(
@@ -133,9 +134,11 @@ def _open_davis(settings: Settings) -> list[inputs.Input]:
         shape = (len(available.sequences[sequence][: FLAGS.max_frames]), 480, 854)
         runtime.choose_allocator(inputs.least_voxels(shape, settings, axis=0))
     runtime.start_tensorflow()
+    from blr_keras.data.davis import load_sequence
+
     items = []
     for sequence in sequences:
-        source, masks = data.load_sequence(FLAGS.davis_dir, sequence, max_frames=FLAGS.max_frames)
+        source, masks = load_sequence(FLAGS.davis_dir, sequence, max_frames=FLAGS.max_frames)
         frames = FLAGS.label_frames or inputs.usual_label_frames(source)
         rules = dataclasses.replace(_rules(), frames=frames)
         items.append(inputs.open_input(source, masks, masks, rules, settings))

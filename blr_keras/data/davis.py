@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import io
 from collections.abc import Iterator
 from typing import Any, ClassVar
@@ -9,11 +10,15 @@ from typing import Any, ClassVar
 import numpy as np
 from PIL import Image
 
-from blr_keras.data.davis_files import DavisFiles, load_sequence
-from blr_keras.data.formats import PathLike
-from blr_keras.data.mask import clean
-from blr_keras.data.pictures import Picture
+from blr_keras.data.davis_files import FRAMES, MASKS, DavisFiles
+from blr_keras.data.formats.image_file import Picture
+from blr_keras.data.formats.image_sequence import ImageSource
+from blr_keras.data.formats.registry import check_max_frames
+from blr_keras.data.formats.source import Source
+from blr_keras.data.labels.cleaning import clean
+from blr_keras.data.labels.placement import MaskFiles, MaskSet
 from blr_keras.errors import optional_import
+from blr_keras.files import PathLike
 
 __all__ = ["BlrDavis", "load_sequence"]
 
@@ -82,7 +87,7 @@ class BlrDavis(tfds.core.GeneratorBasedBuilder):
     ) -> None:
         self._files = None if source is None else DavisFiles(source)
         self._sequence = sequence
-        state = {"source": source, "sequence": sequence, "config": config}
+        self._arguments = {"source": source, "sequence": sequence, "config": config, **kwargs}
         if self._files is not None:
             if sequence is not None:
                 self._files.require(sequence)
@@ -94,7 +99,10 @@ class BlrDavis(tfds.core.GeneratorBasedBuilder):
         elif sequence is not None:
             raise ValueError("sequence needs source. Without it, filter the dataset by name.")
         super().__init__(config=config, **kwargs)
-        self._original_state.update(state)  # What tfds pickles.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """tfds would pickle only the arguments that every builder has."""
+        return functools.partial(type(self), **self._arguments), ()
 
     def download_and_prepare(self, *, download_config: Any = None, **kwargs: Any) -> None:
         """Prepares the data, without looking for a copy in the tfds bucket, which has none."""
@@ -162,7 +170,7 @@ def _ids_as_grey(picture: Picture, year: str) -> io.BytesIO:
     return encoded
 
 
-def encoded_sequence(
+def _encoded_sequence(
     files: DavisFiles, sequence: str, data_dir: PathLike | None
 ) -> list[tuple[str, bytes, bytes]]:
     """Prepares one sequence, and returns each frame's name, JPEG and PNG of ids."""
@@ -174,3 +182,31 @@ def encoded_sequence(
     (example,) = tfds.as_numpy(builder.as_dataset(split="train", decoders=undecoded))
     names = [name.decode() for name in example["frame_names"]]
     return list(zip(names, example["frames"], example["masks"], strict=True))
+
+
+def load_sequence(
+    davis_dir: PathLike,
+    sequence: str,
+    *,
+    max_frames: int | None = None,
+    data_dir: PathLike | None = None,
+) -> tuple[Source, MaskSet]:
+    """Returns the frames and masks of one sequence, prepared by the tfds builder.
+
+    Args:
+        davis_dir: The DAVIS 2016 or 2017 zip, or its unpacked folder.
+        sequence: The name of the sequence.
+        max_frames: Use only this many frames from the start.
+        data_dir: Where tfds keeps prepared data, if not in its usual place.
+    """
+    check_max_frames(max_frames)
+    files = DavisFiles(davis_dir)
+    files.require(sequence)
+
+    frames, masks = [], []
+    for name, frame, mask in _encoded_sequence(files, sequence, data_dir):
+        frames.append(Picture(files.path / FRAMES / sequence / f"{name}.jpg", frame))
+        masks.append(Picture(files.path / MASKS / sequence / f"{name}.png", mask))
+    source = ImageSource(frames[0].path.parent, frames, max_frames)
+    source.cut(max_frames or len(frames))
+    return source, MaskFiles(masks[0].path.parent, masks)

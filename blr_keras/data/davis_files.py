@@ -7,16 +7,14 @@ import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import PurePosixPath
 
-from blr_keras.data.formats import PathLike, check_max_frames, existing
-from blr_keras.data.images import ImageSource
-from blr_keras.data.mask import list_values
-from blr_keras.data.masks import MaskFiles, MaskSet
-from blr_keras.data.pictures import Picture, is_picture_name, natural_order
-from blr_keras.data.source import Source, reading
-from blr_keras.errors import InputError
+from blr_keras.data.formats.image_file import Picture, is_picture_name, natural_order
+from blr_keras.data.formats.registry import existing
+from blr_keras.data.labels.cleaning import list_values
+from blr_keras.errors import InputError, reading
+from blr_keras.files import PathLike
 
-_FRAMES, _MASKS = "JPEGImages/480p", "Annotations/480p"
-_MEMBERS = (f"{_FRAMES}/*/*", f"{_MASKS}/*/*", "ImageSets/*/*.txt")
+FRAMES, MASKS = "JPEGImages/480p", "Annotations/480p"
+_MEMBERS = (f"{FRAMES}/*/*", f"{MASKS}/*/*", "ImageSets/*/*.txt")
 _LIST_FOLDERS = {"2016": ("480p", "2016"), "2017": ("2017",)}
 
 
@@ -31,7 +29,7 @@ class DavisFiles:
         self.path = existing(path)
         with reading(self.path):
             stamps = self._list_folder() if self.path.is_dir() else self._list_zip()
-        roots = {name.partition(_FRAMES)[0] for name in stamps if _FRAMES in name}
+        roots = {name.partition(FRAMES)[0] for name in stamps if FRAMES in name}
         self._root = min(roots, key=lambda root: (len(root), root), default="")
         self._stamps = {
             name.removeprefix(self._root): stamp
@@ -41,11 +39,11 @@ class DavisFiles:
         self.sequences: dict[str, list[str]] = {}
         for member in sorted(self._stamps, key=natural_order):
             file = PurePosixPath(member)
-            if member.startswith(_FRAMES) and is_picture_name(file.name):
+            if member.startswith(FRAMES) and is_picture_name(file.name):
                 self.sequences.setdefault(file.parent.name, []).append(member)
         if not self.sequences:
             raise InputError(
-                f"{self.path} holds no {_FRAMES}/SEQUENCE folders. Give the DAVIS zip, or the "
+                f"{self.path} holds no {FRAMES}/SEQUENCE folders. Give the DAVIS zip, or the "
                 "folder that holds JPEGImages and Annotations."
             )
 
@@ -71,7 +69,7 @@ class DavisFiles:
 
     def mask_of(self, frame: str) -> str:
         """Returns the member that is a frame's mask."""
-        mask = str(PurePosixPath(frame.replace(_FRAMES, _MASKS, 1)).with_suffix(".png"))
+        mask = str(PurePosixPath(frame.replace(FRAMES, MASKS, 1)).with_suffix(".png"))
         if mask not in self._stamps:
             raise InputError(
                 f"{self.path} lacks {mask}. DAVIS has a mask for every frame; for other data, "
@@ -128,33 +126,3 @@ class DavisFiles:
                 for entry in archive.infolist()
                 if any(map(PurePosixPath(entry.filename).match, _MEMBERS))
             }
-
-
-def load_sequence(
-    davis_dir: PathLike,
-    sequence: str,
-    *,
-    max_frames: int | None = None,
-    data_dir: PathLike | None = None,
-) -> tuple[Source, MaskSet]:
-    """Returns the frames and masks of one sequence, prepared by the tfds builder.
-
-    Args:
-        davis_dir: The DAVIS 2016 or 2017 zip, or its unpacked folder.
-        sequence: The name of the sequence.
-        max_frames: Use only this many frames from the start.
-        data_dir: Where tfds keeps prepared data, if not in its usual place.
-    """
-    check_max_frames(max_frames)
-    files = DavisFiles(davis_dir)
-    files.require(sequence)
-
-    from blr_keras.data import davis  # Slow, so only after the checks.
-
-    frames, masks = [], []
-    for name, frame, mask in davis.encoded_sequence(files, sequence, data_dir):
-        frames.append(Picture(files.path / _FRAMES / sequence / f"{name}.jpg", frame))
-        masks.append(Picture(files.path / _MASKS / sequence / f"{name}.png", mask))
-    source = ImageSource(frames[0].path.parent, frames, max_frames)
-    source.cut(max_frames or len(frames))
-    return source, MaskFiles(masks[0].path.parent, masks)

@@ -7,12 +7,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from blr_keras.data.coding import Coding
-from blr_keras.data.formats import PathLike
-from blr_keras.data.nifti import NiftiSource
-from blr_keras.data.source import Source, format_shape, write_npy
+from blr_keras.data.formats.source import Source, format_shape
+from blr_keras.data.labels.coding import Coding
 from blr_keras.errors import InputError
-from blr_keras.files import atomic
+from blr_keras.files import PathLike, atomic
 
 
 def write_masks(
@@ -34,19 +32,13 @@ def write_masks(
             image.save(draft / f"{name}.png")
 
 
-def probabilities_suffix(source: Source) -> str:
-    """Returns the ending of the file that `write_probabilities` writes."""
-    return source.suffix if isinstance(source, NiftiSource) else ".npy"
-
-
 def write_probabilities(path: PathLike, frames: Iterable[np.ndarray], source: Source) -> None:
     """Writes (H, W, K) frames as one float32 volume."""
     frames = checked_frames(frames, source)
     first = next(frames)
     frames = itertools.chain([first], frames)
-    write = source.write_volume if isinstance(source, NiftiSource) else write_npy
     with atomic(checked_target(path, source)) as draft:
-        write(draft, frames, (source.shape[0], *first.shape), np.dtype(np.float32))
+        source.write_channels(draft, frames, first.shape[-1])
 
 
 def checked_target(path: PathLike, source: Source) -> Path:

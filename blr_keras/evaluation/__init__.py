@@ -1,5 +1,6 @@
-"""Scores and the report picture. Importing this package imports no TensorFlow or matplotlib."""
+"""Scores and pictures of masks. Importing this package imports no TensorFlow or matplotlib."""
 
+from blr_keras.evaluation.overlay import write_overlay
 from blr_keras.evaluation.report import Report, write_report
 from blr_keras.evaluation.scores import ObjectScores, Scores, Truth, evaluate, open_truth, score
 from blr_keras.evaluation.suggest import suggest_slices
@@ -13,5 +14,6 @@ __all__ = [
     "open_truth",
     "score",
     "suggest_slices",
+    "write_overlay",
     "write_report",
 ]

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from blr_keras.data.coding import Coding
-from blr_keras.data.formats import PathLike
-from blr_keras.data.overlay import display_range, tint, to_rgb
+from blr_keras.data.labels.coding import Coding
 from blr_keras.errors import optional_import
-from blr_keras.files import atomic
+from blr_keras.evaluation.overlay import display_range, tint, to_rgb
+from blr_keras.files import PathLike, atomic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +30,7 @@ class Report:
         ranks: The block rank at each step.
         uncertainty: One value a slice; shown when there is no `j_by_slice`.
         aspect: The size of a voxel of `volume` along each axis. None fits each view to its panel.
-        stage_starts: The steps at which a new stage of training began.
+        phase_starts: The steps at which a new phase of training began.
     """
 
     title: str
@@ -46,7 +45,7 @@ class Report:
     j_by_slice: Mapping[int, float] | None = None
     suggested: Sequence[int] = ()
     aspect: Sequence[float] | None = None
-    stage_starts: Sequence[int] = ()
+    phase_starts: Sequence[int] = ()
 
 
 def write_report(path: PathLike, report: Report) -> None:
@@ -133,7 +132,7 @@ def _draw_loss(panel: "Axes", report: Report) -> None:
     panel.set_ylabel("loss", color=_BLUE)
     if len(losses) and losses.min() > 0 and losses.max() > 10 * losses.min():
         panel.set_yscale("log")
-    for step in filter(None, report.stage_starts):
+    for step in filter(None, report.phase_starts):
         panel.axvline(step, color=_GREY, linewidth=0.8, linestyle=":")
     panel.locator_params(axis="x", integer=True)
     panel.grid(axis="y", alpha=0.3)

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from absl import logging
 
-from blr_keras.data.coding import UNLABELLED, Coding
-from blr_keras.data.formats import PathLike, open_volume
-from blr_keras.data.mask import list_values
-from blr_keras.data.masks import ClassSlices, MaskSet, Placement, open_masks
-from blr_keras.data.source import SEGY_BYTES, Source, format_shape
+from blr_keras.data.formats.registry import open_volume
+from blr_keras.data.formats.source import SEGY_BYTES, Source, format_shape
+from blr_keras.data.labels.cleaning import list_values
+from blr_keras.data.labels.coding import UNLABELLED, Coding
+from blr_keras.data.labels.placement import ClassSlices, MaskSet, Placement, open_masks
 from blr_keras.errors import InputError
 from blr_keras.evaluation.measures import boundary_f, jaccard
+from blr_keras.files import PathLike
 
 Truth = ClassSlices
 

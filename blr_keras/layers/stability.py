@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 import tensorflow as tf
-from tensorflow.python.saved_model import save_context
 
-from blr_keras.ops import graph
+from blr_keras.layers import tracing
 
 ADVICE = (
     "The leapfrog is unstable: its states no longer reconstruct, so the reversible gradient is "
@@ -30,10 +29,10 @@ class ReconstructionGauge:
             )
 
     def record(self, error: tf.Tensor) -> None:
-        if save_context.in_save_context():  # A SavedModel's gradient may not touch this variable.
+        if tracing.for_saved_model():  # A SavedModel's gradient may not touch this variable.
             return
         error = tf.cast(error, tf.float32)
-        if self.prints and not graph.in_xla():  # XLA cannot print.
+        if self.prints and not tracing.for_xla():  # XLA cannot print.
             message = (
                 f"WARNING: {self._name}: {ADVICE} Lower the learning rate or `step_size`, or use "
                 'gradient="stored". Relative error:'

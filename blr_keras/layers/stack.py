@@ -81,7 +81,7 @@ class LeapfrogStack(saving.VersionedLayer):
 
         Up to about 1e-3 is rounding. Much more means that the gradient is wrong.
         """
-        return float(self._gauge.error.numpy()) if self.built else 0.0
+        return float(self.gauge.error.numpy()) if self.built else 0.0
 
     def build(self, input_shape: Shape) -> None:
         rank = arguments.spatial_rank("LeapfrogStack", input_shape)
@@ -89,7 +89,7 @@ class LeapfrogStack(saving.VersionedLayer):
         replays = self.gradient == "reversible"
         for block, level in zip(self.blocks, self.levels, strict=True):
             block_checks.build(block, shapes[level], self.variable_dtype, replays)
-        self._gauge = ReconstructionGauge(self.name, [b.compute_dtype for b in self.blocks])
+        self.gauge = ReconstructionGauge(self.name, [b.compute_dtype for b in self.blocks])
         self.input_spec = keras.InputSpec(ndim=rank + 2, axes={-1: input_shape[-1]})
 
     def call(self, x: tf.Tensor, training: bool | None = None) -> tf.Tensor:
@@ -148,7 +148,7 @@ class LeapfrogStack(saving.VersionedLayer):
             return leapfrog.forward(state, velocity, self._steps(state, bool(training)))
         updates = Updates([b for b in self.blocks if not block_checks.has_fast_path(b)])
         steps = self._steps(state, bool(training), updates)
-        result = reversible.forward(state, velocity, steps, self._gauge.record)
+        result = reversible.forward(state, velocity, steps, self.gauge.record)
         updates.commit()
         return result
 

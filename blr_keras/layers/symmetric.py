@@ -8,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from blr_keras.layers import arguments, saving
+from blr_keras.layers import arguments, saving, tracing
 from blr_keras.layers.arguments import Shape
 from blr_keras.ops.symmetric import SymmetricForce
 
@@ -33,6 +33,9 @@ class SymmetricBLR(saving.VersionedLayer):
             no computation. Defaults to `rank`.
         kernel_initializer, kernel_regularizer, kernel_constraint: As in Keras, for `kernel`.
         bias_initializer, bias_regularizer, bias_constraint: As in Keras, for `bias`.
+
+    Attributes:
+        adaptive: Set it to False to have `AdaptiveRank` leave this layer alone. It is not saved.
 
     >>> SymmetricBLR(4)(tf.zeros([1, 8, 8, 32])).shape
     TensorShape([1, 8, 8, 32])
@@ -64,12 +67,18 @@ class SymmetricBLR(saving.VersionedLayer):
         self.bias_regularizer = keras.regularizers.get(bias_regularizer)
         self.kernel_constraint = keras.constraints.get(kernel_constraint)
         self.bias_constraint = keras.constraints.get(bias_constraint)
-        self._adapts = True
+        self.adaptive = True
 
     @property
     def rank(self) -> int:
         """The block rank in use."""
         return self._rank
+
+    @rank.setter
+    def rank(self, rank: int) -> None:
+        if arguments.integer("rank", rank) > self.max_rank:
+            raise ValueError(f"`rank` can be at most max_rank={self.max_rank}. Received: {rank}")
+        self._rank = int(rank)
 
     def build(self, input_shape: Shape) -> None:
         taps = arguments.taps(type(self).__name__, self.kernel_size, input_shape)
@@ -140,7 +149,8 @@ class SymmetricBLR(saving.VersionedLayer):
             kernel, bias = kernel[..., : self.rank], bias[: self.rank]
         kernel /= KERNEL_SCALE * math.sqrt(math.prod(kernel.shape[:-1]))
         weights = [tf.cast(weight, self.compute_dtype) for weight in (kernel, bias)]
-        return SymmetricForce(self.activation, scale), weights
+        # XLA plans its own buffers.
+        return SymmetricForce(self.activation, scale, in_slabs=not tracing.for_xla()), weights
 
     def _active_rows(self, initializer: Callable) -> Callable:
         def initialize(shape: Sequence[int], dtype: str) -> tf.Tensor:

@@ -1,9 +1,9 @@
 """Descriptions of a segmentation network. Nothing here needs TensorFlow."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
-from typing import Any
+
+from blr_keras.layers import levels as level_rules
 
 PAPER_WIDTH = 6
 
@@ -37,6 +37,11 @@ class Architecture:
         coarsens = max(self.levels) and (not self.axes or any(0 in axes for axes in self.axes))
         return not coarsens and not isinstance(self.kernel_size, int) and self.kernel_size[0] == 1
 
+    def cell(self, spatial_axes: int = 3) -> tuple[int, ...]:
+        """The extent of a coarsest voxel along each axis."""
+        halved = level_rules.coarsenings(self.axes, max(self.levels), spatial_axes)
+        return level_rules.cell(halved, spatial_axes)
+
     def adapts(self, level: int) -> bool:
         """Whether blocks at this level use `rank`. As in the paper, the finest do not."""
         return level > 0 or max(self.levels) == 0
@@ -47,41 +52,6 @@ class Architecture:
             return self.rank, self.max_rank
         finest = min(self.width, max(PAPER_WIDTH, self.max_rank))
         return finest, finest
-
-
-@dataclasses.dataclass(frozen=True)
-class Usage:
-    """How raw volumes meet the network. Training settles it, and it is saved with the model.
-
-    Attributes:
-        standardize: Whether each input is brought to mean 0 and variance 1.
-        slice_axis: The input's axis that the network sees first.
-        working_size: The size that each of the input's axes is resampled to; None keeps it.
-        views: How many shifted copies of an input a prediction averages.
-        mirror: Whether half of those are also mirrored along the network's last axis.
-        follows_motion: Whether a prediction is steadied with that of the neighbouring slices.
-        follows_edges: Whether it is enlarged along the edges of the full-size slices.
-        coding: The user's ids and mask colours, as `data.Coding.to_config` gives them.
-    """
-
-    standardize: bool = True
-    slice_axis: int = 0
-    working_size: tuple[int | None, ...] = ()
-    views: int = 1
-    mirror: bool = False
-    follows_motion: bool = False
-    follows_edges: bool = False
-    coding: dict[str, Any] | None = None
-
-    def working_voxels(self, shape: Sequence[int]) -> int:
-        sizes = zip(shape[:3], self.working_size or shape[:3], strict=True)
-        return math.prod(new or old for old, new in sizes)
-
-    def host_bytes(self, shape: Sequence[int], classes: int) -> int:
-        """The memory for an input of `shape` and its results, apart from the network's own."""
-        channels = shape[-1] + classes
-        turning = 4 * channels if self.slice_axis else 0
-        return 8 * self.working_voxels(shape) * channels + math.prod(shape[:3]) * (1 + turning)
 
 
 def axes_by_spacing(

@@ -9,7 +9,7 @@ from blr_keras.models.architecture import Architecture
 from blr_keras.models.block_kinds import BLOCKS
 
 _FLOAT_BYTES = 4
-# Fitted to the peaks that scripts/benchmark.py measures.
+# Fitted to the peaks that scripts/experiments/benchmark.py measures.
 _STORED_PER_BLOCK = 1.7
 _KERNEL_COPIES_IN_A_STEP = 4.0
 _STATES_OF_DATA = 1.5  # The input as given and as standardised, and the targets.
@@ -48,7 +48,7 @@ class Plan:
 
     @property
     def cell(self) -> tuple[int, ...]:
-        return level_rules.cell(self._coarsenings, len(self.shape))
+        return self.architecture.cell(len(self.shape))
 
     @property
     def state_bytes(self) -> int:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import keras
 import numpy as np
@@ -11,12 +11,29 @@ import tensorflow as tf
 from blr_keras.layers import alternatives, arguments, saving
 from blr_keras.layers import levels as level_rules
 from blr_keras.layers.arguments import Shape
-from blr_keras.layers.features import PretrainedFeatures
 from blr_keras.layers.stack import LeapfrogStack
 from blr_keras.layers.symmetric import SymmetricBLR
-from blr_keras.models.architecture import PAPER_LEVELS, PAPER_WIDTH, Architecture, Usage
+from blr_keras.models import preparation
+from blr_keras.models.architecture import PAPER_LEVELS, PAPER_WIDTH, Architecture
 from blr_keras.models.block_kinds import BLOCKS
-from blr_keras.ops import graph, resample
+from blr_keras.ops import graph
+
+
+class Surroundings(Protocol):
+    """What may be saved around the network, to take it raw inputs: see `pipeline/saved.py`."""
+
+    @property
+    def layers(self) -> Sequence[keras.Layer]:
+        """Those whose weights are saved with the network's."""
+
+    @property
+    def added_channels(self) -> int: ...
+
+    def prepare(self, volume: tf.Tensor) -> tf.Tensor: ...
+
+    def restore(self, logits: tf.Tensor, volume: tf.Tensor) -> tf.Tensor: ...
+
+    def get_config(self) -> dict[str, Any]: ...
 
 
 @saving.register
@@ -42,6 +59,9 @@ class Segmenter(keras.Model):
         block: "blr" for `SymmetricBLR`, or one of the layers that the paper sets beside it: "full",
             "standard", "lean27", "lean7", "circulant" or "squeeze". Of those, only the last uses
             `rank`, and none can change it.
+        standardize: False takes the input's values as they are, as crops of one volume need.
+        pipeline: What `blr-keras train` saves beside the network. It then prepares the input, in
+            place of `standardize`. Leave it out in your own models.
 
     >>> Segmenter(num_classes=3, rank=4, levels=[0, 1, 0])(tf.zeros([1, 5, 9, 7, 1])).shape
     TensorShape([1, 5, 9, 7, 3])
@@ -60,6 +80,8 @@ class Segmenter(keras.Model):
         axes: level_rules.AxesArgument = None,
         transform: str = "haar",
         block: str = "blr",
+        standardize: bool = True,
+        pipeline: Surroundings | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**{"autocast": False, **kwargs})
@@ -77,8 +99,7 @@ class Segmenter(keras.Model):
             transform=transform,
             block=arguments.choice("block", block, BLOCKS),
         )
-        self._usage = Usage()
-        self._features: PretrainedFeatures | None = None
+        self.standardize, self.pipeline = bool(standardize), pipeline
         self.lift = self._channel_map(design.width, "lift")
         self.stack = LeapfrogStack(
             [self._block(index, level) for index, level in enumerate(levels)],
@@ -92,19 +113,25 @@ class Segmenter(keras.Model):
         self.head = self._channel_map(design.num_classes, "head")
         for layer in self.layers:
             layer.trainable = self.trainable
+        self._pipeline_layers = list(pipeline.layers) if pipeline else []
 
     @property
     def rank(self) -> int:
         """The block rank in use at the coarse levels."""
-        ranks = (block.rank for block in self.stack.blocks if block._adapts)
+        ranks = (block.rank for block in self.stack.blocks if block.adaptive)
         return max(ranks, default=self._design.rank)
+
+    @property
+    def architecture(self) -> Architecture:
+        """The arguments that make a network with weights like this one's."""
+        return dataclasses.replace(self._design, rank=self.rank)
 
     def build(self, input_shape: Shape) -> None:
         rank = arguments.spatial_rank("Segmenter", input_shape)
         channels, width = input_shape[-1] or 0, self._design.width
         # The layers have their weights already if Keras has just loaded them.
         if not self.lift.built:
-            inputs = channels + (self._design.num_classes if self._features else 0)
+            inputs = channels + (self.pipeline.added_channels if self.pipeline else 0)
             index = np.arange(max(inputs, width))
             tiling = np.zeros((inputs, width))
             tiling[index % inputs, index % width] = 1
@@ -118,7 +145,10 @@ class Segmenter(keras.Model):
 
     @tf.autograph.experimental.do_not_convert
     def call(self, volume: tf.Tensor) -> tf.Tensor:
-        return self._restore(self._network(self._prepare(volume)), volume)
+        x = tf.cast(volume, self.variable_dtype)
+        if self.pipeline:
+            return self.pipeline.restore(self._network(self.pipeline.prepare(x)), x)
+        return self._network(preparation.standardize(x) if self.standardize else x)
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return (*input_shape[:-1], self._design.num_classes)
@@ -149,54 +179,28 @@ class Segmenter(keras.Model):
             "name": self.name,
             "trainable": self.trainable,
             "dtype": keras.dtype_policies.serialize(self.dtype_policy),
-            **dataclasses.asdict(self._architecture),
+            **dataclasses.asdict(self.architecture),
             "gradient": self.stack.gradient,
-            "usage": dataclasses.asdict(self._usage),
-            "features": self._features.get_config() if self._features else None,
+            "usage": {"standardize": self.standardize},
+            **(self.pipeline.get_config() if self.pipeline else {}),
             "format_version": saving.FORMAT_VERSION,
         }
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
         config = saving.current_config(config, cls.__name__)
-        usage, features = Usage(**config.pop("usage", {})), config.pop("features", None)
-        model = cls(**config)
-        model._usage = usage
-        model._features = PretrainedFeatures.from_config(features) if features else None
-        return model
-
-    @property
-    def _architecture(self) -> Architecture:
-        return dataclasses.replace(self._design, rank=self.rank)
-
-    @property
-    def _cell(self) -> tuple[int, ...]:
-        rank = len(self._input_shape) - 2
-        return level_rules.cell(self.stack._coarsenings(rank), rank)
-
-    def _prepare(self, volume: tf.Tensor) -> tf.Tensor:
-        """From a raw volume to what the network sees."""
-        x = resample.resize(tf.cast(volume, self.variable_dtype), self._usage.working_size)
-        x = resample.standardize(x) if self._usage.standardize else x
-        x = resample.move_axis(x, self._usage.slice_axis, 0)
-        if not (features := self._features):
-            return x
-        plane = graph.shape_of(x)[2:4]
-        slices = resample.move_axis(tf.cast(volume, x.dtype), self._usage.slice_axis, 0)
-        logits = graph.by_slice(lambda image: features.of_slice(image, plane), slices)
-        return tf.concat([tf.stop_gradient(logits), x], axis=-1)
-
-    def _restore(self, y: tf.Tensor, volume: tf.Tensor) -> tf.Tensor:
-        """From the network's grid to that of the raw volume."""
-        pairs = zip(graph.shape_of(volume)[1:], self._usage.working_size, strict=False)
-        sizes = [None if working is None else size for size, working in pairs]
-        return resample.resize(resample.move_axis(y, 0, self._usage.slice_axis), sizes)
+        usage, features = config.pop("usage", {}), config.pop("features", None)
+        config["standardize"] = usage.get("standardize", True)
+        if usage.get("coding"):  # Only `train` sets it.
+            saved = keras.saving.get_registered_object("blr_keras>SavedPipeline")
+            config["pipeline"] = saved.from_config({"usage": usage, "features": features})
+        return cls(**config)
 
     def _network(self, x: tf.Tensor) -> tf.Tensor:
         batch, *sizes, _ = graph.shape_of(x)
-        for axis, (size, cell) in enumerate(zip(sizes, self._cell, strict=True)):
+        for axis, (size, cell) in enumerate(zip(sizes, self._design.cell(len(sizes)), strict=True)):
             if cell > 1 and not (isinstance(size, int) and size % cell == 0):
-                x = resample.reflect(x, axis, tf.range(resample.round_up(size, cell)))
+                x = preparation.reflect(x, axis, tf.range(preparation.round_up(size, cell)))
         logits = _by_voxel(self.head, self.stack(_by_voxel(self.lift, x)))
         return tf.slice(logits, [0] * x.shape.rank, [batch, *sizes, self._design.num_classes])
 
@@ -219,7 +223,7 @@ class Segmenter(keras.Model):
             dtype=self.dtype_policy,
             name=f"block_{index}",
         )
-        block._adapts = design.block == "blr" and design.adapts(level)
+        block.adaptive = design.block == "blr" and design.adapts(level)
         return block
 
     def _channel_map(self, channels: int, name: str) -> keras.layers.Dense:

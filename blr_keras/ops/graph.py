@@ -47,11 +47,6 @@ def on_gpu() -> bool:
     return tf.DeviceSpec.from_string(tf.identity(0.0).device).device_type != "CPU"
 
 
-def in_xla() -> bool:
-    """Whether the function being traced will be compiled by XLA."""
-    return tf.__internal__.get_enclosing_xla_context() is not None
-
-
 @contextlib.contextmanager
 def forward_only(active: bool = True) -> Iterator[None]:
     """Leaves out custom gradients: they slow tracing, and a SavedModel would have to store them."""

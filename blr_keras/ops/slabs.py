@@ -10,8 +10,6 @@ import itertools
 import numpy as np
 import tensorflow as tf
 
-from blr_keras.ops import graph
-
 _COUNT = 4
 _LEAST_BYTES = 64 * 2**20  # Below this, the larger graph costs more than the slabs save.
 _LEAST_THICKNESS = 8  # In units of the margin, which is computed twice.
@@ -51,8 +49,8 @@ class Slab:
 
 def split(state: tf.Tensor, margin: int) -> list[Slab]:
     """One slab for the whole state, unless several will pay."""
-    # Eager mode cannot update in place, and XLA plans its own buffers.
-    if tf.executing_eagerly() or graph.in_xla() or not state.shape.is_fully_defined():
+    # Eager mode cannot update in place.
+    if tf.executing_eagerly() or not state.shape.is_fully_defined():
         return [Slab()]
     size = state.shape[1]
     count = min(_COUNT, size // (_LEAST_THICKNESS * max(1, margin)))

@@ -16,6 +16,7 @@ class SymmetricForce:
 
     activation: Callable[[tf.Tensor], tf.Tensor]
     scale: float = 1.0
+    in_slabs: bool = True
 
     def __call__(self, state: tf.Tensor, weights: Sequence[tf.Tensor]) -> tf.Tensor:
         kernel, bias = weights
@@ -52,7 +53,7 @@ class SymmetricForce:
     ) -> list[tuple[slabs.Slab, Force]]:
         """F is a sum over the hidden side's voxels, so each slab can take its own."""
         first_taps, *_, channels, rank = weights[0].shape
-        if 2 * rank <= channels:
+        if 2 * rank <= channels or not self.in_slabs:
             return [(slabs.Slab(), self)]
 
         def within(slab: slabs.Slab) -> Force:

@@ -1,1 +1,1 @@
-"""Fitting a Segmenter to a few labelled slices: the recipe, and the loop that follows it."""
+"""From labelled slices to trained networks."""

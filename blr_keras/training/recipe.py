@@ -33,7 +33,7 @@ class Augmentation:
 
 
 @dataclasses.dataclass(frozen=True)
-class Stage:
+class Phase:
     """A run of steps on one kind of example, with a warm-up and a cosine decay of its own.
 
     An example is up to `depth` slices of up to `side` pixels each way, around labels. None is all.
@@ -63,14 +63,14 @@ class Recipe:
     Attributes:
         first_scale: The norm of each row of K before training.
         muon: Whether the kernels take Muon's steps rather than Adam's.
-        follows_motion: As in `Usage`.
+        follows_motion: As in `SavedPipeline`.
     """
 
     levels: tuple[int, ...]
     width: int
     rank: int
     learns_channel_maps: bool
-    stages: tuple[Stage, ...]
+    phases: tuple[Phase, ...]
     transform: str = "haar"
     kernel_size: int | tuple[int, ...] = 3
     first_scale: float = 1.0
@@ -80,17 +80,17 @@ class Recipe:
     @property
     def starts_flat(self) -> bool:
         """Whether training starts on single slices, which leaves their axis uncoarsened."""
-        return self.stages[0].depth == 1
+        return self.phases[0].depth == 1
 
     @property
     def mirrors(self) -> bool:
-        return self.stages[0].augmentation.mirror
+        return self.phases[0].augmentation.mirror
 
-    def stages_for(self, steps: int | None) -> tuple[Stage, ...]:
-        """The stages, stretched to `steps` in all. Each keeps a step if there are enough."""
-        usual = sum(stage.steps for stage in self.stages)
+    def phases_for(self, steps: int | None) -> tuple[Phase, ...]:
+        """The phases, stretched to `steps` in all. Each keeps a step if there are enough."""
+        usual = sum(phase.steps for phase in self.phases)
         steps = steps or usual
-        first, *rest = self.stages[:steps]
+        first, *rest = self.phases[:steps]
         rest = [dataclasses.replace(s, steps=max(1, s.steps * steps // usual)) for s in rest]
         return dataclasses.replace(first, steps=steps - sum(s.steps for s in rest)), *rest
 
@@ -126,7 +126,7 @@ RECIPES = {
         width=16,
         rank=16,
         learns_channel_maps=True,
-        stages=(Stage("labelled slices", 1500, 2, 1.2e-2, _VARIED, depth=1, side=128),),
+        phases=(Phase("labelled slices", 1500, 2, 1.2e-2, _VARIED, depth=1, side=128),),
         kernel_size=(1, 3, 3),
         first_scale=0.6,
         muon=True,
@@ -137,6 +137,6 @@ RECIPES = {
         width=PAPER_WIDTH,
         rank=8,
         learns_channel_maps=False,
-        stages=(Stage("whole clip", 160, 1, 5e-3, Augmentation()),),
+        phases=(Phase("whole clip", 160, 1, 5e-3, Augmentation()),),
     ),
 }

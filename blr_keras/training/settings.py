@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from blr_keras.errors import InputError
+from blr_keras.imaging.feature_weights import DINOV2
 from blr_keras.models.block_kinds import BLOCKS
-from blr_keras.training.pretrained import DINOV2
-from blr_keras.training.recipe import RECIPES, Stage
+from blr_keras.training.recipe import RECIPES, Phase
 
 PRECISIONS = ("float32", "mixed_float16", "mixed_bfloat16")
 STRATEGIES = ("single", "mirrored", "multi_worker")
@@ -60,19 +60,19 @@ class Settings:
     def changes_rank(self) -> bool:
         return self.rank == "auto" or (isinstance(self.rank, tuple) and len(set(self.rank)) > 1)
 
-    def stages(self, replicas: int = 1) -> tuple[Stage, ...]:
-        """The recipe's stages under these settings, with a batch that the replicas can share."""
+    def phases(self, replicas: int = 1) -> tuple[Phase, ...]:
+        """The recipe's phases under these settings, with a batch that the replicas can share."""
         if self.batch_size and self.batch_size % replicas:
             raise InputError(f"batch_size must be a multiple of the {replicas} devices in use.")
-        stages = RECIPES[self.recipe].stages_for(self.steps)
-        first_rate = stages[0].learning_rate
+        phases = RECIPES[self.recipe].phases_for(self.steps)
+        first_rate = phases[0].learning_rate
         return tuple(
             dataclasses.replace(
-                stage,
-                batch_size=self.batch_size or stage.batch_size + -stage.batch_size % replicas,
-                learning_rate=stage.learning_rate / first_rate * (self.learning_rate or first_rate),
+                phase,
+                batch_size=self.batch_size or phase.batch_size + -phase.batch_size % replicas,
+                learning_rate=phase.learning_rate / first_rate * (self.learning_rate or first_rate),
             )
-            for stage in stages
+            for phase in phases
         )
 
     @property
@@ -85,9 +85,9 @@ class Settings:
 
     def explicit(self) -> "Settings":
         """The same settings, with the recipe's steps and learning rate spelled out."""
-        stages = self.stages()
-        steps = sum(stage.steps for stage in stages)
-        return dataclasses.replace(self, steps=steps, learning_rate=stages[0].learning_rate)
+        phases = self.phases()
+        steps = sum(phase.steps for phase in phases)
+        return dataclasses.replace(self, steps=steps, learning_rate=phases[0].learning_rate)
 
     def as_flags(self) -> dict[str, str]:
         """The settings as they are typed on the command line; empty where none is given."""

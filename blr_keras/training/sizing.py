@@ -9,7 +9,8 @@ from absl import logging
 from blr_keras.errors import InputError
 from blr_keras.models.architecture import Architecture
 from blr_keras.models.plan import Plan
-from blr_keras.training.recipe import VIEWS, Stage
+from blr_keras.pipeline.grid import Grid
+from blr_keras.training.recipe import VIEWS, Phase
 from blr_keras.training.settings import Settings
 
 SMALLEST_AREA = 64 * 112  # Smaller slices save little time, and lose thin objects.
@@ -61,7 +62,7 @@ class Problem:
 
 def choose(settings: Settings, problem: Problem, device: Device) -> Settings:
     """Settles `size`, `crop` and `window`, keeping any that the user gave."""
-    last = settings.stages()[-1]  # Its examples are the largest.
+    last = settings.phases()[-1]  # Its examples are the largest.
     memory = device.memory / last.batch_size
     size, part, window = settings.size, None, problem.depth
     if size == "auto":
@@ -96,7 +97,7 @@ def explain(asked: Settings, settled: Settings, problem: Problem) -> None:
     if asked.size == "auto" and settled.size != "native":
         larger = [min(2 * size, native) for size, native in zip(plane, problem.native, strict=True)]
         logging.info("For finer edges in more time, pass --size=%dx%d or --size=native.", *larger)
-    depth = settled.stages()[-1].extent((problem.depth, *plane))[0]
+    depth = settled.phases()[-1].extent((problem.depth, *plane))[0]
     if (settled.crop and not asked.crop) or (settled.window != depth and not asked.window):
         logging.info(
             "To save time or memory, each step takes a crop of up to %dx%dx%d around the labels. "
@@ -115,9 +116,9 @@ def scaled(native: Shape, area: float) -> Size:
     return tuple(min(size, max(8, 8 * round(size * scale / 8))) for size in native)
 
 
-def working_size(size: Size, slice_axis: int) -> tuple[int | None, ...]:
-    """A settled `size` by the input's own axes, as `Usage` takes it."""
-    return () if isinstance(size, str) else (*size[:slice_axis], None, *size[slice_axis:])
+def grid(size: Size, axis: int) -> Grid:
+    """The grid for a settled `size`."""
+    return Grid(axis, None if isinstance(size, str) else tuple(size))
 
 
 def _automatic(
@@ -133,7 +134,7 @@ def _automatic(
         index
         for index, plan in enumerate(plans)
         if _training(settings, plan) + _prediction(plan) <= device.budget
-        and _example(settings.stages()[-1], plan).step_peak_bytes <= memory
+        and _example(settings.phases()[-1], plan).step_peak_bytes <= memory
     ]
     affordable, index = max(whole, default=0), 0
     while (
@@ -150,13 +151,13 @@ def _automatic(
 def _training(settings: Settings, plan: Plan) -> float:
     """The arithmetic of a run of the usual length, so that a short trial picks the same size."""
     return sum(
-        stage.steps * stage.batch_size * _example(stage, plan).step_operations
-        for stage in dataclasses.replace(settings, steps=None).stages()
+        phase.steps * phase.batch_size * _example(phase, plan).step_operations
+        for phase in dataclasses.replace(settings, steps=None).phases()
     )
 
 
-def _example(stage: Stage, plan: Plan) -> Plan:
-    return Plan(plan.architecture, stage.extent(plan.shape))
+def _example(phase: Phase, plan: Plan) -> Plan:
+    return Plan(plan.architecture, phase.extent(plan.shape))
 
 
 def _prediction(plan: Plan) -> float:

@@ -9,7 +9,7 @@ import tensorflow as tf
 from PIL import Image
 
 import blr_keras as blr
-from blr_keras.data import demo
+from blr_keras.data import synthetic
 from tests import processes, tiny
 
 
@@ -127,7 +127,7 @@ def test_the_demo_runs_the_real_recipe_from_a_checkout_without_noise(tmp_path):
 
 
 def test_colour_alone_cannot_solve_the_demo():
-    frames, masks = demo.draw()
+    frames, masks = synthetic.draw()
     colours = np.ravel_multi_index(np.moveaxis(frames // 32, -1, 0), (8, 8, 8))
     inside, everywhere = (np.bincount(c.ravel(), minlength=512) for c in (colours[masks], colours))
     order = np.argsort(-inside / np.maximum(everywhere, 1))

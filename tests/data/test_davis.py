@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from blr_keras.data import load_sequence, open_volume, read_labels
+from blr_keras.data import open_volume, read_labels
+from blr_keras.data.davis import load_sequence
 from blr_keras.errors import InputError
 from blr_keras.evaluation import open_truth
 from tests.data.samples import boxes, noise, paletted, write_folder

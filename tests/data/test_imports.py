@@ -4,12 +4,13 @@ from tests.data.test_memory import run_python
 READ_AND_SCORE = """
 import sys
 from blr_keras import data, evaluation
+from blr_keras.data.davis_files import DavisFiles
 from blr_keras.errors import InputError
 
 data.read_labels(sys.argv[1], data.open_volume(sys.argv[1]))
 evaluation.evaluate(sys.argv[1], sys.argv[1])
 try:
-    data.load_sequence(sys.argv[1], "bear")
+    DavisFiles(sys.argv[1])
 except InputError:
     print(*sys.modules)
 """

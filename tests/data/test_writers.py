@@ -9,15 +9,14 @@ from PIL import Image
 from blr_keras.data import (
     Coding,
     LabelRules,
+    arrays,
     open_volume,
-    probabilities_suffix,
     read_labels,
-    simple,
     write_masks,
-    write_overlay,
     write_probabilities,
 )
 from blr_keras.errors import InputError
+from blr_keras.evaluation import write_overlay
 from tests.data.samples import (
     AFFINE,
     FORMATS,
@@ -123,7 +122,7 @@ def test_segy_masks_keep_the_traces_and_their_headers(tmp_path, endian):
 def test_probabilities_are_one_float_volume(tmp_path, kind, suffix):
     source = open_volume(write_volume(tmp_path / "in", kind, noise((3, 4, 5))))
     values = noise((3, 4, 5, 2), np.float32) / 255
-    write_probabilities(tmp_path / f"p{probabilities_suffix(source)}", iter(values), source)
+    write_probabilities(tmp_path / f"p{source.probabilities_suffix}", iter(values), source)
     np.testing.assert_array_equal(open_volume(tmp_path / f"p{suffix}").read(), values)
 
 
@@ -160,8 +159,8 @@ def test_the_overlay_is_h264_of_even_size_and_tints_only_the_object(tmp_path, dt
 def test_the_simple_reader_marks_unlabelled_frames_with_255(tmp_path):
     like = write_folder(tmp_path / "in", noise((3, 24, 32)))
     masks = write_folder(tmp_path / "masks", {"1.png": boxes(255)})
-    for volume in (like, simple.read_volume(like)):
-        ids = simple.read_masks(masks, volume)
+    for volume in (like, arrays.read_volume(like)):
+        ids = arrays.read_masks(masks, volume)
         assert ids.dtype == np.uint8
         np.testing.assert_array_equal(ids, [boxes() + 255, boxes(1), boxes() + 255])
 
@@ -169,12 +168,12 @@ def test_the_simple_reader_marks_unlabelled_frames_with_255(tmp_path):
 def test_the_simple_writer_overwrites_only_when_told(tmp_path):
     like, target = write_nifti(tmp_path / "in.nii", blank().read()[..., 0]), tmp_path / "out.nii"
     ids = np.stack([boxes(3, 7)] * 3)
-    simple.write_masks(target, ids > 0, like)
+    arrays.write_masks(target, ids > 0, like)
     with pytest.raises(InputError, match="overwrite=True"):
-        simple.write_masks(target, ids, like)
+        arrays.write_masks(target, ids, like)
     with pytest.raises(InputError, match="integers"):
-        simple.write_masks(target, ids / 2, like, overwrite=True)
+        arrays.write_masks(target, ids / 2, like, overwrite=True)
     with pytest.raises(InputError, match=r"End its name with \.nii"):
-        simple.write_masks(tmp_path / "out.png", ids, like)
-    simple.write_masks(target, ids, like, overwrite=True)
-    np.testing.assert_array_equal(simple.read_masks(target, like), ids)
+        arrays.write_masks(tmp_path / "out.png", ids, like)
+    arrays.write_masks(target, ids, like, overwrite=True)
+    np.testing.assert_array_equal(arrays.read_masks(target, like), ids)

@@ -29,7 +29,7 @@ def red_share(path):
 
 @pytest.mark.filterwarnings("error")
 def test_the_object_is_tinted_and_the_title_is_not_parsed(tmp_path):
-    scored = {"axis": 2, "j_by_slice": {0: 0.5, 3: 1.0}, "aspect": (4, 1, 1), "stage_starts": (2,)}
+    scored = {"axis": 2, "j_by_slice": {0: 0.5, 3: 1.0}, "aspect": (4, 1, 1), "phase_starts": (2,)}
     write_report(tmp_path / "report.png", dataclasses.replace(REPORT, **scored))
     assert red_share(tmp_path / "report.png") > 0.02
 

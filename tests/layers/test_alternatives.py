@@ -107,4 +107,4 @@ def test_a_block_has_the_weights_of_the_papers_formula_and_the_plan_counts_them(
         for layer in model.stack.blocks
     )
     assert coarse == count
-    assert Plan(model._architecture, (8, 8, 8)).weights() == coarse + fine
+    assert Plan(model.architecture, (8, 8, 8)).weights() == coarse + fine

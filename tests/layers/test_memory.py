@@ -6,8 +6,8 @@ import sys
 import numpy as np
 import pytest
 
-from scripts.benchmarking.case import Case
-from scripts.benchmarking.worker import measure
+from scripts.experiments.metering.case import Case
+from scripts.experiments.metering.worker import measure
 from tests import processes
 
 LIMIT = 11
@@ -48,13 +48,13 @@ def test_stock_layers_take_no_more_memory_in_a_deeper_stack():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the example needs the resource module")
 def test_the_2d_example_prints_its_memory_before_and_after():
-    output, _ = processes.python(processes.ROOT / "scripts" / "example_2d.py", 4)
+    output, _ = processes.python(processes.ROOT / "scripts/experiments" / "example_2d.py", 4)
     before, after = (float(line.split()[-2]) for line in output.splitlines())
     assert 0 < after < before
 
 
 def test_xla_assigns_no_more_memory_to_a_deeper_stack():
     networks = ["reversible:1", "reversible:2", "stored:1"]
-    output, _ = processes.python("-m", "scripts.benchmarking.xla", "32x64x64", 1, *networks)
+    output, _ = processes.python("-m", "scripts.experiments.metering.xla", "32x64x64", 1, *networks)
     shallow, deep, stored = (float(line.split()[-2]) for line in output.splitlines())
     assert deep <= shallow + 1 and deep < stored / 2

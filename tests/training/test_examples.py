@@ -6,10 +6,10 @@ import tensorflow as tf
 from scipy import special
 
 from blr_keras import data
-from blr_keras.training.augmentation import Sampler
-from blr_keras.training.clips import Clip, hold_out, survival
-from blr_keras.training.loss import cross_entropy_and_dice
-from blr_keras.training.recipe import RECIPES, Augmentation, Stage
+from blr_keras.training.examples.clips import Clip, hold_out, survival
+from blr_keras.training.examples.sampler import Sampler
+from blr_keras.training.loop.loss import cross_entropy_and_dice
+from blr_keras.training.recipe import RECIPES, Augmentation, Phase
 
 
 def make_clip(labelled=(0, 5, 10)):
@@ -111,10 +111,10 @@ def test_the_loss_is_cross_entropy_plus_dice_on_the_labelled_voxels_alone():
 
 
 @pytest.mark.parametrize("lengths", [(1500,), (792, 8), (520, 18, 2)])
-def test_stages_take_exactly_the_steps_asked_for_and_none_is_lost(lengths):
-    usual = tuple(Stage("stage", length, 1, 1e-3, Augmentation()) for length in lengths)
+def test_phases_take_exactly_the_steps_asked_for_and_none_is_lost(lengths):
+    usual = tuple(Phase("phase", length, 1, 1e-3, Augmentation()) for length in lengths)
     for steps in range(1, 2000):
-        stages = dataclasses.replace(RECIPES["paper"], stages=usual).stages_for(steps)
-        assert sum(stage.steps for stage in stages) == steps
-        assert min(stage.steps for stage in stages) >= 1
-        assert len(stages) == min(steps, len(lengths))
+        phases = dataclasses.replace(RECIPES["paper"], phases=usual).phases_for(steps)
+        assert sum(phase.steps for phase in phases) == steps
+        assert min(phase.steps for phase in phases) >= 1
+        assert len(phases) == min(steps, len(lengths))

@@ -11,10 +11,11 @@ from sklearn.linear_model import LogisticRegression
 
 import blr_keras as blr
 from blr_keras import data
-from blr_keras.layers.features import logits
-from blr_keras.models.architecture import Usage
-from blr_keras.ops import vision_transformer
-from blr_keras.training import clips, features
+from blr_keras.imaging import vision_transformer
+from blr_keras.imaging.features import logits
+from blr_keras.training import classifier
+from blr_keras.training.settings import Settings
+from blr_keras.training.trainer import Trainer
 from tests import tiny
 
 
@@ -52,20 +53,20 @@ def test_the_classifier_is_logistic_regression():
     rng = np.random.default_rng(0)
     tokens = rng.normal(size=(20, 15, 4)).astype(np.float32)
     classes = (tokens[..., :3] + rng.normal(size=(20, 15, 3))).argmax(-1)
-    classifier = features.fit_classifier([(tokens, np.eye(3, dtype=np.float32)[classes])])
-    found = special.softmax(logits(tokens, classifier, (20, 15)), -1).reshape(300, 3)
-    theirs = LogisticRegression(C=1 / (2 * features._RIDGE * 300))
+    weights = classifier.fit_classifier([(tokens, np.eye(3, dtype=np.float32)[classes])])
+    found = special.softmax(logits(tokens, weights, (20, 15)), -1).reshape(300, 3)
+    theirs = LogisticRegression(C=1 / (2 * classifier._RIDGE * 300))
     theirs.fit(tokens.reshape(300, 4), classes.ravel())
     np.testing.assert_allclose(found, theirs.predict_proba(tokens.reshape(300, 4)), atol=1e-2)
 
 
 def test_in_training_a_slices_logits_know_nothing_of_its_own_labels(tmp_path):
     video, truth = tiny.clip()
-    source, layer = data.array_source(video), features.load(tiny.write_dinov2(tmp_path), 3)
+    source, settings = data.array_source(video), Settings(features=tiny.write_dinov2(tmp_path))
     shown = []
     for mask in (truth[1], truth[1, ::-1]):
         labels = data.labels_from_arrays({1: mask, 4: truth[4]}, source.shape)
-        (clip,) = features.add(layer, [source], [clips.load(source, labels, Usage())], axis=0)
+        (clip,) = Trainer([source], [labels], settings).clips
         shown.append(clip.shown(np.arange(6)))
     assert [np.allclose(*pair) for pair in zip(*shown, strict=True)] == [i == 1 for i in range(6)]
 

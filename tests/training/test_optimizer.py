@@ -4,7 +4,7 @@ import pytest
 import tensorflow as tf
 from scipy import linalg
 
-from blr_keras.training.optimizer import KernelMuon, orthogonalize
+from blr_keras.training.loop.optimizer import KernelMuon, orthogonalize
 
 
 @pytest.mark.parametrize("xla", [False, True])

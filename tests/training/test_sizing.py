@@ -4,8 +4,8 @@ import pytest
 
 from blr_keras.errors import InputError
 from blr_keras.models.plan import Plan
+from blr_keras.runs.inputs import least_voxels
 from blr_keras.training import sizing
-from blr_keras.training.inputs import least_voxels
 from blr_keras.training.recipe import RECIPES
 from blr_keras.training.settings import Settings
 

@@ -1,0 +1,85 @@
+"""Files to arrays and back, for people who write their own training loop."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blr_keras.data import writers
+from blr_keras.data.formats.registry import open_volume
+from blr_keras.data.formats.source import Source, array_source, format_shape
+from blr_keras.data.labels.cleaning import distinct, list_values
+from blr_keras.data.labels.coding import VOID_ID, WHITES, Coding
+from blr_keras.data.labels.slices import LabelRules, read_labels
+from blr_keras.errors import InputError
+from blr_keras.files import PathLike
+
+
+def read_volume(path: PathLike) -> np.ndarray:
+    """Reads a folder of images, a video, NIfTI, a TIFF stack, .npy or SEG-Y.
+
+    Returns:
+        An array (frames, height, width, channels) with the file's own values and axis order.
+    """
+    return open_volume(path).read()
+
+
+def read_masks(
+    path: PathLike, like: PathLike | np.ndarray, *, frames: Sequence[int] | None = None
+) -> np.ndarray:
+    """Reads a folder of masks, one mask or a label volume as one array of ids.
+
+    Args:
+        path: The labels.
+        like: The path of the volume that they label, whose frame names and orientation place
+            them; or its array, if masks are numbered by position from 0.
+        frames: Keep only the labels of these frames, counted from 0.
+
+    Returns:
+        Ids of shape (frames, height, width), with 255 where there is no label. Black-and-white
+        masks give 0 and 1.
+    """
+    source = _source(like)
+    labels = read_labels(path, source, LabelRules(frames, axis=0), require_two=False)
+    ids = labels.coding.ids
+    if len(set(ids) - {0}) == 1 and ids[-1] in WHITES:
+        ids = (*ids[:-1], 1)
+    lookup = np.array([*ids, VOID_ID], np.min_scalar_type(max(ids)))  # -1 takes the last entry.
+    source.require_memory(math.prod(source.shape[:3]) * lookup.itemsize)
+    volume = np.full(source.shape[:3], VOID_ID, lookup.dtype)
+    for index, classes in labels.slices.items():
+        volume[index] = lookup[classes]
+    return volume
+
+
+def write_masks(
+    path: PathLike, masks: ArrayLike, like: PathLike | np.ndarray, overwrite: bool = False
+) -> None:
+    """Writes an array of ids in the format and geometry of the volume that it labels.
+
+    Args:
+        path: A folder for palette PNGs if `like` is a video or images; otherwise a file with
+            the ending of `like`.
+        masks: Whole, non-negative ids of shape (frames, height, width).
+        like: The path of the volume. An array stands for a .npy file.
+        overwrite: Whether to replace whatever is at `path`; a folder is replaced as a whole.
+    """
+    source, values = _source(like), np.asarray(masks)
+    if values.shape != source.shape[:3] or values.dtype.kind not in "bui":
+        raise InputError(
+            f"masks must be integers of shape {format_shape(source.shape[:3])}, not "
+            f"{values.dtype} of shape {format_shape(values.shape)}. Take the argmax of logits."
+        )
+    ids = sorted({int(id_) for frame in values for id_ in distinct(frame)})
+    if ids[0] < 0:
+        raise InputError(f"masks holds the ids {list_values(ids)}. Use 255 for unlabelled voxels.")
+    if Path(path).expanduser().exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another path, or pass overwrite=True.")
+    frames = (np.searchsorted(ids, values[index]) for index in range(len(values)))
+    writers.write_masks(path, frames, source, Coding(tuple(ids)))
+
+
+def _source(like: PathLike | np.ndarray) -> Source:
+    return array_source(like) if isinstance(like, np.ndarray) else open_volume(like)

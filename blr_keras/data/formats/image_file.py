@@ -1,0 +1,148 @@
+"""Single image files: finding them in a folder, and decoding them upright at full bit depth."""
+
+import dataclasses
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+from PIL import ExifTags, Image, ImageMode
+
+from blr_keras.data.formats.tiff import TIFF_SUFFIXES, TiffSource
+from blr_keras.errors import InputError, optional_import, reading
+
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".webp", ".gif", ".pgm", ".ppm", ".pbm")
+PICTURE_SUFFIXES_WITH_TIFF = PICTURE_SUFFIXES + TIFF_SUFFIXES
+_DEEP_PNG_CHANNELS = {"LA;16B": 2, "RGB;16B": 3, "RGBA;16B": 4}
+# By EXIF orientation: whether to transpose, then the directions of rows and of columns.
+_ORIENTATIONS = {
+    2: (False, 1, -1),
+    3: (False, -1, -1),
+    4: (False, -1, 1),
+    5: (True, 1, 1),
+    6: (True, 1, -1),
+    7: (True, -1, -1),
+    8: (True, -1, 1),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Pixels:
+    """A decoded picture: (H, W, C) values, which are indices if there is a palette."""
+
+    values: np.ndarray
+    alpha: np.ndarray | None = None
+    palette: bytes | None = None
+    is_lossy: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Picture:
+    """An image file, or with `content` the bytes of one that `path` merely names."""
+
+    path: Path
+    content: bytes | None = dataclasses.field(default=None, repr=False)
+
+    def header(self) -> tuple[tuple[int, int, int], np.dtype]:
+        """Returns the upright shape, in colours and without alpha, and the type of the values."""
+        with reading(self.path):
+            if self.path.suffix.lower() in TIFF_SUFFIXES:
+                tiff = self._open_tiff()
+                _, height, width, channels = tiff.shape
+                channels = 3 if tiff.palette else channels - tiff.has_alpha
+                dtype, orientation = tiff.dtype, tiff.orientation
+            else:
+                with self._open() as image:
+                    width, height = image.size
+                    mode, deep = ImageMode.getmode(image.mode), _deep_channels(image)
+                    channels = 1 if deep == 2 or (mode.basemode == "L" and mode.mode != "P") else 3
+                    dtype = np.dtype(np.uint16 if deep else mode.typestr).newbyteorder("=")
+                    orientation = _orientation(image)
+        if _ORIENTATIONS.get(orientation, (False,))[0]:
+            height, width = width, height
+        return (height, width, channels), dtype
+
+    def decode(self) -> Pixels:
+        """Returns the pixels the way up that viewers show them."""
+        with reading(self.path):
+            if self.path.suffix.lower() in TIFF_SUFFIXES:
+                tiff = self._open_tiff()
+                values, orientation = tiff.read()[0], tiff.orientation
+                has_alpha, palette, is_lossy = tiff.has_alpha, tiff.palette, False
+            else:
+                with self._open() as image:
+                    orientation, is_lossy = _orientation(image), image.format in ("JPEG", "MPO")
+                    values = np.atleast_3d(self._values(image))
+                    has_alpha = values.shape[2] in (2, 4)
+                    palette = bytes(image.getpalette() or ()) if image.mode == "P" else None
+        values = turn(values, *_ORIENTATIONS.get(orientation, (False, 1, 1)))
+        if has_alpha:
+            return Pixels(values[..., :-1], values[..., -1])
+        return Pixels(values, None, palette and palette.ljust(768, b"\0"), is_lossy)
+
+    def _open(self) -> Image.Image:
+        return Image.open(self.path if self.content is None else io.BytesIO(self.content))
+
+    def _open_tiff(self) -> TiffSource:
+        tiff = TiffSource(self.path)
+        if tiff.shape[0] > 1:
+            raise InputError(
+                f"{self.path} is a stack of {tiff.shape[0]} frames, but each file in a folder "
+                "must be one frame. Give the path of the stack itself."
+            )
+        return tiff
+
+    def _values(self, image: Image.Image) -> np.ndarray:
+        if channels := _deep_channels(image):  # Pillow would keep only the upper eight bits.
+            av = optional_import("av", f"Reading the 16-bit colour PNG {self.path}")
+            packet = av.Packet(self.content or self.path.read_bytes())
+            codec = av.CodecContext.create("png", "r")
+            (frame,) = codec.decode(packet) + codec.decode(None)
+            rows = np.frombuffer(frame.planes[0], ">u2").reshape(frame.height, -1)
+            stored = len(frame.format.components)
+            values = rows[:, : frame.width * stored].reshape(frame.height, frame.width, stored)
+            return values[..., :channels].astype(np.uint16)
+        if image.mode in ("CMYK", "YCbCr"):
+            image = image.convert("RGB")
+        # Pillow stores True as 255, which NumPy's fast paths do not expect of a bool.
+        return np.asarray(image.convert("L")) > 0 if image.mode == "1" else np.asarray(image)
+
+
+def turn(values: np.ndarray, transpose: bool, rows: int, columns: int) -> np.ndarray:
+    """Transposes a picture if asked, then runs its rows and columns in the given directions."""
+    return (values.swapaxes(0, 1) if transpose else values)[::rows, ::columns]
+
+
+def is_picture_name(name: str) -> bool:
+    """Whether a file in a folder is a picture, rather than hidden or something else."""
+    return not name.startswith(".") and name.lower().endswith(PICTURE_SUFFIXES_WITH_TIFF)
+
+
+def natural_order(name: str) -> tuple[list[int | str], str]:
+    """A sort key that puts 2.png before 10.png."""
+    parts = re.split(r"(\d+)", name.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+
+
+def list_pictures(folder: Path) -> list[Picture]:
+    """Returns the pictures in a folder, in natural order."""
+    with reading(folder):
+        files = [file for file in folder.iterdir() if is_picture_name(file.name)]
+    files = sorted((f for f in files if not f.is_dir()), key=lambda f: natural_order(f.stem))
+    if not files:
+        raise InputError(
+            f"{folder} holds no images ({', '.join(PICTURE_SUFFIXES_WITH_TIFF)}). "
+            "Give the folder that holds the images themselves, or the path of one volume."
+        )
+    return [Picture(file) for file in files]
+
+
+def _deep_channels(image: Image.Image) -> int:
+    """Returns the channels of a 16-bit PNG that has several, and 0 for any other picture."""
+    tiles = getattr(image, "tile", ()) if image.format == "PNG" else ()
+    return _DEEP_PNG_CHANNELS.get(tiles[0][3], 0) if tiles else 0
+
+
+def _orientation(image: Image.Image) -> int:
+    # The base method reads the header alone; the PNG override decodes all pixels first.
+    return Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)

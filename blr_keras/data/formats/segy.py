@@ -1,0 +1,94 @@
+"""Post-stack SEG-Y cubes, through segyio."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from blr_keras.data.formats.source import ReadOptions, Source
+from blr_keras.errors import InputError, optional_import
+
+_TEXT_HEADER, _BINARY_HEADER, _TRACE_HEADER = 3200, 400, 240
+_FORMAT_FIELD = slice(3224, 3226)
+_INTEGER_FORMATS = {"i2": 3, "i4": 2}  # The two that every SEG-Y reader knows.
+_MAX_CELLS_PER_TRACE = 20
+
+
+class SegySource(Source):
+    """The axes are inline, crossline and sample. Missing traces read as zeros."""
+
+    endings = (".sgy", ".segy")
+
+    @classmethod
+    def open(cls, path: Path, options: ReadOptions) -> Self:
+        return cls(path, options.segy_bytes)
+
+    def __init__(self, path: Path, segy_bytes: tuple[int, int]) -> None:
+        self._segyio = optional_import("segyio", f"Reading {path}")
+        fields = {int(field) for field in self._segyio.TraceField.enums()}
+        if len(segy_bytes) != 2 or not fields.issuperset(segy_bytes):
+            raise InputError(
+                "--segy_bytes takes the first bytes of two trace header fields, such as 189,193 "
+                f"or 9,21, not {','.join(map(str, segy_bytes))}."
+            )
+        with path.open("rb") as raw:
+            code = raw.read(_FORMAT_FIELD.stop)[_FORMAT_FIELD]
+        self._endian: Literal["big", "little"] = "little" if code[:1] > b"\0" else "big"
+        with self._open(path) as file:
+            inlines, crosslines = (_positions(file.attributes(byte)[:]) for byte in segy_bytes)
+            grid = int(inlines.max()) + 1, int(crosslines.max()) + 1
+            super().__init__(path, (*grid, len(file.samples)), file.dtype)
+            self._first_trace = _TEXT_HEADER * (1 + file.ext_headers) + _BINARY_HEADER
+        self.suffix = path.suffix.lower()
+
+        count = len(inlines)
+        cause = f"they scatter {count} traces over {grid[0]}x{grid[1]} positions"
+        if grid[0] * grid[1] <= _MAX_CELLS_PER_TRACE * count:
+            self._traces = np.full(grid, -1)
+            self._traces[inlines, crosslines] = np.arange(count)
+            placed = np.count_nonzero(self._traces >= 0)
+            if placed == count:
+                return
+            cause = f"its {count} traces share {placed} position(s)"
+        raise InputError(
+            f"Trace header bytes {segy_bytes[0]} and {segy_bytes[1]} of {path} do not hold inline "
+            f"and crossline numbers: {cause}. Name the right bytes with --segy_bytes (9,21 and "
+            "5,21 are common; the file's text header often says). Gathers must be stacked first."
+        )
+
+    def write_like(self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype) -> None:
+        # Headers are copied as bytes: segyio's copy drops those outside the fields it knows.
+        kind = "i2" if dtype.itemsize == 1 else "i4"
+        stored = np.dtype(kind).newbyteorder(self._endian)
+        old_size, new_size = (
+            _TRACE_HEADER + self.shape[2] * sample.itemsize for sample in (self.dtype, stored)
+        )
+        traces = self._traces[: self.shape[0]]
+        places = np.searchsorted(np.sort(traces[traces >= 0]), traces)
+        with self.path.open("rb") as old, path.open("wb") as new:
+            headers = bytearray(old.read(self._first_trace))
+            headers[_FORMAT_FIELD] = _INTEGER_FORMATS[kind].to_bytes(2, self._endian)
+            new.write(headers)
+            for inline, frame in enumerate(frames):
+                for crossline in np.flatnonzero(traces[inline] >= 0):
+                    old.seek(self._first_trace + traces[inline, crossline] * old_size)
+                    new.seek(self._first_trace + places[inline, crossline] * new_size)
+                    new.write(old.read(_TRACE_HEADER) + frame[crossline].astype(stored).tobytes())
+
+    def _open(self, path: Path) -> Any:
+        return self._segyio.open(str(path), ignore_geometry=True, endian=self._endian)
+
+    def _decode(self) -> Iterator[np.ndarray]:
+        with self._open(self.path) as file:
+            for traces in self._traces:
+                frame = np.zeros(self.shape[1:3], self.dtype)
+                for crossline in np.flatnonzero(traces >= 0):
+                    frame[crossline] = file.trace[int(traces[crossline])]
+                yield frame
+
+
+def _positions(line_numbers: np.ndarray) -> np.ndarray:
+    """Returns places on a regular axis, so that a wholly missing line leaves a gap."""
+    offsets = line_numbers.astype(np.int64) - line_numbers.min()
+    return offsets // max(1, np.gcd.reduce(offsets))

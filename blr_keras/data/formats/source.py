@@ -1,0 +1,190 @@
+"""What every input format offers: a shape from its headers, and frames on request."""
+
+import abc
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from fractions import Fraction
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from blr_keras.data.memory import require_memory
+from blr_keras.errors import InputError, reading
+
+SEGY_BYTES = (189, 193)
+FEWER_FRAMES = "Take fewer frames (slices of the first axis) with --max_frames."
+
+
+def format_shape(shape: Sequence[int]) -> str:
+    """Returns a shape as the flags spell it, such as 480x854."""
+    return "x".join(map(str, shape))
+
+
+@dataclasses.dataclass(frozen=True)
+class ReadOptions:
+    """The flags that a reader may need.
+
+    Attributes:
+        max_frames: Frames beyond this many are cut off afterwards, so they need no checks.
+        segy_bytes: The trace header bytes of the inline and crossline numbers.
+    """
+
+    max_frames: int | None = None
+    segy_bytes: tuple[int, int] = SEGY_BYTES
+
+
+class Source(abc.ABC):
+    """An opened volume of shape (D, H, W, C), of which only the headers have been read.
+
+    A format subclasses this, sets `endings`, and implements `_decode` and `write_like`.
+
+    Attributes:
+        endings: The endings of the format's file names, in lower case.
+        full_depth: The number of frames in the file; `shape[0]` is the number in use.
+        spacing: The size of a voxel along each axis, where the file states it.
+        is_sequence: Whether masks go out as a folder of PNGs rather than as one file.
+        suffix: The ending of that one file.
+        palette: The colours of the values as RGB triples, where the file has them.
+        frame_rate: Frames a second, for playing it.
+        segy_bytes: Where SEG-Y files that go with this volume keep their line numbers.
+    """
+
+    endings: tuple[str, ...] = ()
+    spacing: tuple[float, ...] | None = None
+    palette: bytes | None = None
+    frame_rate = Fraction(24)
+    is_sequence = False
+    is_video = False
+    suffix = ""
+    segy_bytes = SEGY_BYTES
+    _streams = True
+
+    def __init__(self, path: Path, shape: Sequence[int], dtype: DTypeLike) -> None:
+        """Takes a shape (H, W), (D, H, W) or (D, H, W, C)."""
+        if not 2 <= len(shape) <= 4 or min(shape) < 1:
+            raise InputError(
+                f"{path} has the shape {tuple(shape)}. It must be (height, width), "
+                "(frames, height, width) or (frames, height, width, channels), and not empty."
+            )
+        self.dtype = np.dtype(dtype).newbyteorder("=")
+        if self.dtype.kind not in "buif":
+            raise InputError(f"{path} holds values of type {self.dtype}. Store real numbers.")
+        depth, height, width, *rest = map(int, (1, *shape) if len(shape) == 2 else shape)
+        self.path = path
+        self.shape = (depth, height, width, math.prod(rest))
+        self.full_depth = depth
+
+    @classmethod
+    def open(cls, path: Path, options: ReadOptions) -> Self:
+        """Reads the headers. Most formats need only the path."""
+        return cls(path)  # type: ignore[call-arg]
+
+    @functools.cached_property
+    def all_frame_names(self) -> tuple[str, ...]:
+        """The names of all frames in the file, also of those that are cut off."""
+        digits = max(5, len(str(self.full_depth - 1)))
+        return tuple(f"{index:0{digits}d}" for index in range(self.full_depth))
+
+    @property
+    def frame_names(self) -> tuple[str, ...]:
+        """The names, without ending, of the frames in use."""
+        return self.all_frame_names[: self.shape[0]]
+
+    @property
+    def held_bytes(self) -> int:
+        """The memory that iterating over `frames()` takes: a few frames, or the whole volume."""
+        frames = 3 if self._streams else 3 + self.shape[0]
+        return frames * math.prod(self.shape[1:]) * self.dtype.itemsize
+
+    def cut(self, max_frames: int) -> None:
+        """Leaves only the first `max_frames` frames in use."""
+        self.shape = (min(int(max_frames), self.shape[0]), *self.shape[1:])
+
+    def frames(self) -> Iterator[np.ndarray]:
+        """Returns an iterator over the (H, W, C) frames, at their full bit depth."""
+        self.require_memory(self.held_bytes)
+        return self._checked_frames()
+
+    def read(self) -> np.ndarray:
+        """Returns the whole (D, H, W, C) array."""
+        self.require_memory(self.held_bytes + math.prod(self.shape) * self.dtype.itemsize)
+        return stack(self._checked_frames(), self.shape, self.dtype)
+
+    def require_memory(self, needed_bytes: int) -> None:
+        """Refuses to read this volume unless `needed_bytes` are available."""
+        what = f"Reading {self.path} ({format_shape(self.shape)}, {self.dtype})"
+        way_out = FEWER_FRAMES if self.shape[0] > 1 else "Crop it or scale it down."
+        require_memory(needed_bytes, what, way_out)
+
+    def write_like(self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype) -> None:
+        """Writes (H, W) frames of ids as one file with this volume's format and geometry."""
+        write_npy(path, frames, self.shape[:3], dtype)
+
+    @property
+    def probabilities_suffix(self) -> str:
+        """The ending of the file that `write_channels` writes."""
+        return ".npy"
+
+    def write_channels(self, path: Path, frames: Iterable[np.ndarray], channels: int) -> None:
+        """Writes (H, W, channels) frames as one float32 volume, with geometry where it can."""
+        write_npy(path, frames, (*self.shape[:3], channels), np.dtype(np.float32))
+
+    def align(self, other: "Source") -> None:  # noqa: B027
+        """Turns the axes so that the voxels line up with those of `other`, if the files say how."""
+
+    @abc.abstractmethod
+    def _decode(self) -> Iterator[np.ndarray]:
+        """Yields at least the frames in use."""
+
+    def _file_of(self, index: int) -> Path:
+        return self.path
+
+    def _checked_frames(self) -> Iterator[np.ndarray]:
+        with reading(self.path):
+            for index, frame in enumerate(itertools.islice(self._decode(), self.shape[0])):
+                if self.dtype.kind == "f" and not np.isfinite(frame).all():
+                    raise InputError(
+                        f"{self._file_of(index)} holds NaN or Inf values (frame {index}). "
+                        "Replace them with numbers, for example with numpy.nan_to_num."
+                    )
+                yield np.ascontiguousarray(frame, self.dtype).reshape(self.shape[1:])
+
+
+class _ArraySource(Source):
+    suffix = ".npy"
+
+    def __init__(self, array: np.ndarray, name: str) -> None:
+        super().__init__(Path(name), array.shape, array.dtype)
+        self._array = array.reshape(self.shape)
+
+    def _decode(self) -> Iterator[np.ndarray]:
+        return iter(self._array)
+
+
+def array_source(array: ArrayLike, name: str = "The array") -> Source:
+    """Wraps a (D, H, W) or (D, H, W, C) array. Messages call it `name`."""
+    return _ArraySource(np.asarray(array), name)
+
+
+def stack(frames: Iterable[np.ndarray], shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
+    """Gathers frames into one array without holding them twice."""
+    volume = np.empty(shape, dtype)
+    for index, frame in zip(range(shape[0]), frames, strict=True):
+        volume[index] = frame
+    return volume
+
+
+def write_npy(
+    path: Path, frames: Iterable[np.ndarray], shape: Sequence[int], dtype: np.dtype
+) -> None:
+    """Writes a .npy file frame by frame."""
+    with path.open("wb") as file:
+        header = {"descr": dtype.str, "fortran_order": False, "shape": tuple(shape)}
+        np.lib.format.write_array_header_1_0(file, header)
+        for frame in frames:
+            file.write(np.asarray(frame, dtype).tobytes())

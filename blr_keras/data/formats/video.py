@@ -1,0 +1,100 @@
+"""Video files, through PyAV."""
+
+from collections.abc import Iterator
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from blr_keras.data.formats.image_file import turn
+from blr_keras.data.formats.source import Source, format_shape
+from blr_keras.errors import InputError, damaged, optional_import
+
+# By (is grey, has more than eight bits).
+_PIXEL_FORMATS = {
+    (False, False): "rgb24",
+    (False, True): "rgb48le",
+    (True, False): "gray",
+    (True, True): "gray16le",
+}
+
+
+class VideoSource(Source):
+    """Each coded frame once, whatever its timestamp, and upright as players show it."""
+
+    endings = (
+        *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".wmv", ".flv"),
+        *(".ts", ".mts", ".m2ts", ".3gp", ".ogv", ".mxf", ".y4m", ".gif"),
+    )
+    is_sequence = True
+    is_video = True
+
+    def __init__(self, path: Path) -> None:
+        self._av = optional_import("av", f"Reading {path}")
+        with self._open(path) as container:
+            if not container.streams.video:
+                raise InputError(f"{path} holds no video stream. Give a file with pictures.")
+            stream = container.streams.video[0]
+            self.frame_rate = Fraction(
+                stream.average_rate or stream.guessed_rate or self.frame_rate
+            )
+            count = _count_frames(container, self.frame_rate, path)
+        with self._open(path) as container:
+            first = next(container.decode(video=0))  # PyAV gives the rotation only with a frame.
+        components = first.format.components
+        is_grey = len(components) < 3 and not (first.format.has_palette or first.format.is_bayer)
+        is_deep = components[0].bits > 8
+        self._format = _PIXEL_FORMATS[is_grey, is_deep]
+        self._coded_size = first.height, first.width
+        self._turn = _display_turn(first)
+        size = self._coded_size[:: -1 if self._turn[0] else 1]
+        shape = (count, *size, 1 if is_grey else 3)
+        super().__init__(path, shape, np.uint16 if is_deep else np.uint8)
+
+    def _open(self, path: Path) -> Any:
+        # An absolute path keeps FFmpeg from taking a name with a colon for a protocol.
+        return self._av.open(str(path.absolute()), metadata_errors="ignore")
+
+    def _decode(self) -> Iterator[np.ndarray]:
+        count = 0
+        with self._open(self.path) as container:
+            for frame in container.decode(video=0):
+                if (size := (frame.height, frame.width)) != self._coded_size:
+                    raise InputError(
+                        f"Frame {count} of {self.path} is {format_shape(size)}, but the first is "
+                        f"{format_shape(self._coded_size)}. Stop before it: --max_frames={count}."
+                    )
+                yield turn(frame.to_ndarray(format=self._format), *self._turn)
+                count += 1
+        raise InputError(
+            f"Only {count} of the {self.full_depth} frames of {self.path} can be decoded. "
+            f"Export it again, or use those with --max_frames={count}."
+        )
+
+
+def _count_frames(container: Any, rate: Fraction, path: Path) -> int:
+    """Counts packets without decoding them; the count in the header is often absent or wrong."""
+    stream = container.streams.video[0]
+    count, end, is_cut = 0, None, False
+    for packet in container.demux():
+        if packet.pts is not None:
+            end = max(end or 0, (packet.pts + (packet.duration or 0)) * packet.time_base)
+        if packet.stream.index == stream.index and packet.size:
+            count += not packet.is_discard
+            is_cut = packet.is_corrupt
+    stated = (container.duration or 0) / 1e6
+    if is_cut or not count or (end is not None and end < 0.98 * stated - 3 / rate):
+        raise damaged(path, f"it breaks off after {count} frames")
+    return count
+
+
+def _display_turn(frame: Any) -> tuple[bool, int, int]:
+    """Returns the arguments of `turn` that the frame's display matrix asks for."""
+    matrix = frame.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return False, 1, 1
+    a, b, _, c, d = np.frombuffer(matrix, np.int32)[:5]  # x' = ax + cy, y' = bx + dy
+    transpose = bool(abs(b) > abs(a))
+    rows, columns = (b, c) if transpose else (d, a)
+    return transpose, -1 if rows < 0 else 1, -1 if columns < 0 else 1

@@ -1,0 +1,139 @@
+"""Decides, over a whole set of masks, which value stands for which class."""
+
+import dataclasses
+from collections.abc import Iterable
+
+import numpy as np
+from absl import logging
+
+from blr_keras.data.labels.cleaning import Mask, list_values
+from blr_keras.data.labels.coding import (
+    BLACK_AND_WHITE,
+    DAVIS_PALETTE,
+    GREY_RAMP,
+    UNLABELLED,
+    VOID_ID,
+    Coding,
+    coding_of_colours,
+)
+from blr_keras.errors import InputError
+
+MAX_CLASSES = 255
+_MAX_SHADES = 23
+
+
+@dataclasses.dataclass(frozen=True)
+class Legend:
+    """The classes of a set of masks, and the way from a mask's values to them.
+
+    Attributes:
+        object_id: The id that binary masks mean by their object.
+    """
+
+    coding: Coding
+    object_id: int = 1
+
+    def classes(self, mask: Mask) -> np.ndarray:
+        """Returns int16 class indices, with `UNLABELLED` for any value that is no class."""
+        known: list[bytes] | tuple[int, ...]
+        keys: list[bytes] | list[int]
+        if self.coding.by_colour:
+            known, keys = self.coding.colours, [mask.colour(level) for level in mask.levels]
+        else:
+            known = self.coding.ids
+            keys = [self.object_id if mask.is_binary and v else v for v in mask.levels]
+        index = {key: position for position, key in enumerate(known)}
+        table = np.array([index.get(key, UNLABELLED) for key in keys], np.int16)
+        return table.take(np.searchsorted(np.array(mask.levels, mask.values.dtype), mask.values))
+
+
+@dataclasses.dataclass
+class _Survey:
+    """What a set of masks holds, gathered one mask at a time."""
+
+    ids: set[int] = dataclasses.field(default_factory=set)
+    whites: set[int] = dataclasses.field(default_factory=set)
+    colours: set[bytes] = dataclasses.field(default_factory=set)
+    palette_entries: set[tuple[bytes, int]] = dataclasses.field(default_factory=set)
+    palette: bytes | None = None
+    has_colour: bool = False
+    has_black_and_white: bool = False
+    is_shaded: bool = False
+
+    def add(self, mask: Mask) -> None:
+        self.colours.update(map(mask.colour, mask.levels))
+        self.has_colour |= mask.is_colour
+        self.has_black_and_white |= mask.is_shaded and mask.levels == [0, 255]
+        self.is_shaded |= mask.is_shaded
+        for level in () if mask.is_colour else mask.levels:
+            (self.whites if mask.is_binary and level else self.ids).add(level)
+        if mask.palette:
+            self.palette = self.palette or mask.palette
+            self.palette_entries.update((mask.colour(level), level) for level in mask.levels)
+
+    @property
+    def palettes_disagree(self) -> bool:
+        """PNG optimisers renumber each file's palette, so only the colours keep their meaning."""
+        return len(self.palette_entries) > len({id_ for _, id_ in self.palette_entries})
+
+
+def read_legend(masks: Iterable[tuple[str, Mask]], name: str, unlabelled: int | None) -> Legend:
+    """Returns the legend of the named masks, which messages together call `name`."""
+    survey, repairs = _Survey(), []
+    for mask_name, mask in masks:
+        # Checked as we go: an image given as labels has thousands of values in each slice.
+        _check_count(mask.levels, mask.is_shaded, mask_name)
+        survey.add(mask)
+        if mask.repair:
+            repairs.append(f"{mask_name} {mask.repair}")
+    if repairs:
+        logging.warning("%s (%d such masks in all).", repairs[0], len(repairs))
+    if survey.palettes_disagree:
+        logging.warning("The palettes in %s differ, so classes go by colour, not by index.", name)
+    if survey.has_colour or survey.palettes_disagree:
+        return _colour_legend(survey, name, unlabelled)
+    return _id_legend(survey, name, unlabelled)
+
+
+def _colour_legend(survey: _Survey, name: str, unlabelled: int | None) -> Legend:
+    _check_count(sorted(f"#{colour.hex()}" for colour in survey.colours), True, name)
+    palette = None if survey.palettes_disagree else survey.palette
+    coding = coding_of_colours(survey.colours, palette or DAVIS_PALETTE)
+    ids = tuple(id_ for id_ in coding.ids if id_ not in (VOID_ID, unlabelled))
+    return Legend(dataclasses.replace(coding, ids=ids))
+
+
+def _id_legend(survey: _Survey, name: str, unlabelled: int | None) -> Legend:
+    ids = {id_ for id_ in survey.ids if id_ >= 0 and id_ != unlabelled}
+    if VOID_ID in ids and (survey.palette or (unlabelled is None and ids - {0, VOID_ID})):
+        ids.remove(VOID_ID)
+        if survey.has_black_and_white or (not survey.palette and max(ids) > _MAX_SHADES):
+            logging.warning(
+                "%s holds the values %s, and 255 counts as unlabelled. If it is a class, give it "
+                "another id, or for grey masks pass --unlabelled_id=-1.",
+                name,
+                list_values(sorted(survey.ids)),
+            )
+    palette = survey.palette
+    objects = ids - {0}
+    object_id = min(objects if len(objects) == 1 else survey.whites, default=1)
+    if survey.whites and len(objects) > 1 and object_id not in objects:
+        raise InputError(
+            f"{name} mixes black-and-white or smoothed masks with masks of the objects "
+            f"{list_values(sorted(objects))}. Save all with one flat id a class."
+        )
+    if survey.whites and object_id != unlabelled:
+        ids.add(object_id)
+        if not objects and object_id == 1:
+            palette = palette or BLACK_AND_WHITE
+    _check_count(sorted(ids), survey.is_shaded, name)
+    return Legend(Coding(tuple(sorted(ids)), GREY_RAMP if VOID_ID in ids else palette), object_id)
+
+
+def _check_count(values: list[int] | list[str], is_shaded: bool, name: str) -> None:
+    if len(values) > (_MAX_SHADES if is_shaded else MAX_CLASSES):
+        raise InputError(
+            f"{name} holds {len(values)} different values ({list_values(values)}): too many for "
+            "labels. Check that it is not an image or a smoothed mask. Palette PNGs and 16-bit "
+            f"files may hold up to {MAX_CLASSES} classes."
+        )

@@ -1,0 +1,58 @@
+"""Masks laid over the pictures that they belong to."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from blr_keras.data.formats.source import Source
+from blr_keras.data.labels.coding import Coding
+from blr_keras.data.writers import checked_frames, checked_target
+from blr_keras.errors import optional_import
+from blr_keras.files import PathLike, atomic
+
+_OPACITY = 0.45
+
+
+def display_range(values: np.ndarray) -> tuple[float, float]:
+    """Returns the values to show as black and as white, ignoring a few outliers."""
+    low, high = np.percentile(values.astype(np.float64), (0.5, 99.5))
+    return (low, high) if high > low else (float(values.min()), float(values.max()))
+
+
+def to_rgb(picture: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Returns (H, W, C) values as 8-bit RGB: three channels as colour, others as their mean."""
+    if picture.shape[2] != 3:
+        picture = picture.mean(axis=2, keepdims=True).repeat(3, axis=2)
+    scaled = (picture.astype(np.float32) - np.float32(low)) * np.float32(255 / (high - low or 1))
+    return scaled.clip(0, 255).astype(np.uint8)
+
+
+def tint(rgb: np.ndarray, classes: np.ndarray, tints: np.ndarray) -> np.ndarray:
+    """Returns 8-bit RGB with each class but the first, the background, in its tint."""
+    inside, tinted = classes > 0, rgb.copy()
+    tinted[inside] = (1 - _OPACITY) * rgb[inside] + _OPACITY * tints.take(classes[inside], axis=0)
+    return tinted
+
+
+def write_overlay(
+    path: PathLike, frames: Iterable[np.ndarray], source: Source, coding: Coding
+) -> None:
+    """Writes an H.264 mp4 of the source, tinted by (H, W) frames of class indices."""
+    av = optional_import("av", "Writing an overlay video")
+    rate = source.frame_rate.limit_denominator(1001)
+    _, height, width, _ = source.shape
+    padding = ((0, height % 2), (0, width % 2), (0, 0))  # Players need 4:2:0, so even sizes.
+    tints, low, high = coding.tints, 0.0, 255.0 if source.dtype == np.uint8 else 0.0
+    with (
+        atomic(checked_target(path, source)) as draft,
+        av.open(str(draft.absolute()), "w", "mp4", options={"movflags": "+faststart"}) as film,
+    ):
+        stream = film.add_stream("h264", rate, options={"crf": "20", "preset": "veryfast"})
+        stream.height, stream.width = height + height % 2, width + width % 2
+        stream.pix_fmt = "yuv420p"
+        for picture, classes in zip(source.frames(), checked_frames(frames, source), strict=True):
+            if low == high:  # One range for the whole film, from its first frame that has any.
+                low, high = display_range(picture)
+            rgb = np.pad(tint(to_rgb(picture, low, high), classes, tints), padding, mode="edge")
+            film.mux(stream.encode(av.VideoFrame.from_ndarray(rgb, format="rgb24")))
+        film.mux(stream.encode())

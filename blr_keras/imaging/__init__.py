@@ -1,0 +1,1 @@
+"""Image processing that is not the paper's: resampling, flow, edges, pretrained features."""

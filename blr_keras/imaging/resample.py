@@ -1,0 +1,57 @@
+"""Resizing, turning and smoothing volumes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from blr_keras.ops import graph
+
+
+def resize(x: tf.Tensor, sizes: Sequence[Any]) -> tf.Tensor:
+    """Linear resampling of `(batch, *spatial, channels)`, which does not alias when it shrinks.
+
+    An axis whose size is None stays as it is.
+    """
+    for axis, size in enumerate(sizes, start=1):
+        shape = graph.shape_of(x)
+        old = shape[axis]
+        if size is None or (isinstance(size, int) and isinstance(old, int) and size == old):
+            continue
+        order = [*range(axis), *range(axis + 1, len(shape)), axis]
+        lines = tf.reshape(tf.transpose(x, order), [-1, old]) @ _triangle_filter(old, size, x.dtype)
+        x = tf.reshape(lines, [*shape[:axis], *shape[axis + 1 :], size])
+        x = tf.transpose(x, [order.index(i) for i in range(len(shape))])
+    return x
+
+
+def resize_array(array: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+    """`resize` for the leading axes of a NumPy array with channels last, as float32."""
+    array = np.asarray(array, np.float32)
+    if tuple(sizes) == array.shape[: len(sizes)]:
+        return array
+    with tf.device("CPU:0"):
+        return resize(tf.constant(array[None]), sizes)[0].numpy()
+
+
+def move_axis(x: tf.Tensor, source: int, destination: int) -> tf.Tensor:
+    """Moves a spatial axis."""
+    if source == destination:
+        return x
+    order = [axis for axis in range(x.shape.rank) if axis != 1 + source]
+    order.insert(1 + destination, 1 + source)
+    return tf.transpose(x, order)
+
+
+def _triangle_filter(old: Any, new: Any, dtype: tf.DType) -> tf.Tensor:
+    old, new = tf.cast(old, dtype), tf.cast(new, dtype)
+    centres = (tf.range(new) + 0.5) * (old / new) - 0.5
+    distances = tf.abs(tf.range(old)[:, None] - centres) / tf.maximum(old / new, 1.0)
+    weights = tf.maximum(1.0 - distances, 0.0)
+    return weights / tf.reduce_sum(weights, axis=0)
+
+
+def box(images: tf.Tensor, size: int) -> tf.Tensor:
+    """The mean of each pixel's square window, within `(batch, height, width, channels)`."""
+    return tf.nn.avg_pool2d(images, size, 1, "SAME")

@@ -1,0 +1,127 @@
+"""K, its transpose and its kernel gradient, arranged for a CPU.
+
+Stock convolutions waste most of a vector register on a handful of output channels. So leading
+axes are *folded*: they join the batch, their taps become extra channels of the thin side, and a
+few shifted copies or sums of that side finish the job. With every axis folded, what is left is one
+matrix product.
+
+Three cases are avoided, because oneDNN has only reference kernels for them on AVX2 processors, a
+hundred times slower than the rest: the kernel gradient of `conv3d`, that of `conv2d` on an image
+smaller than the kernel, and `conv2d` on a batch of one.
+"""
+
+import math
+from collections.abc import Sequence
+
+import tensorflow as tf
+
+from blr_keras.ops import graph
+from blr_keras.ops.convolution import stock
+
+
+@graph.traced_once
+def convolve(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+    *taps, channels, rank = kernel.shape
+    folds = _folds(taps, channels, rank)
+    flat, folded = _flatten(x, folds), _fold_kernel(kernel, folds)
+    if flat.shape.rank == 4 and flat.shape[0] in (None, 1):
+        wide = stock.convolve(flat[None], folded[None])
+    else:
+        wide = stock.convolve(flat, folded)
+    hidden = tf.reshape(wide, [*graph.shape_of(x)[:-1], folded.shape[-1]])
+    for axis in range(folds):
+        hidden = _sum_taps(hidden, axis, taps[axis])
+    return hidden
+
+
+@graph.traced_once
+def transpose(hidden: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+    *taps, channels, rank = kernel.shape
+    folds = _folds(taps, channels, rank)
+    x = stock.transpose(_spread(hidden, taps[:folds]), _fold_kernel(kernel, folds))
+    return tf.reshape(x, [*graph.shape_of(hidden)[:-1], channels])
+
+
+@graph.traced_once
+def kernel_gradient(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
+    channels, rank = x.shape[-1], hidden.shape[-1]
+    folds = _folds(taps, channels, rank)
+    if len(taps) - folds == 3:
+        return _kernel_gradient_by_planes(x, hidden, taps)
+    wide = _spread(hidden, taps[:folds])
+    folded = _kernel_gradient_2d(_flatten(x, folds), wide, _plane(taps[folds:]))
+    folded = tf.reshape(folded, [-1, math.prod(taps[:folds]), rank])
+    return tf.reshape(tf.transpose(folded, [1, 0, 2]), [*taps, channels, rank])
+
+
+def _folds(taps: Sequence[int], channels: int, rank: int) -> int:
+    """Folds as many axes as leave the thin side no larger than a state."""
+    return sum(math.prod(taps[: axis + 1]) * rank <= channels for axis in range(len(taps)))
+
+
+def _plane(sizes: Sequence[int]) -> list[int]:
+    """Makes a line a plane of one row; TensorFlow has no one-dimensional operations."""
+    return [1, *sizes] if len(sizes) == 1 else list(sizes)
+
+
+def _flatten(x: tf.Tensor, folds: int) -> tf.Tensor:
+    *sizes, channels = graph.shape_of(x)
+    return tf.reshape(x, [-1, *_plane(sizes[1 + folds :]), channels])
+
+
+def _fold_kernel(kernel: tf.Tensor, folds: int) -> tf.Tensor:
+    *taps, channels, rank = kernel.shape
+    kernel = tf.reshape(kernel, [math.prod(taps[:folds]), -1, rank])
+    return tf.reshape(tf.transpose(kernel, [1, 0, 2]), [*_plane(taps[folds:]), channels, -1])
+
+
+def _pad(x: tf.Tensor, axis: int, before: int, behind: int) -> tf.Tensor:
+    return tf.pad(x, [[before, behind] if i == 1 + axis else [0, 0] for i in range(x.shape.rank)])
+
+
+def _shifted(x: tf.Tensor, axis: int, offset: int) -> tf.Tensor:
+    """At each position, the value `offset` further along `axis`; zero beyond the ends."""
+    if not offset:
+        return x
+    begin = [max(offset, 0) if i == 1 + axis else 0 for i in range(x.shape.rank)]
+    return tf.slice(_pad(x, axis, max(-offset, 0), max(offset, 0)), begin, graph.shape_of(x))
+
+
+def _sum_taps(wide: tf.Tensor, axis: int, taps: int) -> tf.Tensor:
+    """Adds up each tap's channels, shifted by that tap's offset along `axis`."""
+    parts = enumerate(tf.split(wide, taps, axis=-1), -(taps // 2))
+    return tf.add_n([_shifted(part, axis, offset) for offset, part in parts])
+
+
+def _spread(hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
+    """The transpose of `_sum_taps` for each folded axis, with those axes joined to the batch."""
+    for axis, count in reversed(list(enumerate(taps))):
+        copies = [_shifted(hidden, axis, count // 2 - tap) for tap in range(count)]
+        hidden = tf.concat(copies, axis=-1)
+    return _flatten(hidden, len(taps))
+
+
+def _kernel_gradient_2d(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
+    """The stock operation, with zeros added to an axis that is shorter than the kernel."""
+    for axis, (size, count) in enumerate(zip(graph.shape_of(x)[1:-1], taps, strict=True)):
+        if tf.is_tensor(size) or size < count:
+            missing = tf.maximum(count - size, 0)  # Padding by nothing makes no copy.
+            x, hidden = _pad(x, axis, 0, missing), _pad(hidden, axis, 0, missing)
+    return stock.kernel_gradient(x, hidden, taps)
+
+
+def _kernel_gradient_by_planes(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
+    """One plane of the kernel at a time, for a hidden side that is too wide to fold."""
+    planes: list[tf.Tensor] = []
+    for offset in range(-(taps[0] // 2), taps[0] // 2 + 1):
+        # With a batch of one, these slices share their tensors' memory.
+        ahead, behind = slice(abs(offset), None), slice(None, -abs(offset) or None)
+        of_x, of_hidden = (ahead, behind) if offset > 0 else (behind, ahead)
+        left = _frames(graph.after(planes, x), of_x)
+        right = _frames(graph.after(planes, hidden), of_hidden)
+        planes.append(_kernel_gradient_2d(left, right, taps[1:]))
+    return tf.stack(planes)
+
+
+def _frames(x: tf.Tensor, part: slice) -> tf.Tensor:
+    return _flatten(x, 1)[part] if x.shape[0] == 1 else _flatten(x[:, part], 1)

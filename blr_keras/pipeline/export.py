@@ -1,0 +1,56 @@
+"""Export as a SavedModel, in TensorFlow Serving's layout."""
+
+import os
+from pathlib import Path
+
+import tensorflow as tf
+
+from blr_keras.errors import InputError
+from blr_keras.files import atomic
+from blr_keras.imaging import resample
+from blr_keras.layers.saving import FORMAT_VERSION
+from blr_keras.models.segmenter import Segmenter
+from blr_keras.ops import graph
+from blr_keras.pipeline import scene, stages
+from blr_keras.pipeline.saved import SavedPipeline
+
+
+def export(model: Segmenter, export_dir: str | os.PathLike[str]) -> Path:
+    """Writes the model as the next numbered version in `export_dir`, and returns that folder.
+
+    Its `serving_default` takes `volume`, float32 `(batch, *spatial, channels)` of any size and
+    scale, and returns `labels`, in the ids of the training masks, and `probabilities`. Loading it
+    needs only TensorFlow.
+    """
+    if not isinstance(model, Segmenter) or not model.built:
+        raise InputError(
+            "`export` takes a Segmenter that has been built or trained. For other models, use "
+            f"Keras's own `model.export`. Received: {model}"
+        )
+    folder = Path(export_dir)
+    if folder.is_file() or (folder / "saved_model.pb").exists():
+        raise InputError(f"{folder} must be a folder of numbered versions. Choose another path.")
+    saved = SavedPipeline.of(model)
+    ids, row = saved.coding.ids, stages.of_model(model) if model.pipeline else {}
+
+    def serve(volume: tf.Tensor) -> dict[str, tf.Tensor]:
+        if row:
+            seen = scene.of_tensor(volume, saved.grid).with_features(saved.features)
+            slices = stages.run(row, seen)[-1].whole()
+            probabilities = resample.move_axis(slices, 0, saved.grid.axis)
+        else:  # A network alone, which may have fewer than three spatial axes.
+            with graph.forward_only():
+                probabilities = tf.nn.softmax(model(volume))
+        labels = tf.gather(tf.constant(ids, tf.int32), tf.argmax(probabilities, axis=-1))
+        return {"labels": labels, "probabilities": probabilities}
+
+    shape = [None] * (model.input_spec.ndim - 1) + [model.input_spec.axes[-1]]
+    module = tf.Module()
+    module.serve = tf.function(serve, [tf.TensorSpec(shape, tf.float32, "volume")], autograph=False)
+    module.weights = list(module.serve.get_concrete_function().variables)
+    module.format_version = tf.Variable(FORMAT_VERSION, trainable=False)
+    versions = [int(path.name) for path in folder.glob("*") if path.name.isdecimal()]
+    target = folder / str(max(versions, default=0) + 1)
+    with atomic(target) as draft:  # A server must never see half a version.
+        tf.saved_model.save(module, str(draft), signatures=module.serve)
+    return target

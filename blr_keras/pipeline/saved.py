@@ -1,0 +1,110 @@
+"""All that `train` saves beside the coarse network, inside the same `.keras` file."""
+
+import dataclasses
+from typing import Any, Self
+
+import keras
+import tensorflow as tf
+
+from blr_keras.data import Coding
+from blr_keras.imaging import resample
+from blr_keras.imaging.features import PretrainedFeatures
+from blr_keras.layers import saving
+from blr_keras.models.segmenter import Segmenter
+from blr_keras.ops import graph
+from blr_keras.pipeline import scene
+from blr_keras.pipeline.grid import Grid
+
+
+@saving.register
+@dataclasses.dataclass(frozen=True, eq=False)
+class SavedPipeline:
+    """How a raw volume reaches the network, and what becomes of the network's answer.
+
+    Attributes:
+        coding: The user's ids and mask colours.
+        views, mirror: As for `Coarse`.
+        follows_motion: Whether a prediction is steadied with that of the neighbouring slices.
+        follows_edges: Whether it is enlarged along the edges of the full-size slices.
+    """
+
+    grid: Grid
+    coding: Coding
+    views: int = 1
+    mirror: bool = False
+    follows_motion: bool = False
+    follows_edges: bool = False
+    features: PretrainedFeatures | None = None
+
+    @classmethod
+    def of(cls, model: Segmenter) -> "SavedPipeline":
+        """The model's own or, for one that `train` did not make, the plainest."""
+        if isinstance(model.pipeline, SavedPipeline):
+            return model.pipeline
+        ids = tuple(range(model.architecture.num_classes))
+        return cls(Grid(standardize=model.standardize), Coding(ids))
+
+    def around(self, network: Segmenter) -> Segmenter:
+        """One float32 model for raw volumes, with this pipeline and that network's weights."""
+        return _copy(network, network.lift.kernel.shape[0] - self.added_channels, pipeline=self)
+
+    @property
+    def layers(self) -> list[keras.Layer]:
+        return [self.features] if self.features else []
+
+    @property
+    def added_channels(self) -> int:
+        return len(self.coding.ids) if self.features else 0
+
+    def prepare(self, volume: tf.Tensor) -> tf.Tensor:
+        return scene.of_tensor(volume, self.grid).with_features(self.features).working.whole()
+
+    def restore(self, logits: tf.Tensor, volume: tf.Tensor) -> tf.Tensor:
+        if self.grid.size:
+            plane = self.grid.slices_first(graph.shape_of(volume)[1:4])[1:]
+            logits = resample.resize(logits, (None, *plane))
+        return resample.move_axis(logits, 0, self.grid.axis)
+
+    def get_config(self) -> dict[str, Any]:
+        axis, size = self.grid.axis, self.grid.size
+        usage = {
+            "standardize": self.grid.standardize,
+            "slice_axis": axis,
+            "working_size": (*size[:axis], None, *size[axis:]) if size else (),
+            "views": self.views,
+            "mirror": self.mirror,
+            "follows_motion": self.follows_motion,
+            "follows_edges": self.follows_edges,
+            "coding": self.coding.to_config(),
+        }
+        return {"usage": usage, "features": self.features and self.features.get_config()}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        usage, features = dict(config["usage"]), config["features"]
+        size = tuple(filter(None, usage.pop("working_size"))) or None
+        return cls(
+            Grid(usage.pop("slice_axis"), size, usage.pop("standardize")),
+            Coding.from_config(usage.pop("coding")),
+            features=features and PretrainedFeatures.from_config(features),
+            **usage,
+        )
+
+
+def bare_network(model: Segmenter) -> Segmenter:
+    """A copy of the model's network alone, which takes prepared volumes."""
+    return _copy(model, model.lift.kernel.shape[0], standardize=False)
+
+
+def copy_weights(source: Segmenter, target: Segmenter) -> None:
+    """Copies the network's weights, whatever pipeline either model has."""
+    for name in ("lift", "stack", "head"):
+        getattr(target, name).set_weights(getattr(source, name).get_weights())
+
+
+def _copy(model: Segmenter, channels: int, **options: Any) -> Segmenter:
+    design = dataclasses.asdict(model.architecture)
+    copy = Segmenter(**design, **options, dtype="float32", name="segmenter")
+    copy.build((None,) * (model.input_spec.ndim - 1) + (channels,))
+    copy_weights(model, copy)
+    return copy

@@ -1,0 +1,78 @@
+"""An input as every stage may look at it: at its own size, and prepared on the working grid."""
+
+import dataclasses
+from typing import Generic, TypeVar
+
+import numpy as np
+import tensorflow as tf
+
+from blr_keras.data import Source
+from blr_keras.imaging import resample
+from blr_keras.imaging.features import PretrainedFeatures
+from blr_keras.models.preparation import CONSTANT_WITHIN
+from blr_keras.ops import graph
+from blr_keras.pipeline.grid import Grid
+from blr_keras.pipeline.slices import InGraph, Slices, Stream
+
+S = TypeVar("S", bound=Slices)
+
+
+@dataclasses.dataclass(frozen=True)
+class Scene(Generic[S]):
+    """Each has its slice axis first.
+
+    Attributes:
+        native: The raw values.
+        images: Those at the working size, standardised.
+        working: What the coarse network takes: any pretrained features, then `images`.
+    """
+
+    native: S
+    images: S
+    working: S
+
+    def with_features(self, layer: PretrainedFeatures | None) -> "Scene[S]":
+        if layer is None:
+            return self
+
+        def of_slice(native: tf.Tensor, image: tf.Tensor) -> tf.Tensor:
+            logits = layer.of_slice(native, graph.shape_of(image)[:2])
+            return tf.concat([tf.stop_gradient(logits), image], axis=-1)
+
+        working = self.native.map(lambda *pair: graph.by_slice(of_slice, *pair), self.images)
+        return dataclasses.replace(self, working=working.kept())
+
+
+def of_source(source: Source, grid: Grid) -> Scene[Stream]:
+    """Streams a file. Only slices of another axis than the first need it whole, to turn it."""
+    if grid.axis:
+        return _prepared(Stream.of(np.moveaxis(source.read(), grid.axis, 0)), grid)
+    return _prepared(Stream(source.shape[0], source.frames), grid)
+
+
+def of_tensor(volumes: tf.Tensor, grid: Grid) -> Scene[InGraph]:
+    return _prepared(InGraph(resample.move_axis(volumes, grid.axis, 0)), grid)
+
+
+def _prepared(native: S, grid: Grid) -> Scene[S]:
+    images = native.resized(grid.size or ()).kept()
+    images = _standardized(images).kept() if grid.standardize else images
+    return Scene(native, images, images)
+
+
+def _standardized(volume: S) -> S:
+    """Mean 0 and variance 1 for each channel, from each slice's moments. A constant one gets 0."""
+    lows, highs, means, variances = tf.unstack(volume.map(_moments).whole(), axis=2)
+    low, high = tf.reduce_min(lows, 1), tf.reduce_max(highs, 1)
+    varies = high - low > CONSTANT_WITHIN * tf.abs(high)
+    variance = tf.reduce_mean(variances, 1) + tf.math.reduce_variance(means, 1)
+    scale = tf.cast(varies, tf.float64) / tf.sqrt(tf.where(varies, variance, 1))
+    mean, scale = (x[:, None, None, None] for x in (tf.reduce_mean(means, 1), scale))
+    return volume.map(lambda x: tf.cast((tf.cast(x, tf.float64) - mean) * scale, x.dtype))
+
+
+def _moments(x: tf.Tensor) -> tf.Tensor:
+    # With the pixels last, the reductions run along contiguous rows, many times faster.
+    x = tf.cast(tf.transpose(x, [0, 1, 4, 2, 3]), tf.float64)
+    reductions = tf.reduce_min, tf.reduce_max, tf.reduce_mean, tf.math.reduce_variance
+    return tf.stack([reduce(x, [3, 4]) for reduce in reductions], axis=2)

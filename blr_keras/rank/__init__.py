@@ -1,0 +1,1 @@
+"""Changing the block rank during training."""

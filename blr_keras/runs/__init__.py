@@ -1,0 +1,1 @@
+"""A run from end to end: its inputs, its folder, its checkpoints and its results."""

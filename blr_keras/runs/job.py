@@ -1,0 +1,99 @@
+"""A `train` run from opened inputs to a folder of results."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from absl import logging
+
+from blr_keras import files
+from blr_keras.layers.stability import ADVICE
+from blr_keras.models.segmenter import Segmenter
+from blr_keras.pipeline import model_file, prediction
+from blr_keras.pipeline.saved import SavedPipeline
+from blr_keras.runs import checkpoints, folder, inputs, results
+from blr_keras.runs.inputs import Input
+from blr_keras.training.loop import strategies
+from blr_keras.training.loop.phases import Records
+from blr_keras.training.loop.state import Checkpoint, RunState
+from blr_keras.training.settings import Settings
+from blr_keras.training.trainer import Trainer
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """What a run has been asked to do. `flag_file` gives the text that records settled settings."""
+
+    inputs: Sequence[Input]
+    settings: Settings
+    output: folder.RunFolder
+    identity: dict[str, str]
+    checkpoint: Checkpoint | None
+    flag_file: Callable[[Settings], str]
+    init_from: Path | None
+    strategy: str
+    checkpoint_seconds: float
+    tensorboard: bool
+    probabilities: bool
+
+
+def run(job: Job) -> list[str]:
+    """Trains, writes every result, and returns the lines to show."""
+    strategy = strategies.create(job.strategy, job.settings)
+    start = model_file.load(job.init_from) if job.init_from else None
+    items = inputs.reconcile(job.inputs, SavedPipeline.of(start).coding if start else None)
+    settings = Settings(**job.checkpoint.state.picked) if job.checkpoint else job.settings
+    trainer = Trainer([i.source for i in items], [i.labels for i in items], settings, start)
+    state = RunState(job.identity, dataclasses.asdict(trainer.settings))
+    state = job.checkpoint.state if job.checkpoint else state
+    if not strategies.is_chief(strategy):
+        trainer.fit(state, Records(), job.checkpoint, strategy)
+        return []
+
+    path = job.output.path
+    job.output.prepare()
+    logs = path / folder.LOGS if job.tensorboard else None
+    save = functools.partial(checkpoints.save, path / folder.CHECKPOINT)
+    records = Records(True, save, job.checkpoint_seconds, logs)
+    model = trainer.fit(state, records, job.checkpoint, strategy)
+    job.output.clear_results()
+    with files.atomic(path / folder.MODEL) as draft:
+        model.save(draft)
+    files.write_text(path / folder.FLAG_FILE, job.flag_file(trainer.settings))
+    lines = _write_results(job, items, trainer, model, state)
+    job.output.finish()
+    if state.unstable:
+        logging.warning("In part of this run: %s Check the masks with care.", ADVICE)
+    return [*lines, f"Results are in {path}"]
+
+
+def _write_results(
+    job: Job, items: Sequence[Input], trainer: Trainer, model: Segmenter, state: RunState
+) -> list[str]:
+    lines, all_scores, root = [], {}, job.output.path
+    for item, seen in zip(items, trainer.scenes, strict=True):
+        logging.info("Predicting %s.", item.name)
+        path = root / folder.INPUTS / item.name if len(items) > 1 else root
+        predicted = prediction.predict(model, item.source, seen=seen)
+        results.write_masks(path, item, predicted, job.probabilities)
+        scores = results.score(path, item, predicted.classes())
+        suggested = results.write_report(path, item, seen.images.stored(), predicted, scores, state)
+        if scores:
+            all_scores[item.name] = scores
+            lines.append(f"{item.name}: {results.summary(scores)}")
+        elif suggested:
+            lines.append(
+                f"{item.name}: the slices most worth labelling next are "
+                f"{_slice_names(item, suggested)}. Then train again into a new folder, with "
+                f"--init_from={root / folder.MODEL}"
+            )
+    if all_scores and len(items) > 1:
+        results.write_mean_scores(root, all_scores)
+    return lines
+
+
+def _slice_names(item: Input, indices: Sequence[int]) -> str:
+    if item.source.is_sequence and item.labels.axis == 0:
+        return ", ".join(item.source.frame_names[index] for index in indices)
+    return f"{', '.join(map(str, indices))} of axis {item.labels.axis}, counted from 0"

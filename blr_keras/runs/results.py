@@ -1,0 +1,97 @@
+"""Writing one input's masks, scores and pictures."""
+
+import itertools
+import json
+import statistics
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from absl import logging
+
+from blr_keras import evaluation, files
+from blr_keras.data.formats.source import stack
+from blr_keras.pipeline.prediction import Prediction
+from blr_keras.pipeline.spool import Spool
+from blr_keras.runs import folder
+from blr_keras.runs.destinations import Destinations
+from blr_keras.runs.inputs import Input
+from blr_keras.training.loop.state import RunState
+from blr_keras.training.settings import Settings
+
+_HEADLINES = ("j", "f", "dice", "two_class_iou")
+
+
+def write_masks(path: Path, item: Input, prediction: Prediction, probabilities: bool) -> None:
+    """Writes the prediction in the input's own form."""
+    source, masks = item.source, path / folder.MASKS
+    Destinations(
+        masks if source.is_sequence else masks / source.path.name,
+        path / (folder.PROBABILITIES + source.probabilities_suffix) if probabilities else None,
+        path / folder.OVERLAY if source.is_sequence and source.shape[0] > 1 else None,
+    ).write(prediction, source, item.labels.coding)
+
+
+def score(path: Path, item: Input, classes: np.ndarray) -> evaluation.Scores | None:
+    """Scores the unlabelled slices, if there is truth."""
+    if item.truth is None:
+        return None
+    labels, excluded = item.labels, item.labels.drawn
+    if item.truth.axis == labels.axis and set(item.truth.indices) <= set(excluded):
+        logging.warning("Every slice with truth has labels too, so the scores flatter the model.")
+        excluded = ()
+    scores = evaluation.score(
+        classes, labels.coding, item.truth, exclude=excluded, axis=labels.axis
+    )
+    _write_json(path, {**scores.to_json(), "excluded_frames": list(map(int, excluded))})
+    return scores
+
+
+def write_mean_scores(path: Path, scores: Mapping[str, evaluation.Scores]) -> None:
+    means = {key: statistics.fmean(getattr(s, key) for s in scores.values()) for key in _HEADLINES}
+    _write_json(path, {**means, "inputs": {name: s.to_json() for name, s in scores.items()}})
+
+
+def write_report(
+    path: Path,
+    item: Input,
+    slices: np.ndarray | Spool,
+    prediction: Prediction,
+    scores: evaluation.Scores | None,
+    state: RunState,
+) -> list[int]:
+    """Draws the report, and returns the slices most worth labelling next."""
+    labels, uncertainty = item.labels, prediction.uncertainty()
+    suggested = evaluation.suggest_slices(uncertainty, labels.drawn)
+    volume = np.moveaxis(stack(slices, slices.shape, np.float16), 0, labels.axis)
+    aspect = None
+    if item.source.spacing:
+        aspect = list(np.multiply(item.source.spacing, item.source.shape[:3]) / volume.shape[:3])
+    phases = Settings(**state.picked).phases()
+    masks = [plane.argmax(axis=-1).astype(np.uint8) for plane in prediction.working]
+    report = evaluation.Report(
+        title=f"{item.name}: {summary(scores)}" if scores else item.name,
+        volume=volume,
+        masks=np.moveaxis(np.stack(masks), 0, labels.axis),
+        coding=labels.coding,
+        axis=labels.axis,
+        labelled=labels.drawn,
+        losses=state.losses,
+        ranks=state.ranks,
+        uncertainty=uncertainty,
+        j_by_slice=scores.j_by_slice if scores else None,
+        suggested=suggested,
+        aspect=aspect,
+        phase_starts=list(itertools.accumulate(phase.steps for phase in phases[:-1])),
+    )
+    evaluation.write_report(path / folder.REPORT, report)
+    return suggested
+
+
+def summary(scores: evaluation.Scores) -> str:
+    return f"J {scores.j:.3f}, F {scores.f:.3f}, Dice {scores.dice:.3f} on {scores.frames} slices"
+
+
+def _write_json(path: Path, value: Any) -> None:
+    files.write_text(path / folder.METRICS, json.dumps(value, indent=2) + "\n")

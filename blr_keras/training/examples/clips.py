@@ -1,0 +1,75 @@
+"""Training data at the working size, with the labelled axis first."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from blr_keras.data import Labels
+from blr_keras.imaging.resample import resize_array
+from blr_keras.pipeline.spool import Spool
+
+_TILE = 4
+_HELD_OUT_SHARE = 0.15
+
+
+@dataclasses.dataclass(frozen=True)
+class Clip:
+    """A standardised volume and its targets.
+
+    A target gives, for each pixel of a slice, the share that each class covers. That keeps edges
+    finer than the working grid, and thin scribbles. Where the shares sum to 0, nothing is known.
+    """
+
+    volume: np.ndarray | Spool  # (slices, height, width, channels)
+    targets: dict[int, np.ndarray]  # slice -> (height, width, classes)
+    stand_ins: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
+    is_colour: bool = False  # Photographs rather than a scan.
+
+    @functools.cached_property
+    def has_outlines(self) -> bool:
+        """Whether the labels are whole masks rather than scribbles."""
+        return max(target.sum(axis=-1).mean() for target in self.targets.values()) > 0.5
+
+    def shown(self, indices: np.ndarray) -> np.ndarray:
+        """Some neighbouring slices as training sees them: a stand-in replaces its slice."""
+        images = self.volume[indices[0] : indices[-1] + 1][indices - indices[0]]
+        for index in self.stand_ins.keys() & set(indices):
+            images[indices == index] = self.stand_ins[index]
+        return images
+
+
+def labelled(volume: np.ndarray | Spool, labels: Labels) -> Clip:
+    classes = np.arange(len(labels.coding.ids))
+    targets = {
+        index: resize_array(mask[..., None] == classes, volume.shape[1:3])
+        for index, mask in sorted(labels.slices.items())
+    }
+    return Clip(volume, targets)
+
+
+def survival(labels: Labels, size: Sequence[int]) -> float:
+    """The least IoU of a class with itself shrunk and enlarged, over a few labelled slices."""
+    classes = np.arange(len(labels.coding.ids))
+    shared, either = np.zeros((2, len(classes)))
+    masks = list(labels.slices.values())
+    for mask in masks[:: -(-len(masks) // 4)]:
+        drawn = mask[..., None] == classes
+        shares = resize_array(resize_array(drawn, size), mask.shape)
+        kept = (shares.argmax(axis=-1)[..., None] == classes) & (mask >= 0)[..., None]
+        shared += (kept & drawn).sum(axis=(0, 1))
+        either += (kept | drawn).sum(axis=(0, 1))
+    return float(np.min(shared[either > 0] / either[either > 0], initial=1))
+
+
+def hold_out(clip: Clip, seed: int) -> tuple[Clip, Clip]:
+    """Splits the labels by small tiles: three labelled frames cannot spare a whole one."""
+    rng = np.random.default_rng(seed)
+    rows, columns = (np.arange(size) // _TILE for size in clip.volume.shape[1:3])
+    kept, held = {}, {}
+    for index, target in clip.targets.items():
+        tiles = rng.random((rows[-1] + 1, columns[-1] + 1, 1)) < _HELD_OUT_SHARE
+        chosen = tiles[rows][:, columns]
+        kept[index], held[index] = target * ~chosen, target * chosen
+    return dataclasses.replace(clip, targets=kept), dataclasses.replace(clip, targets=held)

@@ -1,0 +1,162 @@
+"""Random training examples. Each is a function of the seed and the step alone.
+
+So a resumed run needs no stored random state, and any number of workers agree on the batch.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from blr_keras.models.preparation import round_up
+from blr_keras.training.examples.clips import Clip
+from blr_keras.training.recipe import Augmentation
+
+Batch = tuple[tf.Tensor, tf.Tensor]
+
+# Turning and zooming blur. A network that sees only blurred examples misreads the sharp input.
+_SHARP_SHARE = 0.3
+_PASTE_CHANCE, _PASTE_SHIFT = 0.8, 0.3
+_CROWDED = 0.3  # No more is pasted once objects cover this share of an example.
+_PIECE = 8  # Slices warped at a time, so that no temporary is as large as the clip.
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """Draws `(volumes, targets)`: up to `depth` slices of up to `crop` pixels, around labels."""
+
+    clips: Sequence[Clip]
+    depth: int
+    batch_size: int
+    cell: tuple[int, ...]
+    augmentation: Augmentation
+    seed: int
+    crop: Sequence[int] | None = None
+
+    def dataset(self, first_step: int) -> tf.data.Dataset:
+        def batches() -> Iterator[Batch]:
+            return map(self.batch, itertools.count(first_step))
+
+        clip = self.clips[0]
+        shapes = zip(*map(self.shape, self.clips), strict=True)
+        sizes = [self.batch_size, *(s[0] if len(set(s)) == 1 else None for s in shapes)]
+        channels = clip.volume.shape[-1], next(iter(clip.targets.values())).shape[-1]
+        signature = tuple(tf.TensorSpec([*sizes, count]) for count in channels)
+        options = tf.data.Options()
+        options.autotune.enabled = False  # It would hold further batches, each as large as a clip.
+        options.experimental_distribute.auto_shard_policy = (
+            tf.data.experimental.AutoShardPolicy.DATA
+        )
+        return tf.data.Dataset.from_generator(batches, output_signature=signature).with_options(
+            options
+        )
+
+    def batch(self, step: int) -> Batch:
+        clip = self.clips[step % len(self.clips)]
+        rngs = [np.random.default_rng([self.seed, step, i]) for i in range(self.batch_size)]
+        with tf.device("CPU:0"):
+            volumes, targets = zip(*(self._example(clip, rng) for rng in rngs), strict=True)
+            return tf.stack(volumes), tf.stack(targets)
+
+    def shape(self, clip: Clip) -> tuple[int, ...]:
+        return tuple(map(round_up, self._extent(clip), self.cell))
+
+    def _extent(self, clip: Clip) -> tuple[int, ...]:
+        sizes = clip.volume.shape[:-1]
+        return tuple(map(min, sizes, (self.depth, *(self.crop or sizes[1:]))))
+
+    def _example(self, clip: Clip, rng: np.random.Generator) -> Batch:
+        """Pasting shows the objects against backgrounds that no labelled slice has them on."""
+        volume, targets = self._warped(clip, rng, self.augmentation.shift)
+        for _ in range(self.augmentation.pastes if clip.has_outlines else 0):
+            if rng.random() > _PASTE_CHANCE or _objects(targets).mean() > _CROWDED:
+                continue
+            other, shares = self._warped(clip, rng, _PASTE_SHIFT)
+            if _objects(shares).mean() <= _CROWDED:
+                cover, shares = _objects(shares), np.array(shares)
+                shares[..., 0] = 0
+                volume = cover * np.asarray(other) + (1 - cover) * np.asarray(volume)
+                targets = shares + (1 - cover) * np.asarray(targets)
+        # `tf.stack` would convert arrays a number at a time.
+        return tf.convert_to_tensor(volume), tf.convert_to_tensor(targets)
+
+    def _warped(self, clip: Clip, rng: np.random.Generator, reach: float) -> Batch:
+        depth, *plane = self.shape(clip)
+        anchor = _labelled_slice(clip, rng)
+        slices = self._window(len(clip.volume), anchor, depth, rng)
+        size = self._extent(clip)[1:]
+        transform = self._transform(_corner(clip.targets[anchor], size, rng), size, reach, rng)
+        strength, channels = self.augmentation.intensity, clip.volume.shape[-1]
+        gain, offset = strength * (
+            rng.uniform(-1, 1, (2, 1)) + rng.uniform(-0.5, 0.5, (2, channels))
+        )
+        pieces = []
+        for part in np.split(slices.clip(0, len(clip.volume) - 1), range(_PIECE, depth, _PIECE)):
+            images = _warp(clip.shown(part), transform, plane, "REFLECT")
+            pieces.append(images * np.exp(gain) + 2 * offset)
+        places = [[place] for place, index in enumerate(slices) if index in clip.targets]
+        known = np.stack([clip.targets[slices[place]] for (place,) in places])
+        known = _warp(known, transform, plane, "CONSTANT")
+        targets = tf.scatter_nd(places, known, [depth, *known.shape[1:]])
+        return tf.concat(pieces, axis=0), targets
+
+    def _window(self, length: int, anchor: int, depth: int, rng: np.random.Generator) -> np.ndarray:
+        """The slices of one example. A shift keeps labels from one place in the coarsest voxel."""
+        start = np.clip(anchor - rng.integers(depth), 0, max(0, length - depth))
+        start += rng.integers(self.cell[0]) - self.cell[0] // 2
+        return np.clip(start, anchor - depth + 1, anchor) + np.arange(depth)
+
+    def _transform(
+        self, corner: np.ndarray, size: Sequence[int], reach: float, rng: np.random.Generator
+    ) -> list[float]:
+        """The affine map from an example's (x, y) to the clip's, in TensorFlow's eight numbers."""
+        limits = self.augmentation
+        angle = np.radians(rng.uniform(-1, 1) * limits.degrees)
+        matrix = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        matrix *= limits.zoom ** rng.uniform(-1, 1)
+        if limits.shear:
+            matrix = matrix @ (np.eye(2) + limits.shear * rng.uniform(-1, 1, (2, 2)))
+        if rng.random() < _SHARP_SHARE:
+            matrix = np.eye(2)
+        if limits.mirror and rng.random() < 0.5:
+            matrix[:, 0] *= -1
+        centre = (np.array(size[::-1]) - 1) / 2
+        cell = np.array(self.cell[:0:-1])
+        shift = rng.integers(cell) - cell // 2
+        shift = shift + np.round(rng.uniform(-2, 2, 2) * reach * centre)
+        offset = corner[::-1] + centre + shift - matrix @ centre
+        return [*matrix[0], offset[0], *matrix[1], offset[1], 0.0, 0.0]
+
+
+def _objects(targets: tf.Tensor) -> np.ndarray:
+    """The share of each pixel that is labelled, and is not background."""
+    return np.asarray(targets)[..., 1:].sum(axis=-1, keepdims=True)
+
+
+def _labelled_slice(clip: Clip, rng: np.random.Generator) -> int:
+    # The root keeps a scribble in play beside a full slice, and a stray line from crowding it.
+    weights = np.sqrt([target.sum(dtype=float) + 1e-6 for target in clip.targets.values()])
+    return rng.choice(list(clip.targets), p=weights / weights.sum())
+
+
+def _corner(target: np.ndarray, size: Sequence[int], rng: np.random.Generator) -> np.ndarray:
+    """Where a crop starts that holds a labelled pixel. Each class present is as likely."""
+    room = np.subtract(target.shape[:2], size)
+    if not room.any() or not target.any():
+        return np.zeros(2, int)
+    covered = target[..., rng.choice(np.flatnonzero(target.any(axis=(0, 1))))]
+    pixel = np.unravel_index(rng.choice(np.flatnonzero(covered)), covered.shape)
+    return np.clip(pixel - np.round(rng.uniform(0.2, 0.8, 2) * size), 0, room)
+
+
+def _warp(images: np.ndarray, transform: list[float], size: Sequence[int], fill: str) -> tf.Tensor:
+    return tf.raw_ops.ImageProjectiveTransformV3(
+        images=images,
+        transforms=np.array([transform], np.float32),
+        output_shape=size,
+        fill_value=0.0,
+        interpolation="BILINEAR",
+        fill_mode=fill,
+    )

@@ -1,0 +1,1 @@
+"""Taking the steps: loss, optimizer, callbacks and devices."""

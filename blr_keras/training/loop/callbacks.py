@@ -1,0 +1,117 @@
+"""What a run does between steps. An epoch of `fit` is one step here."""
+
+import dataclasses
+import math
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+from absl import logging
+
+from blr_keras.errors import TrainingError
+from blr_keras.layers.stability import ADVICE
+from blr_keras.ops import graph
+from blr_keras.rank.adaptive_rank import AdaptiveRank
+from blr_keras.training.examples.sampler import Batch
+from blr_keras.training.loop.loss import cross_entropy_and_dice
+from blr_keras.training.loop.state import Checkpoint, RunState
+
+_WAY_OUT = "Train again with a lower --learning_rate."
+
+
+class Watch(keras.callbacks.Callback):
+    """Records each step, warns when the states stop reconstructing, and stops on NaN or Inf."""
+
+    def __init__(self, state: RunState) -> None:
+        super().__init__()
+        self._state = state
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        self.model.stack.gauge.prints = False
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        stack, state = self.model.stack, self._state
+        error = logs["reconstruction_error"] = stack.reconstruction_error
+        if not math.isfinite(logs["loss"]):
+            raise self._diverged(f"The loss is {logs['loss']} at step {epoch + 1}")
+        if not state.unstable and not error <= stack.gauge.tolerance:
+            state.unstable = True
+            logging.warning(
+                "Step %d: %s (Relative error %.2g.) %s", epoch + 1, ADVICE, error, _WAY_OUT
+            )
+        state.losses.append(float(logs["loss"]))
+        state.ranks.append(self.model.rank)
+
+    def on_train_end(self, logs: Any = None) -> None:
+        if not all(np.isfinite(weight).all() for weight in self.model.get_weights()):
+            raise self._diverged("The weights are no longer finite")
+
+    def _diverged(self, symptom: str) -> TrainingError:
+        half = self.model.compute_dtype == "float16"
+        return TrainingError(
+            f"{symptom}: the kernels grew until the leapfrog became unstable and its states "
+            f"overflowed. {_WAY_OUT}{' Or use --precision=float32.' if half else ''}"
+        )
+
+
+class Validate(keras.callbacks.Callback):
+    """Logs `val_loss` every `period` steps. Unlike `validation_data`, it suits every strategy."""
+
+    def __init__(self, batches: Sequence[Batch], period: int) -> None:
+        super().__init__()
+        self._batches, self._period = batches, period
+        self._traces: dict[int, Callable] = {}
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        if (epoch + 1) % self._period == 0:
+            fresh = tf.function(self._loss, autograph=False, reduce_retracing=True)
+            loss = self._traces.setdefault(self.model.rank, fresh)
+            logs["val_loss"] = statistics.fmean(float(loss(*batch)) for batch in self._batches)
+
+    def _loss(self, volumes: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
+        with graph.forward_only():
+            return tf.reduce_mean(cross_entropy_and_dice(targets, self.model(volumes)))
+
+
+class SaveCheckpoint(keras.callbacks.Callback):
+    """Saves when `seconds` have passed since the last time, and at the end of each phase."""
+
+    def __init__(
+        self,
+        save: Callable[[Checkpoint], None],
+        seconds: float,
+        state: RunState,
+        rank: AdaptiveRank,
+    ) -> None:
+        super().__init__()
+        self._save, self._seconds, self._state, self._rank = save, seconds, state, rank
+        self._saved = time.monotonic()
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        if time.monotonic() - self._saved >= self._seconds or epoch + 1 == self.params["epochs"]:
+            self._state.trend = dataclasses.asdict(self._rank.trend)
+            optimizer = [variable.numpy() for variable in self.model.optimizer.variables]
+            checkpoint = Checkpoint(self._state, self.model.get_weights(), optimizer)
+            self._save(checkpoint)
+            self._saved = time.monotonic()
+
+
+class TensorBoardScalars(keras.callbacks.Callback):
+    """Writes the logs for TensorBoard. Keras's own callback needs that package just to write."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self._writer = tf.summary.create_file_writer(str(folder))
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        with self._writer.as_default(step=epoch + 1):
+            for name, value in logs.items():
+                tag = tf.compat.v1.SummaryMetadata.PluginData(plugin_name="scalars")
+                metadata = tf.compat.v1.SummaryMetadata(plugin_data=tag)
+                tf.summary.write(name, tf.cast(value, tf.float32), metadata=metadata)
+        self._writer.flush()

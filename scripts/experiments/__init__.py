@@ -1,0 +1,1 @@
+"""The paper's tables and figure, and the benchmarks."""

@@ -1,0 +1,122 @@
+"""Scores the default recipe beside what a user might pick instead, on the same labels and size.
+
+  python scripts/experiments/accuracy.py --davis_dir=DAVIS --output_dir=runs/accuracy
+  python scripts/experiments/accuracy.py --input=scan.nii.gz --truth=labels.nii.gz \
+      --label_frames=4,12,20 --size=native --output_dir=runs/accuracy
+
+A DAVIS clip is cut to a multiple of eight frames, 72 at most, and labelled at 4/72, 29/72 and 64/72
+of its length. Only unlabelled slices are scored.
+"""
+
+import collections
+import hashlib
+import statistics
+import sys
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+sys.path.insert(0, str(Path(__file__).absolute().parents[2]))
+
+from blr_keras import data
+from blr_keras.cli import options, runtime
+from blr_keras.cli.main import run
+from blr_keras.data.davis_files import DavisFiles
+from blr_keras.errors import InputError
+from blr_keras.imaging import feature_weights
+from blr_keras.runs import inputs
+from blr_keras.training.recipe import RECIPES
+from blr_keras.training.settings import Settings
+from scripts.experiments.records import once
+
+RESUMPTION = "The same command keeps the finished runs, and does the rest."
+
+_METHODS = ("interpolation", "forest", "unet", "dinov2", "default", "features")
+_MEANS = {
+    "j": "Mean J",
+    "jitter": "Jitter",
+    "enlarged_j": "J, merely enlarged",
+    "full_j": "J, full size",
+    "full_f": "F, full size",
+    "full_dice": "Dice, full size",
+}
+
+FLAGS, _define = options.new_flags()
+_define.path("davis_dir", None, "DAVIS as a zip or folder.")
+_define.list("sequences", None, "The DAVIS sequences, if not all.")
+_define.path("input", None, "A video or volume, in place of DAVIS.")
+_define.path("truth", None, "Its masks for every slice.")
+_define.numbers("label_frames", None, "The slices whose masks are the labels.")
+_define.integer("label_axis", 0, "The axis of those slices.", lower_bound=0, upper_bound=2)
+_define.path("output_dir", None, "The folder for each run's result.")
+_define.list("methods", ",".join(_METHODS), "The methods to score.")
+_define.numbers("seeds", "0", "Each method runs once for each.")
+_define.string("size", "64x112", "The working size.")
+_define.integer("steps", None, "Training steps, if not the recipe's.", lower_bound=1)
+_define.string("features", feature_weights.DINOV2, "As for train.")
+
+
+def main() -> None:
+    options.require(FLAGS, "output_dir", "methods", "seeds")
+    if unknown := set(FLAGS.methods) - set(_METHODS):
+        raise InputError(f"There is no method {min(unknown)}. Choose from {list(_METHODS)}.")
+    settings = Settings(size=FLAGS.size, steps=FLAGS.steps)
+    if {"dinov2", "features"} & set(FLAGS.methods):
+        feature_weights.find(FLAGS.features)
+    openers = dict(_inputs(settings))
+    runtime.start_tensorflow()
+    from scripts.experiments.scoring.methods import Contest
+
+    # A result is kept only for the settings that made it.
+    paths = [path and path.resolve() for path in (FLAGS.davis_dir, FLAGS.input, FLAGS.truth)]
+    asked = paths, FLAGS.label_frames, FLAGS.label_axis, FLAGS.features, settings
+    digest = hashlib.sha256(repr((asked, RECIPES["default"])).encode()).hexdigest()[:12]
+    rows: dict[tuple[str, int], list[dict[str, float]]] = collections.defaultdict(list)
+    for name, opener in openers.items():
+        contest = cache(lambda opener=opener: Contest(opener(), settings, FLAGS.features))
+        for method in FLAGS.methods:
+            for seed in FLAGS.seeds:
+                work = partial(lambda c, *run: c().run(*run), contest, method, seed)
+                found = once(FLAGS.output_dir / digest, f"{name} {method} {seed}", work)
+                for row, scores in found.items():
+                    rows[row, seed].append(scores)
+    _print(list(openers), rows)
+
+
+def _inputs(settings: Settings) -> Iterator[tuple[str, Callable[[], inputs.Input]]]:
+    def opened(source: data.Source, masks: Any) -> inputs.Input:
+        frames = FLAGS.label_frames or inputs.usual_label_frames(source)
+        rules = data.LabelRules(frames, FLAGS.label_axis)
+        return inputs.reconcile([inputs.open_input(source, masks, masks, rules, settings)])[0]
+
+    def sequence(name: str, length: int) -> inputs.Input:
+        from blr_keras.data.davis import load_sequence
+
+        frames = min(72, length // 8 * 8) or length
+        return opened(*load_sequence(FLAGS.davis_dir, name, max_frames=frames))
+
+    if not FLAGS.davis_dir:
+        options.require(FLAGS, "input", "truth", "label_frames")
+        item = opened(data.open_volume(FLAGS.input), FLAGS.truth)
+        yield item.name, lambda: item
+        return
+    available = DavisFiles(FLAGS.davis_dir)
+    for name in FLAGS.sequences or sorted(available.sequences):
+        available.require(name)
+        yield name, partial(sequence, name, len(available.sequences[name]))
+
+
+def _print(names: list[str], rows: dict[tuple[str, int], list[dict[str, float]]]) -> None:
+    headings = ["Method", "Seed", *names, *_MEANS.values(), "Longest, s"]
+    print(f"| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
+    for (method, seed), scores in rows.items():
+        cells = [method, str(seed), *(f"{each['j']:.3f}" for each in scores)]
+        for key in _MEANS:
+            values = [each[key] for each in scores if key in each]
+            cells.append(f"{statistics.fmean(values):.3f}" if values else "")
+        print(f"| {' | '.join(cells)} | {max(each['seconds'] for each in scores):.0f} |")
+
+
+if __name__ == "__main__":
+    sys.exit(run(sys.modules[__name__], sys.argv[1:], "python scripts/experiments/accuracy.py"))

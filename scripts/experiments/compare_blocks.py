@@ -1,0 +1,149 @@
+"""Trains every kind of block, and Haar against checkerboard, on the same clips, and tabulates them.
+
+  python scripts/experiments/compare_blocks.py --davis_dir=DAVIS --output_dir=runs/blocks
+
+All get one recipe, Adam on a 3D network of two coarsenings, and three labelled frames a clip. Each
+triples or thirds its learning rate for as long as that lowers its training loss on the first clip.
+"""
+
+import dataclasses
+import functools
+import math
+import statistics
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).absolute().parents[2]))
+
+
+from blr_keras import data, evaluation
+from blr_keras.cli import options, runtime
+from blr_keras.cli.main import run
+from blr_keras.data.davis_files import DavisFiles
+from blr_keras.errors import InputError, TrainingError
+from blr_keras.models.architecture import Architecture, u_shape
+from blr_keras.models.block_kinds import BLOCKS
+from blr_keras.models.plan import Plan
+from blr_keras.runs import inputs
+from blr_keras.training.loop.state import RunState
+from blr_keras.training.recipe import RECIPES, Augmentation, Phase, Recipe
+from blr_keras.training.settings import Settings, whole_numbers
+from scripts.experiments.metering import segmenter
+from scripts.experiments.records import once
+
+RESUMPTION = "The same command keeps the finished runs, and does the rest."
+
+# Each variant's block and transform.
+_VARIANTS = {name: (name, "haar") for name in BLOCKS} | {"checkerboard": ("blr", "checkerboard")}
+_VARIED = Augmentation(shift=0.1, degrees=10.0, zoom=1.35, intensity=0.2, mirror=True)
+_RECIPE = Recipe(
+    levels=u_shape(2, 2, 3, 2, 2),
+    width=8,
+    rank=16,
+    learns_channel_maps=True,
+    phases=(
+        Phase("labelled slices", 297, 2, 1e-2, _VARIED, depth=1),
+        Phase("whole clip", 3, 1, 3e-4, _VARIED),
+    ),
+)
+_FIRST_RATE = 0.015
+_PAPER_SHAPE = (72, 240, 424)
+
+FLAGS, _define = options.new_flags()
+_define.path("davis_dir", None, "DAVIS as a zip or folder.")
+_define.path("output_dir", None, "The folder for each run's result.")
+_define.list("variants", ",".join(_VARIANTS), "The blocks to compare; checkerboard has BLR blocks.")
+_define.list("sequences", "horsejump-low,tennis,bear", "The clips; the first tunes the rate.")
+_define.integer("steps", 300, "Training steps in each run.", lower_bound=1)
+_define.integer("max_frames", 32, "Frames from the start of each clip.", lower_bound=1)
+_define.string("size", "64x112", "The working size for training.")
+_define.string("timed_shape", "32x128x224", "The input for step time and memory; none skips that.")
+
+Result = dict[str, float]
+
+
+def main() -> None:
+    options.require(FLAGS, "davis_dir", "output_dir", "sequences")
+    if unknown := set(FLAGS.variants) - set(_VARIANTS):
+        raise InputError(f"There is no variant {min(unknown)}. Choose from {list(_VARIANTS)}.")
+    shape = whole_numbers(FLAGS.timed_shape)
+    if FLAGS.timed_shape != "none" and not (shape and len(shape) == 3 and all(shape)):
+        raise InputError("--timed_shape takes none, or three sizes such as 32x128x224.")
+    available = DavisFiles(FLAGS.davis_dir)
+    for sequence in FLAGS.sequences:
+        available.require(sequence)
+    runtime.start_tensorflow()
+    headings = ["Block", "Weights", "Peak, states", "Step, s", "Rate", *FLAGS.sequences, "Mean J"]
+    headings.append("Paper's network, GB")
+    print(f"| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
+    for variant in FLAGS.variants:
+        print(f"| {' | '.join(_row(variant, shape))} |", flush=True)
+
+
+def _row(variant: str, shape: tuple[int, ...] | None) -> list[str]:
+    block, transform = _VARIANTS[variant]
+    recipe = RECIPES["comparison"] = dataclasses.replace(_RECIPE, transform=transform)
+    design = recipe.architecture(2, 3, (recipe.rank, recipe.rank), (1, 1, 1), block)
+
+    def trained(sequence: str, rate: float) -> Result:
+        settings = Settings(
+            "comparison", FLAGS.size, steps=FLAGS.steps, learning_rate=rate, block=block
+        )
+        name = f"{variant} {sequence} {FLAGS.max_frames}x{FLAGS.size} {FLAGS.steps} steps at {rate}"
+        return once(FLAGS.output_dir, name, lambda: _train(sequence, settings))
+
+    rate = _best_rate(lambda rate: trained(FLAGS.sequences[0], rate)["loss"])
+    scores = [trained(sequence, rate)["j"] for sequence in FLAGS.sequences]
+    costs = ["", ""]
+    if shape:
+        name = f"{variant} step {FLAGS.timed_shape}"
+        cost = once(FLAGS.output_dir, name, lambda: segmenter.measure(design, shape))
+        costs = [f"{cost['peak_states']:.1f}", f"{cost['seconds']:.1f}"]
+    return [
+        *(variant, f"{Plan(design, _PAPER_SHAPE).weights():,}", *costs, f"{rate:g}"),
+        *(f"{j:.3f}" for j in (*scores, statistics.fmean(scores))),
+        f"{Plan(Architecture(block=block), _PAPER_SHAPE).step_peak_bytes / 1e9:.1f}",
+    ]
+
+
+def _best_rate(loss: Callable[[float], float]) -> float:
+    """A rate with a lower loss than a third of it and three times it."""
+    rate = _FIRST_RATE
+    while (best := min((float(f"{rate * f:.6g}") for f in (1, 1 / 3, 3)), key=loss)) != rate:
+        rate = best
+    return rate
+
+
+@functools.cache
+def _open(sequence: str) -> inputs.Input:
+    from blr_keras.data.davis import load_sequence
+
+    source, masks = load_sequence(FLAGS.davis_dir, sequence, max_frames=FLAGS.max_frames)
+    rules = data.LabelRules(inputs.usual_label_frames(source))
+    return inputs.open_input(source, masks, masks, rules, Settings(size=FLAGS.size))
+
+
+def _train(sequence: str, settings: Settings) -> Result:
+    """The loss over the last fifth of the steps, and J on unlabelled frames at their own size."""
+    from blr_keras.pipeline import prediction
+    from blr_keras.training.loop.phases import Records
+    from blr_keras.training.trainer import Trainer
+
+    item, state = _open(sequence), RunState({}, {})
+    trainer = Trainer([item.source], [item.labels], settings)
+    try:
+        model = trainer.fit(state, Records())
+    except TrainingError:
+        return {"loss": math.inf, "j": math.nan}
+    plain = dataclasses.replace(trainer.pipeline, follows_edges=False).around(model)
+    classes = prediction.predict(plain, item.source, seen=trainer.scenes[0]).classes()
+    assert item.truth
+    scores = evaluation.score(classes, item.labels.coding, item.truth, exclude=item.labels.drawn)
+    return {"loss": statistics.fmean(state.losses[-len(state.losses) // 5 :]), "j": scores.j}
+
+
+if __name__ == "__main__":
+    sys.exit(
+        run(sys.modules[__name__], sys.argv[1:], "python scripts/experiments/compare_blocks.py")
+    )

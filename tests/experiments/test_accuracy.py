@@ -1,0 +1,54 @@
+import numpy as np
+
+from blr_keras import Segmenter
+from blr_keras.training.examples.clips import Clip
+from scripts.experiments.inflate import inflate
+from scripts.experiments.scoring import baselines
+from tests import processes, tiny
+
+RUN = """
+import runpy
+from tests import tiny
+tiny.RECIPES.update(tiny.TINY)
+runpy.run_module("scripts.experiments.accuracy", run_name="__main__", alter_sys=True)
+"""
+
+
+def test_interpolation_takes_a_disc_through_the_sizes_between():
+    radii = np.hypot(*np.indices((41, 41)) - 20)
+    targets = {index: np.eye(2)[1 * (radii < radius)] for index, radius in {1: 6, 5: 18}.items()}
+    found = baselines.interpolation(Clip(np.zeros((7, 41, 41, 1)), targets))
+    np.testing.assert_allclose(
+        np.sqrt(found[..., 1].sum(axis=(1, 2)) / np.pi), [6, 6, 9, 12, 15, 18, 18], atol=0.3
+    )
+
+
+def test_the_benchmark_scores_every_method_and_keeps_finished_runs(tmp_path):
+    clip, _ = tiny.write_clip(tmp_path)
+    flags = [clip, f"--truth={tmp_path / 'truth.npy'}", "--label_frames=1,4", "--size=native"]
+    flags += ["--steps=60", f"--features={tiny.write_dinov2(tmp_path)}", f"--output_dir={tmp_path}"]
+    table, errors = processes.python("-c", RUN, *flags)
+    rows = [line.split("|") for line in table.splitlines()[2:]]
+    js = {cells[1].strip(): float(cells[3]) for cells in rows}
+    assert errors.count("Running") == 6 and js["interpolation"] < 0.9
+    assert min(js["forest"], js["default"], js["features"]) > 0.9
+    assert min(js["unet"], js["dinov2"]) > 0.3
+    again, errors = processes.python("-c", RUN, *flags)
+    assert again == table and "Running" not in errors
+
+
+def test_an_inflated_network_agrees_with_the_flat_one_on_a_still_clip():
+    rng = np.random.default_rng(0)
+    flat = Segmenter(rank=2, max_rank=3, levels=[0, 1, 2, 1, 0], kernel_size=(1, 3, 3), axes=(1, 2))
+    flat.build((None, None, None, None, 3))
+    flat.set_weights([rng.normal(0, 0.1, weight.shape) for weight in flat.weights])
+    still = rng.normal(size=(1, 1, 8, 12, 3)).astype(np.float32).repeat(8, axis=1)
+    model = inflate(flat)
+    assert model.architecture.cell() == (4, 4, 4) and model.stack.blocks[2].kernel.shape == (
+        3,
+        3,
+        3,
+        384,
+        3,
+    )
+    np.testing.assert_allclose(model(still), flat(still), atol=1e-5)

@@ -1,0 +1,87 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from scipy import special
+
+import blr_keras as blr
+from blr_keras import data
+from blr_keras.imaging.resample import resize_array
+from blr_keras.pipeline import devices, prediction, spool
+from blr_keras.pipeline.coarse import Coarse
+from blr_keras.pipeline.grid import Grid
+from blr_keras.pipeline.saved import SavedPipeline
+from blr_keras.pipeline.slices import InGraph, Stream, Window
+
+
+def built(**options):
+    model = blr.Segmenter(2, 2, **{"levels": [1, 0], **options})
+    model.build((None, None, None, None, 2))
+    return model
+
+
+def probabilities(model, volume, **options):
+    return list(prediction.predict(model, data.array_source(volume), **options).probabilities())
+
+
+def test_every_view_is_put_back_where_it_came_from():
+    model = built(levels=[2, 0], standardize=False)
+    for block in model.stack.blocks:
+        block.kernel.assign(0 * block.kernel)  # The logits are now the input.
+    x = np.random.default_rng(0).normal(size=(2, 3, 6, 9, 2)).astype(np.float32)
+    found = Coarse(model, (4, 4, 4), views=8, mirror=True)(InGraph(tf.constant(x)), None)
+    np.testing.assert_allclose(found.whole(), special.softmax(x, axis=-1), atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_stream_gives_each_slice_once_with_all_its_context(seed):
+    rng = np.random.default_rng(seed)
+    depth, stride, margin = map(int, rng.integers([1, 1, 0], [14, 6, 4]))
+    x, y = rng.normal(size=(2, depth, 2, 3, 1)).astype(np.float32)
+
+    def sums(x, y):
+        return tf.nn.conv3d(x, tf.ones([2 * margin + 1, 1, 1, 1, 1]), [1] * 5, "SAME") * y
+
+    found = Stream.of(x).map(sums, Stream.of(y), window=Window(stride, margin))
+    expected = [x[max(0, i - margin) : i + margin + 1].sum(0) * y[i] for i in range(depth)]
+    np.testing.assert_allclose(list(found), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("depth", [41, 64])
+def test_windows_with_enough_context_give_the_whole_prediction(depth):
+    model, volume = built(), np.random.default_rng(0).normal(size=(depth, 4, 6, 2))
+    whole = special.softmax(model(volume[None])[0], axis=-1)
+    np.testing.assert_allclose(probabilities(model, volume, window=32), whole, atol=1e-5)
+
+
+@pytest.mark.parametrize(("axis", "size"), [(0, None), (0, (6, 4)), (2, (4, 6))])
+def test_streaming_and_the_export_both_resize_standardise_and_turn(
+    monkeypatch, tmp_path, axis, size
+):
+    monkeypatch.setattr(spool, "_IN_MEMORY_BYTES", 1)
+    network = built()
+    volume = np.random.default_rng(0).integers(0, 4096, (7, 11, 9, 2)) * np.arange(1, 10)[:, None]
+    slices = np.moveaxis(volume, axis, 0)
+    small = np.stack([resize_array(each, size or each.shape[:2]) for each in slices])
+    working = special.softmax(network(small[None])[0], axis=-1)
+    expected = np.stack([resize_array(each, slices.shape[1:3]) for each in working], axis)
+
+    model = SavedPipeline(Grid(axis, size), data.Coding((0, 1))).around(network)
+    np.testing.assert_allclose(probabilities(model, volume), expected, atol=1e-4)
+    exported = tf.saved_model.load(str(blr.export(model, tmp_path)))
+    served = exported.serve(np.float32(volume[None]))
+    np.testing.assert_allclose(served["probabilities"][0], expected, atol=1e-4)
+
+
+def test_a_clip_ten_times_as_long_is_predicted_in_the_same_memory(monkeypatch):
+    monkeypatch.setattr(spool, "_IN_MEMORY_BYTES", 1)
+    monkeypatch.setattr(devices, "memory", lambda: 100 * 2**20)
+    model, peaks = built(axes=(1, 2)), []
+    for depth in (40, 400):
+        source = data.array_source(np.broadcast_to(np.eye(128)[..., None], (depth, 128, 128, 2)))
+        tracemalloc.start()
+        assert sum(1 for _ in prediction.predict(model, source).frames()) == depth
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.5 * peaks[0]

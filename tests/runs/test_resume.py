@@ -1,0 +1,106 @@
+"""Real `train` processes, ended in every way, against one that ran undisturbed."""
+
+import json
+import resource
+import signal
+import socket
+import time
+
+import keras
+import numpy as np
+import pytest
+
+from blr_keras.runs import checkpoints
+from tests import processes, tiny
+
+
+def weights(folder):
+    return keras.saving.load_model(folder / "model.keras").get_weights()
+
+
+def steps_saved(folder):
+    path = folder / "checkpoint.npz"
+    return len(checkpoints.load(path).state.losses) if path.exists() else 0
+
+
+def interrupt(arguments, folder, step, how, status):
+    def listen():  # A test runner in the background hands down a deaf ear for Ctrl-C.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    process = processes.start("-m", "tests.tiny", *arguments, preexec_fn=listen)
+    while steps_saved(folder) < step and process.poll() is None:
+        time.sleep(0.01)
+    process.send_signal(how)
+    _, errors = processes.finish(process, status)
+    assert "Traceback" not in errors and not (folder / "model.keras").exists()
+    return errors
+
+
+def test_a_run_ended_at_any_moment_goes_on_to_the_same_weights(tmp_path, command):
+    flags = ["train", *tiny.write_clip(tmp_path), "--steps=160", "--rank=2,4"]
+    command(*flags, f"--output_dir={tmp_path / 'undisturbed'}")
+    folder = tmp_path / "run"
+    flags += [f"--output_dir={folder}", "--checkpoint_seconds=0"]
+
+    assert "same command goes on" in interrupt(flags, folder, 10, signal.SIGINT, 130)
+    size = (folder / "checkpoint.npz").stat().st_size
+    _, errors = processes.python(
+        *("-B", "-m", "tests.tiny", *flags),
+        status=1,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size // 2, size // 2)),
+    )
+    assert "Free some space" in errors and "Traceback" not in errors
+    interrupt(flags, folder, 80, signal.SIGKILL, -signal.SIGKILL)  # As the rank changes.
+    interrupt(flags, folder, 100, signal.SIGTERM, 130)
+
+    refusal = command(*flags, "--seed=1", "--label_frames=1", status=1).err
+    assert "--seed was 0 and is 1" in refusal and "the data of --labels differs" in refusal
+    saved = steps_saved(folder)
+    assert f"Going on from step {saved}" in command(*flags).err and saved >= 100
+    for ours, theirs in zip(weights(folder), weights(tmp_path / "undisturbed"), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-6)
+    assert not list(folder.glob(".partial*")) and not steps_saved(folder)
+
+
+def test_the_automatic_rank_remembers_across_an_interruption(tmp_path, command, monkeypatch):
+    flags = ["train", *tiny.write_clip(tmp_path), "--steps=10", "--rank=auto"]
+    flags += ["--learning_rate=1e-9", "--checkpoint_seconds=0", f"--output_dir={tmp_path / 'run'}"]
+    save, trends = checkpoints.save, []
+
+    def save_then_stop(path, checkpoint):
+        save(path, checkpoint)
+        trends.append(checkpoint.state.trend["validation_losses"])
+        if len(trends) in (2, 3):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(checkpoints, "save", save_then_stop)
+    command(*flags, status=130)
+    command(*flags, status=130)
+    assert len(trends[2]) == 3 and trends[2][:2] == trends[1]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.mark.parametrize("strategy", ["mirrored", "multi_worker"])
+def test_two_devices_or_workers_reach_the_weights_of_one(tmp_path, command, strategy):
+    flags = ["train", *tiny.write_clip(tmp_path), "--steps=6", "--rank=2,4", "--batch_size=2"]
+    flags += ["--size=native", "--recipe=paper"]
+    shared = [*flags, f"--strategy={strategy}", f"--output_dir={tmp_path / 'two'}"]
+    cluster = {"worker": [f"127.0.0.1:{free_port()}" for _ in range(2)]}
+    tasks = [{"cluster": cluster, "task": {"type": "worker", "index": index}} for index in (0, 1)]
+    envs = [{"TF_CONFIG": json.dumps(task)} for task in tasks]
+    envs = envs if strategy == "multi_worker" else [{"TWO_DEVICES": "1"}]
+    workers = [processes.start("-m", "tests.tiny", *shared, env=env) for env in envs]
+    try:
+        command(*flags, f"--output_dir={tmp_path / 'one'}")
+        for worker in workers:
+            processes.finish(worker)
+    finally:
+        for worker in workers:
+            worker.kill()
+    for ours, theirs in zip(weights(tmp_path / "two"), weights(tmp_path / "one"), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=2e-5)
