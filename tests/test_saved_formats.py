@@ -20,6 +20,10 @@ FORMATS = [Path(make.__file__).parent / f"format_{n}" for n in range(1, FORMAT_V
 every_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 
 
+def version(folder):
+    return FORMATS.index(folder) + 1
+
+
 @every_format
 def test_models_and_weights_compute_what_they_did(folder):
     expected = np.load(folder / "expected.npz")
@@ -39,8 +43,9 @@ def test_models_and_weights_compute_what_they_did(folder):
 @every_format
 def test_a_checkpoint_goes_on_to_the_model_of_its_run(folder, tmp_path, command):
     shutil.copy(folder / "checkpoint.npz", tmp_path)
-    flags = [*tiny.write_clip(tmp_path), *make.FLAGS, f"--output_dir={tmp_path}"]
-    assert "Going on from step 30" in command("train", *flags).err
+    flags = [*tiny.write_clip(tmp_path), *make.flags_of(version(folder))]
+    place = {1: "from step 30 of", 2: "from step 20 of the fine"}[version(folder)]
+    assert place in command("train", *flags, f"--output_dir={tmp_path}").err
     expected = np.load(folder / "expected.npz")
     logits = keras.saving.load_model(tmp_path / "model.keras")(expected["video"])
     np.testing.assert_allclose(logits, expected["logits"], atol=2e-2)
@@ -49,7 +54,21 @@ def test_a_checkpoint_goes_on_to_the_model_of_its_run(folder, tmp_path, command)
 @every_format
 def test_a_flag_file_still_parses(folder):
     parse(train.FLAGS, [f"--flagfile={folder / 'train.flags'}"])
-    assert (train.FLAGS.size, train.FLAGS.window, train.FLAGS.rank) == ("12x16", 1, "2,4")
+    assert (train.FLAGS.window, train.FLAGS.rank) == (1, "2,4")
+    assert train.FLAGS.size == make.SIZES[version(folder)]
+    assert train.FLAGS.recipe == {1: "default", 2: "slices"}[version(folder)]
+
+
+@every_format
+def test_a_model_predicts_with_all_its_stages(folder, tmp_path, command):
+    outputs = [f"--output={tmp_path / 'masks'}", f"--probabilities={tmp_path / 'found.npy'}"]
+    command("predict", f"--model={folder}", *tiny.write_clip(tmp_path), *outputs)
+    found = np.load(tmp_path / "found.npy")
+    assert np.mean(np.take(tiny.IDS, found.argmax(-1)) == tiny.clip()[1]) > 0.9
+    if version(folder) > 1:
+        np.testing.assert_allclose(
+            found, np.load(folder / "expected.npz")["probabilities"], atol=0.05
+        )
 
 
 def test_importing_the_package_before_keras_is_enough_to_load_a_model():

@@ -11,9 +11,13 @@ from safetensors.numpy import save_file
 from blr_keras.cli.main import main
 from blr_keras.training.recipe import RECIPES
 
-_DEFAULT = RECIPES["default"]
+_DEFAULT, _SLICES = RECIPES["default"], RECIPES["slices"]
+_SMALL = {"levels": (1, 0), "width": 4, "rank": 4}
 TINY = {
-    "default": dataclasses.replace(_DEFAULT, levels=(1, 0), width=4, rank=4),
+    "slices": dataclasses.replace(
+        _SLICES, **_SMALL, fine=dataclasses.replace(_SLICES.fine, **_SMALL)
+    ),
+    "default": dataclasses.replace(_DEFAULT, **_SMALL),
     "paper": dataclasses.replace(RECIPES["paper"], levels=(1, 0), rank=4),
 }
 IDS = (0, 3, 7)

@@ -3,12 +3,15 @@
 import functools
 import types
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from absl import flags
 
 from blr_keras.errors import InputError
 from blr_keras.training.settings import whole_numbers
+
+if TYPE_CHECKING:
+    from blr_keras.data import LabelRules
 
 
 class _PathParser(flags.ArgumentParser):
@@ -41,6 +44,18 @@ def new_flags() -> tuple[flags.FlagValues, types.SimpleNamespace]:
     }
     bound = {kind: functools.partial(f, flag_values=values) for kind, f in definers.items()}
     return values, types.SimpleNamespace(**bound)
+
+
+def define_label_rules(define: types.SimpleNamespace) -> None:
+    define.numbers("label_frames", None, "Use only the masks of these slices, counted from 0.")
+    define.integer("unlabelled_id", None, "The id of unlabelled voxels, as around scribbles.")
+    define.bool("sparse_labels", False, "Slices that hold only zeros are unlabelled.")
+
+
+def label_rules(values: flags.FlagValues, axis: int | None) -> "LabelRules":
+    from blr_keras.data import LabelRules  # The commands that read no files start without it.
+
+    return LabelRules(values.label_frames, axis, values.unlabelled_id, values.sparse_labels)
 
 
 def define_reading(define: types.SimpleNamespace) -> None:

@@ -6,6 +6,7 @@ If a run is interrupted, the same command goes on from its last checkpoint.
 """
 
 import dataclasses
+import time
 from pathlib import Path
 
 from blr_keras import data
@@ -28,14 +29,12 @@ _define.paths("truth", None, "Masks to score against, never to train on; one for
 _define.path("output_dir", None, "The folder for the model, masks and report.")
 _define.path("davis_dir", None, "DAVIS as a zip or folder, in place of input, labels and truth.")
 _define.list("sequence", None, "The DAVIS sequences to use, if not bear.")
-_define.numbers("label_frames", None, "Use only the masks of these slices, counted from 0.")
 _define.integer(
     "label_axis", None, "The axis of the labelled slices.", lower_bound=0, upper_bound=2
 )
-_define.integer("unlabelled_id", None, "The id of unlabelled voxels, as around scribbles.")
-_define.bool("sparse_labels", False, "Slices that hold only zeros are unlabelled.")
+options.define_label_rules(_define)
 options.define_reading(_define)
-_define.enum("recipe", "default", list(RECIPES), "The network and how it is trained.")
+_define.enum("recipe", "auto", ["auto", *RECIPES], "The networks and how they are trained.")
 _define.enum("block", "blr", list(BLOCKS), "The layer of each step.")
 _define.string("features", None, "Add pretrained features: dinov2, or a folder with its weights.")
 _define.string("size", "auto", "The slices' working size: auto, native, or such as 64x112.")
@@ -43,7 +42,8 @@ _define.string(
     "crop", None, "The most of a slice in one step, such as 64x112, if not the recipe's."
 )
 _define.integer("window", None, "For --recipe=paper: the most slices in a step, if not all.")
-_define.integer("steps", None, "Training steps in all, if not the recipe's number.")
+_define.integer("steps", None, "The coarse network's steps, if not the recipe's number.")
+_define.float("minutes", None, "Take as many steps as let the run end in about this time.")
 _define.string("rank", None, "The block rank: such as 8, a schedule such as 4,8, or auto.")
 _define.float("learning_rate", None, "The peak learning rate, if not the recipe's.")
 _define.integer("batch_size", None, "Examples in a step, over all devices, if not the recipe's.")
@@ -58,6 +58,7 @@ _define.bool("overwrite", False, "Replace an earlier run in the output folder.")
 
 
 def main() -> None:
+    started = time.monotonic()
     options.require(FLAGS, "output_dir")
     settings = Settings(**{f.name: getattr(FLAGS, f.name) for f in dataclasses.fields(Settings)})
     start = model_file.find(FLAGS.init_from) if FLAGS.init_from else None
@@ -95,6 +96,7 @@ def main() -> None:
             checkpoint_seconds=FLAGS.checkpoint_seconds,
             tensorboard=FLAGS.tensorboard,
             probabilities=FLAGS.probabilities,
+            started=started,
         )
     )
     for line in lines:
@@ -102,9 +104,7 @@ def main() -> None:
 
 
 def _rules() -> data.LabelRules:
-    return data.LabelRules(
-        FLAGS.label_frames, FLAGS.label_axis, FLAGS.unlabelled_id, FLAGS.sparse_labels
-    )
+    return options.label_rules(FLAGS, FLAGS.label_axis)
 
 
 def _open_files(settings: Settings) -> list[inputs.Input]:
@@ -150,7 +150,7 @@ def _flag_file(settled: Settings) -> str:
     picked, pairs = settled.explicit().as_flags(), []
     for name in FLAGS:
         value = picked.get(name) or FLAGS[name].value
-        if value is None or value is False or name == "overwrite":
+        if value is None or value is False or name in ("overwrite", "minutes"):
             continue
         for each in value if name in ("input", "labels", "truth") else [value]:
             if isinstance(each, tuple | list):

@@ -1,6 +1,7 @@
 """The region and boundary measures of DAVIS (Perazzi et al., CVPR 2016), on 2D boolean masks."""
 
 import math
+from statistics import fmean
 
 import numpy as np
 
@@ -11,6 +12,13 @@ def jaccard(predicted: np.ndarray, true: np.ndarray) -> float:
     """Returns J, the intersection over the union; 1 if both masks are empty."""
     union = np.count_nonzero(predicted | true)
     return float(np.count_nonzero(predicted & true) / union) if union else 1.0
+
+
+def mean_jaccard(predicted: np.ndarray, labelled: np.ndarray) -> float | None:
+    """Returns the mean J of the classes above 0 that either shows, where `labelled` is not -1."""
+    predicted, labelled = predicted[labelled >= 0], labelled[labelled >= 0]
+    shown = [k for k in np.union1d(predicted, labelled) if k]
+    return fmean(jaccard(predicted == k, labelled == k) for k in shown) if shown else None
 
 
 def boundary_f(predicted: np.ndarray, true: np.ndarray) -> float:

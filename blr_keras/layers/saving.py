@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import keras
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 register = keras.saving.register_keras_serializable(package="blr_keras")
 

@@ -36,7 +36,7 @@ def export(model: Segmenter, export_dir: str | os.PathLike[str]) -> Path:
     def serve(volume: tf.Tensor) -> dict[str, tf.Tensor]:
         if row:
             seen = scene.of_tensor(volume, saved.grid).with_features(saved.features)
-            slices = stages.run(row, seen)[-1].whole()
+            slices = stages.run(row, seen).whole()
             probabilities = resample.move_axis(slices, 0, saved.grid.axis)
         else:  # A network alone, which may have fewer than three spatial axes.
             with graph.forward_only():

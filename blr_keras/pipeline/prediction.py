@@ -1,11 +1,13 @@
 """Predicting an input from a file or an array, and giving the result back along its own axes."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
+from itertools import chain
 
 import numpy as np
 
-from blr_keras.data import Source, require_memory
+from blr_keras.data import Labels, Source, require_memory
 from blr_keras.data.formats.source import stack
 from blr_keras.errors import InputError
 from blr_keras.models.segmenter import Segmenter
@@ -13,40 +15,65 @@ from blr_keras.pipeline import scene, stages, windows
 from blr_keras.pipeline.saved import SavedPipeline
 from blr_keras.pipeline.scene import Scene
 from blr_keras.pipeline.slices import Stream
+from blr_keras.pipeline.spool import Spool
+from blr_keras.pipeline.stages.tie import Tie
 
 
 @dataclasses.dataclass(frozen=True)
 class Prediction:
-    """Class probabilities on the working grid and at full size, as slices of `axis`."""
+    """
+    Attributes:
+        slices: Class probabilities at full size, as slices of `axis`. Each pass computes them anew.
+        expected_errors: For each slice, the 1 - J that left-out labels let one expect, if any do.
+    """
 
-    working: Stream
-    full_size: Stream
+    slices: Stream
     axis: int
+    expected_errors: np.ndarray | None = None
 
     @classmethod
     def of(cls, row: Mapping[str, stages.Stage], seen: Scene[Stream], axis: int) -> "Prediction":
-        *_, working, full_size = stages.run(row, seen)
-        return cls(working, full_size, axis)
+        tie = row.get("tie")
+        errors = tie.expected_errors(seen) if isinstance(tie, Tie) else None
+        return cls(stages.run(row, seen), axis, errors)
 
     def probabilities(self) -> Iterator[np.ndarray]:
         """The input's frames, which are the slices of its first axis."""
-        if not self.axis:
-            return iter(self.full_size)
-        first = next(iter(self.full_size))
-        whole = stack(self.full_size, (len(self.full_size), *first.shape), np.float32)
-        return iter(np.moveaxis(whole, 0, self.axis))
+        return self._as_frames(iter(self.slices))
 
     def frames(self) -> Iterator[np.ndarray]:
         """The frames' class indices."""
-        for frame in self.probabilities():
-            yield frame.argmax(axis=-1).astype(np.min_scalar_type(frame.shape[-1]))
+        return self._as_frames(iter(self.masks))
 
     def classes(self) -> np.ndarray:
-        return np.stack(list(self.frames()))
+        return np.moveaxis(self.masks[:], 0, self.axis)
+
+    @property
+    def masks(self) -> Spool:
+        """The slices' class indices."""
+        return self._decided[0]
 
     def uncertainty(self) -> np.ndarray:
         """For each slice, the mean chance that a pixel's class is wrong, by the model's account."""
-        return np.array([1 - plane.max(axis=-1).mean() for plane in self.working])
+        return np.array(self._decided[1])
+
+    @functools.cached_property
+    def _decided(self) -> tuple[Spool, list[float]]:
+        doubts: list[float] = []
+
+        def decide(plane: np.ndarray) -> np.ndarray:
+            mask = plane.argmax(axis=-1)
+            doubts.append(1 - np.take_along_axis(plane, mask[..., None], -1).mean())
+            return mask.astype(np.min_scalar_type(plane.shape[-1]))
+
+        return Spool(map(decide, self.slices), dtype=None), doubts
+
+    def _as_frames(self, slices: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        if not self.axis:
+            return slices
+        first = next(slices)
+        whole = stack(chain([first], slices), (len(self.slices), *first.shape), first.dtype)
+        return iter(np.moveaxis(whole, 0, self.axis))
 
 
 def check_input(model: Segmenter, source: Source) -> None:
@@ -63,9 +90,20 @@ def check_input(model: Segmenter, source: Source) -> None:
 
 
 def predict(
-    model: Segmenter, source: Source, window: int | None = None, seen: Scene[Stream] | None = None
+    model: Segmenter,
+    source: Source,
+    window: int | None = None,
+    *,
+    labels: Labels | None = None,
+    follows: bool | None = None,
+    seen: Scene[Stream] | None = None,
 ) -> Prediction:
-    """`seen` is the source as training has prepared it, if it has."""
+    """
+    Args:
+        labels: Any of this source's, in the model's coding and on its axis.
+        follows: Whether to follow the motion between slices, if not as the model's recipe does.
+        seen: The source as training has prepared it, if it has.
+    """
     check_input(model, source)
     saved = SavedPipeline.of(model)
     grid = saved.grid
@@ -75,8 +113,8 @@ def predict(
             f"Turning {source.path} to the model's axis {grid.axis}",
             "Take fewer frames with --max_frames.",
         )
-    row = stages.of_model(
-        model, windows.choose(model.architecture, grid.shape(source.shape), window)
-    )
+    chosen = windows.choose(model.architecture, grid.shape(source.shape), window)
+    follows = saved.follows_motion if follows is None else follows
+    row = stages.of_model(model, chosen, labels, follows)
     seen = seen or scene.of_source(source, grid).with_features(saved.features)
     return Prediction.of(row, seen, grid.axis)

@@ -24,8 +24,10 @@ class SavedPipeline:
     Attributes:
         coding: The user's ids and mask colours.
         views, mirror: As for `Coarse`.
-        follows_motion: Whether a prediction is steadied with that of the neighbouring slices.
+        follows_motion: Whether a prediction follows the motion between slices.
         follows_edges: Whether it is enlarged along the edges of the full-size slices.
+        fine: The fine stage's network.
+        expected_error: The 1 - J to expect of all these on an unlabelled slice, if that is known.
     """
 
     grid: Grid
@@ -35,6 +37,8 @@ class SavedPipeline:
     follows_motion: bool = False
     follows_edges: bool = False
     features: PretrainedFeatures | None = None
+    fine: Segmenter | None = None
+    expected_error: float | None = None
 
     @classmethod
     def of(cls, model: Segmenter) -> "SavedPipeline":
@@ -50,7 +54,7 @@ class SavedPipeline:
 
     @property
     def layers(self) -> list[keras.Layer]:
-        return [self.features] if self.features else []
+        return [layer for layer in (self.features, self.fine) if layer]
 
     @property
     def added_channels(self) -> int:
@@ -75,6 +79,8 @@ class SavedPipeline:
             "mirror": self.mirror,
             "follows_motion": self.follows_motion,
             "follows_edges": self.follows_edges,
+            "expected_error": self.expected_error,
+            "fine": self.fine and keras.saving.serialize_keras_object(self.fine),
             "coding": self.coding.to_config(),
         }
         return {"usage": usage, "features": self.features and self.features.get_config()}
@@ -82,10 +88,12 @@ class SavedPipeline:
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
         usage, features = dict(config["usage"]), config["features"]
+        fine = usage.pop("fine", None)
         size = tuple(filter(None, usage.pop("working_size"))) or None
         return cls(
             Grid(usage.pop("slice_axis"), size, usage.pop("standardize")),
             Coding.from_config(usage.pop("coding")),
+            fine=fine and keras.saving.deserialize_keras_object(fine),
             features=features and PretrainedFeatures.from_config(features),
             **usage,
         )
@@ -94,6 +102,13 @@ class SavedPipeline:
 def bare_network(model: Segmenter) -> Segmenter:
     """A copy of the model's network alone, which takes prepared volumes."""
     return _copy(model, model.lift.kernel.shape[0], standardize=False)
+
+
+def frozen(network: Segmenter) -> Segmenter:
+    """A float32 copy that neither `fit` nor `AdaptiveRank` changes, for a later stage."""
+    copy = _copy(network, network.lift.kernel.shape[0], standardize=False, trainable=False)
+    copy.name = "fine"
+    return copy
 
 
 def copy_weights(source: Segmenter, target: Segmenter) -> None:

@@ -1,6 +1,8 @@
 """An input as every stage may look at it: at its own size, and prepared on the working grid."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -12,6 +14,7 @@ from blr_keras.imaging.features import PretrainedFeatures
 from blr_keras.models.preparation import CONSTANT_WITHIN
 from blr_keras.ops import graph
 from blr_keras.pipeline.grid import Grid
+from blr_keras.pipeline.motion import Motion, plane_for
 from blr_keras.pipeline.slices import InGraph, Slices, Stream
 
 S = TypeVar("S", bound=Slices)
@@ -23,13 +26,20 @@ class Scene(Generic[S]):
 
     Attributes:
         native: The raw values.
-        images: Those at the working size, standardised.
+        sharp: Those standardised.
+        images: Those at the working size.
         working: What the coarse network takes: any pretrained features, then `images`.
     """
 
     native: S
+    sharp: S
     images: S
     working: S
+
+    @functools.cached_property
+    def motion(self: "Scene[Stream]") -> Motion:
+        native, working = (next(iter(each)).shape[:2] for each in (self.native, self.images))
+        return Motion(self.sharp, plane_for(native, working))
 
     def with_features(self, layer: PretrainedFeatures | None) -> "Scene[S]":
         if layer is None:
@@ -43,11 +53,15 @@ class Scene(Generic[S]):
         return dataclasses.replace(self, working=working.kept())
 
 
-def of_source(source: Source, grid: Grid) -> Scene[Stream]:
+def slices_of(source: Source, axis: int) -> Stream:
     """Streams a file. Only slices of another axis than the first need it whole, to turn it."""
-    if grid.axis:
-        return _prepared(Stream.of(np.moveaxis(source.read(), grid.axis, 0)), grid)
-    return _prepared(Stream(source.shape[0], source.frames), grid)
+    if axis:
+        return Stream.of(np.moveaxis(source.read(), axis, 0))
+    return Stream(source.shape[0], source.frames)
+
+
+def of_source(source: Source, grid: Grid) -> Scene[Stream]:
+    return _prepared(slices_of(source, grid.axis), grid)
 
 
 def of_tensor(volumes: tf.Tensor, grid: Grid) -> Scene[InGraph]:
@@ -56,11 +70,14 @@ def of_tensor(volumes: tf.Tensor, grid: Grid) -> Scene[InGraph]:
 
 def _prepared(native: S, grid: Grid) -> Scene[S]:
     images = native.resized(grid.size or ()).kept()
-    images = _standardized(images).kept() if grid.standardize else images
-    return Scene(native, images, images)
+    if not grid.standardize:
+        return Scene(native, native, images, images)
+    standardize = _standardizer(images)
+    images = images.map(standardize).kept()
+    return Scene(native, native.map(standardize), images, images)
 
 
-def _standardized(volume: S) -> S:
+def _standardizer(volume: Slices) -> Callable[[tf.Tensor], tf.Tensor]:
     """Mean 0 and variance 1 for each channel, from each slice's moments. A constant one gets 0."""
     lows, highs, means, variances = tf.unstack(volume.map(_moments).whole(), axis=2)
     low, high = tf.reduce_min(lows, 1), tf.reduce_max(highs, 1)
@@ -68,7 +85,7 @@ def _standardized(volume: S) -> S:
     variance = tf.reduce_mean(variances, 1) + tf.math.reduce_variance(means, 1)
     scale = tf.cast(varies, tf.float64) / tf.sqrt(tf.where(varies, variance, 1))
     mean, scale = (x[:, None, None, None] for x in (tf.reduce_mean(means, 1), scale))
-    return volume.map(lambda x: tf.cast((tf.cast(x, tf.float64) - mean) * scale, x.dtype))
+    return lambda x: tf.cast((tf.cast(x, tf.float64) - mean) * scale, x.dtype)
 
 
 def _moments(x: tf.Tensor) -> tf.Tensor:

@@ -70,7 +70,9 @@ class RunFolder:
             if self._overwrite:
                 return None
             raise
-        logging.info("Going on from step %d of %s.", len(checkpoint.state.losses), path)
+        steps = len((checkpoint.fine or checkpoint).state.losses)
+        stage = "the fine network in " if checkpoint.fine else ""
+        logging.info("Going on from step %d of %s%s.", steps, stage, path)
         return checkpoint
 
     def clear_results(self) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -36,6 +37,7 @@ class Job:
     checkpoint_seconds: float
     tensorboard: bool
     probabilities: bool
+    started: float  # By `time.monotonic`.
 
 
 def run(job: Job) -> list[str]:
@@ -45,6 +47,8 @@ def run(job: Job) -> list[str]:
     items = inputs.reconcile(job.inputs, SavedPipeline.of(start).coding if start else None)
     settings = Settings(**job.checkpoint.state.picked) if job.checkpoint else job.settings
     trainer = Trainer([i.source for i in items], [i.labels for i in items], settings, start)
+    if settings.minutes:
+        trainer.settings = trainer.within(60 * settings.minutes - (time.monotonic() - job.started))
     state = RunState(job.identity, dataclasses.asdict(trainer.settings))
     state = job.checkpoint.state if job.checkpoint else state
     if not strategies.is_chief(strategy):
@@ -75,10 +79,12 @@ def _write_results(
     for item, seen in zip(items, trainer.scenes, strict=True):
         logging.info("Predicting %s.", item.name)
         path = root / folder.INPUTS / item.name if len(items) > 1 else root
-        predicted = prediction.predict(model, item.source, seen=seen)
+        predicted = prediction.predict(model, item.source, labels=item.labels, seen=seen)
         results.write_masks(path, item, predicted, job.probabilities)
-        scores = results.score(path, item, predicted.classes())
+        scores = results.score(path, item, predicted)
         suggested = results.write_report(path, item, seen.images.stored(), predicted, scores, state)
+        if (expected := results.expected_j(item, predicted)) is not None:
+            lines.append(f"{item.name}: from left-out labels, expect a J of about {expected:.2f}")
         if scores:
             all_scores[item.name] = scores
             lines.append(f"{item.name}: {results.summary(scores)}")

@@ -33,7 +33,7 @@ def write_masks(path: Path, item: Input, prediction: Prediction, probabilities: 
     ).write(prediction, source, item.labels.coding)
 
 
-def score(path: Path, item: Input, classes: np.ndarray) -> evaluation.Scores | None:
+def score(path: Path, item: Input, prediction: Prediction) -> evaluation.Scores | None:
     """Scores the unlabelled slices, if there is truth."""
     if item.truth is None:
         return None
@@ -42,10 +42,19 @@ def score(path: Path, item: Input, classes: np.ndarray) -> evaluation.Scores | N
         logging.warning("Every slice with truth has labels too, so the scores flatter the model.")
         excluded = ()
     scores = evaluation.score(
-        classes, labels.coding, item.truth, exclude=excluded, axis=labels.axis
+        prediction.classes(), labels.coding, item.truth, exclude=excluded, axis=labels.axis
     )
-    _write_json(path, {**scores.to_json(), "excluded_frames": list(map(int, excluded))})
+    more = {"excluded_frames": list(map(int, excluded)), "expected_j": expected_j(item, prediction)}
+    _write_json(path, scores.to_json() | more)
     return scores
+
+
+def expected_j(item: Input, prediction: Prediction) -> float | None:
+    """The mean J to expect on the slices that are not wholly labelled. It needs no truth."""
+    if prediction.expected_errors is None:
+        return None
+    errors = np.delete(prediction.expected_errors, item.labels.whole)
+    return 1 - float(errors.mean()) if errors.size else None
 
 
 def write_mean_scores(path: Path, scores: Mapping[str, evaluation.Scores]) -> None:
@@ -69,7 +78,11 @@ def write_report(
     if item.source.spacing:
         aspect = list(np.multiply(item.source.spacing, item.source.shape[:3]) / volume.shape[:3])
     phases = Settings(**state.picked).phases()
-    masks = [plane.argmax(axis=-1).astype(np.uint8) for plane in prediction.working]
+    rows, columns = (
+        (2 * np.arange(small) + 1) * size // (2 * small)
+        for small, size in zip(slices.shape[1:3], prediction.masks.shape[1:], strict=True)
+    )
+    masks = [mask[rows][:, columns] for mask in prediction.masks]
     report = evaluation.Report(
         title=f"{item.name}: {summary(scores)}" if scores else item.name,
         volume=volume,

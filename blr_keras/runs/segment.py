@@ -1,6 +1,7 @@
 """The whole job as one call on arrays."""
 
 import os
+import time
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -24,8 +25,9 @@ def segment(
     steps: int | None = None,
     rank: int | Sequence[int] | str | None = None,
     seed: int = 0,
-    recipe: str = "default",
+    recipe: str = "auto",
     features: str | os.PathLike[str] | None = None,
+    minutes: float | None = None,
     verbose: bool = True,
 ) -> np.ndarray:
     """Trains a network on the labelled slices, and returns masks for the whole input.
@@ -35,7 +37,7 @@ def segment(
         labels: `{index: mask}` for some slices, or an array for all. Masks hold whole ids, with
             255 for unlabelled pixels; masks of only 0 and 255 mean background and object.
         axis: The axis that those indices count along.
-        size, steps, rank, seed, recipe, features: As the flags of `blr-keras train`.
+        size, steps, rank, seed, recipe, features, minutes: As the flags of `blr-keras train`.
         verbose: Whether to show progress on standard error.
 
     Returns:
@@ -43,11 +45,16 @@ def segment(
     """
     if axis not in range(3):
         raise InputError(f"axis must be 0, 1 or 2, not {axis!r}.")
+    started = time.monotonic()
     features = os.fspath(features) if features else None
-    settings = Settings(recipe, size, steps=steps, rank=rank, seed=seed, features=features)
+    settings = Settings(
+        recipe, size, steps=steps, rank=rank, seed=seed, features=features, minutes=minutes
+    )
     source = data.array_source(video, "video")
     known = data.labels_from_arrays(labels, source.shape, axis)
     trainer = Trainer([source], [known], settings)
+    if minutes:
+        trainer.settings = trainer.within(60 * minutes - (time.monotonic() - started))
     model = trainer.fit(RunState({}, {}), Records(progress=verbose))
-    classes = prediction.predict(model, source, seen=trainer.scenes[0]).classes()
+    classes = prediction.predict(model, source, labels=known, seen=trainer.scenes[0]).classes()
     return known.coding.to_ids(classes)

@@ -12,8 +12,6 @@ from blr_keras.models.architecture import (
     u_shape,
 )
 
-VIEWS = 8  # Shifted copies that a prediction averages.
-
 
 @dataclasses.dataclass(frozen=True)
 class Augmentation:
@@ -37,6 +35,8 @@ class Phase:
     """A run of steps on one kind of example, with a warm-up and a cosine decay of its own.
 
     An example is up to `depth` slices of up to `side` pixels each way, around labels. None is all.
+    A `trial` leaves some labelled slices out, and ends by scoring the network on them. It has no
+    decay, since the next phase goes on from it.
     """
 
     name: str
@@ -46,6 +46,7 @@ class Phase:
     augmentation: Augmentation
     depth: int | None = None
     side: int | None = None
+    trial: bool = False
 
     def extent(self, shape: Sequence[int]) -> tuple[int, ...]:
         """The part of an input of `shape` that one example takes."""
@@ -54,6 +55,8 @@ class Phase:
 
     def learning_rate_at(self, step: int) -> float:
         warm_up = min(1.0, (step + 1) / min(10, self.steps))
+        if self.trial:
+            return self.learning_rate * warm_up
         return self.learning_rate * warm_up * (1 + math.cos(math.pi * step / self.steps)) / 2
 
 
@@ -63,7 +66,10 @@ class Recipe:
     Attributes:
         first_scale: The norm of each row of K before training.
         muon: Whether the kernels take Muon's steps rather than Adam's.
-        follows_motion: As in `SavedPipeline`.
+        follows_motion, views: As in `SavedPipeline`.
+        areas: The working sizes that `--size=auto` picks from by the data alone, in pixels.
+            Without any, it weighs the device's speed too.
+        fine: How the fine stage's network is trained, if there is one.
     """
 
     levels: tuple[int, ...]
@@ -76,6 +82,9 @@ class Recipe:
     first_scale: float = 1.0
     muon: bool = False
     follows_motion: bool = False
+    views: int = 8
+    areas: tuple[int, ...] = ()
+    fine: "Recipe | None" = None
 
     @property
     def starts_flat(self) -> bool:
@@ -86,11 +95,15 @@ class Recipe:
     def mirrors(self) -> bool:
         return self.phases[0].augmentation.mirror
 
+    @property
+    def steps(self) -> int:
+        return sum(phase.steps for phase in self.phases)
+
     def phases_for(self, steps: int | None) -> tuple[Phase, ...]:
         """The phases, stretched to `steps` in all. Each keeps a step if there are enough."""
-        usual = sum(phase.steps for phase in self.phases)
+        usual = self.steps
         steps = steps or usual
-        first, *rest = self.phases[:steps]
+        first, *rest = self.phases[-steps:]
         rest = [dataclasses.replace(s, steps=max(1, s.steps * steps // usual)) for s in rest]
         return dataclasses.replace(first, steps=steps - sum(s.steps for s in rest)), *rest
 
@@ -99,7 +112,7 @@ class Recipe:
         classes: int,
         channels: int,
         ranks: tuple[int, int],
-        spacing: Sequence[float],
+        spacing: Sequence[float] = (1, 1, 1),
         block: str = "blr",
     ) -> Architecture:
         """The network for data of this kind; `spacing` starts with the axis of the slices."""
@@ -119,7 +132,36 @@ class Recipe:
 
 _VARIED = Augmentation(0.1, 25.0, 1.35, intensity=0.05, mirror=True, shear=0.15, pastes=2)
 
+_NEAR_EDGES = Augmentation(degrees=30.0, zoom=1.3, intensity=0.05, mirror=True)
+
 RECIPES = {
+    # For the time that they take, a thin state and a high rank learn most.
+    "slices": Recipe(
+        levels=(1, 2, 2, 3, 3, 2, 1, 0),
+        width=8,
+        rank=32,
+        learns_channel_maps=True,
+        phases=(
+            Phase("some labelled slices", 500, 1, 1.2e-2, _VARIED, depth=1, side=96, trial=True),
+            Phase("labelled slices", 1200, 2, 1.2e-2, _VARIED, depth=1, side=96),
+        ),
+        kernel_size=(1, 3, 3),
+        first_scale=0.6,
+        muon=True,
+        follows_motion=True,
+        views=4,
+        areas=(128 * 224, 192 * 336, 256 * 448),
+        fine=Recipe(
+            levels=(1, 1, 2, 2, 2, 1, 0),
+            width=6,
+            rank=24,
+            learns_channel_maps=True,
+            phases=(Phase("edges at full size", 1200, 2, 1.2e-2, _NEAR_EDGES, depth=1, side=64),),
+            kernel_size=(1, 3, 3),
+            first_scale=0.6,
+            muon=True,
+        ),
+    ),
     # A step on one slice costs a hundredth of one on a clip, and teaches nearly as much.
     "default": Recipe(
         levels=u_shape(1, 2, 2, 2, 1),
@@ -140,3 +182,4 @@ RECIPES = {
         phases=(Phase("whole clip", 160, 1, 5e-3, Augmentation()),),
     ),
 }
+AUTOMATIC = "slices"  # What --recipe=auto picks.

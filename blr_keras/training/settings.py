@@ -11,7 +11,7 @@ from typing import Any
 from blr_keras.errors import InputError
 from blr_keras.imaging.feature_weights import DINOV2
 from blr_keras.models.block_kinds import BLOCKS
-from blr_keras.training.recipe import RECIPES, Phase
+from blr_keras.training.recipe import AUTOMATIC, RECIPES, Phase, Recipe
 
 PRECISIONS = ("float32", "mixed_float16", "mixed_bfloat16")
 STRATEGIES = ("single", "mirrored", "multi_worker")
@@ -21,7 +21,7 @@ STRATEGIES = ("single", "mirrored", "multi_worker")
 class Settings:
     """Each field is the `train` flag of that name; None leaves the choice to the recipe."""
 
-    recipe: str = "default"
+    recipe: str = "auto"
     size: str | Sequence[int] = "auto"
     crop: Sequence[int] | None = None
     window: int | None = None
@@ -33,6 +33,7 @@ class Settings:
     precision: str = "float32"
     block: str = "blr"
     features: str | None = None
+    minutes: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", _size("size", self.size, ("auto", "native")))
@@ -41,7 +42,7 @@ class Settings:
         if self.features != DINOV2:
             folder = str(Path(self.features).expanduser().absolute()) if self.features else None
             object.__setattr__(self, "features", folder)
-        choices = {"recipe": tuple(RECIPES), "precision": PRECISIONS, "block": tuple(BLOCKS)}
+        choices = {"recipe": ("auto", *RECIPES), "precision": PRECISIONS, "block": tuple(BLOCKS)}
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
                 raise InputError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}.")
@@ -49,12 +50,21 @@ class Settings:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Integral) and int(value) >= least):
                 raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
-        if self.learning_rate is not None and not 0 < self.learning_rate < math.inf:
-            raise InputError(f"learning_rate must be above 0, not {self.learning_rate}.")
+        for name in ("learning_rate", "minutes"):
+            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
+                raise InputError(f"{name} must be above 0, not {value}.")
         if self.block != "blr" and self.changes_rank:
             raise InputError(
                 f"A {self.block} block cannot change its rank. Give one rank, or none."
             )
+
+    @property
+    def recipe_name(self) -> str:
+        return AUTOMATIC if self.recipe == "auto" else self.recipe
+
+    @property
+    def chosen_recipe(self) -> Recipe:
+        return RECIPES[self.recipe_name]
 
     @property
     def changes_rank(self) -> bool:
@@ -64,7 +74,7 @@ class Settings:
         """The recipe's phases under these settings, with a batch that the replicas can share."""
         if self.batch_size and self.batch_size % replicas:
             raise InputError(f"batch_size must be a multiple of the {replicas} devices in use.")
-        phases = RECIPES[self.recipe].phases_for(self.steps)
+        phases = self.chosen_recipe.phases_for(self.steps)
         first_rate = phases[0].learning_rate
         return tuple(
             dataclasses.replace(
@@ -75,10 +85,23 @@ class Settings:
             for phase in phases
         )
 
+    def fine_phase(self, replicas: int = 1) -> Phase | None:
+        """The fine network's, with its steps and learning rate in proportion to the coarse's."""
+        recipe = self.chosen_recipe
+        if not recipe.fine:
+            return None
+        (phase,), usual_rate = recipe.fine.phases, recipe.phases[0].learning_rate
+        return dataclasses.replace(
+            phase,
+            steps=max(1, phase.steps * (self.steps or recipe.steps) // recipe.steps),
+            batch_size=phase.batch_size + -phase.batch_size % replicas,
+            learning_rate=phase.learning_rate / usual_rate * (self.learning_rate or usual_rate),
+        )
+
     @property
     def rank_range(self) -> tuple[int, int]:
         """The first rank, and the largest that the run may reach."""
-        usual = RECIPES[self.recipe].rank
+        usual = self.chosen_recipe.rank
         if isinstance(self.rank, tuple):
             return self.rank[0], max(self.rank)
         return (usual // 2 if self.rank == "auto" else usual), usual

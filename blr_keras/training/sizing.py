@@ -10,13 +10,14 @@ from blr_keras.errors import InputError
 from blr_keras.models.architecture import Architecture
 from blr_keras.models.plan import Plan
 from blr_keras.pipeline.grid import Grid
-from blr_keras.training.recipe import VIEWS, Phase
+from blr_keras.training.recipe import Phase
 from blr_keras.training.settings import Settings
 
 SMALLEST_AREA = 64 * 112  # Smaller slices save little time, and lose thin objects.
 _AREAS = [SMALLEST_AREA * factor for factor in (1, 2.25, 4, 9, 16)]
 # The labels' survival that is enough, and the least that is worth time beyond the budget.
 _FINE_IOU, _LEAST_IOU = 0.97, 0.8
+_ENOUGH_IOU, _ENOUGH_DETAIL = 0.9, 0.82  # Where a fine stage will mend the edges.
 _SECONDS = 300
 _SHARE_OF_PEAK_RATE = 0.5
 _LONG_CLIP = 128
@@ -46,12 +47,14 @@ class Problem:
         native: The largest slice's own size.
         design: The network for slices of a given size.
         survival: The IoU that the labels keep when shrunk to a given size.
+        detail: The share of their variance that the labelled slices keep at a given size.
     """
 
     depth: int
     native: Shape
     design: Callable[[Shape], Architecture]
     survival: Callable[[Shape], float]
+    detail: Callable[[Shape], float]
 
     def plane(self, size: Size) -> Shape:
         return self.native if isinstance(size, str) else size
@@ -65,8 +68,10 @@ def choose(settings: Settings, problem: Problem, device: Device) -> Settings:
     last = settings.phases()[-1]  # Its examples are the largest.
     memory = device.memory / last.batch_size
     size, part, window = settings.size, None, problem.depth
-    if size == "auto":
-        size, part, window = _automatic(settings, problem, device, memory)
+    if size == "auto" and settings.chosen_recipe.areas:
+        size = _by_data(settings.chosen_recipe.areas, problem)
+    elif size == "auto":
+        size, part, window = _by_device(settings, problem, device, memory)
     plane = problem.plane(size)
     depth, *usual = last.extent((problem.depth, *plane))
     crop = tuple(map(min, settings.crop or map(min, part or plane, usual), plane))
@@ -94,7 +99,7 @@ def explain(asked: Settings, settled: Settings, problem: Problem) -> None:
     """Logs what was picked, and how to ask for more."""
     plane = problem.plane(settled.size)
     logging.info("Working on slices of %dx%d (the input's are %dx%d).", *plane, *problem.native)
-    if asked.size == "auto" and settled.size != "native":
+    if asked.size == "auto" and settled.size != "native" and not settled.chosen_recipe.fine:
         larger = [min(2 * size, native) for size, native in zip(plane, problem.native, strict=True)]
         logging.info("For finer edges in more time, pass --size=%dx%d or --size=native.", *larger)
     depth = settled.phases()[-1].extent((problem.depth, *plane))[0]
@@ -121,7 +126,17 @@ def grid(size: Size, axis: int) -> Grid:
     return Grid(axis, None if isinstance(size, str) else tuple(size))
 
 
-def _automatic(
+def _by_data(areas: Sequence[int], problem: Problem) -> Size:
+    """The smallest size that keeps both the labels' shapes and the image's detail."""
+    for area in areas:
+        size = scaled(problem.native, area)
+        plane = problem.plane(size)
+        if problem.survival(plane) >= _ENOUGH_IOU and problem.detail(plane) >= _ENOUGH_DETAIL:
+            break
+    return size
+
+
+def _by_device(
     settings: Settings, problem: Problem, device: Device, memory: float
 ) -> tuple[Size, Shape, int]:
     """The smallest size that keeps the labels, where the network sees most of an object at once.
@@ -133,13 +148,13 @@ def _automatic(
     whole = [
         index
         for index, plan in enumerate(plans)
-        if _training(settings, plan) + _prediction(plan) <= device.budget
+        if _training(settings, plan) + _prediction(settings, plan) <= device.budget
         and _example(settings.phases()[-1], plan).step_peak_bytes <= memory
     ]
     affordable, index = max(whole, default=0), 0
     while (
         index + 1 < len(sizes)
-        and _prediction(plans[index + 1]) <= device.budget
+        and _prediction(settings, plans[index + 1]) <= device.budget
         and problem.survival(problem.plane(sizes[index]))
         < (_FINE_IOU if index < affordable else _LEAST_IOU)
     ):
@@ -160,5 +175,5 @@ def _example(phase: Phase, plan: Plan) -> Plan:
     return Plan(plan.architecture, phase.extent(plan.shape))
 
 
-def _prediction(plan: Plan) -> float:
-    return VIEWS * plan.step_operations / 4
+def _prediction(settings: Settings, plan: Plan) -> float:
+    return settings.chosen_recipe.views * plan.step_operations / 4

@@ -1,26 +1,35 @@
 """From opened inputs and labels to a trained model: the part that `train` and `segment` share."""
 
+import copy
 import dataclasses
+import functools
+import itertools
 import math
+import statistics
+import time
 from collections.abc import Sequence
 
 import numpy as np
 import tensorflow as tf
+from absl import logging
 
 from blr_keras.data import Labels, Source, require_memory
 from blr_keras.errors import InputError
-from blr_keras.layers.symmetric import KERNEL_SCALE
 from blr_keras.models.architecture import Architecture
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import devices, prediction, scene
 from blr_keras.pipeline.grid import Grid
-from blr_keras.pipeline.saved import SavedPipeline, copy_weights
-from blr_keras.training import classifier, sizing
+from blr_keras.pipeline.saved import SavedPipeline, frozen
+from blr_keras.training import budget, classifier, networks, sizing
 from blr_keras.training.examples import clips
-from blr_keras.training.loop import phases
+from blr_keras.training.examples.edge_sampler import EdgeSampler, Outlined
+from blr_keras.training.loop import callbacks, phases
 from blr_keras.training.loop.state import Checkpoint, RunState
-from blr_keras.training.recipe import RECIPES, VIEWS
 from blr_keras.training.settings import Settings
+
+_LEAST_SHRINK = 1.25  # Nearer to the input's own size, a fine stage has nothing to add.
+# Of a trial's error, this share is left after the rest of the training and the later stages.
+_ERROR_LEFT = 0.5
 
 
 class Trainer:
@@ -38,7 +47,7 @@ class Trainer:
     ) -> None:
         self._sources, self._labels, self._start = sources, labels, start
         self._axis, self.settings = labels[0].axis, settings
-        self._recipe, classes = RECIPES[settings.recipe], len(labels[0].coding.ids)
+        self._recipe, classes = settings.chosen_recipe, len(labels[0].coding.ids)
         self.settings = self._settled(self._following_start(settings))
         grid, is_colour = sizing.grid(self.settings.size, self._axis), sources[0].shape[-1] == 3
         require_memory(
@@ -50,7 +59,7 @@ class Trainer:
         self.pipeline = SavedPipeline(
             grid,
             labels[0].coding,
-            views=VIEWS,
+            views=self._recipe.views,
             mirror=is_colour and self._recipe.mirrors,
             follows_motion=self._recipe.follows_motion,
             follows_edges=True,
@@ -72,40 +81,86 @@ class Trainer:
         checkpoint: Checkpoint | None = None,
         strategy: tf.distribute.Strategy | None = None,
     ) -> Segmenter:
-        """Returns a float32 model for raw volumes, with no optimizer."""
-        design = self._design(self.clips[0].volume.shape[1:3])
+        """Trains every stage, and returns a float32 model for raw volumes, with no optimizer."""
+        coarse = self.fit_coarse(state, records, checkpoint, strategy)
+        finished, save = callbacks.snapshot(coarse, state), records.save
+        records = dataclasses.replace(
+            records,
+            save=save and (lambda fine: save(dataclasses.replace(finished, fine=fine))),
+            tensorboard=records.tensorboard and records.tensorboard / "fine",
+        )
+        fine = self.fit_fine(records, checkpoint and checkpoint.fine, strategy)
+        return self.assembled(coarse, fine, state)
+
+    def fit_coarse(
+        self,
+        state: RunState,
+        records: phases.Records,
+        checkpoint: Checkpoint | None = None,
+        strategy: tf.distribute.Strategy | None = None,
+    ) -> Segmenter:
+        *_, channels = shape = self.clips[0].volume.shape
+        design, origin = self._design(shape[1:3]), checkpoint or self._start
         if state.ranks:
             design = dataclasses.replace(design, rank=state.ranks[-1])
-        with (strategy or tf.distribute.get_strategy()).scope():
-            model = Segmenter(
-                **dataclasses.asdict(design), standardize=False, dtype=self.settings.precision
-            )
-            model.build((None, None, None, None, self.clips[0].volume.shape[-1]))
-            model.lift.trainable = model.head.trainable = self._recipe.learns_channel_maps
-            phases.compile_model(model, self._recipe)
-        if checkpoint:
-            model.set_weights(checkpoint.weights)
-            model.optimizer.set_weights(checkpoint.optimizer)
-        elif self._start:
-            copy_weights(self._start, model)
-        else:
-            self._initialize(model)
-        phases.train(model, self.clips, self.settings, state, records)
-        return self.pipeline.around(model)
+        model = networks.compiled(design, channels, self._recipe, self.settings, origin, strategy)
+        # A model to start from may have seen the slices that a trial would leave out.
+        phases.train(model, self.clips, self.settings, state, records, tries=not self._start)
+        return model
 
-    def _initialize(self, model: Segmenter) -> None:
-        """Draws the kernels from the run's seed, leaving the global random state alone."""
-        rng = np.random.default_rng(self.settings.seed)
-        for weight in model.stack.weights:
-            # What a layer starts at zero, such as biases and spare rows, stays zero.
-            in_use = weight.numpy().reshape(-1, weight.shape[-1]).any(axis=0)
-            kernel = rng.normal(0, self._recipe.first_scale * KERNEL_SCALE, weight.shape) * in_use
-            # Taps that short examples never reach would stay random, and spoil longer inputs.
-            if self._recipe.phases[0].depth and kernel.ndim == 5:
-                planes = len(kernel)
-                kernel[np.arange(planes) != planes // 2] = 0
-                kernel *= np.sqrt(planes)
-            weight.assign(kernel)
+    def fit_fine(
+        self,
+        records: phases.Records,
+        checkpoint: Checkpoint | None = None,
+        strategy: tf.distribute.Strategy | None = None,
+    ) -> Segmenter | None:
+        """None if the recipe has no fine stage, or there are no edges or no pixels to gain."""
+        start = SavedPipeline.of(self._start).fine if self._start else None
+        recipe, phase = self._recipe.fine, self.settings.fine_phase(_replicas(strategy))
+        if not recipe or not phase or not self._outlined:
+            return start
+        if not self.clips[0].is_colour:
+            phase = dataclasses.replace(phase, augmentation=phase.augmentation.for_scans())
+        classes = len(self.pipeline.coding.ids)
+        sampler = EdgeSampler(self._outlined, classes, phase, self.settings.seed)
+        ranks, channels = (recipe.rank, recipe.rank), sampler.channels
+        design = start.architecture if start else recipe.architecture(classes, channels, ranks)
+        origin = checkpoint or start
+        model = networks.compiled(design, channels, recipe, self.settings, origin, strategy)
+        state = checkpoint.state if checkpoint else RunState({}, {})
+        phases.train_fine(model, sampler, state, records)
+        return frozen(model)
+
+    def assembled(self, coarse: Segmenter, fine: Segmenter | None, state: RunState) -> Segmenter:
+        error = SavedPipeline.of(self._start).expected_error if self._start else None
+        if state.trial_scores:
+            error = _ERROR_LEFT * (1 - statistics.median(state.trial_scores))
+        return dataclasses.replace(self.pipeline, fine=fine, expected_error=error).around(coarse)
+
+    def within(self, seconds: float) -> Settings:
+        """The settings with as many steps as fit in that time, by a timed sample."""
+        started, brief = time.monotonic(), copy.copy(self)
+        brief.settings = dataclasses.replace(self.settings, steps=budget.TIMED_STEPS)
+        coarse, fine = budget.Pace(), budget.Pace()
+        brief.fit_coarse(RunState({}, {}), phases.Records(extra=[coarse]))
+        brief.fit_fine(phases.Records(extra=[fine]))
+        sample = budget.Sample(coarse.seconds, fine.seconds, time.monotonic() - started)
+        shapes = [
+            (clip.volume.shape[:3], math.prod(source.shape[:3]))
+            for clip, source in zip(self.clips, self._sources, strict=True)
+        ]
+        steps = budget.steps_within(seconds, sample, self.settings, shapes)
+        return dataclasses.replace(self.settings, steps=steps, minutes=None)
+
+    @functools.cached_property
+    def _outlined(self) -> list[Outlined]:
+        found = []
+        for seen, clip, labels in zip(self.scenes, self.clips, self._labels, strict=True):
+            pixels = next(iter(labels.slices.values())).size
+            shrink = math.sqrt(pixels / math.prod(clip.volume.shape[1:3]))
+            if shrink >= _LEAST_SHRINK and labels.whole:
+                found.append(Outlined.of(seen.sharp, labels, shrink))
+        return [each for each in found if each.edges]
 
     def _design(self, plane: Sequence[int]) -> Architecture:
         if self._start:
@@ -154,8 +209,22 @@ class Trainer:
             native=max((shape[1:3] for shape in shapes), key=math.prod),
             design=self._design,
             survival=lambda size: min(clips.survival(each, size) for each in self._labels),
+            detail=lambda size: clips.detail(self._some_labelled_slices, size),
         )
         device = sizing.Device(devices.memory(), devices.operations_per_second())
         settled = sizing.choose(settings, problem, device)
+        if settings.recipe == "auto":
+            logging.info("Using --recipe=%s.", settings.recipe_name)
         sizing.explain(settings, settled, problem)
-        return settled
+        return dataclasses.replace(settled, recipe=settings.recipe_name)
+
+    @functools.cached_property
+    def _some_labelled_slices(self) -> list[np.ndarray]:
+        indices = sorted(self._labels[0].slices)
+        chosen = indices[:: -(-len(indices) // 4)]
+        slices = itertools.islice(scene.slices_of(self._sources[0], self._axis), chosen[-1] + 1)
+        return [np.array(image) for index, image in enumerate(slices) if index in chosen]
+
+
+def _replicas(strategy: tf.distribute.Strategy | None) -> int:
+    return strategy.num_replicas_in_sync if strategy else 1

@@ -1,11 +1,10 @@
-"""Scores the default recipe beside what a user might pick instead, on the same labels and size.
+"""Scores the recipe that `train` picks beside what a user might pick instead, on the same labels.
 
   python scripts/experiments/accuracy.py --davis_dir=DAVIS --output_dir=runs/accuracy
   python scripts/experiments/accuracy.py --input=scan.nii.gz --truth=labels.nii.gz \
-      --label_frames=4,12,20 --size=native --output_dir=runs/accuracy
+      --label_frames=4,12,20 --output_dir=runs/accuracy
 
-A DAVIS clip is cut to a multiple of eight frames, 72 at most, and labelled at 4/72, 29/72 and 64/72
-of its length. Only unlabelled slices are scored.
+A clip is labelled at 4/72, 29/72 and 64/72 of its length. Its other slices are scored at full size.
 """
 
 import collections
@@ -32,15 +31,11 @@ from scripts.experiments.records import once
 
 RESUMPTION = "The same command keeps the finished runs, and does the rest."
 
-_METHODS = ("interpolation", "forest", "unet", "dinov2", "default", "features")
-_MEANS = {
-    "j": "Mean J",
-    "jitter": "Jitter",
-    "enlarged_j": "J, merely enlarged",
-    "full_j": "J, full size",
-    "full_f": "F, full size",
-    "full_dice": "Dice, full size",
-}
+_METHODS = (
+    *("interpolation", "carried", "contours", "forest", "dinov2"),
+    *("unet", "default", "features"),
+)
+_MEANS = {"j": "Mean J", "f": "Mean F", "dice": "Mean Dice", "expected_j": "Expected J"}
 
 FLAGS, _define = options.new_flags()
 _define.path("davis_dir", None, "DAVIS as a zip or folder.")
@@ -52,7 +47,8 @@ _define.integer("label_axis", 0, "The axis of those slices.", lower_bound=0, upp
 _define.path("output_dir", None, "The folder for each run's result.")
 _define.list("methods", ",".join(_METHODS), "The methods to score.")
 _define.numbers("seeds", "0", "Each method runs once for each.")
-_define.string("size", "64x112", "The working size.")
+_define.string("size", "auto", "The working size.")
+_define.enum("recipe", "auto", ["auto", *RECIPES], "That of the methods default and features.")
 _define.integer("steps", None, "Training steps, if not the recipe's.", lower_bound=1)
 _define.string("features", feature_weights.DINOV2, "As for train.")
 
@@ -61,7 +57,7 @@ def main() -> None:
     options.require(FLAGS, "output_dir", "methods", "seeds")
     if unknown := set(FLAGS.methods) - set(_METHODS):
         raise InputError(f"There is no method {min(unknown)}. Choose from {list(_METHODS)}.")
-    settings = Settings(size=FLAGS.size, steps=FLAGS.steps)
+    settings = Settings(FLAGS.recipe, FLAGS.size, steps=FLAGS.steps)
     if {"dinov2", "features"} & set(FLAGS.methods):
         feature_weights.find(FLAGS.features)
     openers = dict(_inputs(settings))
@@ -71,7 +67,7 @@ def main() -> None:
     # A result is kept only for the settings that made it.
     paths = [path and path.resolve() for path in (FLAGS.davis_dir, FLAGS.input, FLAGS.truth)]
     asked = paths, FLAGS.label_frames, FLAGS.label_axis, FLAGS.features, settings
-    digest = hashlib.sha256(repr((asked, RECIPES["default"])).encode()).hexdigest()[:12]
+    digest = hashlib.sha256(repr((asked, settings.chosen_recipe)).encode()).hexdigest()[:12]
     rows: dict[tuple[str, int], list[dict[str, float]]] = collections.defaultdict(list)
     for name, opener in openers.items():
         contest = cache(lambda opener=opener: Contest(opener(), settings, FLAGS.features))
@@ -90,21 +86,20 @@ def _inputs(settings: Settings) -> Iterator[tuple[str, Callable[[], inputs.Input
         rules = data.LabelRules(frames, FLAGS.label_axis)
         return inputs.reconcile([inputs.open_input(source, masks, masks, rules, settings)])[0]
 
-    def sequence(name: str, length: int) -> inputs.Input:
+    def sequence(name: str) -> inputs.Input:
         from blr_keras.data.davis import load_sequence
 
-        frames = min(72, length // 8 * 8) or length
-        return opened(*load_sequence(FLAGS.davis_dir, name, max_frames=frames))
+        return opened(*load_sequence(FLAGS.davis_dir, name))
 
     if not FLAGS.davis_dir:
-        options.require(FLAGS, "input", "truth", "label_frames")
+        options.require(FLAGS, "input", "truth")
         item = opened(data.open_volume(FLAGS.input), FLAGS.truth)
         yield item.name, lambda: item
         return
     available = DavisFiles(FLAGS.davis_dir)
     for name in FLAGS.sequences or sorted(available.sequences):
         available.require(name)
-        yield name, partial(sequence, name, len(available.sequences[name]))
+        yield name, partial(sequence, name)
 
 
 def _print(names: list[str], rows: dict[tuple[str, int], list[dict[str, float]]]) -> None:
@@ -115,7 +110,8 @@ def _print(names: list[str], rows: dict[tuple[str, int], list[dict[str, float]]]
         for key in _MEANS:
             values = [each[key] for each in scores if key in each]
             cells.append(f"{statistics.fmean(values):.3f}" if values else "")
-        print(f"| {' | '.join(cells)} | {max(each['seconds'] for each in scores):.0f} |")
+        seconds = [f"{each['seconds']:.0f}" for each in scores if "seconds" in each]
+        print(f"| {' | '.join(cells)} | {max(seconds, key=float, default='')} |")
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ def read(folder):
 
 def test_train_writes_everything_and_predict_export_and_its_flag_file_agree(tmp_path, command):
     run, truth = tmp_path / "run é", f"--truth={tmp_path / 'truth.npy'}"
-    flags = [*tiny.write_clip(tmp_path), truth, "--steps=100", "--size=12x16", "--probabilities"]
+    flags = [*tiny.write_clip(tmp_path), truth, "--steps=100", "--size=10x14", "--probabilities"]
     output = command("train", *flags, "--tensorboard", f"--output_dir={run}")
     metrics = json.loads((run / "metrics.json").read_text())
     assert metrics["j"] > 0.85 and metrics["frames"] == 4 and f"J {metrics['j']:.3f}" in output.out
@@ -27,10 +27,13 @@ def test_train_writes_everything_and_predict_export_and_its_flag_file_agree(tmp_
     assert sorted(path.name for path in (run / "masks").iterdir())[0] == "frame 0.png"
     masks = read(run / "masks")
     assert masks.shape == (6, 14, 18) and set(np.unique(masks)) == set(tiny.IDS)
+    np.testing.assert_array_equal(masks[[1, 4]], tiny.clip()[1][[1, 4]])
+    assert abs(metrics["expected_j"] - metrics["j"]) < 0.2 and "expect a J of" in output.out
+    assert "--recipe=slices" in output.err and "edges at full size" in output.err
     assert Image.open(run / "report.png").width > 1000
     with av.open(str(run / "overlay.mp4")) as film:
         assert len(list(film.decode(video=0))) == 6
-    records = tf.data.TFRecordDataset(str(next((run / "tensorboard").iterdir())))
+    records = tf.data.TFRecordDataset(str(next((run / "tensorboard").glob("events*"))))
     events = [tf.compat.v1.Event.FromString(record.numpy()) for record in records]
     assert sum(v.tag == "loss" for event in events for v in event.summary.value) == 100
 
@@ -38,16 +41,17 @@ def test_train_writes_everything_and_predict_export_and_its_flag_file_agree(tmp_
     assert json.loads(command(*scoring).out)["f"] == metrics["f"]
     model = f"--model={run / 'model.keras'}"
     predicting = ["predict", model, flags[0], f"--output={tmp_path / 'again'}"]
-    command(*predicting)
+    command(*predicting, flags[1])
     np.testing.assert_array_equal(read(tmp_path / "again"), masks)
     assert "--overwrite" in command(*predicting, status=1).err
 
     version = command("export", model, f"--export_dir={tmp_path / 'serving'}").out.strip()
     serve = tf.saved_model.load(version).signatures["serving_default"]
     served = serve(volume=tf.cast(tiny.clip()[0][None], tf.float32))
-    np.testing.assert_array_equal(served["labels"][0], masks)
+    command(*predicting, "--nofollow", "--overwrite", f"--probabilities={tmp_path / 'p.npy'}")
+    np.testing.assert_array_equal(served["labels"][0], read(tmp_path / "again"))
+    np.testing.assert_allclose(served["probabilities"][0], np.load(tmp_path / "p.npy"), atol=1e-4)
     expected = np.load(run / "probabilities.npy")
-    np.testing.assert_allclose(served["probabilities"][0], expected, atol=1e-4)
 
     repeat = ["train", f"--flagfile={run / 'train.flags'}"]
     assert "already holds results" in command(*repeat, status=1).err
@@ -74,8 +78,31 @@ def test_a_scan_drawn_on_two_slices_comes_back_with_its_geometry(tmp_path, comma
     masks = nibabel.load(tmp_path / "masks" / "scan.nii.gz")
     np.testing.assert_array_equal(masks.affine, affine)
     assert np.mean(masks.get_fdata() == truth) > 0.9
-    command("predict", f"--model={tmp_path}", flags[0], f"--output={tmp_path / 'again.nii'}")
+    again = f"--output={tmp_path / 'again.nii'}"
+    command("predict", f"--model={tmp_path}", *flags, "--sparse_labels", again)
     np.testing.assert_array_equal(nibabel.load(tmp_path / "again.nii").dataobj, masks.dataobj)
+
+
+def test_scribbles_on_two_axes_come_back_as_drawn(tmp_path, command):
+    video, truth = tiny.clip()
+    drawn = np.full_like(truth, 255)
+    drawn[1, ::2], drawn[:, :, 7] = truth[1, ::2], truth[:, :, 7]
+    np.save(tmp_path / "video.npy", video)
+    np.save(tmp_path / "drawn.npy", drawn)
+    flags = [f"--input={tmp_path / 'video.npy'}", f"--labels={tmp_path / 'drawn.npy'}"]
+    flags += ["--label_axis=0", "--size=10x14", "--steps=100", f"--output_dir={tmp_path / 'run'}"]
+    assert "expect a J" not in command("train", *flags).out  # No whole slice can be left out.
+    masks = np.load(tmp_path / "run" / "masks" / "video.npy")
+    np.testing.assert_array_equal(masks[drawn < 255], drawn[drawn < 255])
+    assert np.mean(masks == truth) > 0.85
+
+
+def test_minutes_become_steps_that_the_flag_file_repeats(tmp_path, command):
+    flags = [*tiny.write_clip(tmp_path), "--size=10x14", f"--output_dir={tmp_path / 'run'}"]
+    assert "above 0" in command("train", *flags, "--minutes=0", status=1).err
+    assert "too short" in command("train", *flags, "--minutes=0.001").err
+    text = (tmp_path / "run" / "train.flags").read_text()
+    assert "--steps=50" in text and "--minutes" not in text
 
 
 def test_clips_of_differing_sizes_train_one_model_in_mixed_precision(tmp_path, command):
@@ -122,7 +149,7 @@ def test_the_demo_runs_the_real_recipe_from_a_checkout_without_noise(tmp_path):
     output, errors = processes.python(script, "--steps=100", cwd=tmp_path, env={"PYTHONPATH": ""})
     assert "synthetic" in output and " J 0." in output
     assert json.loads((tmp_path / "runs/demo-1/metrics.json").read_text())["j"] > 0.75
-    ours = ("The demo", "Working on", "Step ", "Predicting")
+    ours = ("The demo", "Using", "Working on", "Step ", "Predicting")
     assert [line for line in errors.splitlines() if not line.startswith(ours)] == []
 
 

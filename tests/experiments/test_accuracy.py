@@ -1,7 +1,7 @@
 import numpy as np
+import pytest
 
-from blr_keras import Segmenter
-from blr_keras.training.examples.clips import Clip
+from blr_keras import Segmenter, data
 from scripts.experiments.inflate import inflate
 from scripts.experiments.scoring import baselines
 from tests import processes, tiny
@@ -14,12 +14,13 @@ runpy.run_module("scripts.experiments.accuracy", run_name="__main__", alter_sys=
 """
 
 
-def test_interpolation_takes_a_disc_through_the_sizes_between():
+def test_itk_takes_a_disc_through_the_sizes_between():
+    pytest.importorskip("itk", reason="It needs itk-morphologicalcontourinterpolation.")
     radii = np.hypot(*np.indices((41, 41)) - 20)
-    targets = {index: np.eye(2)[1 * (radii < radius)] for index, radius in {1: 6, 5: 18}.items()}
-    found = baselines.interpolation(Clip(np.zeros((7, 41, 41, 1)), targets))
+    labels = data.labels_from_arrays({1: radii < 6, 5: radii < 18}, (7, 41, 41))
+    found = np.stack(list(baselines.contours(labels, 7)))[..., 1]
     np.testing.assert_allclose(
-        np.sqrt(found[..., 1].sum(axis=(1, 2)) / np.pi), [6, 6, 9, 12, 15, 18, 18], atol=0.3
+        np.sqrt(found.sum(axis=(1, 2)) / np.pi), [0, 6, 9, 12, 15, 18, 0], atol=1.2
     )
 
 
@@ -27,10 +28,12 @@ def test_the_benchmark_scores_every_method_and_keeps_finished_runs(tmp_path):
     clip, _ = tiny.write_clip(tmp_path)
     flags = [clip, f"--truth={tmp_path / 'truth.npy'}", "--label_frames=1,4", "--size=native"]
     flags += ["--steps=60", f"--features={tiny.write_dinov2(tmp_path)}", f"--output_dir={tmp_path}"]
+    flags += ["--methods=interpolation,carried,forest,dinov2,unet,default,features"]
     table, errors = processes.python("-c", RUN, *flags)
     rows = [line.split("|") for line in table.splitlines()[2:]]
     js = {cells[1].strip(): float(cells[3]) for cells in rows}
-    assert errors.count("Running") == 6 and js["interpolation"] < 0.9
+    assert errors.count("Running") == 7 and js["interpolation"] < min(0.9, js["carried"])
+    assert js["default, up to coarse"] > 0.8
     assert min(js["forest"], js["default"], js["features"]) > 0.9
     assert min(js["unet"], js["dinov2"]) > 0.3
     again, errors = processes.python("-c", RUN, *flags)

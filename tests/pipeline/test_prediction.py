@@ -8,16 +8,16 @@ from scipy import special
 import blr_keras as blr
 from blr_keras import data
 from blr_keras.imaging.resample import resize_array
-from blr_keras.pipeline import devices, prediction, spool
-from blr_keras.pipeline.coarse import Coarse
+from blr_keras.pipeline import prediction, spool
 from blr_keras.pipeline.grid import Grid
-from blr_keras.pipeline.saved import SavedPipeline
+from blr_keras.pipeline.saved import SavedPipeline, frozen
 from blr_keras.pipeline.slices import InGraph, Stream, Window
+from blr_keras.pipeline.stages.coarse import Coarse
 
 
-def built(**options):
+def built(channels=2, **options):
     model = blr.Segmenter(2, 2, **{"levels": [1, 0], **options})
-    model.build((None, None, None, None, 2))
+    model.build((None, None, None, None, channels))
     return model
 
 
@@ -76,12 +76,14 @@ def test_streaming_and_the_export_both_resize_standardise_and_turn(
 
 def test_a_clip_ten_times_as_long_is_predicted_in_the_same_memory(monkeypatch):
     monkeypatch.setattr(spool, "_IN_MEMORY_BYTES", 1)
-    monkeypatch.setattr(devices, "memory", lambda: 100 * 2**20)
     model, peaks = built(axes=(1, 2)), []
-    for depth in (40, 400):
-        source = data.array_source(np.broadcast_to(np.eye(128)[..., None], (depth, 128, 128, 2)))
+    fine = frozen(built(axes=(1, 2), kernel_size=(1, 3, 3), channels=4))
+    model = SavedPipeline(Grid(), data.Coding((0, 1)), follows_motion=True, fine=fine).around(model)
+    for depth in (20, 200):
+        source = data.array_source(np.broadcast_to(np.eye(96)[..., None], (depth, 96, 96, 2)))
+        labels = data.labels_from_arrays(dict.fromkeys([3, 9], np.tri(96) > 0), source.shape)
         tracemalloc.start()
-        assert sum(1 for _ in prediction.predict(model, source).frames()) == depth
+        assert sum(1 for _ in prediction.predict(model, source, 8, labels=labels).frames()) == depth
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.5 * peaks[0]

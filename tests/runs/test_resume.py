@@ -5,12 +5,13 @@ import resource
 import signal
 import socket
 import time
+from unittest import mock
 
 import keras
 import numpy as np
 import pytest
 
-from blr_keras.runs import checkpoints
+from blr_keras.runs import checkpoints, results
 from tests import processes, tiny
 
 
@@ -19,8 +20,11 @@ def weights(folder):
 
 
 def steps_saved(folder):
-    path = folder / "checkpoint.npz"
-    return len(checkpoints.load(path).state.losses) if path.exists() else 0
+    """Those of both networks."""
+    if not (path := folder / "checkpoint.npz").exists():
+        return 0
+    checkpoint = checkpoints.load(path)
+    return sum(len(each.state.losses) for each in (checkpoint, checkpoint.fine) if each)
 
 
 def interrupt(arguments, folder, step, how, status):
@@ -37,7 +41,8 @@ def interrupt(arguments, folder, step, how, status):
 
 
 def test_a_run_ended_at_any_moment_goes_on_to_the_same_weights(tmp_path, command):
-    flags = ["train", *tiny.write_clip(tmp_path), "--steps=160", "--rank=2,4"]
+    flags = ["train", *tiny.write_clip(tmp_path), "--steps=160", "--rank=2,4", "--size=10x14"]
+    flags += ["--probabilities"]
     command(*flags, f"--output_dir={tmp_path / 'undisturbed'}")
     folder = tmp_path / "run"
     flags += [f"--output_dir={folder}", "--checkpoint_seconds=0"]
@@ -51,19 +56,23 @@ def test_a_run_ended_at_any_moment_goes_on_to_the_same_weights(tmp_path, command
     )
     assert "Free some space" in errors and "Traceback" not in errors
     interrupt(flags, folder, 80, signal.SIGKILL, -signal.SIGKILL)  # As the rank changes.
-    interrupt(flags, folder, 100, signal.SIGTERM, 130)
+    interrupt(flags, folder, 180, signal.SIGTERM, 130)  # In the fine stage.
 
     refusal = command(*flags, "--seed=1", "--label_frames=1", status=1).err
     assert "--seed was 0 and is 1" in refusal and "the data of --labels differs" in refusal
     saved = steps_saved(folder)
-    assert f"Going on from step {saved}" in command(*flags).err and saved >= 100
+    with mock.patch.object(results, "write_masks", side_effect=KeyboardInterrupt):
+        assert f"Going on from step {saved - 160} of the fine" in command(*flags, status=130).err
+    assert "Step " not in command(*flags).err  # Only the prediction was left.
+    found, expected = (np.load(f / "probabilities.npy") for f in (folder, tmp_path / "undisturbed"))
+    np.testing.assert_allclose(found, expected, atol=1e-5)
     for ours, theirs in zip(weights(folder), weights(tmp_path / "undisturbed"), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-6)
     assert not list(folder.glob(".partial*")) and not steps_saved(folder)
 
 
 def test_the_automatic_rank_remembers_across_an_interruption(tmp_path, command, monkeypatch):
-    flags = ["train", *tiny.write_clip(tmp_path), "--steps=10", "--rank=auto"]
+    flags = ["train", *tiny.write_clip(tmp_path), "--steps=20", "--rank=auto"]
     flags += ["--learning_rate=1e-9", "--checkpoint_seconds=0", f"--output_dir={tmp_path / 'run'}"]
     save, trends = checkpoints.save, []
 
@@ -86,9 +95,10 @@ def free_port():
 
 
 @pytest.mark.parametrize("strategy", ["mirrored", "multi_worker"])
-def test_two_devices_or_workers_reach_the_weights_of_one(tmp_path, command, strategy):
+@pytest.mark.parametrize("recipe", ["paper", "slices"])
+def test_two_devices_or_workers_reach_the_weights_of_one(tmp_path, command, strategy, recipe):
     flags = ["train", *tiny.write_clip(tmp_path), "--steps=6", "--rank=2,4", "--batch_size=2"]
-    flags += ["--size=native", "--recipe=paper"]
+    flags += ["--size=10x14", f"--recipe={recipe}"]
     shared = [*flags, f"--strategy={strategy}", f"--output_dir={tmp_path / 'two'}"]
     cluster = {"worker": [f"127.0.0.1:{free_port()}" for _ in range(2)]}
     tasks = [{"cluster": cluster, "task": {"type": "worker", "index": index}} for index in (0, 1)]

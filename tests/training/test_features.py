@@ -74,7 +74,7 @@ def test_in_training_a_slices_logits_know_nothing_of_its_own_labels(tmp_path):
 def test_a_saved_model_and_its_export_take_raw_volumes_without_the_extra(
     tmp_path, command, monkeypatch
 ):
-    flags = [*tiny.write_clip(tmp_path), "--size=12x16", "--steps=60", "--probabilities"]
+    flags = [*tiny.write_clip(tmp_path), "--size=10x14", "--steps=60"]
     run, folder = tmp_path / "run", tiny.write_dinov2(tmp_path)
     command("train", *flags, f"--features={folder}", f"--output_dir={run}")
     further = [*flags, f"--init_from={run}", f"--output_dir={tmp_path / 'further'}"]
@@ -83,14 +83,15 @@ def test_a_saved_model_and_its_export_take_raw_volumes_without_the_extra(
     monkeypatch.setitem(sys.modules, "safetensors", None)
 
     video, truth = tiny.clip()
-    command("predict", f"--model={run}", flags[0], f"--output={tmp_path / 'again'}")
+    outputs = [f"--output={tmp_path / 'again'}", f"--probabilities={tmp_path / 'p.npy'}"]
+    command("predict", f"--model={run}", flags[0], "--nofollow", *outputs)
     masks = np.stack([Image.open(path) for path in sorted((tmp_path / "again").iterdir())])
     assert np.mean(masks == truth) > 0.9
     version = blr.export(keras.saving.load_model(run / "model.keras"), tmp_path / "serving")
     serve = tf.saved_model.load(str(version)).signatures["serving_default"]
     served = serve(volume=tf.cast(video[None], tf.float32))
     np.testing.assert_array_equal(served["labels"][0], masks)
-    expected = np.load(run / "probabilities.npy")
+    expected = np.load(tmp_path / "p.npy")
     np.testing.assert_allclose(served["probabilities"][0], expected, atol=1e-3)
     assert serve(volume=tf.ones([2, 1, 31, 9, 3]))["labels"].shape == (2, 1, 31, 9)
 

@@ -1,11 +1,13 @@
 import math
 
+import numpy as np
 import pytest
 
 from blr_keras.errors import InputError
 from blr_keras.models.plan import Plan
 from blr_keras.runs.inputs import least_voxels
 from blr_keras.training import sizing
+from blr_keras.training.examples import clips
 from blr_keras.training.recipe import RECIPES
 from blr_keras.training.settings import Settings
 
@@ -13,9 +15,10 @@ DESIGNS = {name: each.architecture(2, 3, (8, 8), (1, 1, 1)) for name, each in RE
 BEAR = (82, 480, 854)
 
 
-def choose(shape=BEAR, memory=10e9, rate=40e9, survival=lambda _: 0.9, **settings):
-    settings = Settings(**settings)
-    problem = sizing.Problem(shape[0], shape[1:], lambda _: DESIGNS[settings.recipe], survival)
+def choose(shape=BEAR, memory=10e9, rate=40e9, survival=lambda _: 0.9, detail=lambda _: 1, **given):
+    settings = Settings(**{"recipe": "default", **given})
+    design = DESIGNS[settings.recipe_name]
+    problem = sizing.Problem(shape[0], shape[1:], lambda _: design, survival, detail)
     return sizing.choose(settings, problem, sizing.Device(memory, rate))
 
 
@@ -33,6 +36,24 @@ def test_a_faster_device_gets_a_larger_size_within_its_memory():
     fast, cramped = (choose(rate=1e14, memory=limit, recipe="paper") for limit in (10e9, 0.7e9))
     assert math.prod(fast.size) > math.prod(cramped.size) > 64 * 112
     assert peak(82, *cramped.size) < 0.7e9
+
+
+@pytest.mark.parametrize("rate", [1e9, 1e14])
+def test_the_automatic_recipe_picks_its_size_by_the_masks_and_the_image_alone(rate):
+    def picked(survival=lambda _: 1, **options):
+        return choose(recipe="auto", rate=rate, survival=survival, **options).size
+
+    assert picked() == (128, 224)
+    assert picked(survival=lambda size: size[0] / 190) == (192, 336)
+    assert picked(detail=lambda size: size[0] / 190) == (192, 336)
+    assert picked(detail=lambda _: 0) == (256, 448)
+
+
+def test_detail_is_the_variance_that_a_size_can_hold():
+    noise = np.random.default_rng(0).normal(size=(64, 64, 1))
+    ramp = np.linspace(-1, 1, 64)[:, None, None] + 0 * noise
+    assert clips.detail([noise], (16, 16)) == pytest.approx(1 / 16, abs=0.03)
+    assert clips.detail([ramp], (16, 16)) > 0.99 and clips.detail([0 * ramp], (16, 16)) == 1
 
 
 def test_a_small_input_is_never_enlarged():

@@ -55,7 +55,13 @@ class Labels:
     drawn: tuple[int, ...]
     coding: Coding
 
+    @functools.cached_property
+    def whole(self) -> tuple[int, ...]:
+        """The slices with whole masks rather than scribbles, ascending."""
+        return tuple(i for i in sorted(self.slices) if np.mean(self.slices[i] >= 0) > _WHOLE_SHARE)
 
+
+_WHOLE_SHARE = 0.9
 _DEFAULT_RULES = LabelRules()
 
 

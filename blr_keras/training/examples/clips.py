@@ -2,14 +2,16 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from blr_keras.data import Labels
+from blr_keras.data import UNLABELLED, Labels
+from blr_keras.imaging import planes
 from blr_keras.imaging.resample import resize_array
 from blr_keras.pipeline.spool import Spool
 
+_MOST_LEFT_OUT = 8  # For scoring.
 _TILE = 4
 _HELD_OUT_SHARE = 0.15
 
@@ -31,6 +33,11 @@ class Clip:
     def has_outlines(self) -> bool:
         """Whether the labels are whole masks rather than scribbles."""
         return max(target.sum(axis=-1).mean() for target in self.targets.values()) > 0.5
+
+    def classes(self, index: int) -> np.ndarray:
+        """A labelled slice's class indices, with -1 where little is known."""
+        target = self.targets[index]
+        return np.where(target.sum(axis=-1) > 0.5, target.argmax(axis=-1), UNLABELLED)
 
     def shown(self, indices: np.ndarray) -> np.ndarray:
         """Some neighbouring slices as training sees them: a stand-in replaces its slice."""
@@ -61,6 +68,33 @@ def survival(labels: Labels, size: Sequence[int]) -> float:
         shared += (kept & drawn).sum(axis=(0, 1))
         either += (kept | drawn).sum(axis=(0, 1))
     return float(np.min(shared[either > 0] / either[either > 0], initial=1))
+
+
+def detail(images: Sequence[np.ndarray], size: Sequence[int]) -> float:
+    """The share of some slices' variance that is left when they are shrunk and enlarged."""
+    lost = total = 0.0
+    for image in images:
+        image = np.float32(image - image.mean(axis=(0, 1)))
+        lost += np.sum((planes.resize(planes.resize(image, size), image.shape[:2]) - image) ** 2)
+        total += np.sum(image**2)
+    return float(1 - lost / total) if total else 1.0
+
+
+def leave_out(clip: Clip) -> tuple[Clip, list[int]]:
+    """The clip without every third whole slice that shows an object, and those slices.
+
+    A slice stays if it is the only one, or if a class would leave with it.
+    """
+
+    def classes(indices: Iterable[int]) -> set[int]:
+        return {k for i in indices for k in np.flatnonzero(clip.targets[i].any(axis=(0, 1)))}
+
+    whole = [i for i, t in clip.targets.items() if t.sum(-1).mean() > 0.9 and t[..., 1:].any()]
+    for held in (whole[1::3], whole[-1:], whole[:1]):
+        kept = {index: target for index, target in clip.targets.items() if index not in held}
+        if held and classes(held) <= classes(kept):
+            return dataclasses.replace(clip, targets=kept), held[:_MOST_LEFT_OUT]
+    return clip, []
 
 
 def hold_out(clip: Clip, seed: int) -> tuple[Clip, Clip]:

@@ -5,7 +5,7 @@ So a resumed run needs no stored random state, and any number of workers agree o
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import tensorflow as tf
@@ -36,22 +36,11 @@ class Sampler:
     crop: Sequence[int] | None = None
 
     def dataset(self, first_step: int) -> tf.data.Dataset:
-        def batches() -> Iterator[Batch]:
-            return map(self.batch, itertools.count(first_step))
-
         clip = self.clips[0]
         shapes = zip(*map(self.shape, self.clips), strict=True)
         sizes = [self.batch_size, *(s[0] if len(set(s)) == 1 else None for s in shapes)]
         channels = clip.volume.shape[-1], next(iter(clip.targets.values())).shape[-1]
-        signature = tuple(tf.TensorSpec([*sizes, count]) for count in channels)
-        options = tf.data.Options()
-        options.autotune.enabled = False  # It would hold further batches, each as large as a clip.
-        options.experimental_distribute.auto_shard_policy = (
-            tf.data.experimental.AutoShardPolicy.DATA
-        )
-        return tf.data.Dataset.from_generator(batches, output_signature=signature).with_options(
-            options
-        )
+        return as_dataset(self.batch, first_step, [[*sizes, count] for count in channels])
 
     def batch(self, step: int) -> Batch:
         clip = self.clips[step % len(self.clips)]
@@ -128,6 +117,20 @@ class Sampler:
         shift = shift + np.round(rng.uniform(-2, 2, 2) * reach * centre)
         offset = corner[::-1] + centre + shift - matrix @ centre
         return [*matrix[0], offset[0], *matrix[1], offset[1], 0.0, 0.0]
+
+
+def as_dataset(
+    batch: Callable[[int], Batch], first_step: int, shapes: Sequence[Sequence[int | None]]
+) -> tf.data.Dataset:
+    options = tf.data.Options()
+    options.autotune.enabled = False  # It would hold further batches, each as large as a clip.
+    options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.DATA
+    dataset = tf.data.Dataset.from_generator(
+        lambda: map(batch, itertools.count(first_step)),
+        output_signature=tuple(map(tf.TensorSpec, shapes)),
+    )
+    # Single slices are small enough to draw the next ones while a step runs.
+    return (dataset.prefetch(2) if shapes[0][1] == 1 else dataset).with_options(options)
 
 
 def _objects(targets: tf.Tensor) -> np.ndarray:

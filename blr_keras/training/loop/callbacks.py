@@ -4,7 +4,7 @@ import dataclasses
 import math
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import tensorflow as tf
 from absl import logging
 
 from blr_keras.errors import TrainingError
+from blr_keras.evaluation.measures import mean_jaccard
 from blr_keras.layers.stability import ADVICE
 from blr_keras.ops import graph
 from blr_keras.rank.adaptive_rank import AdaptiveRank
@@ -78,6 +79,32 @@ class Validate(keras.callbacks.Callback):
             return tf.reduce_mean(cross_entropy_and_dice(targets, self.model(volumes)))
 
 
+class ScoreLeftOut(keras.callbacks.Callback):
+    """Adds the mean J on some whole slices to the run's state, after each of `steps`."""
+
+    def __init__(self, slices: Sequence[Batch], steps: Container[int], state: RunState) -> None:
+        super().__init__()
+        self._slices, self._steps, self._state = slices, steps, state
+        self._traces: dict[int, Callable] = {}
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        if epoch in self._steps:
+            fresh = tf.function(self._classes, autograph=False, reduce_retracing=True)
+            classes = self._traces.setdefault(self.model.rank, fresh)
+            js = [mean_jaccard(classes(image).numpy(), mask) for image, mask in self._slices]
+            if known := [j for j in js if j is not None]:
+                self._state.trial_scores.append(statistics.fmean(known))
+
+    def _classes(self, image: tf.Tensor) -> tf.Tensor:
+        with graph.forward_only():
+            return tf.argmax(self.model(image[None, None])[0, 0], axis=-1)
+
+
+def snapshot(model: keras.Model, state: RunState) -> Checkpoint:
+    optimizer = [variable.numpy() for variable in model.optimizer.variables]
+    return Checkpoint(state, model.get_weights(), optimizer)
+
+
 class SaveCheckpoint(keras.callbacks.Callback):
     """Saves when `seconds` have passed since the last time, and at the end of each phase."""
 
@@ -95,9 +122,7 @@ class SaveCheckpoint(keras.callbacks.Callback):
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         if time.monotonic() - self._saved >= self._seconds or epoch + 1 == self.params["epochs"]:
             self._state.trend = dataclasses.asdict(self._rank.trend)
-            optimizer = [variable.numpy() for variable in self.model.optimizer.variables]
-            checkpoint = Checkpoint(self._state, self.model.get_weights(), optimizer)
-            self._save(checkpoint)
+            self._save(snapshot(self.model, self._state))
             self._saved = time.monotonic()
 
 

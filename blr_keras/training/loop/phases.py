@@ -11,7 +11,8 @@ import numpy as np
 from blr_keras.models.plan import Plan
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.rank.adaptive_rank import AdaptiveRank, Trend, equal_shares
-from blr_keras.training.examples.clips import Clip, hold_out
+from blr_keras.training.examples.clips import Clip, hold_out, leave_out
+from blr_keras.training.examples.edge_sampler import EdgeSampler
 from blr_keras.training.examples.sampler import Sampler
 from blr_keras.training.loop import callbacks, strategies
 from blr_keras.training.loop.loss import cross_entropy_and_dice
@@ -23,6 +24,7 @@ from blr_keras.training.settings import Settings
 
 _RANK_DECISIONS = 32  # How often in its phase the automatic rank looks at the losses.
 _VALIDATION_BATCHES = 4
+_TRIAL_SCORES = 7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,44 +35,90 @@ class Records:
     save: Callable[[Checkpoint], None] | None = None
     checkpoint_seconds: float = 30.0
     tensorboard: Path | None = None
+    extra: Sequence[keras.callbacks.Callback] = ()
 
 
-def compile_model(model: Segmenter, recipe: Recipe) -> None:
+def compile_model(model: keras.Model, recipe: Recipe) -> None:
     kind = KernelMuon if recipe.muon else keras.optimizers.Adam
     model.compile(kind(beta_2=0.99, global_clipnorm=20.0), cross_entropy_and_dice)
     model.optimizer.build(model.trainable_variables)
 
 
 def train(
-    model: Segmenter, clips: Sequence[Clip], settings: Settings, state: RunState, records: Records
+    model: Segmenter,
+    clips: Sequence[Clip],
+    settings: Settings,
+    state: RunState,
+    records: Records,
+    tries: bool = True,
 ) -> None:
-    """Takes the steps that `state` has not yet seen, and adds them to it."""
+    """Takes the steps that `state` has not yet seen, and adds them to it.
+
+    Unless it `tries`, a trial phase is like any other.
+    """
     phases = settings.phases(model.distribute_strategy.num_replicas_in_sync)
     ends = list(itertools.accumulate(phase.steps for phase in phases))
     samplers = [_sampler(model, clips, settings, phase) for phase in phases]
     adaptive = _adaptive_rank(model, settings, phases)
     adaptive.trend = Trend(**state.trend)
-    hooks: list[keras.callbacks.Callback] = [callbacks.Watch(state)]
-    if records.progress:
-        hooks.append(_progress(model, phases, samplers))
-    if records.tensorboard:
-        hooks.append(callbacks.TensorBoardScalars(records.tensorboard))
-    if records.save:
-        seconds = records.checkpoint_seconds
-        hooks.append(callbacks.SaveCheckpoint(records.save, seconds, state, adaptive))
-
+    hooks = _hooks(state, records, adaptive, _progress(model, phases, samplers))
     for phase, sampler, end in zip(phases, samplers, ends, strict=True):
         start, steps = end - phase.steps, range(len(state.losses), end)
         if not steps:
             continue
-        rates = {start + step: phase.learning_rate_at(step) for step in range(phase.steps)}
-        first = [keras.callbacks.LearningRateScheduler(lambda step, _, rates=rates: rates[step])]
+        first = [_rates(phase, start)]
+        if phase.trial and tries:
+            sampler, scoring = _trial(sampler, range(start, end), state)
+            first += [scoring]
         if settings.rank != "auto":
             first += [adaptive] if settings.block == "blr" else []
         elif start == 0:  # Later phases keep the rank, and get the held-out labels back.
             sampler, validate = _split(sampler, _rank_period(phases))
             first += [validate, adaptive]
         strategies.fit(model, sampler.dataset(steps.start), steps, [*first, *hooks])
+
+
+def train_fine(model: Segmenter, sampler: EdgeSampler, state: RunState, records: Records) -> None:
+    """`train` for the fine network, which has one phase and one rank."""
+    phase = sampler.phase
+    if steps := range(len(state.losses), phase.steps):
+        progress = Progress([phase.name] * phase.steps, [1] * phase.steps)
+        hooks = [_rates(phase, 0), *_hooks(state, records, AdaptiveRank(), progress)]
+        strategies.fit(model, sampler.dataset(steps.start), steps, hooks)
+
+
+def _hooks(
+    state: RunState, records: Records, adaptive: AdaptiveRank, progress: Progress
+) -> list[keras.callbacks.Callback]:
+    hooks: list[keras.callbacks.Callback] = [callbacks.Watch(state), *records.extra]
+    if records.progress:
+        hooks.append(progress)
+    if records.tensorboard:
+        hooks.append(callbacks.TensorBoardScalars(records.tensorboard))
+    if records.save:
+        seconds = records.checkpoint_seconds
+        hooks.append(callbacks.SaveCheckpoint(records.save, seconds, state, adaptive))
+    return hooks
+
+
+def _rates(phase: Phase, start: int) -> keras.callbacks.Callback:
+    return keras.callbacks.LearningRateScheduler(
+        lambda step, _: phase.learning_rate_at(step - start)
+    )
+
+
+def _trial(
+    sampler: Sampler, steps: range, state: RunState
+) -> tuple[Sampler, callbacks.ScoreLeftOut]:
+    """A sampler without some labelled slices, and the callback that scores the model on those."""
+    kept, held = zip(*map(leave_out, sampler.clips), strict=True)
+    slices = [
+        (clip.shown(np.array([index]))[0], clip.classes(index))
+        for clip, indices in zip(sampler.clips, held, strict=True)
+        for index in indices
+    ]
+    late = steps[:: -max(1, len(steps) // 25)][:_TRIAL_SCORES]
+    return dataclasses.replace(sampler, clips=kept), callbacks.ScoreLeftOut(slices, late, state)
 
 
 def _sampler(model: Segmenter, clips: Sequence[Clip], settings: Settings, phase: Phase) -> Sampler:

@@ -22,6 +22,8 @@ def create(name: str, settings: Settings) -> tf.distribute.Strategy:
         raise InputError(f"{way_out}, which is not set. Set it on each worker.")
     if settings.size == "auto":
         raise InputError("With --size=auto, each worker might pick its own size. Give --size.")
+    if settings.minutes:
+        raise InputError("With --minutes, each worker might pick its own steps. Give --steps.")
     try:
         return tf.distribute.MultiWorkerMirroredStrategy()
     except (ValueError, KeyError, TypeError, AttributeError) as error:

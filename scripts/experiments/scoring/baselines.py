@@ -1,18 +1,23 @@
-"""What a user might pick instead. Each gives class probabilities on a clip's working grid."""
+"""What a user might pick instead. Each gives slices of a score for each class."""
+
+import dataclasses
 
 import keras
 import numpy as np
 import tensorflow as tf
 from scipy import ndimage
 
+from blr_keras.data import Labels
 from blr_keras.errors import optional_import
+from blr_keras.imaging import planes
 from blr_keras.ops import graph
-from blr_keras.pipeline.coarse import Coarse
-from blr_keras.pipeline.slices import Window
+from blr_keras.pipeline import outlines
+from blr_keras.pipeline.scene import Scene
+from blr_keras.pipeline.slices import Stream, Window
+from blr_keras.pipeline.stages.coarse import Coarse
 from blr_keras.training.examples.clips import Clip
 from blr_keras.training.examples.sampler import Sampler
 from blr_keras.training.loop import phases, strategies
-from blr_keras.training.recipe import RECIPES, VIEWS
 from blr_keras.training.settings import Settings
 
 _SCALES = (0.7, 1.6, 3.5, 5.0, 10.0)
@@ -21,19 +26,23 @@ _UNET_WIDTHS = (16, 32, 64, 128)
 _UNET_CELL = (1, 8, 8)
 
 
-def interpolation(clip: Clip) -> np.ndarray:
+def interpolation(labels: Labels, scene: Scene[Stream], along_flow: bool = False) -> Stream:
     """Each class's signed distance, linear between the labelled slices."""
+    distances = outlines.carry(labels, scene.motion, along_flow).distances
+    plane = labels.slices[labels.whole[0]].shape
+    return Stream(len(distances), lambda: (planes.resize(each, plane) for each in distances))
 
-    def signed(mask: np.ndarray) -> np.ndarray:
-        if mask.all() or not mask.any():  # It grows out of nothing, or fills all, on the way.
-            return np.full(mask.shape, 2.0 if mask.all() else -2.0)
-        return ndimage.distance_transform_edt(mask) - ndimage.distance_transform_edt(~mask)
 
-    places, classes = list(clip.targets), range(_classes(clip))
-    distances = [[signed(t.argmax(-1) == k) for k in classes] for t in clip.targets.values()]
-    shares = [np.interp(range(len(clip.volume)), places, one) for one in np.eye(len(places))]
-    winners = np.einsum("ld,lkhw->dhwk", shares, distances, optimize=True).argmax(-1)
-    return np.eye(len(classes), dtype=np.float32)[winners]
+def contours(labels: Labels, depth: int) -> Stream:
+    """ITK's morphological contour interpolation: "Fill between slices" in 3D Slicer."""
+    itk = optional_import("itk", "The method contours", "itk-morphologicalcontourinterpolation")
+    volume = np.zeros((depth, *labels.slices[labels.whole[0]].shape), np.uint8)
+    for index in labels.whole:
+        volume[index] = labels.slices[index].clip(min=0)
+    # ITK counts axes from the last.
+    filled = itk.morphological_contour_interpolator(itk.image_from_array(volume), axis=2)
+    masks, one_hot = itk.array_from_image(filled), np.eye(len(labels.coding.ids), dtype=np.float32)
+    return Stream(depth, lambda: (one_hot[mask] for mask in masks))
 
 
 def forest(clip: Clip, seed: int) -> np.ndarray:
@@ -63,16 +72,19 @@ def forest(clip: Clip, seed: int) -> np.ndarray:
 
 
 def unet(clip: Clip, settings: Settings) -> Coarse:
-    """A 2D U-Net with the default recipe's examples, optimizer, steps and views."""
+    """A 2D U-Net with the recipe's examples, optimizer, steps and views."""
     keras.utils.set_random_seed(settings.seed)
-    model, (phase,) = _UNet(clip.volume.shape[-1], _classes(clip)), settings.phases()
-    phases.compile_model(model, RECIPES[settings.recipe])
+    model, recipe = _UNet(clip.volume.shape[-1], _classes(clip)), settings.chosen_recipe
+    phases.compile_model(model, recipe)
+    steps = sum(phase.steps for phase in settings.phases())
+    phase = dataclasses.replace(settings.phases()[-1], steps=steps)
     varied = phase.augmentation if clip.is_colour else phase.augmentation.for_scans()
     crop = settings.crop or phase.extent(clip.volume.shape[:3])[1:]
-    sampler = Sampler([clip], 1, phase.batch_size, _UNET_CELL, varied, settings.seed, crop)
+    # Batch normalisation needs two examples, and so do oneDNN's fast kernels.
+    sampler = Sampler([clip], 1, max(2, phase.batch_size), _UNET_CELL, varied, settings.seed, crop)
     rates = keras.callbacks.LearningRateScheduler(lambda step, _: phase.learning_rate_at(step))
     strategies.fit(model, sampler.dataset(0), range(phase.steps), [rates])
-    return Coarse(model, _UNET_CELL, VIEWS, clip.is_colour, Window(16))
+    return Coarse(model, _UNET_CELL, recipe.views, clip.is_colour, Window(16))
 
 
 class _UNet(keras.Model):

@@ -2,19 +2,23 @@
 
 import dataclasses
 import functools
-import statistics
 import time
 from collections.abc import Callable
 
 import numpy as np
-from PIL import Image
 from scipy import special
 
 from blr_keras import evaluation
-from blr_keras.evaluation.measures import jaccard
-from blr_keras.pipeline import enlarge, prediction, stages
+from blr_keras.models.segmenter import Segmenter
+from blr_keras.pipeline import stages
+from blr_keras.pipeline.prediction import Prediction
+from blr_keras.pipeline.scene import Scene
 from blr_keras.pipeline.slices import Stream, Window
-from blr_keras.pipeline.steady import steady
+from blr_keras.pipeline.stages import enlarge
+from blr_keras.pipeline.stages.fine import Fine
+from blr_keras.pipeline.stages.follow import Follow
+from blr_keras.pipeline.stages.tie import Tie
+from blr_keras.runs import results
 from blr_keras.runs.inputs import Input
 from blr_keras.training.classifier import CHANNEL_SCALE
 from blr_keras.training.loop.phases import Records
@@ -33,36 +37,74 @@ class Contest:
     item: Input
     settings: Settings
     features: str
+    _fine_by_seed: dict[int, tuple[Segmenter | None, float]] = dataclasses.field(
+        default_factory=dict
+    )
 
     def run(self, method: str, seed: int) -> Rows:
-        """The scores of the method, and of any variants that cost no further training."""
+        """The scores of the method and, for a network, those after each of its stages."""
         pretrained = method in ("dinov2", "features")
         trainer, seconds = self._with_features if pretrained else self._plain
         trainer.settings = dataclasses.replace(trainer.settings, seed=seed)
-        clip, started = trainer.clips[0], time.perf_counter() - seconds
-        classes = len(self.item.labels.coding.ids)
-        others: dict[str, Callable[[], np.ndarray]] = {
-            "interpolation": lambda: baselines.interpolation(clip),
-            "forest": lambda: baselines.forest(clip, seed),
-            "dinov2": lambda: special.softmax(clip.volume[:][..., :classes] / CHANNEL_SCALE, -1),
+        if method in ("unet", "default", "features"):
+            return self._in_stages(method, trainer, seconds)
+        started, labels = time.perf_counter() - seconds, self.item.labels
+        seen, clip, classes = trainer.scenes[0], trainer.clips[0], len(labels.coding.ids)
+
+        def enlarged(small: np.ndarray) -> Stream:
+            return enlarge.along_edges(Stream.of(small), seen)
+
+        others: dict[str, Callable[[], Stream]] = {
+            "interpolation": lambda: baselines.interpolation(labels, seen),
+            "carried": lambda: baselines.interpolation(labels, seen, along_flow=True),
+            "contours": lambda: baselines.contours(labels, len(clip.volume)),
+            "forest": lambda: enlarged(baselines.forest(clip, seed)),
+            "dinov2": lambda: enlarged(
+                special.softmax(clip.volume[:][..., :classes] / CHANNEL_SCALE, -1)
+            ),
         }
-        row: dict[str, stages.Stage]
-        if method in others:
-            row = {"coarse": lambda *_: Stream.of(others[method]())}
-        elif method == "unet":
-            row = {"coarse": baselines.unet(clip, trainer.settings), "steady": steady}
-        else:
-            row = stages.of_model(trainer.fit(RunState({}, {}), Records()), Window(16))
-            del row["enlarge"]
-        seen, axis = trainer.scenes[0], self.item.labels.axis
-        *earlier, last = stages.run(row, seen)
-        found = {method: last} | {f"{method}, slice by slice": each for each in earlier}
+        found = others[method]().kept()
         seconds = time.perf_counter() - started
-        rows = {n: {**self._on_grid(p.stored()[:]), "seconds": seconds} for n, p in found.items()}
-        for prefix, stage in (("enlarged", enlarge.linearly), ("full", enlarge.along_edges)):
-            scores = self._at_full_size(prediction.Prediction(last, stage(last, seen), axis))
-            rows[method] |= {f"{prefix}_{key}": getattr(scores, key) for key in ("j", "f", "dice")}
-        return rows
+        return {method: {**self._scores(found), "seconds": seconds}}
+
+    def _in_stages(self, method: str, trainer: Trainer, seconds: float) -> Rows:
+        """Every coarse network gets the same later stages, down to the same fine network."""
+        seed, labels, seen = trainer.settings.seed, self.item.labels, trainer.scenes[0]
+        if seed not in self._fine_by_seed:
+            started = time.perf_counter()
+            self._fine_by_seed[seed] = trainer.fit_fine(Records()), time.perf_counter() - started
+        fine, fine_seconds = self._fine_by_seed[seed]
+        started = time.perf_counter() - seconds - fine_seconds
+        row: dict[str, stages.Stage]
+        if method == "unet":
+            row = {
+                "coarse": baselines.unet(trainer.clips[0], trainer.settings),
+                "follow": Follow(labels),
+                "enlarge": enlarge.along_edges,
+                **({"fine": Fine(fine, trainer.pipeline.mirror)} if fine else {}),
+                "tie": Tie(labels),
+            }
+        else:
+            state = RunState({}, {})
+            model = trainer.assembled(trainer.fit_coarse(state, Records()), fine, state)
+            row = stages.of_model(model, Window(1), labels, trainer.pipeline.follows_motion)
+        found, last = {}, seen.working
+        for name, stage in row.items():
+            found[name] = last = stage(last, seen).kept()
+        rows = {method: {"seconds": time.perf_counter() - started}}
+        rows[method] |= self._scores(last)
+        if (expected := self._expected_j(row, last, seen)) is not None:
+            rows[method]["expected_j"] = expected
+        earlier = {"coarse": enlarge.along_edges(found["coarse"], seen), "follow": found["enlarge"]}
+        earlier["fine"] = found.get("fine", found["enlarge"])
+        return rows | {f"{method}, up to {name}": self._scores(x) for name, x in earlier.items()}
+
+    def _expected_j(
+        self, row: dict[str, stages.Stage], last: Stream, seen: Scene[Stream]
+    ) -> float | None:
+        tie = row.get("tie")
+        errors = tie.expected_errors(seen) if isinstance(tie, Tie) else None
+        return results.expected_j(self.item, Prediction(last, self.item.labels.axis, errors))
 
     @functools.cached_property
     def _plain(self) -> tuple[Trainer, float]:
@@ -77,25 +119,11 @@ class Contest:
         trainer = Trainer([self.item.source], [self.item.labels], settings)
         return trainer, time.perf_counter() - started
 
-    def _on_grid(self, probabilities: np.ndarray) -> dict[str, float]:
-        """J against the truth's mean in each working pixel, and J's mean step between slices."""
+    def _scores(self, slices: Stream) -> dict[str, float]:
         labels, truth = self.item.labels, self.item.truth
         assert truth
-        ids, size = truth.coding.ids, probabilities.shape[2:0:-1]
-        objects = [(labels.coding.ids.index(i), ids.index(i)) for i in ids if i]
-        js = []
-        for index, true in enumerate(np.moveaxis(truth.volume(), labels.axis, 0)):
-            if index not in labels.drawn:
-                masks = (Image.fromarray(np.float32(true == k)) for k in range(len(ids)))
-                shares = [np.asarray(mask.resize(size, Image.Resampling.BOX)) for mask in masks]
-                small = np.argmax(shares, 0)
-                ours = probabilities[index].argmax(-1)
-                js.append(statistics.fmean(jaccard(ours == a, small == b) for a, b in objects))
-        return {"j": statistics.fmean(js), "jitter": float(np.abs(np.diff(js)).mean())}
-
-    def _at_full_size(self, predicted: prediction.Prediction) -> evaluation.Scores:
-        labels, truth = self.item.labels, self.item.truth
-        assert truth
-        return evaluation.score(
-            predicted.classes(), labels.coding, truth, exclude=labels.drawn, axis=labels.axis
+        masks = Prediction(slices, labels.axis).classes()
+        found = evaluation.score(
+            masks, labels.coding, truth, exclude=labels.drawn, axis=labels.axis
         )
+        return {"j": found.j, "f": found.f, "dice": found.dice}

@@ -1,0 +1,51 @@
+"""OpenCV's operations on one float32 slice, `(height, width, channels)`, for any channels."""
+
+from collections.abc import Callable, Sequence
+
+import cv2
+import numpy as np
+
+_MOST_CHANNELS = 4  # What every operation of OpenCV takes.
+
+
+def resize(image: np.ndarray, plane: Sequence[int]) -> np.ndarray:
+    """Averages over each new pixel when it shrinks, and is linear when it enlarges."""
+    if image.shape[:2] == tuple(plane):
+        return np.asarray(image, np.float32)
+    shrinks = plane[0] * plane[1] < image.shape[0] * image.shape[1]
+    way = cv2.INTER_AREA if shrinks else cv2.INTER_LINEAR
+    return _by_channels(lambda x: cv2.resize(x, (plane[1], plane[0]), interpolation=way), image)
+
+
+def sample(image: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The values at `places`, each a column and a row. The edges go on for ever."""
+    columns, rows = (np.ascontiguousarray(places[..., axis], np.float32) for axis in (0, 1))
+    return _by_channels(
+        lambda x: cv2.remap(x, columns, rows, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE),
+        image,
+    )
+
+
+def warp(image: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    """For each pixel, the value that `flow` points to."""
+    return sample(image, own_places(flow.shape[:2]) + flow)
+
+
+def own_places(plane: Sequence[int]) -> np.ndarray:
+    """Each pixel's column and row."""
+    return np.stack(np.indices(plane, np.float32)[::-1], axis=-1)
+
+
+def blur(image: np.ndarray, sigma: float) -> np.ndarray:
+    return _by_channels(lambda x: cv2.GaussianBlur(x, (0, 0), sigma), image)
+
+
+def distance_to(mask: np.ndarray) -> np.ndarray:
+    """How far each pixel is from the nearest one of a boolean mask that is not empty."""
+    return cv2.distanceTransform((~mask).astype(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
+
+
+def _by_channels(function: Callable[[np.ndarray], np.ndarray], image: np.ndarray) -> np.ndarray:
+    parts = np.split(image, range(_MOST_CHANNELS, image.shape[-1], _MOST_CHANNELS), axis=-1)
+    found = [np.atleast_3d(function(np.ascontiguousarray(part, np.float32))) for part in parts]
+    return found[0] if len(found) == 1 else np.concatenate(found, axis=-1)

@@ -1,0 +1,88 @@
+"""The outlines of the labelled slices, carried to all other slices, and how far they hold.
+
+An outline is each class's signed distance, in the input's pixels. A slice blends those of the
+labelled slices on either side, so a shape grows or shrinks on the way.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from blr_keras.data import Labels
+from blr_keras.evaluation.measures import mean_jaccard
+from blr_keras.imaging import planes
+from blr_keras.pipeline.motion import Motion
+from blr_keras.pipeline.spool import Spool
+
+_J_RANGE = 0.01, 0.999  # A few slices prove no carrying useless, and none perfect.
+
+
+@dataclasses.dataclass(frozen=True)
+class Carried:
+    """
+    Attributes:
+        distances: `(slices, *motion.plane, classes)`. On a labelled slice, they come from the
+            others alone.
+        errors: For each slice, the 1 - J to expect of them. It is 1 if nothing tells.
+    """
+
+    distances: Spool
+    errors: np.ndarray
+
+
+def carry_best(labels: Labels, motion: Motion) -> Carried:
+    """Along the flow or straight across, whichever finds the left-out slices better."""
+    ways = (carry(labels, motion, along_flow) for along_flow in (True, False))
+    return min(ways, key=lambda way: way.errors.mean())
+
+
+def carry(labels: Labels, motion: Motion, along_flow: bool = True) -> Carried:
+    """`labels` must have a whole slice."""
+    known, positions = np.array(labels.whole), motion.positions
+    outlines = Spool(_outlines(labels, motion.plane))
+
+    def sweep(backwards: bool) -> Iterator[np.ndarray]:
+        held = np.zeros(outlines.shape[1:], np.float32)
+        coming = reversed(outlines) if backwards else iter(outlines)
+        for index, link in motion.sweep(backwards):
+            held = link.pull(held) if link and along_flow else held
+            yield held
+            held = next(coming) if index in labels.whole else held
+
+    # How near the last and the next labelled slice are; 0 where there is none.
+    places, indices = np.array([-np.inf, *positions[known], np.inf]), np.arange(len(positions))
+    before = 1 / (positions - places[known.searchsorted(indices)])
+    behind = 1 / (places[1 + known.searchsorted(indices, "right")] - positions)
+    nearness = np.maximum(before + behind, 1e-9)
+    parts = zip(before / nearness, sweep(False), reversed(Spool(sweep(True))), strict=True)
+    distances = Spool(float(share) * a + float(1 - share) * b for share, a, b in parts)
+
+    # As in a random walk that is pinned at both ends, the error grows with the root of the gap.
+    gaps, rates = nearness**-0.5, []
+    for index in known if len(known) > 1 else ():
+        mask = labels.slices[index]
+        found = planes.resize(distances[index : index + 1][0], mask.shape).argmax(axis=-1)
+        if (j := mean_jaccard(found, mask)) is not None:
+            rates.append(-np.log(np.clip(j, *_J_RANGE)) / gaps[index])
+    errors = 1 - np.exp(-np.mean(rates) * gaps) if rates else np.ones(len(positions))
+    return Carried(distances, errors)
+
+
+def _outlines(labels: Labels, plane: tuple[int, ...]) -> Iterator[np.ndarray]:
+    masks = [labels.slices[index] for index in labels.whole]
+    # A class that is absent is as far off as objects are deep, so it vanishes about halfway.
+    depths = [planes.distance_to(m <= 0).max() for m in masks if (m > 0).any() and (m <= 0).any()]
+    absent = float(np.median(depths)) if depths else 1.0
+
+    def signed(inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
+        if not inside.any() or not outside.any():
+            return np.full(inside.shape, absent if inside.any() else -absent, np.float32)
+        distance = planes.distance_to(outside) - planes.distance_to(inside)
+        return distance - 0.5 * np.sign(distance)  # The edge lies between two pixels.
+
+    for mask in masks:
+        layers = [
+            signed(mask == k, (mask != k) & (mask >= 0)) for k in range(len(labels.coding.ids))
+        ]
+        yield planes.resize(np.stack(layers, axis=-1), plane)

@@ -1,0 +1,49 @@
+"""The follow stage: every slice votes on all the others, along the optical flow.
+
+A vote fades with each step, and at once where the flow is not to be trusted: at an occlusion, or at
+a cut. A label counts for many votes, which is what keeps look-alike objects apart.
+"""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from blr_keras.data import Labels
+from blr_keras.imaging import planes
+from blr_keras.pipeline.motion import Motion
+from blr_keras.pipeline.scene import Scene
+from blr_keras.pipeline.slices import Stream
+from blr_keras.pipeline.spool import Spool
+
+_DECAY = 0.95
+_LABEL_VOTES = 30
+
+
+@dataclasses.dataclass(frozen=True)
+class Follow:
+    """Without labels, it only steadies."""
+
+    labels: Labels | None = None
+
+    def __call__(self, probabilities: Stream, scene: Scene[Stream]) -> Stream:
+        motion, small = scene.motion, probabilities.kept().stored()
+        from_later = Spool(self._sweep(reversed(small), motion, backwards=True))
+        parts = zip(small, self._sweep(small, motion), reversed(from_later), strict=True)
+        totals = (planes.resize(own, motion.plane) + a + b for own, a, b in parts)
+        return Stream.of(Spool(total / total.sum(axis=-1, keepdims=True) for total in totals))
+
+    def _sweep(
+        self, slices: Iterable[np.ndarray], motion: Motion, backwards: bool = False
+    ) -> Iterator[np.ndarray]:
+        """The votes that reach each slice from those before it."""
+        labelled = self.labels.slices if self.labels else {}
+        passed_on = np.zeros(0)
+        for small, (index, link) in zip(slices, motion.sweep(backwards), strict=True):
+            own = planes.resize(small, motion.plane)
+            arrived = _DECAY * link.trust * link.pull(passed_on) if link else np.zeros_like(own)
+            yield arrived
+            passed_on = arrived + own
+            if index in labelled:
+                drawn = labelled[index][..., None] == np.arange(own.shape[-1])
+                passed_on += _LABEL_VOTES * planes.resize(drawn, motion.plane)
