@@ -11,6 +11,7 @@ from blr_keras.pipeline import devices
 from blr_keras.pipeline.slices import Window
 
 _MOST_CONTEXT = 32  # Slices at each end of a window.
+_FLAT_VOXELS = 2**18  # Slices that need no context gain no speed from larger windows.
 
 
 def choose(design: Architecture, shape: Sequence[int], length: int | None = None) -> Window:
@@ -23,6 +24,8 @@ def choose(design: Architecture, shape: Sequence[int], length: int | None = None
                 f"Slices of {shape[1]}x{shape[2]} are too large for the memory here, "
                 f"even {3 * cell} at a time. Train the model with a smaller --size."
             )
+        if design.is_flat:
+            length = min(length, max(1, _FLAT_VOXELS // (shape[1] * shape[2])))
     if length >= depth or design.is_flat:
         return Window(length)
     margin = max(1, min(length // 4, _MOST_CONTEXT) // cell) * cell

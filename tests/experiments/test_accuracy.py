@@ -4,7 +4,7 @@ import pytest
 from blr_keras import Segmenter, data
 from scripts.experiments.inflate import inflate
 from scripts.experiments.scoring import baselines
-from tests import processes, tiny
+from tests import processes, scenes, tiny
 
 RUN = """
 import runpy
@@ -24,6 +24,14 @@ def test_itk_takes_a_disc_through_the_sizes_between():
     )
 
 
+def test_carried_labels_keep_up_with_a_pan_and_interpolated_ones_stay_behind():
+    video, truth = scenes.panning()
+    labels, seen = scenes.labels(truth, [0]), scenes.seen(video)
+    for along_flow, expected in ((True, 1), (False, 1 / 3)):
+        *_, last = baselines.interpolation(labels, seen, along_flow)
+        assert scenes.iou(last.argmax(-1), truth[-1]) == pytest.approx(expected, abs=0.07)
+
+
 def test_the_benchmark_scores_every_method_and_keeps_finished_runs(tmp_path):
     clip, _ = tiny.write_clip(tmp_path)
     flags = [clip, f"--truth={tmp_path / 'truth.npy'}", "--label_frames=1,4", "--size=native"]
@@ -32,7 +40,7 @@ def test_the_benchmark_scores_every_method_and_keeps_finished_runs(tmp_path):
     table, errors = processes.python("-c", RUN, *flags)
     rows = [line.split("|") for line in table.splitlines()[2:]]
     js = {cells[1].strip(): float(cells[3]) for cells in rows}
-    assert errors.count("Running") == 7 and js["interpolation"] < min(0.9, js["carried"])
+    assert errors.count("Running") == 7 and max(js["interpolation"], js["carried"]) < 0.9
     assert js["default, up to coarse"] > 0.8
     assert min(js["forest"], js["default"], js["features"]) > 0.9
     assert min(js["unet"], js["dinov2"]) > 0.3

@@ -15,6 +15,7 @@ _CORE, _MARGIN = 48, 8
 TILE = _CORE + 2 * _MARGIN
 _TILES_AT_ONCE = 4
 _CONTRAST = 0.3  # A tile holds an edge if some class's probability varies by this much in it.
+_SHARE = 0.4  # Of the result. The network sees little of the scene, so the guess keeps the rest.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,8 +36,9 @@ class Fine:
         def flip(x: tf.Tensor) -> tf.Tensor:
             return tf.reverse(x, [1]) if self.mirror else x
 
-        guess = self._once(guess, image, shift=0)
-        return flip(self._once(flip(guess), flip(image), shift=_CORE // 2))
+        mended = self._once(guess, image, shift=0)
+        mended = flip(self._once(flip(mended), flip(image), shift=_CORE // 2))
+        return _SHARE * mended + (1 - _SHARE) * guess
 
     def _once(self, guess: tf.Tensor, image: tf.Tensor, shift: int) -> tf.Tensor:
         """`shift` moves the tiles, so that the seams of two passes do not meet."""

@@ -18,6 +18,7 @@ from blr_keras.pipeline.spool import Spool
 
 _DECAY = 0.95
 _LABEL_VOTES = 30
+_OWN_VOTES = 3  # On its own slice. With fewer, errors of the flow wear small objects away.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Follow:
         motion, small = scene.motion, probabilities.kept().stored()
         from_later = Spool(self._sweep(reversed(small), motion, backwards=True))
         parts = zip(small, self._sweep(small, motion), reversed(from_later), strict=True)
-        totals = (planes.resize(own, motion.plane) + a + b for own, a, b in parts)
+        totals = (_OWN_VOTES * planes.resize(own, motion.plane) + a + b for own, a, b in parts)
         return Stream.of(Spool(total / total.sum(axis=-1, keepdims=True) for total in totals))
 
     def _sweep(
