@@ -29,7 +29,7 @@ from blr_keras.training.settings import Settings
 
 _LEAST_SHRINK = 1.25  # Nearer to the input's own size, a fine stage has nothing to add.
 # Of a trial's error, this share is left after the rest of the training and the later stages.
-_ERROR_LEFT = 0.5
+_ERROR_LEFT = 0.4
 
 
 class Trainer:

@@ -29,8 +29,9 @@ def test_every_tile_is_put_back_where_it_came_from(seed):
     rng = np.random.default_rng(seed)
     shape = (2, 1, *rng.integers(5, 150, 2))
     image = rng.normal(size=(*shape, 2))
-    found = mended(rng.dirichlet([1, 1], shape), image, mirror=bool(seed % 2))
-    np.testing.assert_allclose(found, special.softmax(image, -1), atol=1e-6)
+    guess = rng.dirichlet([1, 1], shape)
+    found = mended(guess, image, mirror=bool(seed % 2))
+    np.testing.assert_allclose(found, 0.4 * special.softmax(image, -1) + 0.6 * guess, atol=1e-6)
 
 
 def test_what_is_far_from_any_edge_is_left_alone():
@@ -38,7 +39,7 @@ def test_what_is_far_from_any_edge_is_left_alone():
     mask[0, 0, :, :20] = 1
     guess = scenes.one_hot(mask)
     found = mended(guess, np.zeros((*mask.shape, 2)))
-    np.testing.assert_array_equal(found[0, 0, :, :40], 0.5)
+    np.testing.assert_allclose(found[0, 0, :, :40], 0.2 + 0.6 * guess[0, 0, :, :40], atol=1e-6)
     np.testing.assert_array_equal(found[0, 0, :, 160:], guess[0, 0, :, 160:])
     np.testing.assert_array_equal(found[0, 1], guess[0, 1])
 
