@@ -45,7 +45,8 @@ def fit(model, **options):
 def test_every_public_layer_and_model_is_a_subject():
     public = {name: getattr(blr, name) for name in blr.__all__}
     layers = {n for n, c in public.items() if isinstance(c, type) and issubclass(c, keras.Layer)}
-    assert layers <= set(ALL) == set(blr._SAVED_CLASSES)
+    # `SavedPipeline` is only stored with a model, and is never called.
+    assert layers <= set(ALL) == set(blr._SAVED_CLASSES) - {"SavedPipeline"}
 
 
 @every

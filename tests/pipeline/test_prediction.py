@@ -8,7 +8,7 @@ from scipy import special
 import blr_keras as blr
 from blr_keras import data
 from blr_keras.imaging.resample import resize_array
-from blr_keras.pipeline import prediction, spool
+from blr_keras.pipeline import prediction, spool, windows
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.saved import SavedPipeline, frozen
 from blr_keras.pipeline.slices import InGraph, Stream, Window
@@ -72,6 +72,12 @@ def test_streaming_and_the_export_both_resize_standardise_and_turn(
     exported = tf.saved_model.load(str(blr.export(model, tmp_path)))
     served = exported.serve(np.float32(volume[None]))
     np.testing.assert_allclose(served["probabilities"][0], expected, atol=1e-4)
+
+
+def test_a_network_for_single_slices_takes_few_at_a_time_however_many_would_fit():
+    design = built(axes=(1, 2), kernel_size=(1, 3, 3)).architecture
+    short, long = (windows.choose(design, (depth, 192, 336)) for depth in (80, 800))
+    assert short == long and long.stride < 10
 
 
 def test_a_clip_ten_times_as_long_is_predicted_in_the_same_memory(monkeypatch):
