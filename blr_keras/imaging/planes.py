@@ -33,7 +33,7 @@ def warp(image: np.ndarray, flow: np.ndarray) -> np.ndarray:
 
 def own_places(plane: Sequence[int]) -> np.ndarray:
     """Each pixel's column and row."""
-    return np.stack(np.indices(plane, np.float32)[::-1], axis=-1)
+    return np.moveaxis(np.indices(plane, np.float32)[::-1], 0, -1).copy()
 
 
 def blur(image: np.ndarray, sigma: float) -> np.ndarray:

@@ -74,7 +74,7 @@ def detail(images: Sequence[np.ndarray], size: Sequence[int]) -> float:
     """The share of some slices' variance that is left when they are shrunk and enlarged."""
     lost = total = 0.0
     for image in images:
-        image = np.float32(image - image.mean(axis=(0, 1)))
+        image = (image - image.mean(axis=(0, 1))).astype(np.float32)
         lost += np.sum((planes.resize(planes.resize(image, size), image.shape[:2]) - image) ** 2)
         total += np.sum(image**2)
     return float(1 - lost / total) if total else 1.0
@@ -87,7 +87,7 @@ def leave_out(clip: Clip) -> tuple[Clip, list[int]]:
     """
 
     def classes(indices: Iterable[int]) -> set[int]:
-        return {k for i in indices for k in np.flatnonzero(clip.targets[i].any(axis=(0, 1)))}
+        return {int(k) for i in indices for k in np.flatnonzero(clip.targets[i].any(axis=(0, 1)))}
 
     whole = [i for i, t in clip.targets.items() if t.sum(-1).mean() > 0.9 and t[..., 1:].any()]
     for held in (whole[1::3], whole[-1:], whole[:1]):
