@@ -33,6 +33,7 @@ class NiftiSource(Source):
         zooms = tuple(map(float, image.header.get_zooms()[:3]))
         if len(zooms) == 3 and all(0 < zoom < math.inf for zoom in zooms):
             self.spacing = zooms
+        self.affine = image.affine if self.is_placed() else None
         # For each axis of the file: the axis that it becomes, and its direction.
         self._orientation = np.array([[0, 1], [1, 1], [2, 1]])
 

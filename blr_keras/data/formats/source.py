@@ -47,6 +47,8 @@ class Source(abc.ABC):
         endings: The endings of the format's file names, in lower case.
         full_depth: The number of frames in the file; `shape[0]` is the number in use.
         spacing: The size of a voxel along each axis, where the file states it.
+        affine: From a voxel's indices to its place in millimetres (right, anterior, superior), as a
+            4x4 matrix, where the file states it.
         is_sequence: Whether masks go out as a folder of PNGs rather than as one file.
         suffix: The ending of that one file.
         palette: The colours of the values as RGB triples, where the file has them.
@@ -56,6 +58,7 @@ class Source(abc.ABC):
 
     endings: tuple[str, ...] = ()
     spacing: tuple[float, ...] | None = None
+    affine: np.ndarray | None = None
     palette: bytes | None = None
     frame_rate = Fraction(24)
     is_sequence = False
