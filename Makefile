@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+EXTRAS := $(filter-out requirements-gpu.txt,$(wildcard requirements-*.txt))
 
 .PHONY: demo test lint
 
@@ -20,7 +21,7 @@ lint: .venv/installed-dev
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/installed-dev: .venv/installed requirements-dev.txt requirements-features.txt
-	$(BIN)/pip install --quiet --requirement requirements-dev.txt --requirement requirements-features.txt
+.venv/installed-dev: .venv/installed $(EXTRAS)
+	$(BIN)/pip install --quiet $(addprefix --requirement ,$(EXTRAS))
 	$(BIN)/pip install --quiet --no-deps vos-benchmark==0.1.0
 	touch $@

@@ -5,9 +5,11 @@ from pathlib import Path
 
 from setuptools import find_packages, setup
 
+ROOT = Path(__file__).parent
+
 
 def read(name: str) -> str:
-    return (Path(__file__).parent / name).read_text(encoding="utf-8")
+    return (ROOT / name).read_text(encoding="utf-8")
 
 
 def requirements(name: str) -> list[str]:
@@ -24,6 +26,9 @@ setup(
     packages=find_packages(include=["blr_keras", "blr_keras.*"]),
     package_data={"blr_keras": ["py.typed"]},
     install_requires=requirements("requirements.txt"),
-    extras_require={name: requirements(f"requirements-{name}.txt") for name in ("dev", "features")},
+    extras_require={
+        path.stem.removeprefix("requirements-"): requirements(path.name)
+        for path in sorted(ROOT.glob("requirements-*.txt"))
+    },
     entry_points={"console_scripts": ["blr-keras = blr_keras.cli.main:main"]},
 )
