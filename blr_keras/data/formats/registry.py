@@ -43,6 +43,20 @@ def open_volume(
     return source
 
 
+def is_volume(path: PathLike) -> bool:
+    """Whether a path is one volume or video, rather than a single picture or a plain folder."""
+    path = Path(path).expanduser()
+    name = path.name.lower()
+    if not path.is_file() or name.startswith("."):
+        return False
+    if name.endswith((*TiffSource.endings, *ImageSource.endings)):
+        try:
+            return open_volume(path).full_depth > 1
+        except InputError:  # Whoever reads it as a picture will say what is wrong.
+            return False
+    return any(name.endswith(kind.endings) for kind in FORMATS)
+
+
 def check_max_frames(max_frames: int | None) -> None:
     """Refuses a count that would leave no frames."""
     if max_frames is not None and max_frames < 1:

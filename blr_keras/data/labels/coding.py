@@ -28,27 +28,35 @@ class Coding:
         palette: 256 RGB triples, by id. None stands for the DAVIS palette, or for black and
             white if the ids are 0 and 255.
         by_colour: Whether the masks were colours, so that the ids are only our numbering.
+        names: What the user calls the classes, by id. It may be empty or have gaps.
     """
 
     ids: tuple[int, ...]
     palette: bytes | None = dataclasses.field(default=None, repr=False)
     by_colour: bool = False
+    names: Mapping[int, str] = dataclasses.field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ids", tuple(map(int, self.ids)))
+        names = {id_: self.names[id_] for id_ in self.ids if self.names.get(id_)}
+        object.__setattr__(self, "names", names)
         if self.palette == self._default_palette:
             object.__setattr__(self, "palette", None)
 
     def to_config(self) -> dict[str, Any]:
         """Returns the JSON form, which saved models hold."""
         palette = self.palette.hex() if self.palette else None
-        return {"ids": list(self.ids), "palette": palette, "by_colour": self.by_colour}
+        config = {"ids": list(self.ids), "palette": palette, "by_colour": self.by_colour}
+        if self.names:
+            return config | {"names": {str(id_): name for id_, name in self.names.items()}}
+        return config
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Self:
         """Inverts `to_config`."""
         palette = bytes.fromhex(config["palette"]) if config.get("palette") else None
-        return cls(tuple(config["ids"]), palette, config.get("by_colour", False))
+        names = {int(id_): name for id_, name in config.get("names", {}).items()}
+        return cls(tuple(config["ids"]), palette, config.get("by_colour", False), names)
 
     @property
     def _default_palette(self) -> bytes:
