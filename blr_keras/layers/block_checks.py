@@ -1,5 +1,6 @@
 """Building a stack's blocks, and refusing those whose gradient could not be exact."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -7,17 +8,22 @@ import tensorflow as tf
 from tensorflow.python.framework import op_def_registry
 
 from blr_keras.layers.arguments import Shape
+from blr_keras.layers.blocks import PureScope
+from blr_keras.layers.context import Context, is_needed_by
 from blr_keras.layers.symmetric import SymmetricBLR
 
 # These are stateful only by what they contain, or change no result.
 _HARMLESS = {"StatefulPartitionedCall", "If", "While", "Case", "Assert", "PrintV2", "CheckNumerics"}
+_RANDOM = ("Random", "Rng", "TruncatedNormal", "Multinomial")
 
 
 def has_fast_path(block: keras.layers.Layer) -> bool:
     return type(block).call is SymmetricBLR.call and block.activity_regularizer is None
 
 
-def build(block: keras.layers.Layer, shape: Shape, dtype: str, reversible: bool) -> None:
+def build(
+    block: keras.layers.Layer, shape: Shape, dtype: str, context: Context, reversible: bool
+) -> None:
     """Builds the block for states of `shape`, or raises a ValueError that says why it cannot."""
     if has_fast_path(block):
         if not block.built:
@@ -28,53 +34,76 @@ def build(block: keras.layers.Layer, shape: Shape, dtype: str, reversible: bool)
                 f"{shape[-1]}. Give that level a block of its own."
             )
         return
+    if is_needed_by(block) and not context:
+        raise ValueError(
+            f"Block {block.name!r} needs a context. Build the stack by calling it as "
+            "`stack(x, context=c)`."
+        )
     with tf.init_scope():
-        output = block(keras.KerasTensor(shape, dtype))
+        output = block(keras.KerasTensor(shape, dtype), **context.symbolic().keywords)
         found = getattr(output, "shape", None)
         if found is None or not tf.TensorShape(found).is_compatible_with(shape):
             raise ValueError(
                 f"Block {block.name!r} must return one tensor of its input's shape, {shape}. "
                 f"It returned: {output}"
             )
-        if reversible and (flaw := _flaw(block, tf.TensorSpec(shape, dtype))):
+        if reversible and (flaw := _flaw(block, tf.TensorSpec(shape, dtype), context)):
             raise ValueError(
                 f"Block {block.name!r} {flaw}, so its reversible gradient could not be exact. "
                 'Change the block, or use gradient="stored".'
             )
 
 
-def _flaw(block: keras.layers.Layer, spec: tf.TensorSpec) -> str | None:
-    traces = [_trace(block, spec, training) for training in (True, True, False)]
-    if any(adds_losses for _, adds_losses in traces):
-        return "adds a loss that depends on its input, as an activity regularizer does"
-    for graph, _ in traces:
-        kinds = map(op_def_registry.get, {node.op for node in _nodes(graph)} - _HARMLESS)
-        if names := sorted(kind.name for kind in kinds if kind and kind.is_stateful):
-            return (
-                f"has state that Keras does not track for it ({', '.join(names)}): randomness "
-                "needs a keras.random.SeedGenerator of its own, and variables `add_weight`"
-            )
-    first, second = (
-        [node.attr["value"] for node in _nodes(graph) if node.op == "Const"]
-        for graph, _ in traces[:2]
-    )
+def _flaw(block: keras.layers.Layer, spec: tf.TensorSpec, context: Context) -> str | None:
+    traces = [_trace(block, spec, context, training) for training in (True, True, False)]
+    own = set(map(id, block.variables))
+    for graph, scope in traces:
+        if scope.losses:
+            return "adds a loss that depends on its input, as an activity regularizer does"
+        if foreign := [v.path for key, (v, _) in scope.assigned.items() if key not in own]:
+            return f"assigns to a variable that is not its own ({', '.join(foreign)})"
+        if names := sorted({node.op for node in _nodes(graph) if _has_state(node)}):
+            return f"{_kind_of_state(names)} ({', '.join(names)})"
+    first, second = (_constants(graph) for graph, _ in traces[:2])
     return "computes with other constants on each call" if first != second else None
 
 
-def _trace(block: keras.layers.Layer, spec: tf.TensorSpec, training: bool) -> tuple[tf.Graph, bool]:
-    """The block's graph with all its own variables taken out, and whether it adds losses."""
-    losses: list[Any] = []
+def _constants(graph: tf.Graph) -> list[bytes]:
+    """Sorted, since a graph lists the functions of its loops and branches in any order."""
+    values = (node.attr["value"].tensor for node in _nodes(graph) if node.op == "Const")
+    return sorted(value.SerializeToString() for value in values)
 
-    def call(x: tf.Tensor, values: list[tf.Tensor]) -> tf.Tensor:
-        mapping = list(zip(block.variables, values, strict=True))
-        with keras.StatelessScope(mapping, collect_losses=True) as scope:
-            y = block(x, training=training)
-        losses.extend(scope.losses)
-        return y
+
+def _has_state(node: Any) -> bool:
+    if node.op.startswith("CudnnRNN"):  # Its only state is for a dropout that Keras leaves off.
+        return "dropout" in node.attr and node.attr["dropout"].f > 0
+    kind = op_def_registry.get(node.op)
+    return node.op not in _HARMLESS and bool(kind and kind.is_stateful)
+
+
+def _kind_of_state(operations: Sequence[str]) -> str:
+    if any(word in name for name in operations for word in _RANDOM):
+        return "draws random numbers without a keras.random.SeedGenerator of its own"
+    if any("Variable" in name or "Resource" in name for name in operations):
+        return "uses a variable that does not come from its own `add_weight`"
+    return "uses an operation that may give another result on each call"
+
+
+def _trace(
+    block: keras.layers.Layer, spec: tf.TensorSpec, context: Context, training: bool
+) -> tuple[tf.Graph, PureScope]:
+    """The block's graph with all its own variables taken out, and the scope that it ran in."""
+    scopes = []
+
+    def call(x: tf.Tensor, nest: Any, values: list[tf.Tensor]) -> tf.Tensor:
+        with PureScope(list(zip(block.variables, values, strict=True)), True) as scope:
+            scopes.append(scope)
+            return block(x, training=training, **Context(nest).keywords)
 
     values = [tf.TensorSpec(variable.shape, variable.dtype) for variable in block.variables]
-    traced = tf.function(call, autograph=False).get_concrete_function(spec, values)
-    return traced.graph, bool(losses)
+    nest = context.map(lambda x: tf.TensorSpec(x.shape, x.dtype))
+    traced = tf.function(call, autograph=False).get_concrete_function(spec, nest, values)
+    return traced.graph, scopes[-1]
 
 
 def _nodes(graph: tf.Graph) -> list[Any]:

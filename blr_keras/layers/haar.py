@@ -5,7 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from blr_keras.layers import arguments, saving
+from blr_keras.layers import arguments, saving, tracing
 from blr_keras.layers.arguments import Axes, Shape
 from blr_keras.ops import haar
 
@@ -41,7 +41,9 @@ class HaarCoarsen(_HaarLayer):
 
     def call(self, x: tf.Tensor) -> tf.Tensor:
         self.compute_output_shape(tuple(x.shape))
-        return haar.coarsen(x, self._axes_of(x.shape))
+        axes = self._axes_of(x.shape)
+        multiples = [2 if axis in axes else 1 for axis in range(x.shape.rank - 2)]
+        return haar.coarsen(tracing.in_multiples(x, multiples), axes)
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return arguments.coarsened_shape(input_shape, self._axes_of(input_shape))

@@ -1,5 +1,6 @@
-"""The format version that every saved layer carries."""
+"""What all layers share: a format version, and a check of how Keras is set up."""
 
+import warnings
 from typing import Any, Self
 
 import keras
@@ -24,8 +25,27 @@ def current_config(config: dict[str, Any], owner: str) -> dict[str, Any]:
     return config
 
 
+def check_keras() -> None:
+    if (backend := keras.config.backend()) != "tensorflow":
+        raise ValueError(
+            f"blr_keras needs the TensorFlow backend, but Keras runs on {backend!r}. Set "
+            "KERAS_BACKEND=tensorflow before importing Keras."
+        )
+    if keras.config.image_data_format() != "channels_last":
+        warnings.warn(
+            'Keras is set to image_data_format="channels_first", but the layers of blr_keras take '
+            "and return (batch, *spatial, channels). Move the channels last around them, and give "
+            'stock blocks data_format="channels_last".',
+            stacklevel=1,  # One place, so that it shows once and not for each layer.
+        )
+
+
 class VersionedLayer(keras.layers.Layer):
     """A layer that puts the format version in its config, and refuses a newer one."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        check_keras()
+        super().__init__(**kwargs)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "format_version": FORMAT_VERSION}

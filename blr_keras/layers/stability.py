@@ -1,5 +1,6 @@
 """Keeping watch on whether a stack's states still reconstruct."""
 
+import sys
 from collections.abc import Sequence
 
 import tensorflow as tf
@@ -20,23 +21,42 @@ class ReconstructionGauge:
         self.prints = True
         # 16-bit convolutions round differently on the way back even in a stable network.
         self.tolerance = 1e-1 if any("16" in dtype for dtype in compute_dtypes) else 1e-2
-        with tf.init_scope():
-            self.error = tf.Variable(
-                0.0,
-                trainable=False,
-                synchronization=tf.VariableSynchronization.ON_READ,
-                aggregation=tf.VariableAggregation.MEAN,
-            )
+        self.error = _variable()
+        # XLA cannot print, so there the error that passed the tolerance waits here.
+        self._overdue, self._may_be_overdue = _variable(), False
 
     def record(self, error: tf.Tensor) -> None:
         if tracing.for_saved_model():  # A SavedModel's gradient may not touch this variable.
             return
         error = tf.cast(error, tf.float32)
-        if self.prints and not tracing.for_xla():  # XLA cannot print.
-            message = (
-                f"WARNING: {self._name}: {ADVICE} Lower the learning rate or `step_size`, or use "
-                'gradient="stored". Relative error:'
-            )
+        if self.prints:
             passed = (self.error <= self.tolerance) & ~(error <= self.tolerance)
-            tf.cond(passed, lambda: tf.print(message, error), tf.no_op)
+            if tracing.for_xla():
+                self._may_be_overdue = True
+                self._overdue.assign(tf.where(passed, error, self._overdue))
+            else:
+                tf.cond(passed, lambda: tf.print(self._warning, error), tf.no_op)
         self.error.assign(error)
+
+    def warn_if_overdue(self) -> None:
+        """Prints the warning that a step under XLA could not. Call it eagerly."""
+        if self._may_be_overdue and (error := float(self._overdue.numpy())):
+            print(self._warning, f"{error:.3g}", file=sys.stderr, flush=True)
+            self._overdue.assign(0.0)
+
+    @property
+    def _warning(self) -> str:
+        return (
+            f"WARNING: {self._name}: {ADVICE} Lower the learning rate or `step_size`, or use "
+            'gradient="stored". Relative error:'
+        )
+
+
+def _variable() -> tf.Variable:
+    with tf.init_scope():
+        return tf.Variable(
+            0.0,
+            trainable=False,
+            synchronization=tf.VariableSynchronization.ON_READ,
+            aggregation=tf.VariableAggregation.MEAN,
+        )

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import keras
 import tensorflow as tf
 
-from blr_keras.layers import arguments, block_checks, saving
+from blr_keras.layers import arguments, block_checks, saving, sharing, tracing
 from blr_keras.layers import levels as level_rules
 from blr_keras.layers.arguments import Shape
 from blr_keras.layers.blocks import BlockForce, Updates
+from blr_keras.layers.context import Context, is_taken_by
 from blr_keras.layers.stability import ReconstructionGauge
 from blr_keras.ops import haar, leapfrog, reversible
 
@@ -25,6 +26,9 @@ class LeapfrogStack(saving.VersionedLayer):
     blocks. The input is `(batch, *spatial, channels)` at level 0, with 1 to 3 spatial axes. The
     output is the last state, at the last block's level. Under mixed precision the blocks compute
     in 16 bits, while the states and the output stay float32.
+
+    `stack(x, context=c)` passes `c`, a tensor or a nest of them, to each block whose `call` has an
+    argument `context`. It is the only way for a tensor from outside to get its gradient.
 
     Args:
         blocks: For each step, a Keras layer or model that keeps the shape of its input.
@@ -74,6 +78,13 @@ class LeapfrogStack(saving.VersionedLayer):
         self.axes = level_rules.axes_argument(axes, max(self.levels))
         for block in self.blocks:
             block.trainable = block.trainable and self.trainable
+        self._takes_context = any(map(is_taken_by, self.blocks))
+        self._context = Context()  # The shapes and types that the blocks were built for.
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # Keras tells `build` only of shapes, and a context may be of any type.
+        self._expect(kwargs.get("context"))
+        return super().__call__(*args, **kwargs)
 
     @property
     def reconstruction_error(self) -> float:
@@ -83,55 +94,100 @@ class LeapfrogStack(saving.VersionedLayer):
         """
         return float(self.gauge.error.numpy()) if self.built else 0.0
 
+    @property
+    def metrics(self) -> list[keras.Metric]:
+        """Keras's list. `fit` asks for it after each epoch, in Python, where XLA cannot print."""
+        if self.built and tf.executing_eagerly():
+            self.gauge.warn_if_overdue()
+        return super().metrics
+
     def build(self, input_shape: Shape) -> None:
         rank = arguments.spatial_rank("LeapfrogStack", input_shape)
-        shapes = level_rules.level_shapes(input_shape, self._coarsenings(rank))
-        replays = self.gradient == "reversible"
-        for block, level in zip(self.blocks, self.levels, strict=True):
-            block_checks.build(block, shapes[level], self.variable_dtype, replays)
+        self._built_for = tuple(input_shape)
+        self._build_blocks(input_shape)
         self.gauge = ReconstructionGauge(self.name, [b.compute_dtype for b in self.blocks])
         self.input_spec = keras.InputSpec(ndim=rank + 2, axes={-1: input_shape[-1]})
 
-    def call(self, x: tf.Tensor, training: bool | None = None) -> tf.Tensor:
+    def call(self, x: tf.Tensor, training: bool | None = None, *, context: Any = None) -> tf.Tensor:
         state = self._state(x)
-        return self._run(state, tf.zeros_like(state), training)[0]
+        return self._run(state, tf.zeros_like(state), training, context)[0]
 
     def forward(
-        self, previous: tf.Tensor, current: tf.Tensor, training: bool = False
+        self, previous: tf.Tensor, current: tf.Tensor, training: bool = False, context: Any = None
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """Maps the first two states to the last two, `(previous, current)`."""
         previous, current = self._state(previous), self._state(current)
+        self._expect(context)
         if not self.built:
             self.build(tuple(current.shape))
-        current, velocity = self._run(current, current - previous, training)
+        current, velocity = self._run(current, current - previous, training, context)
         return current - velocity, current
 
     @tf.autograph.experimental.do_not_convert
-    def inverse(self, previous: tf.Tensor, current: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Undoes `forward` with `training=False`."""
+    def inverse(
+        self, previous: tf.Tensor, current: tf.Tensor, context: Any = None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """Undoes `forward` with `training=False` and the same context."""
         if not self.built:
             raise ValueError("The stack has no weights yet. Call or build it before `inverse`.")
         previous, current = self._state(previous), self._state(current)
-        current, velocity = leapfrog.inverse(current, current - previous, self._steps(current))
+        self._expect(context)
+        steps = self._steps(current, context)
+        current, velocity = leapfrog.inverse(current, current - previous, steps)
         return current - velocity, current
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         halved = self._coarsenings(len(input_shape) - 2)
         return level_rules.level_shapes(input_shape, halved)[self.levels[-1]]
 
-    def compute_output_spec(self, x: keras.KerasTensor) -> keras.KerasTensor:
+    def compute_output_spec(self, x: keras.KerasTensor, **_: Any) -> keras.KerasTensor:
         return keras.KerasTensor(self.compute_output_shape(x.shape), self.variable_dtype)
 
     def get_config(self) -> dict[str, Any]:
         return {
             **super().get_config(),
-            "blocks": [keras.saving.serialize_keras_object(block) for block in self.blocks],
+            **sharing.to_config(self.blocks),
             "levels": self.levels,
             "step_size": self.step_size,
             "transform": self.transform,
             "gradient": self.gradient,
             "axes": self.axes,
         }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        config = keras.saving.deserialize_keras_object(saving.current_config(config, cls.__name__))
+        return cls(**sharing.from_config(config))
+
+    def get_build_config(self) -> dict[str, Any] | None:
+        config = super().get_build_config()
+        if config and self._context:
+            config["context"] = keras.saving.serialize_keras_object(self._context.nest)
+        return config
+
+    def build_from_config(self, config: dict[str, Any]) -> None:
+        self._expect(keras.saving.deserialize_keras_object(config.get("context")))
+        super().build_from_config(config)
+
+    def _expect(self, context: Any) -> None:
+        """Notes the first context, and checks the blocks with it if they were built without."""
+        if context is None or self._context:
+            return
+        if not self._takes_context:
+            raise ValueError(
+                f"No block of {self.name!r} takes a context, so it would be ignored. Give a "
+                "block's `call` an argument named `context`."
+            )
+        self._context = Context.of(context).symbolic()
+        if self.built:
+            self._build_blocks(self._built_for)
+
+    def _build_blocks(self, input_shape: Shape) -> None:
+        shapes = level_rules.level_shapes(input_shape, self._coarsenings(len(input_shape) - 2))
+        replays = self.gradient == "reversible"
+        for block, level in zip(self.blocks, self.levels, strict=True):
+            context = self._context.for_block(block)
+            block_checks.build(block, shapes[level], self.variable_dtype, context, replays)
 
     def _state(self, x: tf.Tensor) -> tf.Tensor:
         return tf.cast(x, self.variable_dtype)
@@ -141,29 +197,31 @@ class LeapfrogStack(saving.VersionedLayer):
 
     @tf.autograph.experimental.do_not_convert
     def _run(
-        self, state: tf.Tensor, velocity: tf.Tensor, training: bool | None
+        self, state: tf.Tensor, velocity: tf.Tensor, training: bool | None, context: Any
     ) -> tuple[tf.Tensor, tf.Tensor]:
         self.compute_output_shape(tuple(state.shape))
+        rank = state.shape.rank - 2
+        state = tracing.in_multiples(state, level_rules.cell(self._coarsenings(rank), rank))
         if self.gradient == "stored":
-            return leapfrog.forward(state, velocity, self._steps(state, bool(training)))
+            return leapfrog.forward(state, velocity, self._steps(state, context, bool(training)))
         updates = Updates([b for b in self.blocks if not block_checks.has_fast_path(b)])
-        steps = self._steps(state, bool(training), updates)
+        steps = self._steps(state, context, bool(training), updates)
         result = reversible.forward(state, velocity, steps, self.gauge.record)
         updates.commit()
         return result
 
     def _steps(
-        self, state: tf.Tensor, training: bool = False, updates: Updates | None = None
+        self, state: tf.Tensor, context: Any, training: bool = False, updates: Updates | None = None
     ) -> list[leapfrog.Step]:
         halved, scale = self._coarsenings(state.shape.rank - 2), self.step_size**2
-        steps = []
+        context, steps = Context.of(context), []
         for block, old, new in zip(self.blocks, (0, *self.levels), self.levels, strict=False):
             axes = halved[old:new] if new > old else halved[new:old][::-1]
             change = leapfrog.LevelChange(axes, new > old, self.transform)
             if block_checks.has_fast_path(block):
                 force, weights = block._force(scale)
             else:
-                force = BlockForce(block, scale, training, updates)
-                weights = list(map(tf.convert_to_tensor, block.trainable_variables))
+                force = BlockForce(block, scale, training, context.for_block(block), updates)
+                weights = force.weights()
             steps.append(leapfrog.Step(change, force, weights))
         return steps

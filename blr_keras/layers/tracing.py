@@ -1,4 +1,6 @@
-"""What TensorFlow is tracing a layer for. It has no public way to ask either question."""
+"""What TensorFlow is tracing a layer for, which it has no public way to ask; and what follows."""
+
+from collections.abc import Sequence
 
 import tensorflow as tf
 from tensorflow.python.saved_model import save_context
@@ -10,3 +12,19 @@ def for_xla() -> bool:
 
 def for_saved_model() -> bool:
     return save_context.in_save_context()
+
+
+def in_multiples(x: tf.Tensor, multiples: Sequence[int]) -> tf.Tensor:
+    """`x`, once those of its spatial sizes that only the run will tell have been checked."""
+    free = [axis for axis, count in enumerate(multiples) if count > 1 and x.shape[1 + axis] is None]
+    if not free:
+        return x
+    if for_xla():  # It drops assertions, but names the operation that it cannot compile.
+        whole = [1, *multiples, 1]
+        name = f"pad_the_spatial_sizes_to_multiples_of_{'x'.join(map(str, multiples))}"
+        return tf.ensure_shape(tf.reshape(x, tf.shape(x) // whole * whole, name), x.shape)
+    sizes = tf.shape(x)[1:-1]
+    message = f"The spatial sizes must be multiples of {tuple(multiples)}. Pad the input. Received:"
+    check = tf.debugging.Assert(tf.reduce_all(sizes % list(multiples) == 0), [message, sizes])
+    with tf.control_dependencies([check]):
+        return tf.identity(x)

@@ -1,11 +1,12 @@
 """Changing the rank of trained layers, and their optimizer's state with it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import keras
 import numpy as np
 from scipy import special
 
+from blr_keras.layers.sharing import layers_within
 from blr_keras.layers.symmetric import KERNEL_SCALE, SymmetricBLR
 from blr_keras.rank import optimizer_slots
 
@@ -15,20 +16,8 @@ _NEW_ROW_SCALE = 0.1
 
 
 def adaptive_layers(model: keras.Model) -> list[SymmetricBLR]:
-    layers = _layers_within(model, seen=set())
+    layers = layers_within(model, seen=set())
     return [x for x in layers if isinstance(x, SymmetricBLR) and x.adaptive and x.trainable]
-
-
-def _layers_within(value: object, seen: set[int]) -> Iterator[keras.Layer]:
-    """Depth first. Keras lists a model's layers, but not those inside a layer."""
-    if id(value) in seen or not isinstance(value, keras.Layer | list | tuple | set | dict):
-        return
-    seen.add(id(value))
-    if isinstance(value, keras.Layer):
-        yield value
-        value = vars(value)
-    for part in list(value.values() if isinstance(value, dict) else value):
-        yield from _layers_within(part, seen)
 
 
 def set_rank(model: keras.Model, rank: int, seed: int | Sequence[int] = 0) -> None:

@@ -25,11 +25,28 @@ def noisy():
     )
 
 
+def spectral():
+    large = keras.initializers.RandomNormal(stddev=2.0, seed=1)
+    return layers.SpectralNormalization(convolution(kernel_initializer=large))
+
+
+class ReadsItsOwnUpdate(layers.Layer):
+    def build(self, input_shape):
+        self.mean = self.add_weight((), "zeros", trainable=False)
+
+    def call(self, x):
+        self.mean.assign(0.5 * self.mean + tf.reduce_mean(x))
+        return x * self.mean
+
+
 KINDS = {
     "convolutions": lambda: ([convolution(), convolution(4), blr.SymmetricBLR(2)], [0, 1, 0]),
     "normalisation": lambda: ([layers.LayerNormalization(), layers.BatchNormalization()], None),
     "attention": lambda: ([attention(), attention()], None),
     "used twice": lambda: ([noisy()] * 2, None),
+    "assigns to its kernel": lambda: ([spectral()] * 2 + [blr.LeapfrogStack([spectral()])], None),
+    "reads its own update": lambda: ([ReadsItsOwnUpdate()] * 2, None),
+    "recurrent": lambda: ([layers.LSTM(2, return_sequences=True, dropout=0.3, seed=1)], None),
     "frozen": lambda: ([convolution(trainable=False), convolution()], None),
     "no weights": lambda: ([layers.GaussianNoise(0.5, seed=1), layers.ReLU()], None),
     "the paper's others": lambda: (
@@ -88,12 +105,23 @@ def foreign_variable():
     return layers.Lambda(lambda x: x * variable)
 
 
+def foreign_assignment():
+    variable = keras.Variable(1.0)
+    return layers.Lambda(lambda x: x + variable.assign(2.0))
+
+
+def python_call():
+    return layers.Lambda(lambda x: tf.ensure_shape(tf.numpy_function(abs, [x], x.dtype), x.shape))
+
+
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: layers.Lambda(lambda x: tf.nn.dropout(x, 0.5)), "RandomUniform"),
+        (lambda: layers.Lambda(lambda x: tf.nn.dropout(x, 0.5)), "random numbers.*RandomUniform"),
         (lambda: layers.Lambda(lambda x: x * np.random.rand()), "other constants"),
-        (foreign_variable, "ReadVariableOp"),
+        (foreign_variable, "a variable.*ReadVariableOp"),
+        (foreign_assignment, "assigns to a variable"),
+        (python_call, "another result on each call.*PyFunc"),
         (lambda: convolution(activity_regularizer="l2"), "adds a loss"),
         (lambda: blr.SymmetricBLR(2, activity_regularizer="l2"), "adds a loss"),
     ],
@@ -102,6 +130,32 @@ def test_what_cannot_be_exact_is_refused_and_works_with_stored_states(make, caus
     with pytest.raises(ValueError, match=rf'{cause}.*gradient="stored"'):
         blr.LeapfrogStack([make()]).build(X.shape)
     assert blr.LeapfrogStack([make()], gradient="stored")(X).shape == X.shape
+
+
+@pytest.mark.parametrize("kind", [layers.LSTM, layers.GRU])
+def test_a_recurrent_block_is_accepted_where_keras_hands_it_to_cudnn(kind, monkeypatch):
+    """The stand-in is a GPU that is listed but never used: the step is only traced."""
+    monkeypatch.setattr(tf.config, "list_logical_devices", lambda device_type=None: ["GPU:0"])
+    stack = blr.LeapfrogStack([kind(2, return_sequences=True)])
+    stack.build(X.shape)
+    step = tf.function(lambda x: tf.gradients(stack(x), x), autograph=False)
+    operations = step.get_concrete_function(tf.TensorSpec(X.shape)).graph.get_operations()
+    assert {"CudnnRNNV3", "CudnnRNNBackpropV3"} <= {each.type for each in operations}
+
+
+def test_a_clone_keeps_a_block_that_is_used_twice_tied():
+    ours, stock = blr.SymmetricBLR(2), noisy()
+    model = keras.Sequential([keras.Input((8, 2)), blr.LeapfrogStack([ours, stock, stock, ours])])
+    blocks = keras.models.clone_model(model).layers[0].blocks
+    assert blocks[0] is blocks[3] is not ours and blocks[1] is blocks[2] is not stock
+
+
+def test_a_clone_warns_that_it_unties_a_layer_within_two_different_blocks():
+    shared = convolution()
+    blocks = [keras.Sequential([shared, last]) for last in (layers.ReLU(), layers.ELU())]
+    model = keras.Sequential([keras.Input((8, 2)), blr.LeapfrogStack(blocks)])
+    with pytest.warns(UserWarning, match="share a layer"):
+        keras.models.clone_model(model)
 
 
 def test_a_block_that_changes_the_shape_is_refused():

@@ -142,23 +142,45 @@ def test_an_eager_tape_keeps_the_states_only_if_asked_to(monkeypatch, gradient, 
     assert tape.gradient(y, stack.weights[0]) is not None
 
 
-def test_fit_warns_once_when_the_states_no_longer_reconstruct(capfd):
+@pytest.mark.parametrize("xla", [False, True])
+def test_fit_warns_once_when_the_states_no_longer_reconstruct(capfd, xla):
     stack = blr.LeapfrogStack([blr.SymmetricBLR(3, activation=None) for _ in range(9)], step_size=3)
     model = keras.Sequential([keras.Input((16, 3)), stack])
-    model.compile(keras.optimizers.SGD(0.0), "mae", jit_compile=False)
+    model.compile(keras.optimizers.SGD(0.0), "mae", jit_compile=xla)
     x = np.random.default_rng(0).normal(size=(1, 16, 3))
-    model.fit(x, x, epochs=3, verbose=0)
-    assert stack.reconstruction_error > 1
+    assert list(model.fit(x, x, verbose=0).history) == ["loss"]
     assert capfd.readouterr().err.count("no longer reconstruct") == 1
+    model.fit(x, x, epochs=2, verbose=0)
+    assert stack.reconstruction_error > 1
+    assert "no longer reconstruct" not in capfd.readouterr().err
 
 
-def test_a_size_that_does_not_halve_fails_also_when_unknown_at_trace_time():
-    stack = blr.LeapfrogStack([blr.SymmetricBLR(2)], [2])
+def test_a_size_that_does_not_halve_is_refused():
     with pytest.raises(ValueError, match=r"multiples of \(4,\).*Pad"):
-        stack(tf.ones([1, 6, 3]))
-    stack.build((None, None, 3))
-    with pytest.raises(tf.errors.InvalidArgumentError):
-        tf.function(stack, [tf.TensorSpec([None, None, 3])])(tf.ones([1, 6, 3]))
+        blr.LeapfrogStack([blr.SymmetricBLR(2)], [2])(tf.ones([1, 6, 3]))
+
+
+@pytest.mark.parametrize("xla", [False, True])
+@pytest.mark.parametrize(
+    "make", [blr.HaarCoarsen, lambda: blr.LeapfrogStack([blr.SymmetricBLR(2)], [1])]
+)
+def test_an_odd_size_that_is_unknown_at_trace_time_gets_the_same_advice(make, xla):
+    layer = make()
+    layer.build((None, None, 3))
+    traced = tf.function(layer, [tf.TensorSpec([None, None, 3])], jit_compile=xla)
+    advice = "pad_the_spatial_sizes_to_multiples_of_2" if xla else r"multiples of \(2,\). Pad"
+    with pytest.raises(tf.errors.InvalidArgumentError, match=advice):
+        traced(tf.ones([1, 7, 3]))
+
+
+@pytest.mark.parametrize("make", [blr.Segmenter, blr.HaarRefine, lambda: blr.SymmetricBLR(2)])
+def test_another_backend_is_refused_and_channels_first_is_warned_of(make, monkeypatch):
+    monkeypatch.setattr(keras.config, "image_data_format", lambda: "channels_first")
+    with pytest.warns(UserWarning, match="Move the channels last"):
+        make()
+    monkeypatch.setattr(keras.config, "backend", lambda: "jax")
+    with pytest.raises(ValueError, match=r"'jax'.*KERAS_BACKEND=tensorflow"):
+        make()
 
 
 @pytest.mark.parametrize(

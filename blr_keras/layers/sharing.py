@@ -1,0 +1,58 @@
+"""Keeping a block that is used twice one block in a stack's config.
+
+Keras ties repeated layers only while it writes or reads a `.keras` file, and not in `clone_model`.
+"""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import keras
+
+
+def to_config(blocks: Sequence[keras.Layer]) -> dict[str, Any]:
+    """A block's later uses are written as the index of its first."""
+    firsts: dict[int, int] = {}
+    entries = []
+    for index, block in enumerate(blocks):
+        first = firsts.setdefault(id(block), index)
+        entries.append(keras.saving.serialize_keras_object(block) if first == index else first)
+    return {"blocks": entries, **({"shares_layers": True} if _share_layers(blocks) else {})}
+
+
+def from_config(config: dict[str, Any]) -> dict[str, Any]:
+    """The constructor's arguments, from a config whose layers have been deserialized."""
+    entries = config["blocks"]
+    blocks = [entries[entry] if isinstance(entry, int) else entry for entry in entries]
+    config = {**config, "blocks": blocks}
+    if config.pop("shares_layers", False) and not _share_layers(blocks):
+        warnings.warn(
+            f"Different blocks of {config['name']!r} share a layer, but in this copy each has its "
+            "own. Only whole blocks stay tied: build the model again, and copy the weights.",
+            stacklevel=2,
+        )
+    return config
+
+
+def layers_within(value: object, seen: set[int]) -> Iterator[keras.Layer]:
+    """Depth first. Keras lists a model's layers, but not those inside a layer."""
+    if id(value) in seen or not isinstance(value, keras.Layer | list | tuple | set | dict):
+        return
+    seen.add(id(value))
+    if isinstance(value, keras.Layer):
+        yield value
+        value = vars(value)
+    for part in list(value.values() if isinstance(value, dict) else value):
+        yield from layers_within(part, seen)
+
+
+def _share_layers(blocks: Sequence[keras.Layer]) -> bool:
+    """Whether two different blocks have a layer in common, other than an input."""
+    distinct = {id(block): block for block in blocks}.values()
+    inner = [
+        id(layer)
+        for block in distinct
+        for layer in layers_within(block, set())
+        if not isinstance(layer, keras.layers.InputLayer)
+    ]
+    return len(set(inner)) < len(inner)

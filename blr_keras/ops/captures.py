@@ -1,0 +1,68 @@
+"""Refusing a gradient that would be lost.
+
+A custom gradient reaches only the arguments of its function. If the function also reads a tensor
+from outside, TensorFlow says nothing, and that tensor's gradient lacks its share.
+"""
+
+from collections.abc import Callable, Sequence
+
+import tensorflow as tf
+
+from blr_keras.ops import graph
+
+_MESSAGE = (
+    "A block of a LeapfrogStack uses a tensor from outside, such as one set as an attribute, which "
+    "the reversible gradient cannot reach. Call the stack as `stack(x, context=tensor)`, and give "
+    "the block's `call` an argument `context`. If the tensor needs no gradient, pass it through "
+    'tf.stop_gradient. Or use gradient="stored".'
+)
+
+
+def mark() -> int:
+    """Where the graph ends now, for `outside`."""
+    return 0 if tf.executing_eagerly() else len(tf.compat.v1.get_default_graph().get_operations())
+
+
+def outside(result: tf.Tensor, start: int) -> list[tf.Tensor]:
+    """Tensors through which `result` has a gradient to anything from before the mark `start`.
+
+    The function's own arguments must have passed through `tf.stop_gradient` since that mark.
+    """
+    if tf.executing_eagerly():  # A tape has recorded the result only if there is such a path.
+        return [result]
+    inside = set(result.graph.get_operations()[start:])
+    captured = getattr(result.graph, "captures", ())
+    constants = {x.op for value, x in captured if not tf.is_symbolic_tensor(value)}
+    found, seen, pending = [], set(constants), [result]
+    while pending:
+        x = pending.pop()
+        if x.op in seen or x.op.type in ("StopGradient", "Const") or not _has_gradient(x):
+            continue
+        if x.op in inside and x.op.type != "Placeholder":
+            seen.add(x.op)
+            pending.extend(x.op.inputs)
+        else:
+            found.append(x)
+    return found
+
+
+def guarded(outputs: Sequence[tf.Tensor], leaks: Sequence[tf.Tensor]) -> list[tf.Tensor]:
+    """`outputs`, whose gradient raises a ValueError if it is wanted for any of `leaks`."""
+
+    def alarm(*_: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+        def gradient(_: tf.Tensor) -> None:
+            raise ValueError(_MESSAGE)
+
+        return tf.zeros([]), gradient
+
+    def tie(_: tf.Tensor, *tensors: tf.Tensor) -> tuple[list[tf.Tensor], Callable]:
+        return list(tensors), lambda *cotangents: [tf.zeros([]), *cotangents]
+
+    if not leaks:
+        return list(outputs)
+    return graph.with_gradient(tie, graph.with_gradient(alarm, *leaks), *outputs)
+
+
+def _has_gradient(x: tf.Tensor) -> bool:
+    # A loop keeps its tensors in variants.
+    return x.dtype.is_floating or x.dtype.is_complex or x.dtype == tf.variant
