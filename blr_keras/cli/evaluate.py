@@ -1,14 +1,21 @@
 """Scores masks against the truth: J and F as DAVIS defines them, and Dice.
 
-blr-keras evaluate --prediction=runs/clip/masks --truth=truth/ --exclude_frames=4,29,64
+  blr-keras evaluate --prediction=runs/clip/masks --truth=truth/ --exclude_frames=4,29,64
+
+Given two folders of volumes or clips, it pairs them by name, and gives Dice by class and by case.
 """
 
 import json
 from pathlib import Path
 from typing import Any
 
+from absl import logging
+
 from blr_keras import evaluation
 from blr_keras.cli import options
+from blr_keras.data import cases, dataset_json
+from blr_keras.errors import InputError
+from blr_keras.evaluation.by_case import DiceTable
 
 FLAGS, _define = options.new_flags()
 _define.path("prediction", None, "A folder of predicted masks, or a predicted volume.")
@@ -21,13 +28,10 @@ _define.bool("json", False, "Print JSON in place of a table.")
 
 def main() -> None:
     options.require(FLAGS, "prediction", "truth")
-    scores = evaluation.evaluate(
-        _masks(FLAGS.prediction),
-        FLAGS.truth,
-        exclude=FLAGS.exclude_frames or (),
-        axis=FLAGS.label_axis,
-        segy_bytes=options.segy_bytes(FLAGS),
-    )
+    if cases.is_collection(FLAGS.truth):
+        _all_in_folder()
+        return
+    scores = _scores(_masks(FLAGS.prediction), FLAGS.truth)
     if FLAGS.json:
         print(json.dumps(scores.to_json(), indent=2))
         return
@@ -36,6 +40,37 @@ def main() -> None:
     for name, row in rows:
         print(f"{name!s:<8}{row.j:8.4f}{row.f:8.4f}{row.dice:8.4f}")
     print(f"Two-class IoU {scores.two_class_iou:.4f}; {scores.frames} slices scored.")
+
+
+def _all_in_folder() -> None:
+    if not cases.is_collection(FLAGS.prediction):
+        raise InputError(
+            f"{FLAGS.truth} holds the truth for several inputs, but {FLAGS.prediction} is no "
+            "folder with their predictions. Give both as folders, or both for one input."
+        )
+    found = cases.find(FLAGS.prediction, FLAGS.truth, channels=1)
+    truths = cases.pair(found, FLAGS.truth, strays=True)
+    unpaired = len(found) - len(truths), len(cases.find(FLAGS.truth, FLAGS.truth)) - len(truths)
+    if any(unpaired):
+        logging.warning("Left out: %d predictions without truth, %d truths without one.", *unpaired)
+    scores = {c.name: _scores(c.files[0], truths[c.name]) for c in found if c.name in truths}
+    rows = {name: {id_: x.dice for id_, x in s.objects.items()} for name, s in scores.items()}
+    table = DiceTable(rows, dataset_json.beside(FLAGS.truth).names)
+    if FLAGS.json:
+        inputs = {name: each.to_json() for name, each in scores.items()}
+        print(json.dumps({**table.to_json(), "inputs": inputs}, indent=2))
+    else:
+        print(*table.lines(), sep="\n")
+
+
+def _scores(prediction: Path, truth: Path) -> evaluation.Scores:
+    return evaluation.evaluate(
+        prediction,
+        truth,
+        exclude=FLAGS.exclude_frames or (),
+        axis=FLAGS.label_axis,
+        segy_bytes=options.segy_bytes(FLAGS),
+    )
 
 
 def _masks(path: Path) -> Path:

@@ -1,6 +1,7 @@
 """Trains a network on a few labelled slices of a video or volume, and segments all of it.
 
   blr-keras train --input=clip.mp4 --labels=masks/ --output_dir=runs/clip
+  blr-keras train --input=imagesTr/ --labels=labelsTr/ --output_dir=runs/scans
 
 If a run is interrupted, the same command goes on from its last checkpoint.
 """
@@ -11,19 +12,21 @@ from pathlib import Path
 
 from blr_keras import data
 from blr_keras.cli import flag_files, options, runtime
+from blr_keras.data import cases
 from blr_keras.data.davis_files import DavisFiles
 from blr_keras.errors import InputError
 from blr_keras.imaging import feature_weights
 from blr_keras.models.block_kinds import BLOCKS
 from blr_keras.pipeline import model_file
 from blr_keras.runs import folder, inputs
+from blr_keras.runs.folder_inputs import open_folder
 from blr_keras.training.recipe import RECIPES
 from blr_keras.training.settings import PRECISIONS, STRATEGIES, Settings
 
 RESUMPTION = "The same command goes on from the last checkpoint."
 
 FLAGS, _define = options.new_flags()
-_define.paths("input", None, "Frames, a video, NIfTI, TIFF, .npy or SEG-Y. Repeat it for several.")
+_define.paths("input", None, "Frames, a video, a volume, or a folder of those. Repeat for several.")
 _define.paths("labels", None, "A folder with a few masks, or a label volume; one for each input.")
 _define.paths("truth", None, "Masks to score against, never to train on; one for each input.")
 _define.path("output_dir", None, "The folder for the model, masks and report.")
@@ -41,7 +44,7 @@ _define.string("size", "auto", "The slices' working size: auto, native, or such 
 _define.string(
     "crop", None, "The most of a slice in one step, such as 64x112, if not the recipe's."
 )
-_define.integer("window", None, "For --recipe=paper: the most slices in a step, if not all.")
+_define.integer("window", None, "For a 3D recipe: the most slices in a step.")
 _define.integer("steps", None, "The coarse network's steps, if not the recipe's number.")
 _define.float("minutes", None, "Take as many steps as let the run end in about this time.")
 _define.string("rank", None, "The block rank: such as 8, a schedule such as 4,8, or auto.")
@@ -71,8 +74,9 @@ def main() -> None:
     ]
     output = folder.RunFolder(FLAGS.output_dir, FLAGS.overwrite, filter(None, read))
     items = _open_davis(settings) if FLAGS.davis_dir else _open_files(settings)
-    if not start:
-        inputs.reconcile(items)  # The job does it too, but a refusal should not wait for that.
+    if not start:  # The job does this too, but a refusal should not wait for that.
+        in_3d = inputs.pick_recipe(items, settings).chosen_recipe.voxels
+        inputs.reconcile(items, any_axis=bool(in_3d))
     identity = folder.identity(items, settings, start)
     checkpoint = output.checkpoint(identity)
     if settings.features:
@@ -97,6 +101,7 @@ def main() -> None:
             tensorboard=FLAGS.tensorboard,
             probabilities=FLAGS.probabilities,
             started=started,
+            is_set=any(map(cases.is_collection, FLAGS.input or ())),
         )
     )
     for line in lines:
@@ -118,10 +123,14 @@ def _open_files(settings: Settings) -> list[inputs.Input]:
             "as many --truth or none."
         )
     reading = {"max_frames": FLAGS.max_frames, "segy_bytes": options.segy_bytes(FLAGS)}
-    return [
-        inputs.open_input(data.open_volume(path, **reading), labels, truth, _rules(), settings)
-        for path, labels, truth in zip(FLAGS.input, FLAGS.labels, truths, strict=True)
-    ]
+    items = []
+    for path, labels, truth in zip(FLAGS.input, FLAGS.labels, truths, strict=True):
+        if cases.is_collection(path):
+            items += open_folder(path, labels, truth, _rules(), **reading)
+        else:
+            source = data.open_volume(path, **reading)
+            items.append(inputs.open_input(source, labels, truth, _rules(), settings))
+    return items
 
 
 def _open_davis(settings: Settings) -> list[inputs.Input]:

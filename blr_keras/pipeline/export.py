@@ -38,6 +38,8 @@ def export(model: Segmenter, export_dir: str | os.PathLike[str]) -> Path:
             seen = scene.of_tensor(volume, saved.grid).with_features(saved.features)
             slices = stages.run(row, seen).whole()
             probabilities = resample.move_axis(slices, 0, saved.grid.axis)
+            if saved.grid.shrink:
+                probabilities = saved.restore(probabilities, volume)
         else:  # A network alone, which may have fewer than three spatial axes.
             with graph.forward_only():
                 probabilities = tf.nn.softmax(model(volume))

@@ -15,11 +15,20 @@ class Grid:
         axis: The input's axis along which it is cut into slices.
         size: The size to which those are resampled. None keeps their own.
         standardize: Whether each input is brought to mean 0 and variance 1.
+        ranges: For each channel on an absolute scale, as CT is, the lowest and highest value that
+            matter. Such a channel is scaled by these, the same for every input. Others have None.
+        shrink: For a network that was trained on whole volumes, in place of `axis` and `size`: how
+            many of an input's voxels make one of the grid's, along each axis.
+        orientation, spacing: Those of that input, if they are known. Others are brought to them.
     """
 
     axis: int = 0
     size: tuple[int, ...] | None = None
     standardize: bool = True
+    ranges: tuple[tuple[float, float] | None, ...] = ()
+    shrink: tuple[float, ...] = ()
+    orientation: str | None = None
+    spacing: tuple[float, ...] | None = None
 
     def slices_first(self, by_axis: Sequence[T]) -> tuple[T, ...]:
         """Puts an input's shape or spacing in the order of the grid's axes."""

@@ -8,15 +8,17 @@ from itertools import chain
 import numpy as np
 
 from blr_keras.data import Labels, Source, require_memory
-from blr_keras.data.formats.source import stack
+from blr_keras.data.formats.source import format_shape, stack
 from blr_keras.errors import InputError
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import scene, stages, windows
+from blr_keras.pipeline.grid import Grid
+from blr_keras.pipeline.regrid import Regridding
 from blr_keras.pipeline.saved import SavedPipeline
 from blr_keras.pipeline.scene import Scene
 from blr_keras.pipeline.slices import Stream
 from blr_keras.pipeline.spool import Spool
-from blr_keras.pipeline.stages.tie import Tie
+from blr_keras.pipeline.stages.tie import Pin, Tie
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,6 +91,56 @@ def check_input(model: Segmenter, source: Source) -> None:
         )
 
 
+class Predictor:
+    """Predicts any number of inputs with one model, whose coarse network it traces only once."""
+
+    def __init__(self, model: Segmenter, window: int | None = None) -> None:
+        self.saved, self.channels = SavedPipeline.of(model), model.input_spec.axes[-1]
+        self._model, self._window, self._coarse = model, window, stages.coarse_of(model)
+
+    def __call__(
+        self,
+        source: Source,
+        labels: Labels | None = None,
+        follows: bool | None = None,
+        seen: Scene[Stream] | None = None,
+    ) -> Prediction:
+        """
+        Args:
+            labels: Any of this source's, in the model's coding and on its axis.
+            follows: Whether to follow the motion between slices, if not as the model's recipe does.
+            seen: The source as training has prepared it, if it has.
+        """
+        check_input(self._model, source)
+        saved, grid = self.saved, self.saved.grid
+        if grid.shrink:
+            return self._as_a_whole(source, labels)
+        if grid.axis and not seen:
+            require_memory(
+                grid.host_bytes(source.shape, len(saved.coding.ids)),
+                f"Turning {source.path} to the model's axis {grid.axis}",
+                "Take fewer frames with --max_frames.",
+            )
+        window = windows.choose(self._model.architecture, grid.shape(source.shape), self._window)
+        follows = saved.follows_motion if follows is None else follows
+        row = stages.of_model(self._model, window, labels, follows, self._coarse)
+        seen = seen or scene.of_source(source, grid).with_features(saved.features)
+        return Prediction.of(row, seen, grid.axis)
+
+    def _as_a_whole(self, source: Source, labels: Labels | None) -> Prediction:
+        """A network that has learnt in 3D needs no following, and takes labels on any axis."""
+        way, axis = Regridding(source, self.saved.grid), labels.axis if labels else 0
+        require_memory(
+            Grid().host_bytes((*way.shape, source.shape[-1]), len(self.saved.coding.ids)),
+            f"Holding {source.path} at the model's spacing ({format_shape(way.shape)})",
+            "Check the spacing that the file states, or crop it.",
+        )
+        seen = scene.of_array(way.image(), self.saved.grid)
+        window = windows.choose(self._model.architecture, way.shape, self._window)
+        slices = way.back(self._coarse.in_windows(seen.working, window), axis)
+        return Prediction(Pin(labels)(slices, seen) if labels else slices, axis)
+
+
 def predict(
     model: Segmenter,
     source: Source,
@@ -98,23 +150,5 @@ def predict(
     follows: bool | None = None,
     seen: Scene[Stream] | None = None,
 ) -> Prediction:
-    """
-    Args:
-        labels: Any of this source's, in the model's coding and on its axis.
-        follows: Whether to follow the motion between slices, if not as the model's recipe does.
-        seen: The source as training has prepared it, if it has.
-    """
-    check_input(model, source)
-    saved = SavedPipeline.of(model)
-    grid = saved.grid
-    if grid.axis and not seen:
-        require_memory(
-            grid.host_bytes(source.shape, len(saved.coding.ids)),
-            f"Turning {source.path} to the model's axis {grid.axis}",
-            "Take fewer frames with --max_frames.",
-        )
-    chosen = windows.choose(model.architecture, grid.shape(source.shape), window)
-    follows = saved.follows_motion if follows is None else follows
-    row = stages.of_model(model, chosen, labels, follows)
-    seen = seen or scene.of_source(source, grid).with_features(saved.features)
-    return Prediction.of(row, seen, grid.axis)
+    """`Predictor`, for one input."""
+    return Predictor(model, window)(source, labels, follows, seen)

@@ -15,6 +15,8 @@ from blr_keras.ops import graph
 from blr_keras.pipeline import scene
 from blr_keras.pipeline.grid import Grid
 
+_LATER_GRID = ("ranges", "shrink", "orientation", "spacing")  # What format 1 does not have.
+
 
 @saving.register
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,6 +66,9 @@ class SavedPipeline:
         return scene.of_tensor(volume, self.grid).with_features(self.features).working.whole()
 
     def restore(self, logits: tf.Tensor, volume: tf.Tensor) -> tf.Tensor:
+        """From the grid to the size and axes of `volume`."""
+        if any(factor != 1 for factor in self.grid.shrink):
+            return resample.resize(logits, graph.shape_of(volume)[1:4])
         if self.grid.size:
             plane = self.grid.slices_first(graph.shape_of(volume)[1:4])[1:]
             logits = resample.resize(logits, (None, *plane))
@@ -75,6 +80,7 @@ class SavedPipeline:
             "standardize": self.grid.standardize,
             "slice_axis": axis,
             "working_size": (*size[:axis], None, *size[axis:]) if size else (),
+            "grid": {name: getattr(self.grid, name) for name in _LATER_GRID},
             "views": self.views,
             "mirror": self.mirror,
             "follows_motion": self.follows_motion,
@@ -90,8 +96,9 @@ class SavedPipeline:
         usage, features = dict(config["usage"]), config["features"]
         fine = usage.pop("fine", None)
         size = tuple(filter(None, usage.pop("working_size"))) or None
+        later = {name: _tuples(value) for name, value in usage.pop("grid", {}).items()}
         return cls(
-            Grid(usage.pop("slice_axis"), size, usage.pop("standardize")),
+            Grid(usage.pop("slice_axis"), size, usage.pop("standardize"), **later),
             Coding.from_config(usage.pop("coding")),
             fine=fine and keras.saving.deserialize_keras_object(fine),
             features=features and PretrainedFeatures.from_config(features),
@@ -123,3 +130,7 @@ def _copy(model: Segmenter, channels: int, **options: Any) -> Segmenter:
     copy.build((None,) * (model.input_spec.ndim - 1) + (channels,))
     copy_weights(model, copy)
     return copy
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value

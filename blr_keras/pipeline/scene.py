@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -64,7 +64,16 @@ def of_source(source: Source, grid: Grid) -> Scene[Stream]:
     return _prepared(slices_of(source, grid.axis), grid)
 
 
+def of_array(volume: np.ndarray, grid: Grid) -> Scene[Stream]:
+    """For a volume that has the grid's axes already."""
+    return _prepared(Stream.of(volume), grid)
+
+
 def of_tensor(volumes: tf.Tensor, grid: Grid) -> Scene[InGraph]:
+    if any(factor != 1 for factor in grid.shrink):
+        sizes = tf.cast(tf.shape(volumes)[1:4], tf.float64) / grid.shrink + 0.5
+        with tf.device("CPU:0"):  # A GPU's matrix product would round raw values.
+            volumes = resample.resize(volumes, tf.unstack(tf.maximum(tf.cast(sizes, tf.int32), 1)))
     return _prepared(InGraph(resample.move_axis(volumes, grid.axis, 0)), grid)
 
 
@@ -73,6 +82,8 @@ def _prepared(native: S, grid: Grid) -> Scene[S]:
     if not grid.standardize:
         return Scene(native, native, images, images)
     standardize = _standardizer(images)
+    if any(grid.ranges):
+        standardize = functools.partial(_by_ranges, ranges=grid.ranges, otherwise=standardize)
     images = images.map(standardize).kept()
     return Scene(native, native.map(standardize), images, images)
 
@@ -86,6 +97,13 @@ def _standardizer(volume: Slices) -> Callable[[tf.Tensor], tf.Tensor]:
     scale = tf.cast(varies, tf.float64) / tf.sqrt(tf.where(varies, variance, 1))
     mean, scale = (x[:, None, None, None] for x in (tf.reduce_mean(means, 1), scale))
     return lambda x: tf.cast((tf.cast(x, tf.float64) - mean) * scale, x.dtype)
+
+
+def _by_ranges(x: tf.Tensor, *, ranges: Sequence, otherwise: Callable) -> tf.Tensor:
+    """Takes each channel's range to -2 to 2, and cuts off what lies far beyond, such as metal."""
+    low, high = np.transpose([each or (0, 1) for each in ranges])
+    scaled = tf.clip_by_value(4 * (x - (low + high) / 2) / (high - low), -4, 4)
+    return tf.where([bool(each) for each in ranges], scaled, otherwise(x))
 
 
 def _moments(x: tf.Tensor) -> tf.Tensor:

@@ -29,9 +29,29 @@ class Window:
 ONE_SLICE = Window()
 
 
+class Traces:
+    """A function's graphs, for streams to share. Fixed sizes run fastest, so the first size of
+    slice gets graphs of its own. All later ones share one, since tracing takes seconds.
+    """
+
+    def __init__(self, function: Callable) -> None:
+        self.function = function
+        self._trace = functools.cache(tf.function(function, autograph=False).get_concrete_function)
+        self._first: list[tf.TensorSpec] = []
+
+    def for_inputs(self, specs: list[tf.TensorSpec]) -> Callable:
+        self._first = self._first or specs
+        if specs != self._first:
+            specs = [tf.TensorSpec([1, None, None, None, spec.shape[-1]]) for spec in specs]
+        return self._trace(*specs)
+
+    def __call__(self, *inputs: tf.Tensor) -> tf.Tensor:
+        return self.function(*inputs)
+
+
 class Slices(Protocol):
     def map(self, function: Callable, *others: Any, window: Window = ONE_SLICE) -> Self:
-        """Applies a function to these slices, and to the matching ones of `others`."""
+        """Applies a function or `Traces` to these slices, and to the matching ones of `others`."""
 
     def resized(self, plane: Sequence[int]) -> Self:
         """These slices at another size, as float32. An empty `plane` keeps their own."""
@@ -105,7 +125,7 @@ class _Windowed:
 
     def __init__(self, function: Callable, streams: Sequence[Stream], window: Window) -> None:
         self._streams, self._window = streams, window
-        self._trace = functools.cache(tf.function(function, autograph=False).get_concrete_function)
+        self._traces = function if isinstance(function, Traces) else Traces(function)
 
     def slices(self) -> Iterator[np.ndarray]:
         depth, stride, margin = len(self._streams[0]), self._window.stride, self._window.margin
@@ -118,8 +138,8 @@ class _Windowed:
             inputs = [tf.stack(column)[None] for column in zip(*held, strict=True)]
             for _ in range(min(len(held), before + stride - min(start + stride, margin))):
                 held.popleft()
-            run = self._trace(*(tf.TensorSpec([1, length, *x.shape[2:]]) for x in inputs))
-            result = run(*inputs)
+            specs = [tf.TensorSpec([1, length, *x.shape[2:]]) for x in inputs]
+            result = self._traces.for_inputs(specs)(*inputs)
             del inputs
             for index in range(before, before + count):
                 yield result[0, index].numpy()

@@ -29,11 +29,27 @@ class Destinations:
             _check_free(checked_target(path, source), overwrite)
         return dataclasses.replace(self, masks=masks)
 
-    def write(self, prediction: "Prediction", source: data.Source, coding: data.Coding) -> None:
-        data.write_masks(self.masks, prediction.frames(), source, coding)
-        if self.probabilities:
+    @property
+    def are_written(self) -> bool:
+        return all(path.exists() for path in dataclasses.astuple(self) if path)
+
+    def write(
+        self,
+        prediction: "Prediction",
+        source: data.Source,
+        coding: data.Coding,
+        keeps: bool = False,
+    ) -> None:
+        """If it `keeps`, it writes only what is missing."""
+
+        def wanted(path: Path) -> bool:
+            return not (keeps and path.exists())
+
+        if wanted(self.masks):
+            data.write_masks(self.masks, prediction.frames(), source, coding)
+        if self.probabilities and wanted(self.probabilities):
             data.write_probabilities(self.probabilities, prediction.probabilities(), source)
-        if self.overlay:
+        if self.overlay and wanted(self.overlay):
             evaluation.write_overlay(self.overlay, prediction.frames(), source, coding)
 
 

@@ -19,7 +19,17 @@ from blr_keras.training.settings import Settings
 MODEL, FLAG_FILE, CHECKPOINT, LOGS = "model.keras", "train.flags", "checkpoint.npz", "tensorboard"
 MASKS, METRICS, REPORT, OVERLAY = "masks", "metrics.json", "report.png", "overlay.mp4"
 PROBABILITIES, INPUTS = "probabilities", "by_input"
-_RESULTS = (MODEL, FLAG_FILE, MASKS, METRICS, REPORT, OVERLAY, INPUTS, f"{PROBABILITIES}.n*")
+_RESULTS: tuple[str, ...] = (
+    MODEL,
+    FLAG_FILE,
+    MASKS,
+    METRICS,
+    REPORT,
+    OVERLAY,
+    INPUTS,
+    PROBABILITIES,
+)
+_RESULTS += (f"{PROBABILITIES}.n*",)
 
 
 class RunFolder:

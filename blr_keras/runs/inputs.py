@@ -5,23 +5,41 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from blr_keras import data, evaluation
+from blr_keras.data.labels.packed import packed
 from blr_keras.errors import InputError
 from blr_keras.pipeline.grid import Grid
 from blr_keras.training import sizing
+from blr_keras.training.recipe import AUTOMATIC, AUTOMATIC_3D
 from blr_keras.training.settings import Settings
 
 _PAPER_FRAMES, _PAPER_LENGTH = (4, 29, 64), 72
+_SLICES_FOR_3D, _THINNEST_SCAN, _LIKE_GEOMETRY = 40, 4, 0.25
 
 Masks = Path | data.MaskSet
 
 
 @dataclasses.dataclass(frozen=True)
 class Input:
+    """
+    Attributes:
+        labels: In a folder of inputs, they may have no slices.
+        truth_path: In such a folder, this stands for `truth`.
+        ct_channels: Those that are said to be CT.
+    """
+
     name: str
     source: data.Source
     labels: data.Labels
     truth: evaluation.Truth | None
+    truth_path: Path | None = None
+    ct_channels: tuple[int, ...] = ()
+
+    def seen_along(self, axis: int) -> "Input":
+        """Without its labels, as a prediction on slices of `axis` took it."""
+        return dataclasses.replace(self, labels=data.Labels(axis, {}, (), self.labels.coding))
 
 
 def open_input(
@@ -43,29 +61,71 @@ def usual_label_frames(source: data.Source) -> list[int]:
     return sorted({frame * source.shape[0] // _PAPER_LENGTH for frame in _PAPER_FRAMES})
 
 
-def reconcile(inputs: Sequence[Input], coding: data.Coding | None = None) -> list[Input]:
+def pick_recipe(inputs: Sequence[Input], settings: Settings) -> Settings:
+    """Settles `auto`. A 3D network is better once several scans show it enough labelled slices."""
+    if settings.recipe != "auto":
+        return settings
+    labelled = [each for each in inputs if each.labels.slices]
+    in_3d = (
+        len(labelled) > 1
+        and not settings.features
+        and all(_is_scan(each.source) for each in inputs)
+        and (sum(len(each.labels.drawn) for each in labelled) >= _SLICES_FOR_3D or _differ(inputs))
+    )
+    return dataclasses.replace(settings, recipe=AUTOMATIC_3D if in_3d else AUTOMATIC)
+
+
+def reconcile(
+    inputs: Sequence[Input], coding: data.Coding | None = None, any_axis: bool = False
+) -> list[Input]:
     """Checks that one model can serve all inputs, and gives them one coding and distinct names."""
-    first = inputs[0]
-    for other in inputs[1:]:
+    labelled = [each for each in inputs if each.labels.slices]
+    first = labelled[0]
+    for other in inputs:
         paths = f"{first.source.path} and {other.source.path}"
         if other.source.shape[-1] != first.source.shape[-1]:
             raise InputError(
                 f"{paths} have {first.source.shape[-1]} and {other.source.shape[-1]} channels. "
                 "Train on inputs of one kind."
             )
-        if other.labels.axis != first.labels.axis:
+        if other.labels.slices and other.labels.axis != first.labels.axis and not any_axis:
             raise InputError(f"{paths} are labelled on different axes. Choose with --label_axis.")
-    merged = data.merge_codings([each.labels for each in inputs], coding)
+    bare = [dataclasses.replace(each.labels, slices={}) for each in labelled]
+    shared = data.merge_codings(bare, coding)[0].coding
+    names = {id_: name for each in bare for id_, name in each.coding.names.items()}
+    shared = dataclasses.replace(shared, names={**names, **shared.names})
+
+    def recoded(labels: data.Labels) -> data.Labels:
+        if not labels.slices:
+            return data.Labels(first.labels.axis, {}, (), shared)
+        (merged,) = data.merge_codings([labels], shared)
+        return packed(merged) if len(inputs) > 1 else merged
+
     clash = len({each.name for each in inputs}) < len(inputs)
     return [
-        dataclasses.replace(each, labels=labels, name=f"{i}-{each.name}" if clash else each.name)
-        for i, (each, labels) in enumerate(zip(inputs, merged, strict=True), start=1)
+        dataclasses.replace(
+            each, labels=recoded(each.labels), name=f"{i}-{each.name}" if clash else each.name
+        )
+        for i, each in enumerate(inputs, start=1)
     ]
 
 
 def least_voxels(shape: Sequence[int], settings: Settings, axis: int) -> int:
     """How many voxels the recipe's largest example has, at the smallest size in question."""
-    return math.prod(settings.phases()[-1].extent(_smallest(shape, settings, axis).shape(shape)))
+    extent = settings.phases()[-1].extent(_smallest(shape, settings, axis).shape(shape))
+    return settings.chosen_recipe.voxels or math.prod(extent)
+
+
+def _is_scan(source: data.Source) -> bool:
+    is_film = source.is_video or (source.shape[-1] == 3 and not source.spacing)
+    return not is_film and min(source.shape[:3]) >= _THINNEST_SCAN
+
+
+def _differ(inputs: Sequence[Input]) -> bool:
+    """Whether the files' axes point different ways, or their voxels differ much in size."""
+    affines = [each.source.affine[:3, :3] for each in inputs if each.source.affine is not None]
+    steps = [np.linalg.lstsq(affines[0], affine, rcond=None)[0] for affine in affines]
+    return any(np.abs(np.diag(step) - 1).max() > _LIKE_GEOMETRY for step in steps)
 
 
 def _smallest(shape: Sequence[int], settings: Settings, axis: int) -> Grid:

@@ -45,7 +45,7 @@ def score(path: Path, item: Input, prediction: Prediction) -> evaluation.Scores 
         prediction.classes(), labels.coding, item.truth, exclude=excluded, axis=labels.axis
     )
     more = {"excluded_frames": list(map(int, excluded)), "expected_j": expected_j(item, prediction)}
-    _write_json(path, scores.to_json() | more)
+    write_json(path, scores.to_json() | more)
     return scores
 
 
@@ -59,7 +59,7 @@ def expected_j(item: Input, prediction: Prediction) -> float | None:
 
 def write_mean_scores(path: Path, scores: Mapping[str, evaluation.Scores]) -> None:
     means = {key: statistics.fmean(getattr(s, key) for s in scores.values()) for key in _HEADLINES}
-    _write_json(path, {**means, "inputs": {name: s.to_json() for name, s in scores.items()}})
+    write_json(path, {**means, "inputs": {name: s.to_json() for name, s in scores.items()}})
 
 
 def write_report(
@@ -106,5 +106,5 @@ def summary(scores: evaluation.Scores) -> str:
     return f"J {scores.j:.3f}, F {scores.f:.3f}, Dice {scores.dice:.3f} on {scores.frames} slices"
 
 
-def _write_json(path: Path, value: Any) -> None:
+def write_json(path: Path, value: Any) -> None:
     files.write_text(path / folder.METRICS, json.dumps(value, indent=2) + "\n")

@@ -14,6 +14,7 @@ from blr_keras.training.loop.phases import Records
 from blr_keras.training.loop.state import RunState
 from blr_keras.training.settings import Settings
 from blr_keras.training.trainer import Trainer
+from blr_keras.training.volume_trainer import VolumeTrainer
 
 
 def segment(
@@ -52,9 +53,11 @@ def segment(
     )
     source = data.array_source(video, "video")
     known = data.labels_from_arrays(labels, source.shape, axis)
-    trainer = Trainer([source], [known], settings)
+    kind = VolumeTrainer if settings.chosen_recipe.voxels else Trainer
+    trainer = kind([source], [known], settings)
     if minutes:
         trainer.settings = trainer.within(60 * minutes - (time.monotonic() - started))
     model = trainer.fit(RunState({}, {}), Records(progress=verbose))
-    classes = prediction.predict(model, source, labels=known, seen=trainer.scenes[0]).classes()
+    seen = trainer.scenes[0] if isinstance(trainer, Trainer) else None
+    classes = prediction.predict(model, source, labels=known, seen=seen).classes()
     return known.coding.to_ids(classes)

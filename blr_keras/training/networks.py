@@ -5,13 +5,16 @@ import dataclasses
 import numpy as np
 import tensorflow as tf
 
+from blr_keras.data import Source
+from blr_keras.errors import InputError
 from blr_keras.layers.symmetric import KERNEL_SCALE
 from blr_keras.models.architecture import Architecture
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline.saved import copy_weights
+from blr_keras.pipeline import prediction
+from blr_keras.pipeline.saved import SavedPipeline, copy_weights
 from blr_keras.training.loop import phases
 from blr_keras.training.loop.state import Checkpoint
-from blr_keras.training.recipe import Recipe
+from blr_keras.training.recipe import AUTOMATIC_3D, Recipe
 from blr_keras.training.settings import Settings
 
 
@@ -37,6 +40,33 @@ def compiled(
     else:
         _initialize(model, recipe, settings.seed)
     return model
+
+
+def check_start(start: Segmenter | None, source: Source, settings: Settings) -> None:
+    """Refuses a model to start from that does not suit the run."""
+    if not start:
+        return
+    prediction.check_input(start, source)
+    saved, design = SavedPipeline.of(start), start.architecture
+    if bool(saved.grid.shrink) != bool(settings.chosen_recipe.voxels):
+        raise InputError(
+            f"--init_from was {'' if saved.grid.shrink else 'not '}trained with "
+            f"--recipe={AUTOMATIC_3D}. Give the recipe that it was trained with, or none."
+        )
+    if design.block != settings.block:
+        raise InputError(
+            f"--init_from is made of {design.block} blocks. Pass --block={design.block}."
+        )
+    if bool(saved.features) != bool(settings.features):
+        raise InputError(
+            "--init_from was trained with --features. Give the same here."
+            if saved.features
+            else "--init_from was trained without --features. Leave that out."
+        )
+    if isinstance(settings.rank, tuple) and max(settings.rank) > design.max_rank:
+        raise InputError(
+            f"--init_from has room for rank {design.max_rank}. Keep --rank within that."
+        )
 
 
 def _initialize(model: Segmenter, recipe: Recipe, seed: int) -> None:

@@ -70,6 +70,7 @@ class Recipe:
         areas: The working sizes that `--size=auto` picks from by the data alone, in pixels.
             Without any, it weighs the device's speed too.
         fine: How the fine stage's network is trained, if there is one.
+        voxels: For a recipe that takes a set of volumes in 3D, the most in an example on a CPU.
     """
 
     levels: tuple[int, ...]
@@ -85,6 +86,7 @@ class Recipe:
     views: int = 8
     areas: tuple[int, ...] = ()
     fine: "Recipe | None" = None
+    voxels: int = 0
 
     @property
     def starts_flat(self) -> bool:
@@ -134,6 +136,10 @@ _VARIED = Augmentation(0.1, 25.0, 1.35, intensity=0.05, mirror=True, shear=0.15,
 
 _NEAR_EDGES = Augmentation(degrees=30.0, zoom=1.3, intensity=0.05, mirror=True)
 
+_MILD = Augmentation(0.05, 15.0, 1.15, intensity=0.05, mirror=True)
+
+_TURNED = Augmentation(0.06, 15.0, 1.15, intensity=0.1)
+
 RECIPES = {
     # For the time that they take, a thin state and a high rank learn most.
     "slices": Recipe(
@@ -162,6 +168,17 @@ RECIPES = {
             muon=True,
         ),
     ),
+    "volumes": Recipe(
+        levels=(0, 1, 1, 1, 2, 1, 1, 0),
+        width=8,
+        rank=16,
+        learns_channel_maps=True,
+        phases=(Phase("volumes", 2000, 2, 1.2e-2, _TURNED),),
+        first_scale=0.6,
+        muon=True,
+        views=4,
+        voxels=32**3,
+    ),
     # A step on one slice costs a hundredth of one on a clip, and teaches nearly as much.
     "default": Recipe(
         levels=u_shape(1, 2, 2, 2, 1),
@@ -181,5 +198,20 @@ RECIPES = {
         learns_channel_maps=False,
         phases=(Phase("whole clip", 160, 1, 5e-3, Augmentation()),),
     ),
+    # The paper's network, in 3D from the first step. Short crops teach it most of what it learns.
+    "whole_clip": Recipe(
+        levels=PAPER_LEVELS,
+        width=PAPER_WIDTH,
+        rank=8,
+        learns_channel_maps=True,
+        phases=(
+            Phase("crops of 8 slices", 600, 1, 6e-3, _MILD, depth=8, side=96),
+            Phase("crops of 24 slices", 30, 1, 6e-4, _MILD, depth=24, side=128),
+            Phase("whole clip", 2, 1, 5e-5, Augmentation(mirror=True)),
+        ),
+        first_scale=0.3,
+        muon=True,
+        views=4,
+    ),
 }
-AUTOMATIC = "slices"  # What --recipe=auto picks.
+AUTOMATIC, AUTOMATIC_3D = "slices", "volumes"  # What --recipe=auto picks from.

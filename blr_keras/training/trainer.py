@@ -11,13 +11,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import tensorflow as tf
-from absl import logging
 
 from blr_keras.data import Labels, Source, require_memory
 from blr_keras.errors import InputError
 from blr_keras.models.architecture import Architecture
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline import devices, prediction, scene
+from blr_keras.pipeline import devices, scene
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.saved import SavedPipeline, frozen
 from blr_keras.training import budget, classifier, networks, sizing
@@ -181,23 +180,13 @@ class Trainer:
         """Checks that the model to start from suits the run, and takes over its working size."""
         if not self._start:
             return settings
-        prediction.check_input(self._start, self._sources[0])
-        saved, room = SavedPipeline.of(self._start), self._start.architecture.max_rank
+        networks.check_start(self._start, self._sources[0], settings)
+        saved = SavedPipeline.of(self._start)
         if saved.grid.axis != self._axis:
             raise InputError(
                 f"--init_from was trained on slices of axis {saved.grid.axis}, but these labels "
                 f"are on axis {self._axis}. Pass --label_axis={saved.grid.axis}."
             )
-        if (block := self._start.architecture.block) != settings.block:
-            raise InputError(f"--init_from is made of {block} blocks. Pass --block={block}.")
-        if bool(saved.features) != bool(settings.features):
-            raise InputError(
-                "--init_from was trained with --features. Give the same here."
-                if saved.features
-                else "--init_from was trained without --features. Leave that out."
-            )
-        if isinstance(settings.rank, tuple) and max(settings.rank) > room:
-            raise InputError(f"--init_from has room for rank {room}. Keep --rank within that.")
         if settings.size == "auto" and saved.grid.size:
             return dataclasses.replace(settings, size=saved.grid.size)
         return settings
@@ -213,8 +202,6 @@ class Trainer:
         )
         device = sizing.Device(devices.memory(), devices.operations_per_second())
         settled = sizing.choose(settings, problem, device)
-        if settings.recipe == "auto":
-            logging.info("Using --recipe=%s.", settings.recipe_name)
         sizing.explain(settings, settled, problem)
         return dataclasses.replace(settled, recipe=settings.recipe_name)
 

@@ -2,9 +2,10 @@
 
   python scripts/experiments/table_3.py --davis_dir=DAVIS --output_dir=runs/table_3
 
-The network learns in 2D first, where its rank changes too. Its kernels then become the middle
-planes of 3D ones, and training goes on up to the whole clip, which is predicted in one piece. Time
-and memory (Linux) are those of each `train` command, since it was last started.
+One way learns in 2D first, where the rank changes too. The kernels then become the middle planes
+of 3D ones, and training goes on up to the whole clip, which is predicted in one piece. The other
+way is `--recipe=whole_clip`, in 3D from the first step. Time and memory (Linux) are those of
+each `train` command, since it was last started.
 """
 
 import dataclasses
@@ -37,6 +38,7 @@ FLAGS, _define = options.new_flags()
 _define.path("davis_dir", None, "DAVIS 2016 as a zip or folder.")
 _define.path("output_dir", None, "The folder for the runs.")
 _define.list("ranks", "8,4-8", "The runs: each a rank, or ranks to take in turn.")
+_define.list("ways", "2D,3D", "Those in which training starts.")
 _define.integer(
     "steps", None, "Training steps in 2D and again in 3D, if not the usual.", lower_bound=1
 )
@@ -72,10 +74,14 @@ def main() -> None:
     for ranks in FLAGS.ranks:
         root = FLAGS.output_dir / f"rank {ranks}, {FLAGS.steps or 'usual'} steps"
         flat, inflated = root / "2D", root / "inflated.keras"
-        _stage(ranks, flat, _IN_2D, [*common, f"--rank={ranks.replace('-', ',')}"])
-        if not inflated.exists():
-            _in_fresh_process(_inflate, flat / folder.MODEL, inflated)
-        _stage(ranks, root / "3D", _IN_3D, [*common, f"--init_from={inflated}"])
+        ranked = [*common, f"--rank={ranks.replace('-', ',')}"]
+        if "2D" in FLAGS.ways:
+            _stage(ranks, flat, _IN_2D, ranked)
+            if not inflated.exists():
+                _in_fresh_process(_inflate, flat / folder.MODEL, inflated)
+            _stage(ranks, root / "3D", _IN_3D, [*common, f"--init_from={inflated}"])
+        if "3D" in FLAGS.ways:
+            _stage(ranks, root / "3D throughout", RECIPES["whole_clip"], ranked)
 
 
 def _stage(ranks: str, output: Path, recipe: Recipe, flags: list[str]) -> None:

@@ -25,15 +25,15 @@ def of_model(
     window: Window = ONE_SLICE,
     labels: Labels | None = None,
     follows: bool = False,
+    coarse: Coarse | None = None,
 ) -> dict[str, Stage]:
     """The stages by name, in order. The last gives the input's own size.
 
-    Without `labels` and `follows`, all are TensorFlow graphs, and can be exported.
+    Without `labels` and `follows`, all are TensorFlow graphs, and can be exported. `coarse` is the
+    model's, if an earlier input has traced it.
     """
-    saved, cell = SavedPipeline.of(model), model.architecture.cell()
-    stages: dict[str, Stage] = {
-        "coarse": Coarse(bare_network(model), cell, saved.views, saved.mirror, window)
-    }
+    saved, coarse = SavedPipeline.of(model), coarse or coarse_of(model)
+    stages: dict[str, Stage] = {"coarse": lambda volume, _: coarse.in_windows(volume, window)}
     if follows:
         stages["follow"] = Follow(labels)
     stages["enlarge"] = enlarge.along_edges if saved.follows_edges else enlarge.linearly
@@ -44,6 +44,11 @@ def of_model(
     if labels:
         stages["pin"] = Pin(labels)
     return stages
+
+
+def coarse_of(model: Segmenter) -> Coarse:
+    saved = SavedPipeline.of(model)
+    return Coarse(bare_network(model), model.architecture.cell(), saved.views, saved.mirror)
 
 
 def run(stages: Mapping[str, Stage], scene: Scene[S]) -> S:

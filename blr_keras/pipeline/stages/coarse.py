@@ -5,6 +5,7 @@ examples at random, and a prediction averages shifted and mirrored views to matc
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import keras
@@ -13,7 +14,7 @@ import tensorflow as tf
 from blr_keras.models import preparation
 from blr_keras.ops import graph
 from blr_keras.pipeline.scene import S, Scene
-from blr_keras.pipeline.slices import ONE_SLICE, Window
+from blr_keras.pipeline.slices import ONE_SLICE, Traces, Window
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +34,14 @@ class Coarse:
     window: Window = ONE_SLICE
 
     def __call__(self, volume: S, scene: Scene[S]) -> S:
-        return volume.map(self._mean_of_views, window=self.window).kept()
+        return self.in_windows(volume, self.window)
+
+    def in_windows(self, volume: S, window: Window) -> S:
+        return volume.map(self._traces, window=window).kept()
+
+    @functools.cached_property
+    def _traces(self) -> Traces:
+        return Traces(self._mean_of_views)
 
     def _mean_of_views(self, x: tf.Tensor) -> tf.Tensor:
         with graph.forward_only():

@@ -5,6 +5,7 @@ So a resumed run needs no stored random state, and any number of workers agree o
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -20,6 +21,7 @@ Batch = tuple[tf.Tensor, tf.Tensor]
 _SHARP_SHARE = 0.3
 _PASTE_CHANCE, _PASTE_SHIFT = 0.8, 0.3
 _CROWDED = 0.3  # No more is pasted once objects cover this share of an example.
+_SMALL = 2**23  # Values in a batch. Below this, the next ones are drawn while a step runs.
 _PIECE = 8  # Slices warped at a time, so that no temporary is as large as the clip.
 
 
@@ -129,8 +131,8 @@ def as_dataset(
         lambda: map(batch, itertools.count(first_step)),
         output_signature=tuple(map(tf.TensorSpec, shapes)),
     )
-    # Single slices are small enough to draw the next ones while a step runs.
-    return (dataset.prefetch(2) if shapes[0][1] == 1 else dataset).with_options(options)
+    is_small = shapes[0][1] == 1 or math.prod(size or math.inf for size in shapes[0]) < _SMALL
+    return (dataset.prefetch(2) if is_small else dataset).with_options(options)
 
 
 def _objects(targets: tf.Tensor) -> np.ndarray:

@@ -14,6 +14,7 @@ from blr_keras.rank.adaptive_rank import AdaptiveRank, Trend, equal_shares
 from blr_keras.training.examples.clips import Clip, hold_out, leave_out
 from blr_keras.training.examples.edge_sampler import EdgeSampler
 from blr_keras.training.examples.sampler import Sampler
+from blr_keras.training.examples.volume_sampler import StoredVolume, VolumeSampler
 from blr_keras.training.loop import callbacks, strategies
 from blr_keras.training.loop.loss import cross_entropy_and_dice
 from blr_keras.training.loop.optimizer import KernelMuon
@@ -85,6 +86,30 @@ def train_fine(model: Segmenter, sampler: EdgeSampler, state: RunState, records:
         progress = Progress([phase.name] * phase.steps, [1] * phase.steps)
         hooks = [_rates(phase, 0), *_hooks(state, records, AdaptiveRank(), progress)]
         strategies.fit(model, sampler.dataset(steps.start), steps, hooks)
+
+
+def train_volumes(
+    model: Segmenter,
+    sampler: VolumeSampler,
+    held: Sequence[StoredVolume],
+    settings: Settings,
+    state: RunState,
+    records: Records,
+) -> None:
+    """`train` for a set of volumes, in one phase. The automatic rank looks at those `held`."""
+    (phase,) = settings.phases()
+    if not (steps := range(len(state.losses), phase.steps)):
+        return
+    adaptive, first = _adaptive_rank(model, settings, [phase]), [_rates(phase, 0)]
+    adaptive.trend = Trend(**state.trend)
+    if settings.rank == "auto":
+        plain = dataclasses.replace(sampler, volumes=held, augmentation=Augmentation())
+        batches = [plain.batch(step) for step in range(_VALIDATION_BATCHES)]
+        first += [callbacks.Validate(batches, _rank_period([phase]))]
+    first += [adaptive] if settings.block == "blr" else []
+    progress = Progress([phase.name] * phase.steps, [1] * phase.steps)
+    hooks = [*first, *_hooks(state, records, adaptive, progress)]
+    strategies.fit(model, sampler.dataset(steps.start), steps, hooks)
 
 
 def _hooks(

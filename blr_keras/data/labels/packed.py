@@ -1,0 +1,38 @@
+"""Labels that take next to no memory, for sets of many volumes."""
+
+import dataclasses
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from blr_keras.data.labels.coding import UNLABELLED
+from blr_keras.data.labels.slices import Labels
+
+
+def packed(labels: Labels) -> Labels:
+    """The same labels, with each slice compressed until it is read."""
+    return dataclasses.replace(labels, slices=_Packed(labels.slices))  # type: ignore[arg-type]
+
+
+def as_volume(labels: Labels, shape: Sequence[int]) -> np.ndarray:
+    """The class indices of a whole volume of `shape`."""
+    volume = np.full(shape[:3], UNLABELLED, np.int16)
+    for index, mask in labels.slices.items():
+        np.moveaxis(volume, labels.axis, 0)[index] = mask
+    return volume
+
+
+class _Packed(Mapping[int, np.ndarray]):
+    def __init__(self, slices: Mapping[int, np.ndarray]) -> None:
+        self._shape = next((mask.shape for mask in slices.values()), ())
+        self._bytes = {i: zlib.compress(m.astype(np.int16).tobytes(), 1) for i, m in slices.items()}
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        return np.frombuffer(zlib.decompress(self._bytes[index]), np.int16).reshape(self._shape)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._bytes)
+
+    def __len__(self) -> int:
+        return len(self._bytes)

@@ -1,0 +1,79 @@
+"""Writing the results of a run on a folder of volumes or clips."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from absl import logging
+
+from blr_keras import evaluation
+from blr_keras.data.labels.packed import as_volume
+from blr_keras.evaluation.by_case import DiceTable, dice
+from blr_keras.pipeline import scene
+from blr_keras.pipeline.prediction import Prediction, Predictor
+from blr_keras.runs import folder, results
+from blr_keras.runs.destinations import Destinations
+from blr_keras.runs.inputs import Input
+from blr_keras.runs.predict_folder import destinations_of
+from blr_keras.training.loop.state import RunState
+
+
+def held_out_table(predict: Predictor, items: Sequence[Input]) -> DiceTable:
+    """How the model does, without their labels, on volumes that it has not seen."""
+    coding, rows = predict.saved.coding, {}
+    for item in items:
+        true = as_volume(item.labels, item.source.shape)
+        rows[item.name] = dice(predict(item.source).classes(), true, coding)
+    return DiceTable(rows, coding.names)
+
+
+def write(
+    root: Path,
+    predict: Predictor,
+    items: Sequence[Input],
+    held_out: Collection[str],
+    state: RunState,
+    probabilities: bool,
+) -> list[str]:
+    """Masks for each input that is not wholly labelled, scores, and a report on one input."""
+    folders = Destinations(
+        root / folder.MASKS, root / folder.PROBABILITIES if probabilities else None
+    )
+    coding, scored, lines, tables = predict.saved.coding, {}, [], {}
+    wanted = [item for item in items if not _is_complete(item)]
+    for number, item in enumerate(wanted, start=1):
+        logging.info("Predicting %s (%d of %d).", item.name, number, len(wanted))
+        found = predict(item.source, item.labels if item.labels.slices else None)
+        destinations_of(item.name, item.source, folders).write(found, item.source, coding)
+        if item.truth_path and (row := _dice_by_truth(item, item.truth_path, found)):
+            scored[item.name] = row
+    if held := [item for item in items if item.name in held_out]:
+        tables["held_out"] = held_out_table(predict, held)
+        lines += ["On the volumes that were held out of training:", *tables["held_out"].lines()]
+    if scored:
+        tables["truth"] = DiceTable(scored, coding.names)
+        lines += ["Against --truth, on the unlabelled slices:", *tables["truth"].lines()]
+    if tables:
+        results.write_json(root, {name: table.to_json() for name, table in tables.items()})
+    shown = next(iter(held or wanted or items))
+    found = predict(shown.source)
+    shown = shown.seen_along(found.axis)
+    slices = scene.slices_of(shown.source, found.axis).stored()
+    results.write_report(root, shown, slices, found, None, state)
+    return [*lines, f"{len(wanted)} of {len(items)} inputs lacked labels, and now have masks."]
+
+
+def _is_complete(item: Input) -> bool:
+    labels = item.labels
+    has_all = len(labels.slices) == item.source.shape[labels.axis]
+    return has_all and all(mask.min() >= 0 for mask in labels.slices.values())
+
+
+def _dice_by_truth(item: Input, path: Path, found: Prediction) -> dict[int, float]:
+    labels = item.labels
+    truth = evaluation.open_truth(path, item.source, axis=labels.axis)
+    if truth.axis == labels.axis and set(truth.indices) <= set(labels.drawn):
+        return {}
+    scores = evaluation.score(
+        found.classes(), labels.coding, truth, exclude=labels.drawn, axis=labels.axis
+    )
+    return {id_: each.dice for id_, each in scores.objects.items()}
