@@ -79,8 +79,13 @@ class VolumeTrainer:
             design = dataclasses.replace(design, rank=state.ranks[-1])
         channels, origin = self._kept[0].shape[-1], checkpoint or self._start
         model = networks.compiled(design, channels, self._recipe, settings, origin, strategy)
-        (phase,) = settings.phases(model.distribute_strategy.num_replicas_in_sync)
-        sampler = VolumeSampler(
+        sampler = self.sampler(model.distribute_strategy.num_replicas_in_sync)
+        phases.train_volumes(model, sampler, self._held or self._kept, settings, state, records)
+        return self.pipeline.around(model)
+
+    def sampler(self, replicas: int = 1) -> VolumeSampler:
+        settings, (phase,) = self.settings, self.settings.phases(replicas)
+        return VolumeSampler(
             self._kept,
             classes=len(self._coding.ids),
             extent=(settings.window or 0, *(settings.crop or ())),
@@ -89,8 +94,6 @@ class VolumeTrainer:
             augmentation=phase.augmentation,
             seed=settings.seed,
         )
-        phases.train_volumes(model, sampler, self._held or self._kept, settings, state, records)
-        return self.pipeline.around(model)
 
     def within(self, seconds: float) -> Settings:
         """The settings with as many steps as fit in that time, by a timed sample."""

@@ -1,7 +1,9 @@
 """Keeping finished work, so that a long script can go on where it stopped."""
 
 import json
+import multiprocessing
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -17,3 +19,9 @@ def once(folder: Path, name: str, work: Callable[[], Any]) -> Any:
         logging.info("Running %s.", name)
         files.write_text(path, json.dumps(work()))
     return json.loads(path.read_text())
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """For work whose memory is measured."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        return fresh.submit(function, *arguments).result()

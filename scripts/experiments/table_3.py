@@ -10,13 +10,9 @@ each `train` command, since it was last started.
 
 import dataclasses
 import json
-import multiprocessing
 import os
 import sys
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
 
 sys.path.insert(0, str(Path(__file__).absolute().parents[2]))
 
@@ -31,6 +27,7 @@ from blr_keras.pipeline import model_file
 from blr_keras.runs import folder
 from blr_keras.training.recipe import RECIPES, Augmentation, Phase, Recipe
 from scripts.experiments.metering.case import Meter
+from scripts.experiments.records import in_fresh_process
 
 RESUMPTION = "The same command goes on from the last checkpoint."
 
@@ -78,7 +75,7 @@ def main() -> None:
         if "2D" in FLAGS.ways:
             _stage(ranks, flat, _IN_2D, ranked)
             if not inflated.exists():
-                _in_fresh_process(_inflate, flat / folder.MODEL, inflated)
+                in_fresh_process(_inflate, flat / folder.MODEL, inflated)
             _stage(ranks, root / "3D", _IN_3D, [*common, f"--init_from={inflated}"])
         if "3D" in FLAGS.ways:
             _stage(ranks, root / "3D throughout", RECIPES["whole_clip"], ranked)
@@ -88,7 +85,7 @@ def _stage(ranks: str, output: Path, recipe: Recipe, flags: list[str]) -> None:
     cost = output.with_suffix(".json")
     if not cost.exists():
         flags = [*flags, f"--output_dir={output}", "--overwrite"]
-        files.write_text(cost, json.dumps(_in_fresh_process(_train, recipe, flags)))
+        files.write_text(cost, json.dumps(in_fresh_process(_train, recipe, flags)))
     scores = json.loads((output / folder.METRICS).read_text())
     seconds, peak = json.loads(cost.read_text())
     print(
@@ -110,11 +107,6 @@ def _write_clip(path: Path) -> None:
         draft.mkdir()
         for name, array in arrays.items():
             np.save(draft / name, array[:, ::2, ::2][:, :, :424].astype(np.uint8))
-
-
-def _in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-        return fresh.submit(function, *arguments).result()
 
 
 def _inflate(source: Path, target: Path) -> None:
