@@ -22,17 +22,21 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
+def examples(page):
+    """But for those that need DAVIS's archive, which tests/data runs on a small one."""
+    return [code for code in blocks(page, "python") if "tfds.load" not in code]
+
+
 @pytest.mark.usefixtures("tiny_recipes")
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda p: p.name)
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     video, masks = tiny.clip()
     for name, array in {"scan": video[..., 0], "labels": masks}.items():
         nibabel.save(nibabel.Nifti1Image(array, np.diag([2, 2, 2, 1])), f"{name}.nii.gz")
     names = {"video": video, "masks": masks}
-    for code in blocks(page, "python"):
-        if "tfds.load" not in code:  # It needs the archive; tests/data runs it on a small one.
-            exec(code, names)
+    for code in examples(page):
+        exec(code, names)
     assert names["blr"] is blr
 
 

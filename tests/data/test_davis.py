@@ -1,5 +1,6 @@
 import functools
 import http.server
+import re
 import shutil
 import threading
 from pathlib import Path
@@ -13,6 +14,7 @@ from blr_keras.data.davis import load_sequence
 from blr_keras.errors import InputError
 from blr_keras.evaluation import open_truth
 from tests.data.samples import boxes, noise, paletted, write_folder
+from tests.processes import ROOT
 from tests.real_data import real_data
 
 IDS = {"2016": boxes(1), "2017": boxes(1, 2, 255)}
@@ -116,3 +118,19 @@ def test_real_sequences_pass_through_the_builder_unchanged(tfds, tmp_path, year,
     np.testing.assert_array_equal(next(source.frames()), next(direct.frames()))
     expected = open_truth(root / "Annotations/480p" / sequence, direct)[77]
     np.testing.assert_array_equal(open_truth(masks, source)[77], expected)
+
+
+def test_the_manuals_segmenter_learns_several_sequences_with_stock_fit(tfds, tmp_path, monkeypatch):
+    root = write_davis(tmp_path, "2016")
+    lists = root / "ImageSets" / "480p"
+    (lists / "train.txt").write_text("".join(path.read_text() for path in sorted(lists.iterdir())))
+    (lists / "val.txt").write_text("")
+    zipped(root).rename(tmp_path / "DAVIS-data.zip")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "tfds"))
+    (code,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/folders.md").read_text("utf-8"), re.S
+    )
+    exec(code, names := {})
+    losses = names["history"].history["loss"]
+    assert len(names["clips"]) == 2 and losses[-1] < 0.8 * losses[0]
