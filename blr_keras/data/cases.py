@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from blr_keras.data.alignment import on_grid_of
 from blr_keras.data.formats.image_file import PICTURE_SUFFIXES, is_picture_name
 from blr_keras.data.formats.registry import is_volume, open_volume
 from blr_keras.data.formats.source import Source, format_shape
@@ -145,9 +146,9 @@ class _Channels(Source):
     """Files on one grid as the channels of one volume. Results take the first one's form."""
 
     def __init__(self, parts: Sequence[Source]) -> None:
-        first, self._parts = parts[0], parts
+        first = parts[0]
+        self._parts = parts = [first, *(on_grid_of(part, first) for part in parts[1:])]
         for part in parts[1:]:
-            part.align(first)
             if part.shape[:3] != first.shape[:3]:
                 raise InputError(
                     f"{part.path} is {format_shape(part.shape[:3])}, but {first.path.name} is "
@@ -155,7 +156,10 @@ class _Channels(Source):
                 )
         shape = (*first.shape[:3], sum(part.shape[-1] for part in parts))
         super().__init__(first.path, shape, np.result_type(*(part.dtype for part in parts)))
-        for name in ("spacing", "affine", "suffix", "full_depth", "is_sequence", "segy_bytes"):
+        for name in (
+            *("format_name", "axes", "spacing", "unit", "affine", "stated_affine", "suffix"),
+            *("endings", "full_depth", "is_sequence", "options"),
+        ):
             setattr(self, name, getattr(first, name))
 
     @property

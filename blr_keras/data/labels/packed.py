@@ -12,7 +12,7 @@ from blr_keras.data.labels.slices import Labels
 
 def packed(labels: Labels) -> Labels:
     """The same labels, with each slice compressed until it is read."""
-    return dataclasses.replace(labels, slices=_Packed(labels.slices))  # type: ignore[arg-type]
+    return dataclasses.replace(labels, slices=_Packed(labels.slices))
 
 
 def as_volume(labels: Labels, shape: Sequence[int]) -> np.ndarray:

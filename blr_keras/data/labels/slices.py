@@ -51,7 +51,7 @@ class Labels:
     """
 
     axis: int
-    slices: dict[int, np.ndarray]
+    slices: Mapping[int, np.ndarray]
     drawn: tuple[int, ...]
     coding: Coding
 
