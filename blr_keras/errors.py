@@ -26,6 +26,11 @@ def optional_import(module: str, purpose: str, package: str | None = None) -> Mo
         ) from error
 
 
+def import_format(module: str, path: Path) -> ModuleType:
+    """Imports a library of the extra `formats` in order to read `path`."""
+    return optional_import(module, f"Reading {path}", "'blr-keras[formats]'")
+
+
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Turns whatever a format's library raises on a bad file into an error that names it."""

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
+from PIL import Image, PngImagePlugin
 
-from blr_keras.data.formats.source import Source, format_shape
+from blr_keras.data.formats.source import NAMES_KEY, Source, format_shape, names_as_json
 from blr_keras.data.labels.coding import Coding
 from blr_keras.errors import InputError
 from blr_keras.files import PathLike, atomic
@@ -22,14 +22,17 @@ def write_masks(
         raise InputError(f"A PNG cannot hold the id {max(coding.ids)}. Use ids up to 65535.")
     with atomic(checked_target(path, source)) as draft:
         if not source.is_sequence:
-            source.write_like(draft, ids, coding.dtype)
+            source.write_like(draft, ids, coding.dtype, coding.segments)
             return
         draft.mkdir()
+        text = PngImagePlugin.PngInfo()
+        if names := names_as_json(coding.segments):
+            text.add_text(NAMES_KEY, names)
         for name, frame in zip(source.frame_names, ids, strict=True):
             image = Image.fromarray(frame)
             if coding.dtype == np.uint8:
                 image.putpalette(coding.full_palette)
-            image.save(draft / f"{name}.png")
+            image.save(draft / f"{name}.png", pnginfo=text)
 
 
 def write_probabilities(path: PathLike, frames: Iterable[np.ndarray], source: Source) -> None:

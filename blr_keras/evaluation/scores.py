@@ -12,12 +12,15 @@ from blr_keras.data.formats.registry import open_volume
 from blr_keras.data.formats.source import SEGY_BYTES, Source, format_shape
 from blr_keras.data.labels.cleaning import list_values
 from blr_keras.data.labels.coding import UNLABELLED, Coding
-from blr_keras.data.labels.placement import ClassSlices, MaskSet, Placement, open_masks
+from blr_keras.data.labels.opening import open_masks
+from blr_keras.data.labels.placement import ClassSlices, MaskSet, Placement
+from blr_keras.data.labels.slices import LabelRules
 from blr_keras.errors import InputError
 from blr_keras.evaluation.measures import boundary_f, jaccard
 from blr_keras.files import PathLike
 
 Truth = ClassSlices
+_DEFAULT_RULES = LabelRules()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,9 +58,14 @@ class Scores:
         return fields | {"objects": {str(id_): each for id_, each in fields["objects"].items()}}
 
 
-def open_truth(truth: PathLike | MaskSet, source: Source, *, axis: int = 0) -> Truth:
-    """Opens the truth for `source` and checks it. Mask files are slices along `axis`."""
-    return _require_objects(_open(truth, Placement(source, axis)))
+def open_truth(
+    truth: PathLike | MaskSet, source: Source, *, axis: int = 0, rules: LabelRules = _DEFAULT_RULES
+) -> Truth:
+    """Opens the truth for `source` and checks it.
+
+    Mask files are slices along `axis`. Of the rules, only those that place masks count.
+    """
+    return _require_objects(_open(truth, rules.placement(source, axis)))
 
 
 def score(
@@ -79,21 +87,24 @@ def evaluate(
     exclude: Collection[int] = (),
     axis: int = 0,
     segy_bytes: tuple[int, int] = SEGY_BYTES,
+    axes: str | None = None,
+    rules: LabelRules = _DEFAULT_RULES,
 ) -> Scores:
     """Scores a folder of predicted masks, or a predicted volume, against the truth."""
-    source = open_volume(prediction, segy_bytes=segy_bytes)
-    placement = Placement(source, axis, open_ended=True)
+    source = open_volume(prediction, segy_bytes=segy_bytes, axes=axes)
+    placement = dataclasses.replace(rules.placement(source, axis), open_ended=True)
     if source.is_sequence:
         placement = dataclasses.replace(placement, axis=0)
     true = _require_objects(_open(truth, placement))
-    predicted = _open(prediction, placement, unlabelled=UNLABELLED)
+    predicted = _open(prediction, Placement(source, placement.axis), unlabelled=UNLABELLED)
     slices = predicted if predicted.axis == axis else np.moveaxis(predicted.volume(), axis, 0)
     return _score(slices, predicted.coding, true, exclude, axis)
 
 
 def _open(path: PathLike | MaskSet, placement: Placement, unlabelled: int | None = None) -> Truth:
     masks = open_masks(path, placement.source)
-    return ClassSlices(masks.path, masks.place(placement), placement, unlabelled)
+    loaders = masks.place(placement)
+    return ClassSlices(masks.path, loaders, placement, unlabelled, masks.segments)
 
 
 def _require_objects(truth: Truth) -> Truth:

@@ -3,16 +3,22 @@
 import dataclasses
 import io
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from PIL import ExifTags, Image, ImageMode
 
+from blr_keras.data.formats.source import NAMES_KEY, ReadOptions, Segment, names_from_json
 from blr_keras.data.formats.tiff import TIFF_SUFFIXES, TiffSource
 from blr_keras.errors import InputError, optional_import, reading
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".webp", ".gif", ".pgm", ".ppm", ".pbm")
 PICTURE_SUFFIXES_WITH_TIFF = PICTURE_SUFFIXES + TIFF_SUFFIXES
+_MASK_WORDS, _DERIVED_WORDS = (
+    re.compile(rf"(?<![a-z])(?:{words})s?(?![a-z])", re.IGNORECASE)
+    for words in ("mask|label|seg|segmentation|annotation|gt", "flow|outline|overlay|cp_output")
+)
 _DEEP_PNG_CHANNELS = {"LA;16B": 2, "RGB;16B": 3, "RGBA;16B": 4}
 # By EXIF orientation: whether to transpose, then the directions of rows and of columns.
 _ORIENTATIONS = {
@@ -53,6 +59,8 @@ class Picture:
                 dtype, orientation = tiff.dtype, tiff.orientation
             else:
                 with self._open() as image:
+                    if frame_count(image) > 1:
+                        raise self._not_one_frame(frame_count(image))
                     width, height = image.size
                     mode, deep = ImageMode.getmode(image.mode), _deep_channels(image)
                     channels = 1 if deep == 2 or (mode.basemode == "L" and mode.mode != "P") else 3
@@ -80,17 +88,27 @@ class Picture:
             return Pixels(values[..., :-1], values[..., -1])
         return Pixels(values, None, palette and palette.ljust(768, b"\0"), is_lossy)
 
+    def segments(self) -> list[Segment]:
+        """Returns the names of the ids, which the PNG masks that we write hold."""
+        if self.path.suffix.lower() != ".png":
+            return []
+        with reading(self.path), self._open() as image:
+            return names_from_json(image.info.get(NAMES_KEY))
+
     def _open(self) -> Image.Image:
         return Image.open(self.path if self.content is None else io.BytesIO(self.content))
 
     def _open_tiff(self) -> TiffSource:
-        tiff = TiffSource(self.path)
+        tiff = TiffSource(self.path, ReadOptions(), is_frame=True)
         if tiff.shape[0] > 1:
-            raise InputError(
-                f"{self.path} is a stack of {tiff.shape[0]} frames, but each file in a folder "
-                "must be one frame. Give the path of the stack itself."
-            )
+            raise self._not_one_frame(tiff.shape[0])
         return tiff
+
+    def _not_one_frame(self, count: int) -> InputError:
+        return InputError(
+            f"{self.path} is a stack of {count} frames, but each file in a folder "
+            "must be one frame. Give the path of the stack itself."
+        )
 
     def _values(self, image: Image.Image) -> np.ndarray:
         if channels := _deep_channels(image):  # Pillow would keep only the upper eight bits.
@@ -111,6 +129,11 @@ class Picture:
 def turn(values: np.ndarray, transpose: bool, rows: int, columns: int) -> np.ndarray:
     """Transposes a picture if asked, then runs its rows and columns in the given directions."""
     return (values.swapaxes(0, 1) if transpose else values)[::rows, ::columns]
+
+
+def frame_count(image: Image.Image) -> int:
+    """Returns the frames of an animation. The further pictures in a camera's JPEG are none."""
+    return 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
 
 
 def is_picture_name(name: str) -> bool:
@@ -135,6 +158,22 @@ def list_pictures(folder: Path) -> list[Picture]:
             "Give the folder that holds the images themselves, or the path of one volume."
         )
     return [Picture(file) for file in files]
+
+
+def frames_and_masks(pictures: Sequence[Picture]) -> tuple[list[Picture], list[Picture]]:
+    """Tells frames from the masks that lie beside them, such as `3_mask.png` beside `3.png`.
+
+    A telling word counts only where some names lack it. Pictures that tools derive from the
+    masks are in neither list.
+    """
+    stems = [picture.path.stem for picture in pictures]
+    masks, derived = ([len(w.findall(s)) for s in stems] for w in (_MASK_WORDS, _DERIVED_WORDS))
+    fewest_masks, fewest_derived = min(masks), min(derived)
+    kept = [index for index, count in enumerate(derived) if count == fewest_derived]
+    return (
+        [pictures[index] for index in kept if masks[index] == fewest_masks],
+        [pictures[index] for index in kept if masks[index] > fewest_masks],
+    )
 
 
 def _deep_channels(image: Image.Image) -> int:

@@ -6,7 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from blr_keras.data.formats.image_file import PICTURE_SUFFIXES, Picture, list_pictures
+from blr_keras.data.formats.image_file import (
+    PICTURE_SUFFIXES,
+    Picture,
+    frames_and_masks,
+    list_pictures,
+)
 from blr_keras.data.formats.source import ReadOptions, Source, format_shape
 from blr_keras.errors import InputError
 
@@ -15,12 +20,25 @@ class ImageSource(Source):
     """One frame a picture. Alpha is dropped, and grey frames among colour ones become colour."""
 
     endings = PICTURE_SUFFIXES
+    format_name = "pictures"
+    axes = ("frame", "y", "x")
     is_sequence = True
+
+    @classmethod
+    def recognises(cls, path: Path) -> bool:
+        return path.is_dir() or super().recognises(path)
 
     @classmethod
     def open(cls, path: Path, options: ReadOptions) -> Self:
         pictures = list_pictures(path) if path.is_dir() else [Picture(path)]
-        return cls(path, pictures, options.max_frames)
+        frames = frames_and_masks(pictures)[0] or pictures
+        source = cls(path, frames, options.max_frames)
+        if len(frames) < len(pictures):
+            kept = set(frames)
+            example = next(picture for picture in pictures if picture not in kept).path.name
+            count = len(pictures) - len(frames)
+            source.notes = [f"{count} files named like {example} are not taken for frames"]
+        return source
 
     def __init__(self, path: Path, pictures: Sequence[Picture], max_frames: int | None) -> None:
         self._pictures = pictures

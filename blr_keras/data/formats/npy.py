@@ -1,12 +1,20 @@
 """NumPy's .npy files."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
-from blr_keras.data.formats.source import Source
+from blr_keras.data.formats.axes import array_layout
+from blr_keras.data.formats.source import (
+    ReadOptions,
+    Segment,
+    Source,
+    stack_to_write,
+    write_npy,
+)
 from blr_keras.errors import damaged
 
 
@@ -14,30 +22,52 @@ class NpySource(Source):
     """Read piece by piece: a memory map of a large file would exceed `ulimit -v`."""
 
     endings = (".npy",)
+    format_name = "NumPy"
     suffix = ".npy"
 
-    def __init__(self, path: Path) -> None:
+    @classmethod
+    def open(cls, path: Path, options: ReadOptions) -> Self:
+        return cls(path, options)
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
         with path.open("rb") as file:
             if np.lib.format.read_magic(file) == (1, 0):
-                shape, fortran_order, self._stored = np.lib.format.read_array_header_1_0(file)
+                shape, self._is_fortran, self._stored = np.lib.format.read_array_header_1_0(file)
             else:
-                shape, fortran_order, self._stored = np.lib.format.read_array_header_2_0(file)
+                shape, self._is_fortran, self._stored = np.lib.format.read_array_header_2_0(file)
             self._offset = file.tell()
-        super().__init__(path, shape, self._stored)
-        self._streams = not fortran_order
+        self._layout = array_layout(shape, None, options, path)
+        super().__init__(path, self._layout.shape, self._stored)
+        self.axes = self._layout.names
+        self.streams = not self._is_fortran and self._layout.depth_axis == 0
         if path.stat().st_size < self._offset + math.prod(shape) * self._stored.itemsize:
             raise damaged(path, "it is shorter than its header says")
 
+    def write_like(
+        self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
+    ) -> None:
+        layout = self._layout.for_masks(self.shape[0])
+        if layout.axes in ("yx", "zyx", "tyx", "zyxc", "tyxc", "zcyx", "tcyx"):
+            write_npy(path, frames, self.shape[:3], dtype)
+        else:
+            block = layout.block(stack_to_write(path, frames, self.shape[:3], dtype))
+            write_npy(path, block, block.shape, dtype)
+
     def _decode(self) -> Iterator[np.ndarray]:
-        depth, height, width, channels = self.shape
+        layout = self._layout
         with self.path.open("rb") as file:
             file.seek(self._offset)
-            if self._streams:
-                for _ in range(depth):
-                    yield np.fromfile(file, self._stored, height * width * channels)
+            if self.streams:
+                for _ in range(self.shape[0]):
+                    values = np.fromfile(file, self._stored, math.prod(layout.stored[1:]))
+                    yield from layout.frames(values.reshape(1, *layout.stored[1:]))
                 return
-            volume = np.empty(self.shape, self.dtype, order="F")
-            for channel, column in np.ndindex(channels, width):
-                plane = np.fromfile(file, self._stored, height * self.full_depth)
-                volume[:, :, column, channel] = plane.reshape(height, -1).T[:depth]
-        yield from volume
+            # Only the frames in use are held. A Fortran-ordered array is stored transposed.
+            order = -1 if self._is_fortran else 1
+            shape, kept = layout.stored[::order], layout.select(0, self.shape[0])[::order]
+            held = np.empty(np.broadcast_to(0, shape)[kept].shape, self.dtype)
+            for index in np.ndindex(shape[:-2]):
+                plane = np.fromfile(file, self._stored, math.prod(shape[-2:]))
+                if all(i < size for i, size in zip(index, held.shape, strict=False)):
+                    held[index] = plane.reshape(shape[-2:])[kept[-2:]]
+        yield from layout.frames(held.T if self._is_fortran else held)

@@ -1,9 +1,16 @@
-"""The list of formats, and choosing from it by a path's ending."""
+"""The list of formats, and choosing from it."""
 
 from pathlib import Path
 
+from blr_keras.data.formats.animation import AnimationSource
+from blr_keras.data.formats.chunked.hdf5 import Hdf5Source
+from blr_keras.data.formats.chunked.zarr import ZarrSource
 from blr_keras.data.formats.image_sequence import ImageSource
-from blr_keras.data.formats.nifti import NiftiSource
+from blr_keras.data.formats.medical.dicom import DicomSource
+from blr_keras.data.formats.medical.metaimage import MetaImageSource
+from blr_keras.data.formats.medical.nifti import NiftiSource
+from blr_keras.data.formats.medical.nrrd import NrrdSource
+from blr_keras.data.formats.mrc import MrcSource
 from blr_keras.data.formats.npy import NpySource
 from blr_keras.data.formats.segy import SegySource
 from blr_keras.data.formats.source import SEGY_BYTES, ReadOptions, Source
@@ -12,49 +19,82 @@ from blr_keras.data.formats.video import VideoSource
 from blr_keras.errors import InputError, damaged, reading
 from blr_keras.files import PathLike
 
-# The first that has a file's ending reads it.
+# The first that recognises a path reads it.
 FORMATS: tuple[type[Source], ...] = (
+    Hdf5Source,
     VideoSource,
-    ImageSource,
+    AnimationSource,
     TiffSource,
     NiftiSource,
+    NrrdSource,
+    MetaImageSource,
+    MrcSource,
     SegySource,
     NpySource,
+    ZarrSource,
+    DicomSource,
+    ImageSource,
 )
+_TAKE_AXES = (Hdf5Source, ZarrSource, NpySource, TiffSource, NiftiSource)
 
 
 def open_volume(
-    path: PathLike, *, max_frames: int | None = None, segy_bytes: tuple[int, int] = SEGY_BYTES
+    path: PathLike,
+    *,
+    max_frames: int | None = None,
+    segy_bytes: tuple[int, int] = SEGY_BYTES,
+    axes: str | None = None,
 ) -> Source:
-    """Opens a folder of images, an image, a video or a volume file, from its headers.
+    """Opens a folder of images, an image, a video or a volume, from its headers.
 
     Args:
-        path: The folder or file. Its ending decides the format.
+        path: The folder or file. An array in an HDF5 file is named as in `scan.h5/raw`.
         max_frames: Use only this many frames from the start of the first axis.
         segy_bytes: The trace header bytes of the inline and crossline numbers.
+        axes: The stored axes, such as "czyx", where the file does not name them rightly.
     """
     check_max_frames(max_frames)
+    letters = None if axes is None else axes.lower()
+    if letters is not None and not (
+        {"y", "x"} <= set(letters) <= set("tzyxc") and len(set(letters)) == len(letters)
+    ):
+        raise InputError(f"--axes takes y, x and any of t, z and c, such as czyx, not {axes!r}.")
+    source = open_with(path, ReadOptions(max_frames, segy_bytes, letters))
+    if letters and not isinstance(source, _TAKE_AXES):
+        raise InputError(f"--axes does not apply to {path} ({source.format_name}). Leave it out.")
+    return source
+
+
+def open_with(path: PathLike, options: ReadOptions) -> Source:
+    """Opens a volume with options that have been checked."""
     path = existing(path)
     with reading(path):
-        source = _format_of(path).open(path, ReadOptions(max_frames, segy_bytes))
-    source.segy_bytes = segy_bytes
-    if max_frames is not None:
-        source.cut(max_frames)
+        source = format_of(path).open(path, options)
+    source.options = options
+    if options.max_frames is not None:
+        source.cut(options.max_frames)
     return source
 
 
 def is_volume(path: PathLike) -> bool:
     """Whether a path is one volume or video, rather than a single picture or a plain folder."""
     path = Path(path).expanduser()
-    name = path.name.lower()
-    if not path.is_file() or name.startswith("."):
+    if path.name.startswith(".") and path.name != "..":
         return False
-    if name.endswith((*TiffSource.endings, *ImageSource.endings)):
-        try:
-            return open_volume(path).full_depth > 1
-        except InputError:  # Whoever reads it as a picture will say what is wrong.
-            return False
-    return any(name.endswith(kind.endings) for kind in FORMATS)
+    try:
+        with reading(path):
+            kind = format_of(existing(path))
+            if kind is TiffSource:
+                return TiffSource(path, ReadOptions(), is_frame=True).full_depth > 1
+            if kind is DicomSource and not path.is_dir():  # It is one slice, as a rule.
+                return False
+            if path.suffix.lower() == ".gif":
+                return open_volume(path).full_depth > 1
+    except InputError:  # Whoever reads it will say what is wrong.
+        name = path.name.lower()
+        is_picture = name.endswith((*TiffSource.endings, *ImageSource.endings))
+        return path.is_file() and not is_picture and any(name.endswith(k.endings) for k in FORMATS)
+    return kind is not ImageSource
 
 
 def check_max_frames(max_frames: int | None) -> None:
@@ -64,21 +104,21 @@ def check_max_frames(max_frames: int | None) -> None:
 
 
 def existing(path: PathLike) -> Path:
-    """Returns the path of a folder or of a file with something in it."""
+    """Returns the path of a folder, of a file with something in it, or into an HDF5 file."""
     path = Path(path).expanduser()
     with reading(path):
-        if not path.exists():
+        file = Hdf5Source.file_of(path) or path
+        if not file.exists():
             raise InputError(f"{path} does not exist. Check the path.")
-        if not path.is_dir() and not path.stat().st_size:
-            raise damaged(path, "it is empty")
+        if not file.is_dir() and not file.stat().st_size:
+            raise damaged(file, "it is empty")
     return path
 
 
-def _format_of(path: Path) -> type[Source]:
-    if path.is_dir():
-        return ImageSource
+def format_of(path: Path) -> type[Source]:
+    """Returns the format of an existing file or folder."""
     for kind in FORMATS:
-        if path.name.lower().endswith(kind.endings):
+        if kind.recognises(path):
             return kind
     known = dict.fromkeys(ending for kind in FORMATS for ending in kind.endings)
     raise InputError(

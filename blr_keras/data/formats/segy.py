@@ -1,24 +1,32 @@
 """Post-stack SEG-Y cubes, through segyio."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
 
-from blr_keras.data.formats.source import ReadOptions, Source
+from blr_keras.data.formats.source import ReadOptions, Segment, Source
 from blr_keras.errors import InputError, optional_import
 
 _TEXT_HEADER, _BINARY_HEADER, _TRACE_HEADER = 3200, 400, 240
 _FORMAT_FIELD = slice(3224, 3226)
 _INTEGER_FORMATS = {"i2": 3, "i4": 2}  # The two that every SEG-Y reader knows.
+_UNSUPPORTED_FORMATS = {4: "fixed-point", 7: "24-bit", 15: "unsigned 24-bit"}
+_REVISION_FIELD, _EXTENSIONS_FIELD = slice(3500, 3502), slice(3506, 3510)
 _MAX_CELLS_PER_TRACE = 20
 
 
 class SegySource(Source):
-    """The axes are inline, crossline and sample. Missing traces read as zeros."""
+    """The axes are inline, crossline and sample. Missing traces read as zeros.
+
+    Attributes:
+        coordinates: Along each axis, the line numbers or the samples' times.
+    """
 
     endings = (".sgy", ".segy")
+    format_name = "SEG-Y"
+    axes = ("inline", "crossline", "sample")
 
     @classmethod
     def open(cls, path: Path, options: ReadOptions) -> Self:
@@ -33,14 +41,24 @@ class SegySource(Source):
                 f"or 9,21, not {','.join(map(str, segy_bytes))}."
             )
         with path.open("rb") as raw:
-            code = raw.read(_FORMAT_FIELD.stop)[_FORMAT_FIELD]
-        self._endian: Literal["big", "little"] = "little" if code[:1] > b"\0" else "big"
+            headers = raw.read(_TEXT_HEADER + _BINARY_HEADER)
+        is_little = headers[_FORMAT_FIELD][:1] > b"\0"
+        self._endian: Literal["big", "little"] = "little" if is_little else "big"
+        _check_supported(headers, self._endian, path)
         with self._open(path) as file:
-            inlines, crosslines = (_positions(file.attributes(byte)[:]) for byte in segy_bytes)
-            grid = int(inlines.max()) + 1, int(crosslines.max()) + 1
+            numbers = [file.attributes(byte)[:].astype(np.int64) for byte in segy_bytes]
+            lines = [_regular(each) for each in numbers]
+            inlines, crosslines = (
+                (each - line.start) // line.step for each, line in zip(numbers, lines, strict=True)
+            )
+            grid = len(lines[0]), len(lines[1])
             super().__init__(path, (*grid, len(file.samples)), file.dtype)
+            self.coordinates = (*lines, np.array(file.samples))
             self._first_trace = _TEXT_HEADER * (1 + file.ext_headers) + _BINARY_HEADER
         self.suffix = path.suffix.lower()
+        self.notes = [
+            f"inlines {lines[0][0]} to {lines[0][-1]}, crosslines {lines[1][0]} to {lines[1][-1]}"
+        ]
 
         count = len(inlines)
         cause = f"they scatter {count} traces over {grid[0]}x{grid[1]} positions"
@@ -57,7 +75,14 @@ class SegySource(Source):
             "5,21 are common; the file's text header often says). Gathers must be stacked first."
         )
 
-    def write_like(self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype) -> None:
+    @property
+    def has_trace(self) -> np.ndarray:
+        """By inline and crossline, whether the file has a trace there."""
+        return self._traces >= 0
+
+    def write_like(
+        self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
+    ) -> None:
         # Headers are copied as bytes: segyio's copy drops those outside the fields it knows.
         kind = "i2" if dtype.itemsize == 1 else "i4"
         stored = np.dtype(kind).newbyteorder(self._endian)
@@ -88,7 +113,21 @@ class SegySource(Source):
                 yield frame
 
 
-def _positions(line_numbers: np.ndarray) -> np.ndarray:
-    """Returns places on a regular axis, so that a wholly missing line leaves a gap."""
-    offsets = line_numbers.astype(np.int64) - line_numbers.min()
-    return offsets // max(1, np.gcd.reduce(offsets))
+def _regular(line_numbers: np.ndarray) -> range:
+    """Returns a regular axis that has all the lines, so that a wholly missing one leaves a gap."""
+    first, last = int(line_numbers.min()), int(line_numbers.max())
+    return range(first, last + 1, max(1, int(np.gcd.reduce(line_numbers - first))))
+
+
+def _check_supported(headers: bytes, endian: Literal["big", "little"], path: Path) -> None:
+    """segyio would take these files for something else, and call them damaged or misread them."""
+    if samples := _UNSUPPORTED_FORMATS.get(int.from_bytes(headers[_FORMAT_FIELD], endian)):
+        raise InputError(
+            f"{path} has {samples} samples, which segyio does not decode. Export it with "
+            "floating-point samples, or with integers of 8, 16 or 32 bits."
+        )
+    if 2 in headers[_REVISION_FIELD] and any(headers[_EXTENSIONS_FIELD]):
+        raise InputError(
+            f"{path} has the trace header extensions of SEG-Y revision 2, which segyio does not "
+            "read. Export it as revision 1, or without extensions."
+        )

@@ -4,11 +4,12 @@ import abc
 import dataclasses
 import functools
 import itertools
+import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -17,6 +18,7 @@ from blr_keras.data.memory import require_memory
 from blr_keras.errors import InputError, reading
 
 SEGY_BYTES = (189, 193)
+NAMES_KEY = "class_names"
 FEWER_FRAMES = "Take fewer frames (slices of the first axis) with --max_frames."
 
 
@@ -32,10 +34,24 @@ class ReadOptions:
     Attributes:
         max_frames: Frames beyond this many are cut off afterwards, so they need no checks.
         segy_bytes: The trace header bytes of the inline and crossline numbers.
+        axes: The stored axes as letters of "tzyxc", in place of what the file says.
+        labelled: The size of the image that this file labels, if it is labels. `axes` are then
+            the image's, and count only if this file has as many, with or without the channels.
     """
 
     max_frames: int | None = None
     segy_bytes: tuple[int, int] = SEGY_BYTES
+    axes: str | None = None
+    labelled: tuple[int, ...] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Segment:
+    """What a file of labels says about one of its ids. `colour` is an RGB triple."""
+
+    id: int
+    name: str = ""
+    colour: bytes | None = None
 
 
 class Source(abc.ABC):
@@ -45,27 +61,43 @@ class Source(abc.ABC):
 
     Attributes:
         endings: The endings of the format's file names, in lower case.
+        format_name: What to call the format.
         full_depth: The number of frames in the file; `shape[0]` is the number in use.
+        axes: What the first three axes are. "row" and "column" mean that the file does not say.
         spacing: The size of a voxel along each axis, where the file states it.
+        unit: The unit of `spacing`, where it is known.
         affine: From a voxel's indices to its place in millimetres (right, anterior, superior), as a
             4x4 matrix, where the file states it.
+        stated_affine: The same, but also where it is only the default of the file's writer.
         is_sequence: Whether masks go out as a folder of PNGs rather than as one file.
+        is_lossy: Whether the compression may have changed values.
+        has_colours: Whether three channels may be red, green and blue.
         suffix: The ending of that one file.
         palette: The colours of the values as RGB triples, where the file has them.
+        segments: The names and colours of the values, where the file has them.
         frame_rate: Frames a second, for playing it.
-        segy_bytes: Where SEG-Y files that go with this volume keep their line numbers.
+        options: How it was opened, and so how the files that go with it are opened.
+        notes: What was concluded about the file that its shape does not show.
     """
 
     endings: tuple[str, ...] = ()
+    format_name = "array"
+    axes: tuple[str, ...] = ("slice", "row", "column")
     spacing: tuple[float, ...] | None = None
+    unit: str | None = None
     affine: np.ndarray | None = None
+    stated_affine: np.ndarray | None = None
     palette: bytes | None = None
+    segments: Sequence[Segment] = ()
     frame_rate = Fraction(24)
     is_sequence = False
     is_video = False
+    is_lossy = False
+    has_colours = True
     suffix = ""
-    segy_bytes = SEGY_BYTES
-    _streams = True
+    options = ReadOptions()
+    notes: Sequence[str] = ()
+    streams = True
 
     def __init__(self, path: Path, shape: Sequence[int], dtype: DTypeLike) -> None:
         """Takes a shape (H, W), (D, H, W) or (D, H, W, C)."""
@@ -81,6 +113,11 @@ class Source(abc.ABC):
         self.path = path
         self.shape = (depth, height, width, math.prod(rest))
         self.full_depth = depth
+
+    @classmethod
+    def recognises(cls, path: Path) -> bool:
+        """Whether an existing file or folder is of this format. Most go by the ending."""
+        return path.name.lower().endswith(cls.endings) and not path.is_dir()
 
     @classmethod
     def open(cls, path: Path, options: ReadOptions) -> Self:
@@ -99,9 +136,21 @@ class Source(abc.ABC):
         return self.all_frame_names[: self.shape[0]]
 
     @property
+    def masks_name(self) -> str:
+        """The name of the file that `write_like` writes, unless the user chooses one."""
+        if self.path.name.lower().endswith(self.suffix):
+            return self.path.name
+        return Path(self.path.absolute().name.removesuffix(".gz")).stem + self.suffix
+
+    @property
+    def masks_endings(self) -> tuple[str, ...]:
+        """The endings that suit that file."""
+        return self.endings or (self.suffix,)
+
+    @property
     def held_bytes(self) -> int:
         """The memory that iterating over `frames()` takes: a few frames, or the whole volume."""
-        frames = 3 if self._streams else 3 + self.shape[0]
+        frames = 3 if self.streams else 3 + self.shape[0]
         return frames * math.prod(self.shape[1:]) * self.dtype.itemsize
 
     def cut(self, max_frames: int) -> None:
@@ -124,7 +173,9 @@ class Source(abc.ABC):
         way_out = FEWER_FRAMES if self.shape[0] > 1 else "Crop it or scale it down."
         require_memory(needed_bytes, what, way_out)
 
-    def write_like(self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype) -> None:
+    def write_like(
+        self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
+    ) -> None:
         """Writes (H, W) frames of ids as one file with this volume's format and geometry."""
         write_npy(path, frames, self.shape[:3], dtype)
 
@@ -136,9 +187,6 @@ class Source(abc.ABC):
     def write_channels(self, path: Path, frames: Iterable[np.ndarray], channels: int) -> None:
         """Writes (H, W, channels) frames as one float32 volume, with geometry where it can."""
         write_npy(path, frames, (*self.shape[:3], channels), np.dtype(np.float32))
-
-    def align(self, other: "Source") -> None:  # noqa: B027
-        """Turns the axes so that the voxels line up with those of `other`, if the files say how."""
 
     @abc.abstractmethod
     def _decode(self) -> Iterator[np.ndarray]:
@@ -180,6 +228,34 @@ def stack(frames: Iterable[np.ndarray], shape: Sequence[int], dtype: DTypeLike) 
     for index, frame in zip(range(shape[0]), frames, strict=True):
         volume[index] = frame
     return volume
+
+
+def stack_to_write(
+    path: Path, frames: Iterable[np.ndarray], shape: Sequence[int], dtype: np.dtype
+) -> np.ndarray:
+    """Gathers frames for a format whose library writes only whole volumes."""
+    require_memory(math.prod(shape) * dtype.itemsize, f"Writing {path.name}", FEWER_FRAMES)
+    return stack(frames, shape, dtype)
+
+
+def names_as_json(segments: Sequence[Segment]) -> str:
+    """Returns the names of ids as text for a format that has no field for them; "" for none."""
+    names = {segment.id: segment.name for segment in segments if segment.name}
+    return json.dumps(names) if names else ""
+
+
+def names_from_json(text: Any) -> list[Segment]:
+    """Inverts `names_as_json`. Text that another program wrote gives no names."""
+    try:
+        return [Segment(int(id_), str(name)) for id_, name in json.loads(text).items()]
+    except (ValueError, TypeError, AttributeError):
+        return []
+
+
+def valid_spacing(sizes: Iterable[float | str | None]) -> tuple[float, ...] | None:
+    """Returns three voxel sizes as a spacing, unless any is missing or makes no sense."""
+    spacing = tuple(float(size or 0) for size in sizes)
+    return spacing if len(spacing) == 3 and all(0 < s < math.inf for s in spacing) else None
 
 
 def write_npy(

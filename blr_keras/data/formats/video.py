@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from absl import logging
 
 from blr_keras.data.formats.image_file import turn
 from blr_keras.data.formats.source import Source, format_shape
@@ -27,6 +28,8 @@ class VideoSource(Source):
         *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".wmv", ".flv"),
         *(".ts", ".mts", ".m2ts", ".3gp", ".ogv", ".mxf", ".y4m", ".gif"),
     )
+    format_name = "video"
+    axes = ("frame", "y", "x")
     is_sequence = True
     is_video = True
 
@@ -39,9 +42,15 @@ class VideoSource(Source):
             self.frame_rate = Fraction(
                 stream.average_rate or stream.guessed_rate or self.frame_rate
             )
-            count = _count_frames(container, self.frame_rate, path)
+            self.is_lossy = stream.codec_context.codec.lossy
+            count, start, is_key = _count_frames(container, self.frame_rate, path)
         with self._open(path) as container:
-            first = next(container.decode(video=0))  # PyAV gives the rotation only with a frame.
+            decoded = self._decoded(container)
+            first = next(decoded, None)  # PyAV gives the rotation only with a frame.
+            if first is None:
+                raise damaged(path, "none of its frames can be decoded")
+            if not is_key or (None not in (start, first.pts) and start < first.pts):
+                count = _count_decodable(decoded, count, path)
         components = first.format.components
         is_grey = len(components) < 3 and not (first.format.has_palette or first.format.is_bayer)
         is_deep = components[0].bits > 8
@@ -56,10 +65,23 @@ class VideoSource(Source):
         # An absolute path keeps FFmpeg from taking a name with a colon for a protocol.
         return self._av.open(str(path.absolute()), metadata_errors="ignore")
 
+    def _decoded(self, container: Any) -> Iterator[Any]:
+        """Yields the frames, from the first that can be decoded."""
+        has_begun = False
+        for packet in container.demux(video=0):
+            try:
+                frames = packet.decode()
+            except self._av.InvalidDataError:
+                if has_begun:
+                    raise
+                continue
+            has_begun |= bool(frames)
+            yield from frames
+
     def _decode(self) -> Iterator[np.ndarray]:
         count = 0
         with self._open(self.path) as container:
-            for frame in container.decode(video=0):
+            for frame in self._decoded(container):
                 if (size := (frame.height, frame.width)) != self._coded_size:
                     raise InputError(
                         f"Frame {count} of {self.path} is {format_shape(size)}, but the first is "
@@ -73,19 +95,40 @@ class VideoSource(Source):
         )
 
 
-def _count_frames(container: Any, rate: Fraction, path: Path) -> int:
-    """Counts packets without decoding them; the count in the header is often absent or wrong."""
+def _count_frames(container: Any, rate: Fraction, path: Path) -> tuple[int, int | None, bool]:
+    """Counts packets without decoding them; the count in the header is often absent or wrong.
+
+    Returns:
+        The count, the earliest timestamp, and whether the stream begins with a key frame.
+    """
     stream = container.streams.video[0]
     count, end, is_cut = 0, None, False
+    times, is_key = [], None
     for packet in container.demux():
         if packet.pts is not None:
             end = max(end or 0, (packet.pts + (packet.duration or 0)) * packet.time_base)
         if packet.stream.index == stream.index and packet.size:
             count += not packet.is_discard
             is_cut = packet.is_corrupt
+            is_key = packet.is_keyframe if is_key is None else is_key
+            if packet.pts is not None and not packet.is_discard:
+                times.append(packet.pts)
     stated = (container.duration or 0) / 1e6
     if is_cut or not count or (end is not None and end < 0.98 * stated - 3 / rate):
         raise damaged(path, f"it breaks off after {count} frames")
+    return count, min(times, default=None), bool(is_key)
+
+
+def _count_decodable(after_first: Iterator[Any], coded: int, path: Path) -> int:
+    """Counts the frames of a video that was cut, so that its first ones refer to lost ones."""
+    count = 1 + sum(1 for _ in after_first)
+    if count < coded:
+        logging.warning(
+            "%s was cut inside a group of pictures, so %d frames at its start cannot be decoded. "
+            "Frame 0 is the first that can, as in a player.",
+            path,
+            coded - count,
+        )
     return count
 
 

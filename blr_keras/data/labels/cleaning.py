@@ -10,8 +10,10 @@ from blr_keras.data.formats.image_file import Pixels
 from blr_keras.data.labels.coding import BLACK_AND_WHITE, colour_at
 from blr_keras.errors import InputError
 
+FAINT = 64  # Below this, noise cannot be told from ids.
 _BRIGHT = 128  # Ids count up from 0; shades reach towards white.
 _FEW_LEVELS = 16
+_COLOUR_NOISE = 24  # How far compression moves the channels of a grey apart.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +68,11 @@ def list_values(values: Iterable[object]) -> str:
 def clean(pixels: Pixels, name: str) -> Mask:
     """Returns the mask that a picture or a slice of a label volume shows."""
     values = _without_alpha(pixels)
+    if values.shape[2] > 1 and values.max() == 1 and (values.sum(axis=2) == 1).all():
+        return Mask(values.argmax(axis=2).astype(np.int16))  # A channel a class.
+    is_colour = values.shape[2] == 3 and values.dtype == np.uint8
+    if pixels.is_lossy and is_colour and np.ptp(values, axis=2).max() <= _COLOUR_NOISE:
+        values = values[..., 1:2]
     if values.shape[2] > 1 and (values[..., 1:] != values[..., :1]).any():
         return _colour_mask(values, pixels.is_lossy, name)
     values = values[..., 0]
@@ -85,6 +92,8 @@ def clean(pixels: Pixels, name: str) -> Mask:
         values = whole.astype(np.int32)
     mask = Mask(values, repair=repair)
     if len(mask.levels) > 2 and (pixels.is_lossy or (mask.is_shaded and _is_soft(values))):
+        return _thresholded(mask, name)
+    if pixels.is_lossy and mask.levels[-1] >= FAINT and not set(mask.levels) <= {0, 255}:
         return _thresholded(mask, name)
     if mask.levels in ([0, 65535], [65535]):
         return Mask(values, is_binary=True)
@@ -135,7 +144,7 @@ def _thresholded(mask: Mask, name: str) -> Mask:
     low, high = _neighbourhood(values)
     plateau = (values > 0.2 * peak) & (values < 0.7 * peak) & (high - low < 0.02 * peak)
     is_object = values > peak / 2
-    if peak < _BRIGHT / 2 or plateau.sum() > 0.02 * is_object.sum():  # A third class, or a photo.
+    if peak < FAINT or plateau.sum() > 0.02 * is_object.sum():  # A third class, or a photo.
         raise _not_flat(name, mask.levels)
     repair = f"has smoothed edges or JPEG noise; values above {peak // 2} count as the object"
     return Mask(is_object.astype(np.uint8) * 255, is_binary=True, repair=repair)

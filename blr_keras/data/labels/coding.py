@@ -1,10 +1,12 @@
 """How the model's class indices map to the ids and colours of the user's masks."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
+
+from blr_keras.data.formats.source import Segment
 
 UNLABELLED = -1
 VOID_ID = 255
@@ -85,6 +87,28 @@ class Coding:
             tints[index] = list(colour_at(DAVIS_PALETTE, int(index - 1) % 6 + 1))
         return (255 * tints / tints.max(axis=1, keepdims=True)).astype(np.uint8)
 
+    @property
+    def segments(self) -> list[Segment]:
+        """The classes as a file of labels lists them."""
+        pairs = zip(self.ids, self.colours, strict=True)
+        return [Segment(id_, self.names.get(id_, ""), colour) for id_, colour in pairs]
+
+    @property
+    def is_named(self) -> bool:
+        """Whether every object has a name of its own."""
+        names = [self.names.get(id_) for id_ in self.ids if id_]
+        return None not in names and len(set(names)) == len(names)
+
+    def described(self, segments: Sequence[Segment]) -> "Coding":
+        """Returns this coding with the names and colours that a file of labels lists."""
+        palette = bytearray(self.full_palette)
+        for segment in segments:
+            if segment.colour:
+                start = 3 * (segment.id % 256)
+                palette[start : start + 3] = segment.colour
+        names = {**self.names, **{segment.id: segment.name for segment in segments}}
+        return dataclasses.replace(self, palette=bytes(palette), names=names)
+
     def to_ids(self, classes: np.ndarray) -> np.ndarray:
         """Returns the user's ids for an array of class indices."""
         return np.array(self.ids, self.dtype).take(classes)
@@ -95,7 +119,9 @@ class Coding:
         keys: list[Any] = list(self.ids)
         known: list[Any] = list(other.ids)
         is_binary = len(mine) == len(theirs) == 1
-        if is_binary and (mine[0] in WHITES or theirs[0] in WHITES):  # White is just "object".
+        if mine and theirs and self.is_named and other.is_named:  # Ids may be only our numbering.
+            keys, known = ([id_ and each.names[id_] for id_ in each.ids] for each in (self, other))
+        elif is_binary and (mine[0] in WHITES or theirs[0] in WHITES):  # White is just "object".
             keys = [theirs[0] if id_ else 0 for id_ in self.ids]
         elif (self.by_colour and other.palette) or (other.by_colour and self.palette):
             keys, known = self.colours, other.colours
@@ -105,6 +131,18 @@ class Coding:
 def colour_at(palette: bytes, index: int) -> bytes:
     """Returns one RGB triple of a palette."""
     return palette[3 * index : 3 * index + 3]
+
+
+def coding_of_names(codings: Sequence[Coding]) -> Coding:
+    """Gathers the named classes of several codings. Each keeps its id, unless that is taken."""
+    segments: dict[str, Segment] = {}
+    for segment in (each for coding in codings for each in coding.segments):
+        taken = {each.id for each in segments.values()}
+        if segment.id and segment.name not in segments:
+            is_free = segment.id not in taken
+            segments[segment.name] = segment if is_free else Segment(max(taken) + 1, segment.name)
+    ids = {each.id for each in segments.values()} | {0 for coding in codings if 0 in coding.ids}
+    return Coding(tuple(sorted(ids))).described(list(segments.values()))
 
 
 def coding_of_colours(colours: set[bytes], palette: bytes = DAVIS_PALETTE) -> Coding:

@@ -10,17 +10,15 @@ from pathlib import Path
 import numpy as np
 from absl import logging
 
-from blr_keras.data.formats.image_file import PICTURE_SUFFIXES, Picture, Pixels, list_pictures
-from blr_keras.data.formats.registry import existing, open_volume
-from blr_keras.data.formats.source import FEWER_FRAMES, Source, format_shape, stack
-from blr_keras.data.formats.tiff import TiffSource
+from blr_keras.data.alignment import is_x_first
+from blr_keras.data.formats.image_file import Picture, Pixels
+from blr_keras.data.formats.source import FEWER_FRAMES, Segment, Source, format_shape, stack
+from blr_keras.data.labels import pairing
 from blr_keras.data.labels.cleaning import Mask, clean
 from blr_keras.data.labels.coding import Coding
-from blr_keras.data.labels.pairing import pair
 from blr_keras.data.labels.survey import read_legend
 from blr_keras.data.memory import require_memory
-from blr_keras.errors import InputError, reading
-from blr_keras.files import PathLike
+from blr_keras.errors import InputError
 
 # By slice index: what messages call the mask, and a function that decodes it.
 Loaders = Mapping[int, tuple[str, Callable[[], Pixels]]]
@@ -35,12 +33,16 @@ class Placement:
         axis: The axis of which they are slices.
         only: If given, masks of other slices are never looked at.
         open_ended: Whether masks may go on past the source's last frame.
+        first_frame: The number that the masks' names give the first slice.
+        transpose: Whether the masks have their axes in the opposite order. None is by the files.
     """
 
     source: Source
     axis: int = 0
     only: Sequence[int] | None = None
     open_ended: bool = False
+    first_frame: int | None = None
+    transpose: bool | None = None
 
     def __post_init__(self) -> None:
         if self.axis not in (0, 1, 2):
@@ -60,11 +62,64 @@ class Placement:
                 "masks at the input's own size; for slices of another axis, pass --label_axis."
             )
 
+    def is_transposed(self, shape: Sequence[int], name: str) -> bool:
+        """Checks a picture's size, and returns whether its rows are the columns of the slice."""
+        transpose = self.transpose
+        if transpose is None and is_x_first(self.source):
+            if tuple(shape) == self.slice_shape == self.slice_shape[::-1]:
+                raise InputError(
+                    f"{name} is square, so it fits the slices of {self.source.path} either way "
+                    "round. Pass --transpose_labels if it was drawn on a picture that has x "
+                    "across, as viewers and ITK make them, or --notranspose_labels if it was "
+                    "saved from the array. Then look at `blr-keras check --preview`."
+                )
+            transpose = tuple(shape) == self.slice_shape[::-1]
+        self.check_size(shape[::-1] if transpose else shape, name)
+        return bool(transpose)
+
+    def pair(
+        self, path: Path, stems: Sequence[str], files: Sequence[Path]
+    ) -> tuple[dict[int, int], str]:
+        """Returns by slice the number of its mask among those in `path`, and the rule in words."""
+        source, count = self.source, self.source.shape[self.axis]
+        names = source.all_frame_names if self.axis == 0 else list(map(str, range(count)))
+        are_named = self.axis == 0 and source.is_sequence and not source.is_video
+        frames = pairing.Frames(names, are_named, self.first_frame, self.open_ended)
+        positions, rule = pairing.pair(stems, frames)
+        if self.open_ended and len(names) - 1 in positions:
+            end = positions.index(len(names) - 1) + 1
+            warn_of_surplus(path, len(positions) - end, source)
+            positions = positions[:end]
+        placed: dict[int, int] = {}
+        for number, position in enumerate(positions):
+            if self.only is not None and position not in self.only:
+                continue
+            if position is None:
+                raise InputError(
+                    f"{files[number]} has no frame in {source.path}, whose {len(names)} frames "
+                    f"are named {names[0]} to {names[-1]}. Give the mask its frame's name or "
+                    "number, say with --first_frame which number the first frame has, or move "
+                    "the mask out of the folder."
+                )
+            if position < count and (twin := placed.setdefault(position, number)) != number:
+                raise InputError(
+                    f"{files[number]} and {files[twin].name} both pair with frame "
+                    f"{names[position]}. Keep one mask a frame, with all objects in it."
+                )
+        return placed, rule
+
 
 class MaskSet(abc.ABC):
-    """Opened masks that have not been decoded yet."""
+    """Opened masks that have not been decoded yet.
+
+    Attributes:
+        segments: The names and colours of the ids, once the masks are placed.
+        notes: How they were placed, in words.
+    """
 
     path: Path
+    segments: Sequence[Segment] = ()
+    notes: Sequence[str] = ()
 
     @abc.abstractmethod
     def place(self, placement: Placement) -> Loaders:
@@ -78,92 +133,44 @@ class MaskFiles(MaskSet):
         self.path, self._pictures = path, pictures
 
     def place(self, placement: Placement) -> Loaders:
-        source, axis = placement.source, placement.axis
-        count = source.shape[axis]
-        names = source.all_frame_names if axis == 0 else [str(index) for index in range(count)]
-        stems = [picture.path.stem for picture in self._pictures]
-        positions = pair(stems, names, open_ended=placement.open_ended)
-        if placement.open_ended and len(names) - 1 in positions:
-            end = positions.index(len(names) - 1) + 1
-            _warn_of_surplus(self.path, len(positions) - end, source)
-            positions = positions[:end]
-        placed: dict[int, Picture] = {}
-        for picture, position in zip(self._pictures, positions, strict=False):
-            if placement.only is not None and position not in placement.only:
-                continue
-            if position is None:
-                raise InputError(
-                    f"{picture.path} has no frame in {source.path}, whose {len(names)} frames "
-                    f"are named {names[0]} to {names[-1]}. Give the mask its frame's name or "
-                    "number, or move it out of the folder."
-                )
-            if position >= count:
-                continue
-            if (twin := placed.setdefault(position, picture)) is not picture:
-                raise InputError(
-                    f"{picture.path} and {twin.path.name} both pair with frame {names[position]}. "
-                    "Keep one mask a frame, with all objects in it."
-                )
-            placement.check_size(picture.header()[0][:2], str(picture.path))
-        return {index: (str(picture.path), picture.decode) for index, picture in placed.items()}
+        files = [picture.path for picture in self._pictures]
+        placed, rule = placement.pair(self.path, [file.stem for file in files], files)
+        self.notes, loaders = [rule], {}
+        for index, number in placed.items():
+            picture, name = self._pictures[number], str(files[number])
+            load: Callable[[], Pixels] = picture.decode
+            if placement.is_transposed(picture.header()[0][:2], name):
+                load = functools.partial(_transposed, picture)
+                self.notes = [rule, "transposed, since a picture's rows are y"]
+            loaders[index] = name, load
+        if placed:
+            self.segments = self._pictures[min(placed.values())].segments()
+        return loaders
 
 
-class MaskVolume(MaskSet):
-    """A label volume on the grid of the source."""
-
-    def __init__(self, volume: Source) -> None:
-        self.path, self._volume = volume.path, volume
-
-    def place(self, placement: Placement) -> Loaders:
-        source, volume = placement.source, self._volume
-        with reading(self.path):
-            volume.align(source)
-        depth, surplus = volume.full_depth, volume.full_depth - source.full_depth
-        fits = depth >= source.shape[0] and (surplus <= 0 or placement.open_ended)
-        if not fits or volume.shape[1:3] != source.shape[1:3]:
-            raise InputError(
-                f"{self.path} is {format_shape((depth, *volume.shape[1:3]))}, but {source.path} "
-                f"is {format_shape((source.full_depth, *source.shape[1:3]))}. A label volume must "
-                "have the input's size; give single slices as a folder of numbered masks."
-            )
-        _warn_of_surplus(self.path, surplus, source)
-        volume.cut(source.shape[0])
-        slices = np.moveaxis(volume.read(), placement.axis, 0)
-        palette = volume.palette
-        return {
-            index: (f"Slice {index} of {self.path}", functools.partial(Pixels, part, None, palette))
-            for index, part in enumerate(slices)
-            if placement.only is None or index in placement.only
-        }
-
-
-def open_masks(masks: PathLike | MaskSet, source: Source) -> MaskSet:
-    """Opens a folder of masks, one mask, or a label volume, that goes with `source`."""
-    if isinstance(masks, MaskSet):
-        return masks
-    path = existing(masks)
-    if path.is_dir():
-        return MaskFiles(path, list_pictures(path))
-    if path.suffix.lower() in PICTURE_SUFFIXES:
-        return MaskFiles(path, [Picture(path)])
-    volume = open_volume(path, segy_bytes=source.segy_bytes)
-    if isinstance(volume, TiffSource) and volume.full_depth == 1 < source.full_depth:
-        return MaskFiles(path, [Picture(path)])
-    return MaskVolume(volume)
+def _transposed(picture: Picture) -> Pixels:
+    pixels = picture.decode()
+    alpha = None if pixels.alpha is None else pixels.alpha.T
+    return dataclasses.replace(pixels, values=pixels.values.swapaxes(0, 1), alpha=alpha)
 
 
 class ClassSlices:
     """Placed masks as class indices. They are decoded on request, so a long set is never held."""
 
     def __init__(
-        self, path: Path, loaders: Loaders, placement: Placement, unlabelled: int | None = None
+        self,
+        path: Path,
+        loaders: Loaders,
+        placement: Placement,
+        unlabelled: int | None = None,
+        segments: Sequence[Segment] = (),
     ) -> None:
         self.path, self.axis = path, placement.axis
         self.shape = placement.source.shape[:3]
         self.indices = sorted(loaders)
         self._loaders = loaders
         masks = ((loaders[index][0], self._mask(index)) for index in self.indices)
-        self._legend = read_legend(masks, str(path), unlabelled)
+        self._legend = read_legend(masks, str(path), unlabelled, segments)
 
     @property
     def coding(self) -> Coding:
@@ -187,6 +194,7 @@ class ClassSlices:
         return clean(load(), name)
 
 
-def _warn_of_surplus(path: Path, surplus: int, source: Source) -> None:
+def warn_of_surplus(path: Path, surplus: int, source: Source) -> None:
+    """Says that masks go on past the last frame, if they do."""
     if surplus > 0:
         logging.warning("The last %d frames of %s are not in %s.", surplus, path, source.path)

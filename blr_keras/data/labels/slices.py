@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +13,20 @@ from numpy.typing import ArrayLike
 
 from blr_keras.data.formats.image_file import Pixels
 from blr_keras.data.formats.source import Source, array_source
+from blr_keras.data.labels import blanks
 from blr_keras.data.labels.cleaning import list_values
-from blr_keras.data.labels.coding import UNLABELLED, WHITES, Coding, coding_of_colours
-from blr_keras.data.labels.drawn_planes import cover, drawn_planes, lone_planes
-from blr_keras.data.labels.placement import ClassSlices, MaskSet, MaskVolume, Placement, open_masks
-from blr_keras.data.memory import require_memory
+from blr_keras.data.labels.coding import (
+    UNLABELLED,
+    WHITES,
+    Coding,
+    coding_of_colours,
+    coding_of_names,
+)
+from blr_keras.data.labels.drawn_planes import cover, drawn_planes
+from blr_keras.data.labels.mask_volume import MaskVolume
+from blr_keras.data.labels.opening import open_masks
+from blr_keras.data.labels.placement import ClassSlices, MaskSet, Placement
+from blr_keras.data.memory import available_memory, require_memory
 from blr_keras.errors import InputError
 from blr_keras.files import PathLike
 
@@ -31,12 +40,20 @@ class LabelRules:
         axis: The axis whose slices are labelled. None is 0, or for a label volume a guess.
         unlabelled: The id that marks unlabelled voxels.
         blank_is_unlabelled: Whether only the slices that were drawn on are labelled.
+        first_frame: The number that the masks' names give the first frame.
+        transpose: Whether the labels have their axes in the opposite order. None is by the files.
     """
 
     frames: Sequence[int] | None = None
     axis: int | None = None
     unlabelled: int | None = None
     blank_is_unlabelled: bool = False
+    first_frame: int | None = None
+    transpose: bool | None = None
+
+    def placement(self, source: Source, axis: int) -> Placement:
+        """Returns where to place all masks of a set, whichever frames are picked."""
+        return Placement(source, axis, first_frame=self.first_frame, transpose=self.transpose)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,12 +65,16 @@ class Labels:
         slices: By index, int16 classes or `UNLABELLED`. Each has something labelled.
         drawn: The slices labelled as such, rather than crossed by those of another axis.
         coding: What the classes stand for.
+        files: By index, the file of a slice's mask, unless the labels are one volume.
+        notes: How the masks were placed, in words.
     """
 
     axis: int
     slices: Mapping[int, np.ndarray]
     drawn: tuple[int, ...]
     coding: Coding
+    files: Mapping[int, str] = dataclasses.field(default_factory=dict)
+    notes: Sequence[str] = ()
 
     @functools.cached_property
     def whole(self) -> tuple[int, ...]:
@@ -74,7 +95,7 @@ def read_labels(
 ) -> Labels:
     """Reads a folder of masks, one mask or a label volume as the labels of `source`."""
     masks = open_masks(path, source)
-    placement = Placement(source, rules.axis or 0, rules.frames)
+    placement = dataclasses.replace(rules.placement(source, rules.axis or 0), only=rules.frames)
     loaders = masks.place(placement)
     for frame in sorted(set(rules.frames or ()) - loaders.keys()):
         if placement.axis == 0 and source.shape[0] <= frame < source.full_depth:
@@ -84,11 +105,17 @@ def read_labels(
                 f"--label_frames names frame {frame}, but {masks.path} has no mask for it. "
                 f"Positions count from 0, and end at {source.shape[placement.axis] - 1}."
             )
-    classes = ClassSlices(masks.path, loaders, placement, rules.unlabelled)
-    if isinstance(masks, MaskVolume) and rules.frames is None:
+    classes = ClassSlices(masks.path, loaders, placement, rules.unlabelled, masks.segments)
+    is_volume = isinstance(masks, MaskVolume)
+    is_sparse = rules.blank_is_unlabelled or rules.unlabelled is not None
+    # A sparse volume that is too large to hold can still be gone through along the stated axis.
+    is_too_large = is_sparse and 4 * math.prod(classes.shape) > available_memory() / 2
+    if is_volume and rules.frames is None and not is_too_large:
         labels = _from_volume(classes, source, rules)
     else:
         labels = _from_slices(classes, placement, rules)
+    files = {} if is_volume else {index: loaders[index][0] for index in labels.slices}
+    labels = dataclasses.replace(labels, files=files, notes=tuple(masks.notes))
     return _checked(labels, str(masks.path), require_two)
 
 
@@ -122,9 +149,11 @@ def merge_codings(labels: Sequence[Labels], base: Coding | None = None) -> list[
     for each in labels:
         table = each.coding.classes_in(coding)
         if None in table:
+            stray = each.coding.ids[table.index(None)]
+            known = [coding.names.get(id_, id_) for id_ in coding.ids]
             raise InputError(
-                f"The labels hold the id {each.coding.ids[table.index(None)]}, which is not among "
-                f"the classes {list_values(coding.ids)}. Use the same ids or colours throughout; "
+                f"The labels hold the id {each.coding.names.get(stray, stray)}, which is not among "
+                f"the classes {list_values(known)}. Use the same ids or colours throughout; "
                 "to add a class to a model, train without --init_from."
             )
         lookup = np.array([*table, UNLABELLED], np.int16)  # Index -1 takes the last entry.
@@ -137,42 +166,54 @@ def _union(codings: Sequence[Coding]) -> Coding:
     widest = max(codings, key=lambda coding: (len(coding.ids), coding.ids[-1] not in WHITES))
     if all(None not in coding.classes_in(widest) for coding in codings):
         return widest
+    if all(coding.is_named for coding in codings):
+        return coding_of_names(codings)
     if any(coding.by_colour for coding in codings):
         return coding_of_colours({colour for coding in codings for colour in coding.colours})
     ids = {id_ for coding in codings for id_ in coding.ids}
-    return Coding(tuple(sorted(ids)), widest.palette)
+    names = {id_: name for coding in codings for id_, name in coding.names.items()}
+    return Coding(tuple(sorted(ids)), widest.palette, names=names)
 
 
 def _from_slices(classes: ClassSlices, placement: Placement, rules: LabelRules) -> Labels:
-    require_memory(
-        2 * len(classes.indices) * math.prod(placement.slice_shape),
-        f"Holding the {len(classes.indices)} masks of {classes.path}",
-        "Pick a few with --label_frames, or take fewer frames with --max_frames.",
-    )
-    slices = {index: classes[index] for index in classes.indices}
-    slices = {index: part for index, part in slices.items() if part.max() > UNLABELLED}
-    painted = {index for index, part in slices.items() if _painted(part, classes.coding).any()}
-    if rules.blank_is_unlabelled:
-        slices = {index: part for index, part in slices.items() if index in painted}
-    elif painted and all(index + 1 not in painted for index in painted):
-        beside = {index + step for index in painted for step in (-1, 1)}
-        if len(beside & slices.keys()) > len(painted):
-            _warn_of_blanks(classes.path, len(painted))
+    def require_room(count: int) -> None:
+        require_memory(
+            2 * count * math.prod(placement.slice_shape),
+            f"Holding the {len(classes.indices)} masks of {classes.path}",
+            "Pick a few with --label_frames, or take fewer frames with --max_frames.",
+        )
+
+    if not rules.blank_is_unlabelled and rules.unlabelled is None:
+        require_room(len(classes.indices))
+    slices, painted = {}, []
+    for index in classes.indices:
+        part = classes[index]
+        if is_painted := _painted(part, classes.coding).any():
+            painted.append(index)
+        if is_painted or (part.max() > UNLABELLED and not rules.blank_is_unlabelled):
+            require_room(1)
+            slices[index] = part
+    is_sparse = rules.frames is None and blanks.masks_look_sparse(painted, slices.keys())
+    if not _warned_of_strokes(slices.values(), classes, rules) and is_sparse:
+        blanks.warn_of_blank_slices(classes.path, len(painted), len(slices))
     return Labels(placement.axis, slices, tuple(slices), classes.coding)
 
 
 def _from_volume(classes: ClassSlices, source: Source, rules: LabelRules) -> Labels:
-    volume = classes.volume()
+    volume, sparse = classes.volume(), None
     if rules.blank_is_unlabelled:
         axis, planes = drawn_planes(_painted(volume, classes.coding), source.spacing, rules.axis)
         volume[~cover(planes, volume.shape)] = UNLABELLED
     else:
         axis, planes = drawn_planes(volume > UNLABELLED, source.spacing, rules.axis)
         if volume.min() > UNLABELLED and min(volume.shape) > 1:
-            painted = _painted(volume, classes.coding)
-            lone = [lone_planes(painted, candidate) for candidate in range(3)]
-            if painted[cover(lone, volume.shape)].sum() > 0.5 * np.count_nonzero(painted):
-                _warn_of_blanks(classes.path, sum(map(len, lone)))
+            sparse = blanks.sparse_axis(_painted(volume, classes.coding))
+    # Strokes show only in the plane in which they were drawn: from the side, any slice is thin.
+    painted = _painted(volume, classes.coding)
+    counts = [painted.any(axis=others).sum() for others in ((1, 2), (0, 2), (0, 1))]
+    plane = sparse[0] if sparse else int(np.argmin(counts))
+    if not _warned_of_strokes(np.moveaxis(volume, plane, 0), classes, rules) and sparse:
+        blanks.warn_of_blank_slices(classes.path, sparse[1], volume.shape[plane])
     parts = enumerate(np.moveaxis(volume, axis, 0))
     slices = {index: part.copy() for index, part in parts if part.max() > UNLABELLED}
     return Labels(axis, slices, tuple(planes[axis]), classes.coding)
@@ -183,13 +224,15 @@ def _painted(classes: np.ndarray, coding: Coding) -> np.ndarray:
     return classes > (0 if 0 in coding.ids else UNLABELLED)
 
 
-def _warn_of_blanks(path: Path, count: int) -> None:
-    logging.warning(
-        "%s seems to be drawn on only %d slices, yet its blank slices count as background. "
-        "If they are unlabelled, pass --sparse_labels.",
-        path,
-        count,
-    )
+def _warned_of_strokes(
+    slices: Iterable[np.ndarray], classes: ClassSlices, rules: LabelRules
+) -> bool:
+    ids = classes.coding.ids
+    if rules.unlabelled is not None or 0 not in ids:
+        return False
+    if found := blanks.look_like_strokes((part > 0 for part in slices), len(ids) - 1):
+        blanks.warn_of_strokes(classes.path)
+    return found
 
 
 def _checked(labels: Labels, name: str, require_two: bool) -> Labels:

@@ -1,11 +1,12 @@
 """Decides, over a whole set of masks, which value stands for which class."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from absl import logging
 
+from blr_keras.data.formats.source import Segment
 from blr_keras.data.labels.cleaning import Mask, list_values
 from blr_keras.data.labels.coding import (
     BLACK_AND_WHITE,
@@ -15,6 +16,7 @@ from blr_keras.data.labels.coding import (
     VOID_ID,
     Coding,
     coding_of_colours,
+    colour_at,
 )
 from blr_keras.errors import InputError
 
@@ -77,7 +79,12 @@ class _Survey:
         return len(self.palette_entries) > len({id_ for _, id_ in self.palette_entries})
 
 
-def read_legend(masks: Iterable[tuple[str, Mask]], name: str, unlabelled: int | None) -> Legend:
+def read_legend(
+    masks: Iterable[tuple[str, Mask]],
+    name: str,
+    unlabelled: int | None,
+    segments: Sequence[Segment] = (),
+) -> Legend:
     """Returns the legend of the named masks, which messages together call `name`."""
     survey, repairs = _Survey(), []
     for mask_name, mask in masks:
@@ -92,7 +99,10 @@ def read_legend(masks: Iterable[tuple[str, Mask]], name: str, unlabelled: int | 
         logging.warning("The palettes in %s differ, so classes go by colour, not by index.", name)
     if survey.has_colour or survey.palettes_disagree:
         return _colour_legend(survey, name, unlabelled)
-    return _id_legend(survey, name, unlabelled)
+    if unlabelled is None and any(segment.id == VOID_ID for segment in segments):
+        unlabelled = UNLABELLED  # The file itself lists 255 as a class.
+    legend = _id_legend(survey, name, unlabelled)
+    return dataclasses.replace(legend, coding=legend.coding.described(segments))
 
 
 def _colour_legend(survey: _Survey, name: str, unlabelled: int | None) -> Legend:
@@ -105,7 +115,7 @@ def _colour_legend(survey: _Survey, name: str, unlabelled: int | None) -> Legend
 
 def _id_legend(survey: _Survey, name: str, unlabelled: int | None) -> Legend:
     ids = {id_ for id_ in survey.ids if id_ >= 0 and id_ != unlabelled}
-    if VOID_ID in ids and (survey.palette or (unlabelled is None and ids - {0, VOID_ID})):
+    if VOID_ID in ids and _is_void(survey, ids, unlabelled):
         ids.remove(VOID_ID)
         if survey.has_black_and_white or (not survey.palette and max(ids) > _MAX_SHADES):
             logging.warning(
@@ -127,7 +137,17 @@ def _id_legend(survey: _Survey, name: str, unlabelled: int | None) -> Legend:
         if not objects and object_id == 1:
             palette = palette or BLACK_AND_WHITE
     _check_count(sorted(ids), survey.is_shaded, name)
-    return Legend(Coding(tuple(sorted(ids)), GREY_RAMP if VOID_ID in ids else palette), object_id)
+    if VOID_ID in ids and not survey.palette:
+        palette = GREY_RAMP
+    return Legend(Coding(tuple(sorted(ids)), palette), object_id)
+
+
+def _is_void(survey: _Survey, ids: set[int], unlabelled: int | None) -> bool:
+    """Whether 255 marks unlabelled pixels. Beside 0 alone it is the object, as Fiji has it."""
+    has_others = bool(ids - {0, VOID_ID})
+    if survey.palette:
+        return has_others or colour_at(survey.palette, VOID_ID) == colour_at(DAVIS_PALETTE, VOID_ID)
+    return has_others and unlabelled is None
 
 
 def _check_count(values: list[int] | list[str], is_shaded: bool, name: str) -> None:

@@ -1,0 +1,152 @@
+"""From an array's stored axes to frames, rows, columns and channels, and back."""
+
+import dataclasses
+import math
+from pathlib import Path
+
+import numpy as np
+from absl import logging
+
+from blr_keras.data.formats.source import ReadOptions, format_shape
+from blr_keras.errors import InputError
+
+FEW_CHANNELS = 4
+_LONG = 16  # An axis longer than this is more likely space than channels.
+_UNNAMED = {2: "yx", 3: "zyx", 4: "zyxc"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The axes of a stored array.
+
+    Attributes:
+        stored: Its shape.
+        axes: A letter for each axis: "y", "x", "c" for channels, and any other for frames.
+        is_named: Whether the file or the user named the axes.
+    """
+
+    stored: tuple[int, ...]
+    axes: str
+    is_named: bool = True
+
+    @classmethod
+    def checked(cls, stored: tuple[int, ...], axes: str, path: Path) -> "Layout":
+        """Refuses axes that are not those of one series of pictures."""
+        deep = [size for size, axis in zip(stored, axes, strict=True) if axis not in "yxc"]
+        if sum(size > 1 for size in deep) > 1 or not axes.count("y") == axes.count("x") == 1:
+            raise InputError(
+                f"{path} has the axes {axes.upper()} ({format_shape(stored)}). Save one series of "
+                "2D slices, such as a single time point; or if those are not its axes, name them "
+                "with --axes."
+            )
+        return cls(tuple(stored), axes)
+
+    @property
+    def depth_axis(self) -> int | None:
+        """The stored axis along which frames run. A single picture may have none."""
+        deep = [index for index, axis in enumerate(self.axes) if axis not in "yxc"]
+        return max(reversed(deep), key=lambda index: self.stored[index], default=None)
+
+    @property
+    def spatial(self) -> tuple[int | None, int, int]:
+        """The stored axes of frames, rows and columns."""
+        return self.depth_axis, self.axes.index("y"), self.axes.index("x")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Frames, height, width and channels."""
+        sizes = [1 if axis is None else self.stored[axis] for axis in self.spatial]
+        return (*sizes, math.prod(self.stored) // max(1, math.prod(sizes)))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What to call the frames, rows and columns."""
+        if not self.is_named:
+            return "slice", "row", "column"
+        letter = "z" if self.depth_axis is None else self.axes[self.depth_axis]
+        return letter if letter in "tz" else "page", "y", "x"
+
+    def select(self, start: int, stop: int) -> tuple[slice, ...]:
+        """Returns the index of some frames in the stored array."""
+        axes = range(len(self.axes))
+        return tuple(slice(start, stop) if a == self.depth_axis else slice(None) for a in axes)
+
+    def frames(self, block: np.ndarray) -> np.ndarray:
+        """Returns some frames of the stored array as (frames, height, width, channels)."""
+        spatial = [axis for axis in self.spatial if axis is not None]
+        block = np.moveaxis(block, spatial, range(len(spatial)))
+        block = block[None] if self.depth_axis is None else block
+        return block.reshape(*block.shape[:3], -1)
+
+    def block(self, frames: np.ndarray) -> np.ndarray:
+        """Inverts `frames`, for (frames, height, width) and a layout of one channel."""
+        spatial = [axis for axis in self.spatial if axis is not None]
+        frames = frames[0] if self.depth_axis is None else frames
+        padded = frames.reshape(frames.shape + (1,) * (len(self.axes) - frames.ndim))
+        return np.moveaxis(padded, range(len(spatial)), spatial)
+
+    def for_masks(self, depth: int) -> "Layout":
+        """Returns the layout of `depth` frames of one channel, with the axes in this order."""
+        sizes = [
+            depth if index == self.depth_axis else size if axis in "yx" else 1
+            for index, (size, axis) in enumerate(zip(self.stored, self.axes, strict=True))
+        ]
+        if not self.is_named and self.axes == "zyxc":
+            return Layout(tuple(sizes[:3]), "zyx", is_named=False)
+        return dataclasses.replace(self, stored=tuple(sizes))
+
+
+def given_layout(stored: tuple[int, ...], options: ReadOptions, path: Path) -> Layout | None:
+    """Returns the layout that --axes asks for, if it applies to this file."""
+    if options.axes is None:
+        return None
+    choices = [options.axes, options.axes.replace("c", "")] if options.labelled else [options.axes]
+    for axes in choices:
+        if len(axes) == len(stored):
+            return Layout.checked(stored, axes, path)
+    if options.labelled:
+        return None
+    raise InputError(
+        f"--axes={options.axes} names {len(options.axes)} axes, but {path} has {len(stored)} "
+        f"({format_shape(stored)}). Give a letter for each."
+    )
+
+
+def array_layout(
+    stored: tuple[int, ...], declared: str | None, options: ReadOptions, path: Path
+) -> Layout:
+    """Returns the layout that the user names, or else the file, or else the usual one."""
+    if given := given_layout(stored, options, path):
+        return given
+    if declared and len(declared) == len(stored):
+        return Layout.checked(stored, declared, path)
+    long = [axis for axis, size in enumerate(stored) if size > 1]
+    if len(stored) > 4 and len(long) in (2, 3):  # Such as ilastik's, with one time and one channel.
+        letters = dict(zip(long, _UNNAMED[len(long)], strict=True))
+        return Layout(stored, "".join(letters.get(a, "q") for a in range(len(stored))), False)
+    if len(stored) not in _UNNAMED:
+        raise InputError(
+            f"{path} has the shape {stored}, and does not name its axes. It must be (height, "
+            "width), (frames, height, width) or (frames, height, width, channels); or name the "
+            "axes with --axes, such as --axes=tczyx."
+        )
+    is_picture = stored[2:] == (1,) and min(stored[:2]) > 1
+    is_picture |= len(stored) == 3 and options.labelled == (1, *stored[:2])
+    if is_picture and stored != options.labelled:
+        return Layout(stored, "yxc", is_named=False)
+    if not options.labelled:
+        _doubt(stored, path)
+    return Layout(stored, _UNNAMED[len(stored)], is_named=False)
+
+
+def _doubt(stored: tuple[int, ...], path: Path) -> None:
+    """Speaks up where the usual order of unnamed axes is unlikely to be the right one."""
+    what = f"{path} ({format_shape(stored)}) does not name its axes"
+    if len(stored) == 4 and stored[1] <= FEW_CHANNELS and stored[3] > _LONG:
+        raise InputError(f"{what}. If the second is the channels, pass --axes=zcyx; else zyxc.")
+    if len(stored) == 4 and stored[0] <= FEW_CHANNELS and stored[3] > _LONG:
+        logging.warning(
+            "%s. The last is read as channels; if the first is, pass --axes=czyx.", what
+        )
+    if len(stored) == 3 and stored[2] <= FEW_CHANNELS and min(stored[:2]) > _LONG:
+        logging.warning("%s. It is read as a volume; if it is one picture, pass --axes=yxc.", what)

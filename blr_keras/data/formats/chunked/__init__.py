@@ -1,0 +1,1 @@
+"""Containers of chunked arrays, which are read and written a few slices at a time."""

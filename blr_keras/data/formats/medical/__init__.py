@@ -1,0 +1,1 @@
+"""Formats whose voxels have a place in a patient or a scanner."""

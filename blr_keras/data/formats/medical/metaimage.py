@@ -1,0 +1,69 @@
+"""MetaImage volumes, through SimpleITK."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from blr_keras.data.formats.medical import itk
+from blr_keras.data.formats.source import Segment, Source, stack_to_write, valid_spacing
+from blr_keras.errors import InputError
+
+
+class MetaImageSource(Source):
+    """The axes are x, y and z, as in NIfTI; any further one is channels."""
+
+    endings = (".mha", ".mhd")
+    format_name = "MetaImage"
+    axes = ("x", "y", "z")
+    suffix = ".mha"
+    streams = False
+
+    def __init__(self, path: Path) -> None:
+        self._sitk = itk.load(path)
+        self._reader = reader = itk.header_of(self._sitk, path, "MetaImageIO")
+        size = reader.GetSize()
+        channels = math.prod(size[3:]) * reader.GetNumberOfComponents()
+        super().__init__(path, (*(*size, 1)[:3], channels), itk.dtype_of(self._sitk, reader))
+        self.spacing = valid_spacing(reader.GetSpacing()[:3])
+        self.stated_affine = itk.FLIP @ itk.affine_of(reader)
+        if not np.array_equal(self.stated_affine, itk.FLIP):
+            self.affine, self.unit = self.stated_affine, "mm"
+
+    @property
+    def held_bytes(self) -> int:
+        return (3 + self.full_depth) * math.prod(self.shape[1:]) * self.dtype.itemsize
+
+    @property
+    def masks_endings(self) -> tuple[str, ...]:
+        return (self.suffix,)
+
+    def write_like(
+        self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
+    ) -> None:
+        if path.suffix.lower() != self.suffix:
+            raise InputError(f"{path.name} is written as MetaImage. End its name with .mha.")
+        reader, stored = self._reader, self._reader.GetDimension()
+        count = min(stored, 3)
+        volume = stack_to_write(path, frames, self.shape[:3], dtype)
+        image = self._sitk.GetImageFromArray(volume.reshape(volume.shape[:count]).T)
+        image.SetOrigin(reader.GetOrigin()[:count])
+        image.SetSpacing(reader.GetSpacing()[:count])
+        direction = np.reshape(reader.GetDirection(), (stored, stored))[:count, :count]
+        image.SetDirection(direction.ravel().tolist())
+        # ITK goes by the ending, and knows it only in lower case.
+        lower = path.with_suffix(self.suffix)
+        try:
+            self._sitk.WriteImage(image, str(lower), True)
+        except RuntimeError as error:
+            raise OSError(f"ITK cannot write {path.name}") from error
+        lower.replace(path)
+
+    def _decode(self) -> Iterator[np.ndarray]:
+        with itk.decoding(self.path):
+            image = self._reader.Execute()
+        values = self._sitk.GetArrayViewFromImage(image)  # Valid only while `image` lives.
+        count = image.GetDimension()
+        values = values.transpose(*reversed(range(count)), *range(count, values.ndim))
+        yield from (frame.copy() for frame in values)

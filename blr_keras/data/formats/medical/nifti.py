@@ -1,0 +1,130 @@
+"""NIfTI volumes, through nibabel."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from absl import logging
+
+from blr_keras.data.formats.source import (
+    ReadOptions,
+    Segment,
+    Source,
+    stack_to_write,
+    valid_spacing,
+)
+from blr_keras.errors import InputError, optional_import
+
+_MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
+
+
+class NiftiSource(Source):
+    """The axes are those of nibabel's array; any further ones are channels.
+
+    With the axes "xyzt", a single slice over time is a film of shape (t, x, y).
+    """
+
+    endings = (".nii", ".nii.gz")
+    format_name = "NIfTI"
+    axes: tuple[str, ...] = ("x", "y", "z")
+    streams = False  # The first axis varies fastest in the file.
+
+    @classmethod
+    def open(cls, path: Path, options: ReadOptions) -> Self:
+        return cls(path, options)
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self._nibabel = optional_import("nibabel", f"Reading {path}")
+        self._image = image = self._nibabel.load(path)
+        self._grid = (*image.shape, 1, 1)[:3]
+        dtype, channels = image.get_data_dtype(), math.prod(image.shape[3:])
+        self.has_colours = bool(dtype.names)
+        if dtype.names:  # RGB voxels.
+            dtype, channels = dtype[0], channels * len(dtype.names)
+        elif (image.dataobj.slope, image.dataobj.inter) != (1, 0):
+            dtype = np.result_type(dtype, np.float32)
+        self.suffix = ".nii.gz" if path.suffix.lower() == ".gz" else ".nii"
+        self._is_film = self._reads_as_film(path, options)
+        if self._is_film:
+            super().__init__(path, (channels, *self._grid[:2]), dtype)
+            self.axes = ("t", "x", "y")
+            return
+        super().__init__(path, (*self._grid, channels), dtype)
+        unit = self._nibabel.nifti1.unit_codes.label.get(int(image.header["xyzt_units"]) % 8)
+        self.spacing = valid_spacing(image.header.get_zooms()[:3])
+        self.stated_affine = image.affine
+        # Scripts often save labels with no affine, or with the identity for want of one.
+        is_coded = image.header["sform_code"] or image.header["qform_code"]
+        if is_coded and not np.array_equal(image.affine, np.eye(4)):
+            self.affine = np.diag([*[_MILLIMETRES.get(unit, 1.0)] * 3, 1]) @ image.affine
+        assumed = "mm" if self.affine is not None or unit == "mm" else None
+        self.unit = {"meter": "m", "micron": "µm"}.get(unit, assumed)
+
+    def _reads_as_film(self, path: Path, options: ReadOptions) -> bool:
+        shape = self._image.shape
+        may_be_film = len(shape) == 4 and shape[2] == 1 < shape[3] and not self.has_colours
+        if may_be_film and options.axes == "xyzt":
+            return True
+        if options.labelled:
+            return False
+        if options.axes not in (None, "xyz", "xyzc"):
+            raise InputError(
+                f"--axes={options.axes} does not suit {path}, of shape {shape}. NIfTI takes xyzc, "
+                "or xyzt for a single slice over time."
+            )
+        if may_be_film and not options.axes:
+            logging.warning(
+                "%s is read as one slice of %d channels. If it is a film, pass --axes=xyzt.",
+                path,
+                shape[3],
+            )
+        return False
+
+    def write_like(
+        self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
+    ) -> None:
+        self._write(path, frames, self.shape[:3], dtype)
+
+    @property
+    def probabilities_suffix(self) -> str:
+        return self.suffix
+
+    def write_channels(self, path: Path, frames: Iterable[np.ndarray], channels: int) -> None:
+        self._write(path, frames, (*self.shape[:3], channels), np.dtype(np.float32))
+
+    def _write(
+        self, path: Path, frames: Iterable[np.ndarray], shape: tuple[int, ...], dtype: np.dtype
+    ) -> None:
+        """Writes a volume of `shape`, perhaps with channels, under this one's header."""
+        if not path.name.lower().endswith(self.endings):
+            raise InputError(f"{path.name} is written as NIfTI. End its name with {self.suffix}.")
+        header = self._image.header.copy()
+        header.set_data_dtype(dtype)
+        header.set_intent("none")
+        header["cal_min"] = header["cal_max"] = 0  # The image's display range would hide ids.
+        volume = stack_to_write(path, frames, shape, dtype)
+        if self._is_film:
+            volume = np.moveaxis(volume, 0, 2)[:, :, None]
+        elif self._image.ndim == len(shape) - 1 == 2:
+            volume = volume[..., 0]
+        type(self._image)(volume, self._image.affine, header).to_filename(path)
+
+    def _decode(self) -> Iterator[np.ndarray]:
+        proxy, extra = self._image.dataobj, math.prod(self._image.shape[3:])
+        layout = (*self._grid, extra), proxy.dtype, proxy.offset, proxy.slope, proxy.inter
+        # One open file, read forwards: the image's own proxy would inflate a .gz for each plane.
+        with self._nibabel.openers.ImageOpener(str(self.path)) as file:
+            stored = type(proxy)(file, layout, mmap=False)
+            if self._is_film:
+                yield from (stored[:, :, 0, time] for time in range(extra))
+                return
+            # Only the frames in use are held, so that cutting frames saves memory.
+            box = np.empty(self.shape, self.dtype, order="F")
+            for channel, index in np.ndindex(extra, self.shape[2]):
+                plane = stored[:, :, index, channel][: self.shape[0]]
+                names = plane.dtype.names
+                parts = [plane[name] for name in names] if names else [plane]
+                box[:, :, index, channel::extra] = np.stack(parts, axis=-1)
+        yield from box

@@ -1,0 +1,87 @@
+"""What a TIFF file's pages stand for: slices, times or channels."""
+
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+from absl import logging
+
+from blr_keras.data.formats.axes import FEW_CHANNELS, Layout, array_layout, given_layout
+from blr_keras.data.formats.source import ReadOptions, format_shape
+from blr_keras.errors import InputError
+
+_TIFFFILE_AS_IMAGEJ = "1.11a"  # The version of ImageJ that tifffile writes into its files.
+
+
+def is_described(file: Any) -> bool:
+    """Whether metadata arranges the pages, rather than each page being a frame."""
+    return file.is_ome or file.is_imagej or (len(file.series) == 1 and file.is_shaped)
+
+
+def layout_of(file: Any, path: Path, options: ReadOptions, is_frame: bool) -> Layout:
+    """Returns the layout of an open `TiffFile`'s first series."""
+    stored, axes = _declared(file, path)
+    if is_described(file) and len(file.series) > 1 and not is_frame:
+        logging.warning(
+            "%s holds %d series, and only the first (%s) is read. To use another, export it as a "
+            "file of its own.",
+            path,
+            len(file.series),
+            format_shape(stored),
+        )
+    if given := given_layout(stored, options, path):
+        return given
+    if len(axes) > 3 and set(axes[:-2]) == {"Q"} and sum(n > 1 for n in stored[:-2]) > 1:
+        return array_layout(stored, None, options, path)  # An array saved without its axes.
+    if axes == "QQYX" and stored[3] <= FEW_CHANNELS:
+        return array_layout(stored, None, options, path)
+    if axes in ("CYX", "SYX") and stored[0] > 1 and _may_be_slices(file, axes):
+        are_slices = stored[0] > FEW_CHANNELS or (axes == "SYX" and not is_frame)
+        if options.labelled:
+            are_slices = options.labelled[0] > 1 and (are_slices or stored[0] in options.labelled)
+        elif not is_frame:
+            taken, other = ("slices", "cyx") if are_slices else ("channels", "zyx")
+            logging.warning(
+                "%s does not show whether its %d planes are slices or channels. They are read as "
+                "%s; if they are not, pass --axes=%s.",
+                path,
+                stored[0],
+                taken,
+                other,
+            )
+        axes = "ZYX" if are_slices else "CYX"
+    return Layout.checked(stored, axes.lower().replace("s", "c"), path)
+
+
+def _declared(file: Any, path: Path) -> tuple[tuple[int, ...], str]:
+    """Returns the stored shape, and its axes in tifffile's letters."""
+    first = file.pages.first
+    if is_described(file):
+        series = file.series[0]
+        outer = len(series.shape) - len(first.shape)
+        if outer >= 0 and series.shape[outer:] == first.shape:
+            return series.shape, series.axes
+        count = series.size // first.size
+    else:
+        count = len(file.pages)
+        for number, page in enumerate(file.pages):
+            if (page.shape, page.dtype) != (first.shape, first.dtype):
+                raise InputError(
+                    f"Page {number} of {path} is {format_shape(page.shape)} ({page.dtype}), but "
+                    f"the first is {format_shape(first.shape)} ({first.dtype}). Make all pages "
+                    "alike."
+                )
+    return ((count, *first.shape), "I" + first.axes) if count > 1 else (first.shape, first.axes)
+
+
+def _may_be_slices(file: Any, axes: str) -> bool:
+    """Whether the planes may be called channels only because tifffile was not told otherwise."""
+    if file.is_ome:
+        root = ElementTree.fromstring(file.ome_metadata)
+        named = any(channel.get("Name") for channel in root.findall(".//{*}Channel"))
+        return axes == "CYX" and "tifffile" in root.get("Creator", "") and not named
+    if file.is_imagej:
+        stated = file.imagej_metadata
+        is_shown_as_channels = stated.get("mode") in ("composite", "color") or "LUTs" in stated
+        return str(stated.get("ImageJ")) == _TIFFFILE_AS_IMAGEJ and not is_shown_as_channels
+    return file.is_shaped and "axes" not in file.shaped_metadata[0]

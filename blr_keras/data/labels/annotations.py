@@ -1,0 +1,46 @@
+"""What the JSON files of annotation tools have in common."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from blr_keras.errors import InputError, reading
+
+
+def read_json(path: Path) -> Any:
+    """Returns what a JSON file holds, in whichever encoding of Unicode it was saved."""
+    with reading(path):
+        content = path.read_bytes()
+    try:
+        return json.loads(content)
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not Unicode text. Save it as UTF-8.") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({error}). Export it again.") from error
+
+
+@contextlib.contextmanager
+def interpreting(path: Path, tool: str) -> Iterator[None]:
+    """Turns a missing or malformed field into an error that names the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, OSError, OverflowError) as error:
+        cause = f"the field {error} is missing" if isinstance(error, KeyError) else str(error)
+        raise InputError(f"{path} is not as {tool} has it ({cause}). Export it again.") from error
+
+
+def stem_of(file_name: str) -> str:
+    """Returns a picture's name without its folders, on any system, and without its ending."""
+    return Path(file_name.replace("\\", "/")).stem
+
+
+def whole_number(value: Any) -> int:
+    """Takes 3, 3.0 and "3", as exporters write them."""
+    number = float(value)
+    if isinstance(value, bool) or not number.is_integer():
+        raise ValueError(f"{value!r} is not a whole number")
+    return value if isinstance(value, int) else int(number)

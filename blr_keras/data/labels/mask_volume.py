@@ -1,0 +1,138 @@
+"""A label volume as a set of masks."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from absl import logging
+
+from blr_keras.data.alignment import align, grid_of
+from blr_keras.data.formats.image_file import Pixels
+from blr_keras.data.formats.source import Source, format_shape
+from blr_keras.data.labels.cleaning import FAINT, distinct
+from blr_keras.data.labels.placement import Loaders, MaskSet, Placement, warn_of_surplus
+from blr_keras.errors import InputError
+
+_LARGE_BYTES = 256 * 2**20  # Larger volumes are read twice, rather than held.
+_LEAST_GAP = 8  # Between the levels of a video that compression has left as they were.
+
+
+class MaskVolume(MaskSet):
+    """A volume of ids, of colours, or with a channel a class."""
+
+    def __init__(self, volume: Source) -> None:
+        self.path, self._volume, self.segments = volume.path, volume, volume.segments
+
+    def place(self, placement: Placement) -> Loaders:
+        source, volume = placement.source, self._volume
+        alignment = align(volume, source, placement.transpose)
+        self._check_size(alignment.shape(volume), placement)
+        self.notes = [alignment.note] if alignment.note else volume.notes
+        if alignment.is_identity:
+            volume.cut(source.shape[0])
+        read: Callable[[int], np.ndarray]
+        is_lossy = False
+        is_large = math.prod(volume.shape) * volume.dtype.itemsize > _LARGE_BYTES
+        is_plain = volume.shape[3] == 1 and not volume.is_lossy and alignment.is_identity
+        if is_large and is_plain and volume.streams and placement.axis == 0:
+            read = _Cursor(volume).frame
+        else:
+            values = self._without_channels(volume.read(), source)
+            is_lossy = volume.is_lossy and _clear_noise(values)
+            if not alignment.is_identity:
+                source.require_memory(math.prod(source.shape[:3]) * values[0, 0, 0].nbytes)
+            values = alignment.apply(values, source.shape[0])
+            read = np.moveaxis(values, placement.axis, 0).__getitem__
+
+        def load(index: int) -> Pixels:
+            return Pixels(read(index), None, volume.palette, is_lossy)
+
+        return {
+            index: (f"Slice {index} of {self.path}", functools.partial(load, index))
+            for index in range(source.shape[placement.axis])
+            if placement.only is None or index in placement.only
+        }
+
+    def _check_size(self, size: tuple[int, ...], placement: Placement) -> None:
+        source = placement.source
+        surplus = size[0] - source.full_depth
+        fits = size[0] >= source.shape[0] and (surplus <= 0 or placement.open_ended)
+        if not fits or size[1:] != source.shape[1:3]:
+            raise InputError(
+                f"{self.path} is {format_shape(size)}, but {source.path} is "
+                f"{format_shape(grid_of(source))}. A label volume must have the input's size; give "
+                "single slices as a folder of numbered masks. If the input's axes are misread, "
+                "name them with --axes; if the labels' are reversed, pass --transpose_labels."
+            )
+        warn_of_surplus(self.path, surplus, source)
+
+    def _without_channels(self, values: np.ndarray, source: Source) -> np.ndarray:
+        """Turns a channel a class into ids, and leaves colours as they are."""
+        channels = values.shape[3]
+        if channels == 1 or all((frame == frame[..., :1]).all() for frame in values):
+            return values[..., :1]
+        may_be_film = source.shape[2:] == (1, channels) and not source.has_colours
+        if may_be_film and source.format_name == "NIfTI" and source.options.axes is None:
+            raise InputError(
+                f"{self.path} and {source.path} are both one slice with a fourth axis of "
+                f"{channels}. If that is time, pass --axes=xyzt. If it is channels, and the "
+                "labels have one a class, pass --axes=xyzc."
+            )
+        top = values.max()
+        if top > 1 and channels == 3 and self._volume.has_colours:
+            return values
+        is_share = values.dtype.kind == "f" and top <= 1
+        if not (is_share or set(distinct(values)) <= {0, top}):
+            return values  # Cleaning refuses it, slice by slice.
+        return self._one_hot(values, top)[..., None]
+
+    def _one_hot(self, values: np.ndarray, top: float) -> np.ndarray:
+        totals = values.sum(axis=3, dtype=np.float32) / top
+        if (overlap := np.count_nonzero(values > top / 2, axis=3) > 1).any():
+            raise InputError(
+                f"The {values.shape[3]} channels of {self.path} overlap in {overlap.sum()} voxels, "
+                "so they are not one a class. Save one channel of ids, with one class a voxel."
+            )
+        ids, is_marked = values.argmax(axis=3).astype(np.int16), totals > 0.5
+        # With a channel for the background, each slice is marked all over or not at all.
+        fills_slices = any(
+            (is_marked.any(axis=axes) == is_marked.all(axis=axes)).all()
+            for axes in ((1, 2), (0, 2), (0, 1))
+            if min(values.shape[axis] for axis in axes) > 1
+        )
+        if fills_slices:
+            self.notes = [*self.notes, "channel k is class k"]
+            return np.where(is_marked, ids, np.int16(-1))
+        if not values[..., 0].any():
+            self.notes = [*self.notes, "channel k is class k"]
+            return ids * is_marked
+        logging.warning(
+            "%s has no channel for the background, so its first channel is class 1.", self.path
+        )
+        return (ids + 1) * is_marked
+
+
+class _Cursor:
+    """Reads a volume's frames on request. That is quick while they are asked for in order."""
+
+    def __init__(self, volume: Source) -> None:
+        self._volume, self._next = volume, 0
+        self._frames: Iterator[np.ndarray] | None = None
+
+    def frame(self, index: int) -> np.ndarray:
+        if self._frames is None or index < self._next:
+            self._frames, self._next = self._volume.frames(), 0
+        for _ in range(index - self._next):
+            next(self._frames)
+        self._next = index + 1
+        return next(self._frames)
+
+
+def _clear_noise(values: np.ndarray) -> bool:
+    """Returns whether compression has blurred a video's masks. If so, clears its blank frames."""
+    levels = np.array(distinct(values))
+    if levels[-1] < FAINT or len(levels) < 3 or np.diff(levels).min() >= _LEAST_GAP:
+        return False
+    values[values.max(axis=(1, 2, 3)) < levels[-1] / 2] = 0
+    return True
