@@ -20,7 +20,7 @@ def resize(x: tf.Tensor, sizes: Sequence[Any]) -> tf.Tensor:
         if size is None or (isinstance(size, int) and isinstance(old, int) and size == old):
             continue
         order = [*range(axis), *range(axis + 1, len(shape)), axis]
-        lines = tf.reshape(tf.transpose(x, order), [-1, old]) @ _triangle_filter(old, size, x.dtype)
+        lines = _resized_lines(tf.reshape(tf.transpose(x, order), [-1, old]), old, size)
         x = tf.reshape(lines, [*shape[:axis], *shape[axis + 1 :], size])
         x = tf.transpose(x, [order.index(i) for i in range(len(shape))])
     return x
@@ -42,6 +42,15 @@ def move_axis(x: tf.Tensor, source: int, destination: int) -> tf.Tensor:
     order = [axis for axis in range(x.shape.rank) if axis != 1 + source]
     order.insert(1 + destination, 1 + source)
     return tf.transpose(x, order)
+
+
+def _resized_lines(lines: tf.Tensor, old: Any, new: Any) -> tf.Tensor:
+    weights = _triangle_filter(old, new, lines.dtype)
+    if not graph.has_gpu():  # Not `on_gpu`: XLA ignores a request for the CPU.
+        return lines @ weights
+    # A GPU rounds the factors to 11 bits, which must go to the variation and not to an offset.
+    offset = tf.reduce_mean(lines, axis=1, keepdims=True)
+    return (lines - offset) @ weights + offset
 
 
 def _triangle_filter(old: Any, new: Any, dtype: tf.DType) -> tf.Tensor:

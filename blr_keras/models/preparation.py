@@ -1,5 +1,6 @@
 """Bringing an input to the sizes and the scale that the network needs."""
 
+import math
 from typing import Any
 
 import tensorflow as tf
@@ -13,20 +14,22 @@ CONSTANT_WITHIN = 1e-6
 def reflect(x: tf.Tensor, axis: int, positions: tf.Tensor) -> tf.Tensor:
     """Takes `positions` along a spatial axis, which mirrors at its ends as often as needed."""
     period = 2 * graph.shape_of(x)[1 + axis]
-    positions %= period
+    # Both sides of the ends mirror alike. Converters disagree on the modulo of a negative number.
+    positions = tf.maximum(positions, -1 - positions) % period
     return tf.gather(x, tf.minimum(positions, period - 1 - positions), axis=1 + axis)
 
 
 def round_up(size: Any, multiple: int) -> Any:
-    return size + -size % multiple
+    return (size + multiple - 1) // multiple * multiple
 
 
 def standardize(x: tf.Tensor) -> tf.Tensor:
     """Gives each channel of each example mean 0 and variance 1; a constant one becomes 0."""
     axes = list(range(1, x.shape.rank - 1))
     low, high = tf.reduce_min(x, axes, keepdims=True), tf.reduce_max(x, axes, keepdims=True)
-    spread = tf.where(high - low > CONSTANT_WITHIN * abs(high), high - low, tf.zeros_like(high))
-    x = tf.math.divide_no_nan(x - low, spread)
+    varies = high - low > CONSTANT_WITHIN * abs(high)
+    # Not `divide_no_nan`, which LiteRT gets wrong for five axes of free sizes.
+    x = (x - low) / tf.where(varies, high - low, tf.constant(math.inf, x.dtype))
     x -= _spatial_mean(x)
     return x * tf.math.rsqrt(_spatial_mean(x * x) + 1e-12)
 

@@ -162,12 +162,18 @@ class Segmenter(keras.Model):
         format: str = "tf_saved_model",
         verbose: bool | None = None,
         input_signature: Any = None,
+        *,
+        device: str | None = None,
         **kwargs: Any,
     ) -> None:
-        """Keras's `export`, with free sizes where Keras would freeze those of the first input."""
+        """Keras's `export`, with free sizes where Keras would freeze those of the first input.
+
+        `device` is where it will be served, "cpu" or "gpu", if not on one like this machine's.
+        """
         if input_signature is None and self.built:
             input_signature = [tf.TensorSpec(self._input_shape, self.variable_dtype, "volume")]
-        super().export(filepath, format, verbose, input_signature, **kwargs)
+        with graph.made_for(device):
+            super().export(filepath, format, verbose, input_signature, **kwargs)
 
     def load_weights(self, *args: Any, **kwargs: Any) -> None:
         """Keras's `load_weights`. The file holds the rank too, so old traces are dropped."""

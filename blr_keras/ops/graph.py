@@ -9,6 +9,9 @@ from typing import Any
 import tensorflow as tf
 
 _forward_only = contextvars.ContextVar("forward_only", default=False)
+_target = contextvars.ContextVar[str | None]("target", default=None)
+
+DEVICES = ("cpu", "gpu")
 
 
 def shape_of(x: tf.Tensor) -> list[Any]:
@@ -40,11 +43,30 @@ def by_slice(function: Callable[..., tf.Tensor], *volumes: tf.Tensor) -> tf.Tens
     return tf.reshape(found, [*shape_of(volumes[0])[:2], *shape_of(found)[1:]])
 
 
+def has_gpu() -> bool:
+    """Whether the graph that is being made will have a GPU to run on."""
+    if target := _target.get():
+        return target == "gpu"
+    return bool(tf.config.get_visible_devices("GPU"))
+
+
 def on_gpu() -> bool:
     """Whether an operation made here is expected to run on a GPU."""
-    if not tf.config.get_visible_devices("GPU"):
-        return False
+    if _target.get() or not has_gpu():
+        return has_gpu()
     return tf.DeviceSpec.from_string(tf.identity(0.0).device).device_type != "CPU"
+
+
+@contextlib.contextmanager
+def made_for(device: str | None) -> Iterator[None]:
+    """Chooses the forms of operations for one of `DEVICES`, whatever this machine has."""
+    if device not in (*DEVICES, None):
+        raise ValueError(f"`device` must be one of {list(DEVICES)}. Received: {device!r}")
+    token = _target.set(device or _target.get())
+    try:
+        yield
+    finally:
+        _target.reset(token)
 
 
 @contextlib.contextmanager

@@ -15,12 +15,15 @@ from blr_keras.pipeline import scene, stages
 from blr_keras.pipeline.saved import SavedPipeline
 
 
-def export(model: Segmenter, export_dir: str | os.PathLike[str]) -> Path:
+def export(model: Segmenter, export_dir: str | os.PathLike[str], device: str | None = None) -> Path:
     """Writes the model as the next numbered version in `export_dir`, and returns that folder.
 
     Its `serving_default` takes `volume`, float32 `(batch, *spatial, channels)` of any size and
     scale, and returns `labels`, in the ids of the training masks, and `probabilities`. Loading it
     needs only TensorFlow.
+
+    `device` is where it will be served, "cpu" or "gpu": its convolutions are arranged for that. It
+    defaults to what this machine has.
     """
     if not isinstance(model, Segmenter) or not model.built:
         raise InputError(
@@ -49,10 +52,11 @@ def export(model: Segmenter, export_dir: str | os.PathLike[str]) -> Path:
     shape = [None] * (model.input_spec.ndim - 1) + [model.input_spec.axes[-1]]
     module = tf.Module()
     module.serve = tf.function(serve, [tf.TensorSpec(shape, tf.float32, "volume")], autograph=False)
-    module.weights = list(module.serve.get_concrete_function().variables)
     module.format_version = tf.Variable(FORMAT_VERSION, trainable=False)
     versions = [int(path.name) for path in folder.glob("*") if path.name.isdecimal()]
     target = folder / str(max(versions, default=0) + 1)
-    with atomic(target) as draft:  # A server must never see half a version.
-        tf.saved_model.save(module, str(draft), signatures=module.serve)
+    with graph.made_for(device):  # Saving traces the function again.
+        module.weights = list(module.serve.get_concrete_function().variables)
+        with atomic(target) as draft:  # A server must never see half a version.
+            tf.saved_model.save(module, str(draft), signatures=module.serve)
     return target

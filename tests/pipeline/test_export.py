@@ -6,7 +6,8 @@ import tensorflow as tf
 from scipy import special
 
 import blr_keras as blr
-from tests import processes
+from blr_keras.ops import graph
+from tests import processes, tiny
 
 SERVE = """
 import json, sys
@@ -53,4 +54,46 @@ def test_keras_own_export_of_a_segmenter_takes_any_size(tmp_path):
 def test_an_unbuilt_model_is_refused_and_nothing_is_written(tmp_path):
     with pytest.raises(ValueError, match="built or trained"):
         blr.export(blr.Segmenter(), tmp_path / "serving")
+    assert not list(tmp_path.iterdir())
+
+
+def operations(folder):
+    serve = tf.saved_model.load(str(folder)).signatures["serving_default"]
+    library = serve.graph.as_graph_def().library
+    return serve, {node.op for function in library.function for node in function.node_def}
+
+
+@pytest.mark.parametrize(("here", "there"), [("cpu", "gpu"), ("gpu", "cpu")])
+def test_an_export_has_the_forms_for_the_device_that_is_named(here, there, tmp_path):
+    """At this rank, a CPU's forms turn the convolution into a matrix product."""
+    model = blr.Segmenter(2, 1, levels=[0], width=18, kernel_size=(1, 1, 3))
+    x = np.random.default_rng(0).random((1, 2, 3, 4, 1), np.float32)
+    logits = model(x)
+    with graph.made_for(here):
+        blr.export(model, tmp_path, device=there)
+        model.export(tmp_path / "keras", verbose=False, device=there)
+    serve, found = operations(tmp_path / "1")
+    assert (
+        ("Conv3D" in found) == ("Conv3D" in operations(tmp_path / "keras")[1]) == (there == "gpu")
+    )
+    expected = special.softmax(logits, axis=-1)
+    np.testing.assert_allclose(serve(volume=x)["probabilities"], expected, atol=1e-5)
+
+
+def test_the_command_exports_a_trained_model_for_a_gpu_with_the_same_answers(command, tmp_path):
+    model = processes.ROOT / "tests/fixtures/format_1/model.keras"
+    for device in ("cpu", "gpu"):
+        command("export", f"--model={model}", f"--export_dir={tmp_path}", f"--device={device}")
+    (on_cpu, cpu_forms), (on_gpu, gpu_forms) = (operations(tmp_path / name) for name in "12")
+    assert "ReverseV2" in gpu_forms - cpu_forms
+    x = tiny.clip()[0][None].astype(np.float32)
+    found, expected = (serve(volume=x)["probabilities"] for serve in (on_gpu, on_cpu))
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_an_unknown_device_is_refused_and_nothing_is_written(tmp_path):
+    model = blr.Segmenter(levels=[0])
+    model.build((None, None, 1))
+    with pytest.raises(ValueError, match=r"`device` must be one of \['cpu', 'gpu'\]"):
+        blr.export(model, tmp_path / "serving", device="tpu")
     assert not list(tmp_path.iterdir())
