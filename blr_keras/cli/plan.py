@@ -21,6 +21,7 @@ _define.enum("recipe", "paper", list(RECIPES), "Whose network to plan for.")
 _define.enum("block", "blr", list(BLOCKS), "The layer of each step.")
 _define.integer("rank", None, "The block rank, if not the recipe's.", lower_bound=1)
 _define.string("memory", None, "Such as 12GB: also find the largest size and rank that fit.")
+_define.enum("device", "cpu", ["cpu", "gpu"], "Where the step runs.")
 _define.bool("json", False, "Print JSON in place of a table.")
 
 
@@ -32,8 +33,9 @@ def main() -> None:
     recipe = RECIPES[FLAGS.recipe]
     rank = FLAGS.rank or recipe.rank
     design = recipe.architecture(2, shape[-1], (rank, rank), (1, 1, 1), FLAGS.block)
-    plan = Plan(design, shape[:3])
+    plan = Plan(design, shape[:3], FLAGS.device)
     result: dict[str, Any] = {"shape": shape, "rank": rank, "state_mb": plan.state_bytes / 1e6}
+    result["device"] = plan.device
     for name, cost in plan.costs().items():
         result[name] = {f"{key}_mb": part / 1e6 for key, part in dataclasses.asdict(cost).items()}
     if FLAGS.memory:
@@ -58,8 +60,8 @@ def _bytes(text: str) -> float:
 def _table(result: dict[str, Any]) -> str:
     titles = ("Kernels", "States", "Optimizer", "Expected peak", "Total")
     lines = [
-        f"The {FLAGS.recipe} recipe's network, with {FLAGS.block} blocks at rank {result['rank']}. "
-        f"One state is {result['state_mb']:.1f} MB.",
+        f"The {FLAGS.recipe} recipe's network, with {FLAGS.block} blocks at rank {result['rank']}, "
+        f"on a {FLAGS.device.upper()}. One state is {result['state_mb']:.1f} MB.",
         "",
         f"{'MB':<16}" + "".join(f"{title:>15}" for title in titles),
     ]
@@ -71,6 +73,8 @@ def _table(result: dict[str, Any]) -> str:
         "training step, with its adjoint states and temporaries. The total adds the kernels, the",
         "optimizer and the data to that peak; TensorFlow itself needs about 1 GB more.",
     ]
+    if FLAGS.device == "gpu":
+        lines.append("These are the buffers that XLA assigns, without cuDNN's workspace.")
     if fits := result.get("fits"):
         lines.append(
             f"\nIn {FLAGS.memory}, the largest size is {'x'.join(map(str, fits['shape']))} and the "

@@ -13,6 +13,7 @@ from absl import logging as absl_logging
 
 _LOG_LEVEL = "TF_CPP_MIN_LOG_LEVEL"
 _MANY_VOXELS = 5_000_000
+_started = False  # Whether this command has started TensorFlow yet.
 
 
 class _Messages(logging.Handler):
@@ -26,6 +27,8 @@ class _Messages(logging.Handler):
 
 def configure() -> None:
     """TensorFlow reads these variables as it is imported. The user's own values win."""
+    global _started
+    _started = False
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # Off by default on AVX2, and much faster.
     os.environ.setdefault(_LOG_LEVEL, "3")
     os.environ["KERAS_BACKEND"] = "tensorflow"
@@ -47,13 +50,21 @@ def choose_allocator(voxels: int) -> None:
         os.environ.setdefault("TF_ONEDNN_USE_SYSTEM_ALLOCATOR", "1")
 
 
-def start_tensorflow() -> None:
+def start_tensorflow(names_device: bool = True) -> None:
+    global _started
     with _quiet():
+        import keras
         import tensorflow as tf
+
+        from blr_keras.pipeline import devices
 
         tf.config.list_physical_devices()
     if os.environ[_LOG_LEVEL] == "3":
         tf.get_logger().setLevel(logging.ERROR)
+    keras.config.set_image_data_format("channels_last")  # Whatever the user's keras.json says.
+    if names_device and not _started:
+        devices.announce()
+    _started = True
 
 
 @contextlib.contextmanager

@@ -12,11 +12,13 @@ class BlockKind:
         weights: How many there are, without biases, for the channels, the rank and the taps.
         products: How often a training step applies each weight at each voxel.
         states: The peak of a training step, fitted to what the benchmarks measure.
+        xla_states: The same for a GPU, fitted to the buffers that XLA assigns.
     """
 
     weights: Callable[[int, int, Sequence[int]], int]
     products: int
     states: float
+    xla_states: float
 
 
 def _star(taps: Sequence[int]) -> int:
@@ -24,13 +26,13 @@ def _star(taps: Sequence[int]) -> int:
 
 
 BLOCKS = {
-    "blr": BlockKind(lambda n, m, taps: math.prod(taps) * n * m, 8, 6.7),
-    "full": BlockKind(lambda n, m, taps: math.prod(taps) * n * n, 8, 6.7),
-    "standard": BlockKind(lambda n, m, taps: math.prod(taps) * n * n, 4, 7.1),
-    "lean27": BlockKind(lambda n, m, taps: math.prod(taps) * n + n * n - n, 4, 16),
-    "lean7": BlockKind(lambda n, m, taps: _star(taps) * n + n * n - n, 4, 16),
-    "circulant": BlockKind(lambda n, m, taps: math.prod(taps) * n, 8, 16.5),
+    "blr": BlockKind(lambda n, m, taps: math.prod(taps) * n * m, 8, 6.7, 11.5),
+    "full": BlockKind(lambda n, m, taps: math.prod(taps) * n * n, 8, 6.7, 15.5),
+    "standard": BlockKind(lambda n, m, taps: math.prod(taps) * n * n, 4, 7.1, 15),
+    "lean27": BlockKind(lambda n, m, taps: math.prod(taps) * n + n * n - n, 4, 16, 19),
+    "lean7": BlockKind(lambda n, m, taps: _star(taps) * n + n * n - n, 4, 16, 19),
+    "circulant": BlockKind(lambda n, m, taps: math.prod(taps) * n, 8, 16.5, 20),
     "squeeze": BlockKind(
-        lambda n, m, taps: m * (n + n // 2 + math.prod(taps) * (n - n // 2)), 4, 7.9
+        lambda n, m, taps: m * (n + n // 2 + math.prod(taps) * (n - n // 2)), 4, 7.9, 10.5
     ),
 }

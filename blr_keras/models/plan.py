@@ -12,6 +12,9 @@ _FLOAT_BYTES = 4
 # Fitted to the peaks that scripts/experiments/benchmark.py measures.
 _STORED_PER_BLOCK = 1.7
 _KERNEL_COPIES_IN_A_STEP = 4.0
+# Fitted to the buffers that scripts/experiments/metering/xla.py reports. XLA does not work in slabs,
+# and overlaps neighbouring steps, so their hidden sides count too.
+_HIDDEN_SIDES_UNDER_XLA = 4.0
 _STATES_OF_DATA = 1.5  # The input as given and as standardised, and the targets.
 
 NETWORKS = {
@@ -41,10 +44,14 @@ class Cost:
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The costs of a network on one example of the spatial size `shape`."""
+    """The costs of a network on one example of the spatial size `shape`, on a "cpu" or a "gpu"."""
 
     architecture: Architecture
     shape: Sequence[int]
+    device: str = "cpu"
+
+    def at(self, shape: Sequence[int]) -> "Plan":
+        return dataclasses.replace(self, shape=shape)
 
     @property
     def cell(self) -> tuple[int, ...]:
@@ -79,7 +86,7 @@ class Plan:
 
         def cost(block: str, states: int, stored_states: float = 0) -> Cost:
             kernels = self.weights(block) * _FLOAT_BYTES
-            working_states = BLOCKS[block].states + stored_states
+            working_states = self._working_states(block) + stored_states
             peak = working_states * self.state_bytes + _KERNEL_COPIES_IN_A_STEP * kernels
             total = peak + 3 * kernels + _STATES_OF_DATA * self.state_bytes
             return Cost(kernels, states * self.state_bytes, 2 * kernels, round(peak), round(total))
@@ -95,7 +102,7 @@ class Plan:
         depth, *plane = self.shape
         for longest in range(max(plane), 0, -1):
             shape = (depth, *(max(1, size * longest // max(plane)) for size in plane))
-            if Plan(self.architecture, shape).step_peak_bytes <= memory:
+            if self.at(shape).step_peak_bytes <= memory:
                 break
         else:
             return None
@@ -103,15 +110,23 @@ class Plan:
         highest = self.architecture.width * 2 ** len(self._coarsenings[0])
         ranks = range(max(highest, self.architecture.rank), 0, -1)
         designs = (dataclasses.replace(self.architecture, rank=r, max_rank=r) for r in ranks)
-        return next(p for p in (Plan(d, shape) for d in designs) if p.step_peak_bytes <= memory)
+        plans = (Plan(design, shape, self.device) for design in designs)
+        return next(plan for plan in plans if plan.step_peak_bytes <= memory)
 
     def largest_depth(self, memory: float) -> int:
         """How much of the first axis a step can take within `memory` bytes; 0 if nothing fits."""
         cell = self.cell[0]
-        none, one = (
-            Plan(self.architecture, (n, *self.shape[1:])).step_peak_bytes for n in (0, cell)
-        )
+        none, one = (self.at((n, *self.shape[1:])).step_peak_bytes for n in (0, cell))
         return max(0, int((memory - none) / (one - none))) * cell
+
+    def _working_states(self, block: str) -> float:
+        if self.device == "cpu":
+            return BLOCKS[block].states
+        steps = zip(self._steps, self.architecture.levels, strict=True)
+        hidden = max((rank / channels for (channels, rank), level in steps if level), default=0)
+        return BLOCKS[block].xla_states + (
+            _HIDDEN_SIDES_UNDER_XLA * hidden if block == "blr" else 0
+        )
 
     @property
     def _coarsenings(self) -> tuple[tuple[int, ...], ...]:

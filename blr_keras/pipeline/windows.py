@@ -18,7 +18,7 @@ def choose(design: Architecture, shape: Sequence[int], length: int | None = None
     """Windows of about `length` slices, or of as many as fit. Each starts on the coarsest grid."""
     depth, cell = shape[0], design.cell()[0]
     if length is None:
-        length = Plan(design, shape).largest_depth(devices.memory())
+        length = Plan(design, shape, devices.kind()).largest_depth(devices.memory())
         if length < min(depth, 3 * cell):
             raise InputError(
                 f"Slices of {shape[1]}x{shape[2]} are too large for the memory here, "

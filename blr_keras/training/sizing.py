@@ -31,6 +31,7 @@ Size = str | Sequence[int]  # A slice's size, or "native".
 class Device:
     memory: int
     operations_per_second: float
+    kind: str = "cpu"
 
     @property
     def budget(self) -> float:
@@ -59,8 +60,8 @@ class Problem:
     def plane(self, size: Size) -> Shape:
         return self.native if isinstance(size, str) else size
 
-    def plan(self, size: Size) -> Plan:
-        return Plan(self.design(self.plane(size)), (self.depth, *self.plane(size)))
+    def plan(self, size: Size, device: Device) -> Plan:
+        return Plan(self.design(self.plane(size)), (self.depth, *self.plane(size)), device.kind)
 
 
 def choose(settings: Settings, problem: Problem, device: Device) -> Settings:
@@ -78,12 +79,12 @@ def choose(settings: Settings, problem: Problem, device: Device) -> Settings:
     window = min(settings.window or window, depth)
 
     def plan() -> Plan:
-        return Plan(problem.design(plane), (window, *crop))
+        return problem.plan(size, device).at((window, *crop))
 
     least = window if settings.window else min(window, _SHORT_WINDOW)
     while plan().largest_depth(memory) < least:
         if settings.crop or math.prod(crop) <= SMALLEST_AREA:
-            needed = Plan(plan().architecture, (least, *crop)).step_peak_bytes
+            needed = plan().at((least, *crop)).step_peak_bytes
             raise InputError(
                 f"A step on {least}x{crop[0]}x{crop[1]} voxels needs {needed / 1e9:.2f} GB, but "
                 f"there is room for {memory / 1e9:.2f} GB. Lower --size, --crop or --window."
@@ -144,7 +145,7 @@ def _by_device(
     Beyond the largest size that trains in time, training takes crops of that size.
     """
     sizes = [scaled(problem.native, area) for area in _AREAS]
-    plans = [problem.plan(size) for size in sizes]
+    plans = [problem.plan(size, device) for size in sizes]
     whole = [
         index
         for index, plan in enumerate(plans)
@@ -172,7 +173,7 @@ def _training(settings: Settings, plan: Plan) -> float:
 
 
 def _example(phase: Phase, plan: Plan) -> Plan:
-    return Plan(plan.architecture, phase.extent(plan.shape))
+    return plan.at(phase.extent(plan.shape))
 
 
 def _prediction(settings: Settings, plan: Plan) -> float:

@@ -19,7 +19,7 @@ from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import devices, scene
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.saved import SavedPipeline, frozen
-from blr_keras.training import budget, classifier, networks, sizing
+from blr_keras.training import budget, classifier, networks, out_of_memory, sizing
 from blr_keras.training.examples import clips
 from blr_keras.training.examples.edge_sampler import EdgeSampler, Outlined
 from blr_keras.training.loop import callbacks, phases
@@ -103,8 +103,13 @@ class Trainer:
         if state.ranks:
             design = dataclasses.replace(design, rank=state.ranks[-1])
         model = networks.compiled(design, channels, self._recipe, self.settings, origin, strategy)
-        # A model to start from may have seen the slices that a trial would leave out.
-        phases.train(model, self.clips, self.settings, state, records, tries=not self._start)
+
+        def train(settings: Settings) -> None:
+            # A model to start from may have seen the slices that a trial would leave out.
+            phases.train(model, self.clips, settings, state, records, tries=not self._start)
+
+        largest = np.max([clip.volume.shape[:3] for clip in self.clips], axis=0).tolist()
+        self.settings = out_of_memory.going_on(train, self.settings, state, model, largest)
         return model
 
     def fit_fine(
@@ -149,7 +154,7 @@ class Trainer:
             for clip, source in zip(self.clips, self._sources, strict=True)
         ]
         steps = budget.steps_within(seconds, sample, self.settings, shapes)
-        return dataclasses.replace(self.settings, steps=steps, minutes=None)
+        return dataclasses.replace(brief.settings, steps=steps, minutes=None)
 
     @functools.cached_property
     def _outlined(self) -> list[Outlined]:
@@ -200,7 +205,7 @@ class Trainer:
             survival=lambda size: min(clips.survival(each, size) for each in self._labels),
             detail=lambda size: clips.detail(self._some_labelled_slices, size),
         )
-        device = sizing.Device(devices.memory(), devices.operations_per_second())
+        device = sizing.Device(devices.memory(), devices.operations_per_second(), devices.kind())
         settled = sizing.choose(settings, problem, device)
         sizing.explain(settings, settled, problem)
         return dataclasses.replace(settled, recipe=settings.recipe_name)

@@ -24,7 +24,7 @@ from blr_keras.pipeline import devices, scene
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.regrid import Regridding
 from blr_keras.pipeline.saved import SavedPipeline
-from blr_keras.training import budget, networks, volume_grid
+from blr_keras.training import budget, networks, out_of_memory, volume_grid
 from blr_keras.training.examples.volume_sampler import StoredVolume, VolumeSampler
 from blr_keras.training.loop import phases
 from blr_keras.training.loop.state import Checkpoint, RunState
@@ -79,8 +79,13 @@ class VolumeTrainer:
             design = dataclasses.replace(design, rank=state.ranks[-1])
         channels, origin = self._kept[0].shape[-1], checkpoint or self._start
         model = networks.compiled(design, channels, self._recipe, settings, origin, strategy)
-        sampler = self.sampler(model.distribute_strategy.num_replicas_in_sync)
-        phases.train_volumes(model, sampler, self._held or self._kept, settings, state, records)
+
+        def train(settings: Settings) -> None:
+            self.settings = settings
+            sampler = self.sampler(model.distribute_strategy.num_replicas_in_sync)
+            phases.train_volumes(model, sampler, self._held or self._kept, settings, state, records)
+
+        out_of_memory.going_on(train, settings, state, model, self.sampler().extent)
         return self.pipeline.around(model)
 
     def sampler(self, replicas: int = 1) -> VolumeSampler:
@@ -103,7 +108,7 @@ class VolumeTrainer:
         sample = budget.Sample(pace.seconds, 0, time.monotonic() - started)
         shapes = [(volume.shape[:3], 0) for volume in self._held or self._kept]
         steps = budget.steps_within(seconds, sample, self.settings, shapes)
-        return dataclasses.replace(self.settings, steps=steps, minutes=None)
+        return dataclasses.replace(brief.settings, steps=steps, minutes=None)
 
     def _grid(
         self,
@@ -141,10 +146,11 @@ class VolumeTrainer:
             np.array([v.shape[:3] for v in self._kept]),
             volume_grid.working_spacing(grid),
         )
-        most = self._recipe.voxels * (_GPU_VOXELS if tf.config.get_visible_devices("GPU") else 1)
+        most = self._recipe.voxels * (_GPU_VOXELS if devices.kind() == "gpu" else 1)
         while True:
             depth, *plane = volume_grid.extent(sizes, spacing, design.cell(), most)
-            needed = phase.batch_size * Plan(design, (depth, *plane)).step_peak_bytes
+            plan = Plan(design, (depth, *plane), devices.kind())
+            needed = phase.batch_size * plan.step_peak_bytes
             if needed <= devices.memory() or most < 1:
                 break
             most /= 2
