@@ -18,6 +18,7 @@ TINY = {
         _SLICES, **_SMALL, fine=dataclasses.replace(_SLICES.fine, **_SMALL)
     ),
     "default": dataclasses.replace(_DEFAULT, **_SMALL),
+    "quick": dataclasses.replace(RECIPES["quick"], **_SMALL),
     "volumes": dataclasses.replace(RECIPES["volumes"], levels=(1, 2, 1, 0), width=4, rank=8),
     "paper": dataclasses.replace(RECIPES["paper"], levels=(1, 0), rank=4),
 }

@@ -25,11 +25,12 @@ def estimate(image: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 def trust(image: np.ndarray, other: np.ndarray, there: np.ndarray, back: np.ndarray) -> np.ndarray:
     """1 where the flow `there` finds the same colour and `back` returns from it; else less."""
-    miss = np.sum((there + planes.warp(back, there)) ** 2, axis=-1, keepdims=True)
-    mismatch = np.mean((image - planes.warp(other, there)) ** 2, axis=-1, keepdims=True)
+    miss = planes.channel_sum((there + planes.warp(back, there)) ** 2)
+    mismatch = planes.channel_sum((image - planes.warp(other, there)) ** 2) / image.shape[-1]
     return np.exp(-miss / 2 - mismatch / _MISMATCH)
 
 
 def _grey(image: np.ndarray) -> np.ndarray:
-    grey = np.clip(128 + _GREY_LEVELS * image.mean(axis=-1), 0, 255).astype(np.uint8)
+    mean = planes.channel_sum(image)[..., 0] / image.shape[-1]
+    grey = np.clip(128 + _GREY_LEVELS * mean, 0, 255).astype(np.uint8)
     return np.pad(grey, [(0, max(0, _LEAST_SIDE - size)) for size in grey.shape], "edge")

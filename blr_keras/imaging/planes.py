@@ -1,5 +1,6 @@
 """OpenCV's operations on one float32 slice, `(height, width, channels)`, for any channels."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import cv2
@@ -31,9 +32,23 @@ def warp(image: np.ndarray, flow: np.ndarray) -> np.ndarray:
     return sample(image, own_places(flow.shape[:2]) + flow)
 
 
-def own_places(plane: Sequence[int]) -> np.ndarray:
+@functools.lru_cache(maxsize=4)
+def own_places(plane: tuple[int, ...]) -> np.ndarray:
     """Each pixel's column and row."""
-    return np.moveaxis(np.indices(plane, np.float32)[::-1], 0, -1).copy()
+    places = np.moveaxis(np.indices(plane, np.float32)[::-1], 0, -1).copy()
+    places.flags.writeable = False
+    return places
+
+
+def channel_sum(image: np.ndarray) -> np.ndarray:
+    """With one channel left. NumPy's own sum is ten times slower along so short an axis."""
+    return functools.reduce(np.add, np.split(image, image.shape[-1], axis=-1))
+
+
+def softmax(image: np.ndarray) -> np.ndarray:
+    highest = functools.reduce(np.maximum, np.split(image, image.shape[-1], axis=-1))
+    weights = np.exp(np.maximum(image - highest, -30))  # Smaller ones would be slow denormals.
+    return weights / channel_sum(weights)
 
 
 def blur(image: np.ndarray, sigma: float) -> np.ndarray:

@@ -8,13 +8,14 @@ import collections
 import dataclasses
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol, Self
 
 import numpy as np
 import tensorflow as tf
 
-from blr_keras.imaging import resample
+from blr_keras.imaging import lanes, resample
 from blr_keras.pipeline.spool import Spool
 
 
@@ -107,7 +108,8 @@ class Stream:
 
     def resized(self, plane: Sequence[int]) -> "Stream":
         # Untraced: the graph optimiser rounds the filter otherwise, and a seed's weights with it.
-        return Stream(len(self), lambda: (resample.resize_array(each, plane) for each in self))
+        resize = functools.partial(resample.resize_array, sizes=plane)
+        return Stream(len(self), lambda: lanes.map_ahead(resize, self))
 
     def stored(self) -> np.ndarray | Spool:
         """The slices, for reading in any order."""
@@ -128,6 +130,12 @@ class _Windowed:
         self._traces = function if isinstance(function, Traces) else Traces(function)
 
     def slices(self) -> Iterator[np.ndarray]:
+        # A window with margins is as large as the memory allows, so those go one at a time.
+        mapped = map if self._window.margin else lanes.map_ahead
+        for result in mapped(operator.call, self._calls()):
+            yield from result
+
+    def _calls(self) -> Iterator[Callable[[], np.ndarray]]:
         depth, stride, margin = len(self._streams[0]), self._window.stride, self._window.margin
         length = min(stride, depth) if stride >= depth or self._window == ONE_SLICE else None
         rows = (list(map(_tensor, row)) for row in zip(*self._streams, strict=True))
@@ -139,10 +147,14 @@ class _Windowed:
             for _ in range(min(len(held), before + stride - min(start + stride, margin))):
                 held.popleft()
             specs = [tf.TensorSpec([1, length, *x.shape[2:]]) for x in inputs]
-            result = self._traces.for_inputs(specs)(*inputs)
-            del inputs
-            for index in range(before, before + count):
-                yield result[0, index].numpy()
+            run = self._traces.for_inputs(specs)
+            yield functools.partial(_core, run, inputs, slice(before, before + count))
+
+
+def _core(function: Callable, inputs: list[tf.Tensor], part: slice) -> np.ndarray:
+    result = function(*inputs)
+    inputs.clear()
+    return result.numpy()[0, part]
 
 
 def _tensor(array: np.ndarray) -> tf.Tensor:

@@ -71,6 +71,8 @@ class Recipe:
             Without any, it weighs the device's speed too.
         fine: How the fine stage's network is trained, if there is one.
         voxels: For a recipe that takes a set of volumes in 3D, the most in an example on a CPU.
+        splits_batches: Whether a CPU takes the examples of a batch side by side, which suits small
+            ones. It rounds otherwise, so a recipe that has been released must keep its choice.
     """
 
     levels: tuple[int, ...]
@@ -87,6 +89,7 @@ class Recipe:
     areas: tuple[int, ...] = ()
     fine: "Recipe | None" = None
     voxels: int = 0
+    splits_batches: bool = True
 
     @property
     def starts_flat(self) -> bool:
@@ -168,16 +171,29 @@ RECIPES = {
             muon=True,
         ),
     ),
-    "volumes": Recipe(
-        levels=(0, 1, 1, 1, 2, 1, 1, 0),
-        width=8,
-        rank=16,
+    "quick": Recipe(
+        levels=(1, 2, 3, 3, 2, 1, 0),
+        width=6,
+        rank=24,
         learns_channel_maps=True,
-        phases=(Phase("volumes", 2000, 2, 1.2e-2, _TURNED),),
+        phases=(Phase("labelled slices", 400, 2, 1.6e-2, _VARIED, depth=1, side=80),),
+        kernel_size=(1, 3, 3),
+        first_scale=0.6,
+        muon=True,
+        follows_motion=True,
+        views=2,
+        areas=(128 * 224,),
+    ),
+    "volumes": Recipe(
+        levels=(1, 1, 2, 2, 2, 1, 1, 0),
+        width=4,
+        rank=24,
+        learns_channel_maps=True,
+        phases=(Phase("volumes", 1600, 2, 1.2e-2, _TURNED),),
         first_scale=0.6,
         muon=True,
         views=4,
-        voxels=32**3,
+        voxels=48**3,
     ),
     # A step on one slice costs a hundredth of one on a clip, and teaches nearly as much.
     "default": Recipe(
@@ -190,6 +206,7 @@ RECIPES = {
         first_scale=0.6,
         muon=True,
         follows_motion=True,
+        splits_batches=False,
     ),
     "paper": Recipe(
         levels=PAPER_LEVELS,
@@ -197,6 +214,7 @@ RECIPES = {
         rank=8,
         learns_channel_maps=False,
         phases=(Phase("whole clip", 160, 1, 5e-3, Augmentation()),),
+        splits_batches=False,
     ),
     # The paper's network, in 3D from the first step. Short crops teach it most of what it learns.
     "whole_clip": Recipe(
@@ -212,6 +230,7 @@ RECIPES = {
         first_scale=0.3,
         muon=True,
         views=4,
+        splits_batches=False,
     ),
 }
 AUTOMATIC, AUTOMATIC_3D = "slices", "volumes"  # What --recipe=auto picks from.

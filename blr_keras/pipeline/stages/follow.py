@@ -32,7 +32,7 @@ class Follow:
         from_later = Spool(self._sweep(reversed(small), motion, backwards=True))
         parts = zip(small, self._sweep(small, motion), reversed(from_later), strict=True)
         totals = (_OWN_VOTES * planes.resize(own, motion.plane) + a + b for own, a, b in parts)
-        return Stream.of(Spool(total / total.sum(axis=-1, keepdims=True) for total in totals))
+        return Stream.of(Spool(total / planes.channel_sum(total) for total in totals))
 
     def _sweep(
         self, slices: Iterable[np.ndarray], motion: Motion, backwards: bool = False

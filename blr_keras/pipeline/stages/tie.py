@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
 
 from blr_keras.data import Labels
 from blr_keras.imaging import planes
@@ -36,7 +35,7 @@ class Tie:
             for index, (plane, share) in enumerate(zip(probabilities, shares, strict=True)):
                 if share > _LEAST_SHARE:
                     distances = self._carried(scene).distances[index : index + 1][0]
-                    carried = special.softmax(planes.resize(distances, plane.shape[:2]), axis=-1)
+                    carried = planes.softmax(planes.resize(distances, plane.shape[:2]))
                     plane = float(1 - share) * plane + float(share) * carried
                 yield plane
 

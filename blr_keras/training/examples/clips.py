@@ -34,6 +34,15 @@ class Clip:
         """Whether the labels are whole masks rather than scribbles."""
         return max(target.sum(axis=-1).mean() for target in self.targets.values()) > 0.5
 
+    @functools.cached_property
+    def labelled_areas(self) -> np.ndarray:
+        return np.array([target.sum(dtype=float) for target in self.targets.values()])
+
+    @functools.cached_property
+    def present(self) -> dict[int, np.ndarray]:
+        """The classes on each labelled slice."""
+        return {i: np.flatnonzero(target.any(axis=(0, 1))) for i, target in self.targets.items()}
+
     def classes(self, index: int) -> np.ndarray:
         """A labelled slice's class indices, with -1 where little is known."""
         target = self.targets[index]
@@ -87,7 +96,7 @@ def leave_out(clip: Clip) -> tuple[Clip, list[int]]:
     """
 
     def classes(indices: Iterable[int]) -> set[int]:
-        return {int(k) for i in indices for k in np.flatnonzero(clip.targets[i].any(axis=(0, 1)))}
+        return {int(k) for i in indices for k in clip.present[i]}
 
     whole = [i for i, t in clip.targets.items() if t.sum(-1).mean() > 0.9 and t[..., 1:].any()]
     for held in (whole[1::3], whole[-1:], whole[:1]):

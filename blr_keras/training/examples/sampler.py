@@ -15,7 +15,7 @@ from blr_keras.models.preparation import round_up
 from blr_keras.training.examples.clips import Clip
 from blr_keras.training.recipe import Augmentation
 
-Batch = tuple[tf.Tensor, tf.Tensor]
+Batch = tuple[np.ndarray, np.ndarray]
 
 # Turning and zooming blur. A network that sees only blurred examples misreads the sharp input.
 _SHARP_SHARE = 0.3
@@ -49,7 +49,7 @@ class Sampler:
         rngs = [np.random.default_rng([self.seed, step, i]) for i in range(self.batch_size)]
         with tf.device("CPU:0"):
             volumes, targets = zip(*(self._example(clip, rng) for rng in rngs), strict=True)
-            return tf.stack(volumes), tf.stack(targets)
+        return _stacked(volumes), _stacked(targets)
 
     def shape(self, clip: Clip) -> tuple[int, ...]:
         return tuple(map(round_up, self._extent(clip), self.cell))
@@ -66,32 +66,33 @@ class Sampler:
                 continue
             other, shares = self._warped(clip, rng, _PASTE_SHIFT)
             if _objects(shares).mean() <= _CROWDED:
-                cover, shares = _objects(shares), np.array(shares)
+                cover = _objects(shares)
                 shares[..., 0] = 0
-                volume = cover * np.asarray(other) + (1 - cover) * np.asarray(volume)
-                targets = shares + (1 - cover) * np.asarray(targets)
-        # `tf.stack` would convert arrays a number at a time.
-        return tf.convert_to_tensor(volume), tf.convert_to_tensor(targets)
+                volume = cover * other + (1 - cover) * volume
+                targets = shares + (1 - cover) * targets
+        return volume, targets
 
     def _warped(self, clip: Clip, rng: np.random.Generator, reach: float) -> Batch:
         depth, *plane = self.shape(clip)
         anchor = _labelled_slice(clip, rng)
         slices = self._window(len(clip.volume), anchor, depth, rng)
         size = self._extent(clip)[1:]
-        transform = self._transform(_corner(clip.targets[anchor], size, rng), size, reach, rng)
+        transform = self._transform(_corner(clip, anchor, size, rng), size, reach, rng)
         strength, channels = self.augmentation.intensity, clip.volume.shape[-1]
         gain, offset = strength * (
             rng.uniform(-1, 1, (2, 1)) + rng.uniform(-0.5, 0.5, (2, channels))
         )
-        pieces = []
-        for part in np.split(slices.clip(0, len(clip.volume) - 1), range(_PIECE, depth, _PIECE)):
+        gain, offset = np.exp(gain).astype(np.float32), (2 * offset).astype(np.float32)
+        volume = np.empty((depth, *plane, channels), np.float32)
+        for start in range(0, depth, _PIECE):
+            part = slices[start : start + _PIECE].clip(0, len(clip.volume) - 1)
             images = _warp(clip.shown(part), transform, plane, "REFLECT")
-            pieces.append(images * np.exp(gain) + 2 * offset)
-        places = [[place] for place, index in enumerate(slices) if index in clip.targets]
-        known = np.stack([clip.targets[slices[place]] for (place,) in places])
-        known = _warp(known, transform, plane, "CONSTANT")
-        targets = tf.scatter_nd(places, known, [depth, *known.shape[1:]])
-        return tf.concat(pieces, axis=0), targets
+            volume[start : start + _PIECE] = images * gain + offset
+        places = [place for place, index in enumerate(slices) if index in clip.targets]
+        known = np.stack([clip.targets[slices[place]] for place in places])
+        targets = np.zeros((depth, *plane, known.shape[-1]), np.float32)
+        targets[places] = _warp(known, transform, plane, "CONSTANT")
+        return volume, targets
 
     def _window(self, length: int, anchor: int, depth: int, rng: np.random.Generator) -> np.ndarray:
         """The slices of one example. A shift keeps labels from one place in the coarsest voxel."""
@@ -135,28 +136,33 @@ def as_dataset(
     return (dataset.prefetch(2) if is_small else dataset).with_options(options)
 
 
-def _objects(targets: tf.Tensor) -> np.ndarray:
+def _stacked(examples: Sequence[np.ndarray]) -> np.ndarray:
+    return examples[0][None] if len(examples) == 1 else np.stack(examples)  # One may be a clip.
+
+
+def _objects(targets: np.ndarray) -> np.ndarray:
     """The share of each pixel that is labelled, and is not background."""
-    return np.asarray(targets)[..., 1:].sum(axis=-1, keepdims=True)
+    return targets[..., 1:].sum(axis=-1, keepdims=True)
 
 
 def _labelled_slice(clip: Clip, rng: np.random.Generator) -> int:
     # The root keeps a scribble in play beside a full slice, and a stray line from crowding it.
-    weights = np.sqrt([target.sum(dtype=float) + 1e-6 for target in clip.targets.values()])
+    weights = np.sqrt(clip.labelled_areas + 1e-6)
     return rng.choice(list(clip.targets), p=weights / weights.sum())
 
 
-def _corner(target: np.ndarray, size: Sequence[int], rng: np.random.Generator) -> np.ndarray:
+def _corner(clip: Clip, index: int, size: Sequence[int], rng: np.random.Generator) -> np.ndarray:
     """Where a crop starts that holds a labelled pixel. Each class present is as likely."""
+    target = clip.targets[index]
     room = np.subtract(target.shape[:2], size)
-    if not room.any() or not target.any():
+    if not room.any() or not clip.present[index].size:
         return np.zeros(2, int)
-    covered = target[..., rng.choice(np.flatnonzero(target.any(axis=(0, 1))))]
+    covered = target[..., rng.choice(clip.present[index])] != 0
     pixel = np.unravel_index(rng.choice(np.flatnonzero(covered)), covered.shape)
     return np.clip(pixel - np.round(rng.uniform(0.2, 0.8, 2) * size), 0, room)
 
 
-def _warp(images: np.ndarray, transform: list[float], size: Sequence[int], fill: str) -> tf.Tensor:
+def _warp(images: np.ndarray, transform: list[float], size: Sequence[int], fill: str) -> np.ndarray:
     return tf.raw_ops.ImageProjectiveTransformV3(
         images=images,
         transforms=np.array([transform], np.float32),
@@ -164,4 +170,4 @@ def _warp(images: np.ndarray, transform: list[float], size: Sequence[int], fill:
         fill_value=0.0,
         interpolation="BILINEAR",
         fill_mode=fill,
-    )
+    ).numpy()

@@ -76,7 +76,8 @@ def train(
         elif start == 0:  # Later phases keep the rank, and get the held-out labels back.
             sampler, validate = _split(sampler, _rank_period(phases))
             first += [validate, adaptive]
-        strategies.fit(model, sampler.dataset(steps.start), steps, [*first, *hooks])
+        splits = settings.chosen_recipe.splits_batches
+        strategies.fit(model, sampler.dataset(steps.start), steps, [*first, *hooks], splits)
 
 
 def train_fine(model: Segmenter, sampler: EdgeSampler, state: RunState, records: Records) -> None:
@@ -85,7 +86,7 @@ def train_fine(model: Segmenter, sampler: EdgeSampler, state: RunState, records:
     if steps := range(len(state.losses), phase.steps):
         progress = Progress([phase.name] * phase.steps, [1] * phase.steps)
         hooks = [_rates(phase, 0), *_hooks(state, records, AdaptiveRank(), progress)]
-        strategies.fit(model, sampler.dataset(steps.start), steps, hooks)
+        strategies.fit(model, sampler.dataset(steps.start), steps, hooks, splits=True)
 
 
 def train_volumes(
@@ -109,7 +110,7 @@ def train_volumes(
     first += [adaptive] if settings.block == "blr" else []
     progress = Progress([phase.name] * phase.steps, [1] * phase.steps)
     hooks = [*first, *_hooks(state, records, adaptive, progress)]
-    strategies.fit(model, sampler.dataset(steps.start), steps, hooks)
+    strategies.fit(model, sampler.dataset(steps.start), steps, hooks, splits=True)
 
 
 def _hooks(

@@ -7,6 +7,7 @@ import keras
 import tensorflow as tf
 
 from blr_keras.errors import InputError
+from blr_keras.training.loop import side_by_side
 from blr_keras.training.settings import Settings
 
 
@@ -39,8 +40,16 @@ def fit(
     dataset: tf.data.Dataset,
     steps: range,
     callbacks: Sequence[keras.callbacks.Callback],
+    splits: bool = False,
 ) -> None:
-    """Takes one batch for each of `steps`, which the callbacks see as epochs."""
+    """Takes one batch for each of `steps`, which the callbacks see as epochs.
+
+    If it `splits`, a lone CPU takes the examples of a batch side by side.
+    """
+    is_alone = model.distribute_strategy is tf.distribute.get_strategy()
+    if splits and is_alone and not tf.config.get_visible_devices("GPU"):
+        side_by_side.fit(model, dataset, steps, callbacks)
+        return
     model.make_train_function(force=True)  # A trace for another phase's shapes would be generic.
     if _has_workers(model.distribute_strategy):
         _fit_on_workers(model, dataset, steps, callbacks)

@@ -1,0 +1,43 @@
+import threading
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from blr_keras.imaging import lanes
+from blr_keras.training import networks
+from blr_keras.training.loop import strategies
+from blr_keras.training.settings import Settings
+from tests.tiny import TINY
+
+
+@pytest.mark.parametrize("precision", ["float32", "mixed_float16"])
+def test_a_split_batch_takes_the_steps_of_stock_fit(precision):
+    rng, recipe = np.random.default_rng(0), TINY["slices"]
+    volumes = np.float32(rng.normal(size=(4, 3, 1, 8, 8, 2)))
+    targets = np.eye(2, dtype=np.float32)[rng.integers(2, size=(4, 3, 1, 8, 8))]
+    dataset = tf.data.Dataset.from_tensor_slices((volumes, targets))
+    design, settings = recipe.architecture(2, 2, (4, 4)), Settings(precision=precision)
+    found = []
+    for splits in (False, True):
+        model, history = networks.compiled(design, 2, recipe, settings), keras.callbacks.History()
+        before = np.concatenate([weight.ravel() for weight in model.get_weights()])
+        strategies.fit(model, dataset, range(4), [history], splits)
+        after = np.concatenate([weight.ravel() for weight in model.get_weights()])
+        found.append((np.array(history.history["loss"]), after - before))
+    for stock, split in zip(*found, strict=True):
+        assert np.linalg.norm(split - stock) < 0.02 * np.linalg.norm(stock)
+
+
+def test_lanes_run_at_once_keep_the_order_and_read_only_a_little_ahead():
+    both, taken = threading.Barrier(lanes.COUNT, timeout=60), []
+
+    def double(number):
+        both.wait()
+        return 2 * number
+
+    numbers = (taken.append(number) or number for number in range(10))
+    for number, result in enumerate(lanes.map_ahead(double, numbers)):
+        assert result == 2 * number and len(taken) <= number + lanes.COUNT + 1
+    assert number == 9
