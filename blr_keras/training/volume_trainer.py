@@ -159,13 +159,17 @@ class VolumeTrainer:
         steps = round(phase.steps * np.clip(math.sqrt(examples / _USUAL_EXAMPLES), *_STRETCH))
         usual = np.median(sizes, axis=0).astype(int)
         logging.info(
-            "Training in 3D on %d volumes of about %s%s, %s; %d are held out.",
+            "Training in 3D on %d volumes of about %s, %s; %d are held out.",
             len(sizes),
             format_shape(usual.tolist()),
-            f" at a spacing of {'x'.join(f'{s:.3g}' for s in spacing)}" if grid.spacing else "",
             "whole" if (usual <= extent).all() else f"in crops of {format_shape(extent)}",
             len(self._held),
         )
+        if grid.spacing:
+            own = "x".join(f"{each:.3g}" for each in grid.spacing)
+            logging.info(
+                "Their usual spacing is %s, along %s.", own, grid.orientation or "any axes"
+            )
         for channel, each in enumerate(grid.ranges):
             if each:
                 logging.info("Channel %d is CT, and keeps its scale: %.0f to %.0f.", channel, *each)
