@@ -55,6 +55,7 @@ py_library(
     "data",
     "evaluation",
     "experiments",
+    "gpu",
     "imaging",
     "layers",
     "models",

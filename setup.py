@@ -22,7 +22,7 @@ setup(
     description="Fully reversible multilevel networks with symmetric block-low-rank layers",
     long_description=read("README.md"),
     long_description_content_type="text/markdown",
-    python_requires=">=3.11",
+    python_requires=">=3.11,<3.15",  # TensorFlow has no later builds.
     packages=find_packages(include=["blr_keras", "blr_keras.*"]),
     package_data={"blr_keras": ["py.typed"]},
     install_requires=requirements("requirements.txt"),

@@ -104,7 +104,7 @@ def _row(name: str, case: Case, result: Result, first: Result, rate: float) -> s
     difference = np.linalg.norm(gradient - expected) / np.linalg.norm(expected)
     if not difference < 1e-2:
         raise InputError(f"{name}'s gradient is off by {difference:.1e}, so its figures are void.")
-    plan = Plan(case.architecture, case.shape)
+    plan = Plan(case.architecture, case.shape, "gpu" if name == "xla" else "cpu")
     cells = [
         *(name, "x".join(map(str, case.shape)), len(case.architecture.levels)),
         *(case.coarsenings, case.rank, f"{result.seconds:.1f}"),
@@ -112,7 +112,7 @@ def _row(name: str, case: Case, result: Result, first: Result, rate: float) -> s
         f"{plan.step_operations / result.seconds / rate:.0%}",
         *(f"{result.peak_states:.1f}", f"{result.peak_states / first.peak_states:.2f}"),
         f"{plan.costs()['reversible'].expected_peak / plan.state_bytes:.1f}"
-        if name == "reversible"
+        if name in ("reversible", "xla")
         else "",
         f"{difference:.0e}",
     ]

@@ -66,6 +66,14 @@ def test_an_input_too_long_for_the_time_or_the_memory_trains_on_windows():
     assert peak(window, 480, 854) <= 3e9 < peak(window + 1, 480, 854)
 
 
+def test_a_step_on_a_gpu_is_sized_by_the_plan_for_a_gpu():
+    settings, design = Settings("paper", "native"), DESIGNS["paper"]
+    problem = sizing.Problem(BEAR[0], BEAR[1:], lambda _: design, lambda _: 1, lambda _: 1)
+    window = sizing.choose(settings, problem, sizing.Device(7e9, 1e13, "gpu")).window
+    fits, longer = (Plan(design, (n, *BEAR[1:]), "gpu") for n in (window, window + 1))
+    assert fits.step_peak_bytes <= 7e9 < longer.step_peak_bytes
+
+
 def test_thin_objects_get_a_larger_size_and_crops_that_cost_no_more():
     settled = choose((30, 512, 512), rate=10e9, survival=lambda size: size[0] / 200)
     assert (settled.size, settled.crop) == ((168, 168), choose((30, 512, 512), rate=10e9).size)

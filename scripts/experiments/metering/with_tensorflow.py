@@ -85,6 +85,9 @@ def our_stack(case: Case, gradient: str) -> tuple[keras.layers.Layer, list[float
 
 def run(contender: str, case: Case, steps: int, meter: Meter) -> tuple[list[np.ndarray], int]:
     """Returns the first step's kernel gradients, and the peak in bytes beyond the data."""
+    if contender == "xla":
+        with graph.made_for("gpu"):
+            return _run_under_xla(case, steps, meter)
     if contender in ("plain", "recompute"):
         stack = PlainStack(case, contender == "recompute")
         scales = [1.0] * len(stack.levels)
@@ -92,14 +95,38 @@ def run(contender: str, case: Case, steps: int, meter: Meter) -> tuple[list[np.n
         stack, scales = our_stack(case, contender)
     data = tuple(map(tf.constant, case.data()))
     model = Metered(stack, data[0].shape[1:], meter)
-    optimizer = keras.optimizers.SGD(_LEARNING_RATE, momentum=0.9)
-    model.compile(optimizer, loss, jit_compile=False)
+    model.compile(_optimizer(), loss, jit_compile=False)
     fit(model, data, 1, meter)
-    peak = peak_bytes(data, meter)
-    momenta = zip(optimizer.momentums[::2], scales, strict=True)
-    gradients = [momentum.numpy() * (-scale / _LEARNING_RATE) for momentum, scale in momenta]
+    peak, gradients = peak_bytes(data, meter), _first_gradients(model, scales)
     fit(model, data, steps - 1, meter)
     return gradients, peak
+
+
+def _run_under_xla(case: Case, steps: int, meter: Meter) -> tuple[list[np.ndarray], int]:
+    """No meter can start inside XLA's step, so the first one, which compiles, does not count."""
+    stack, scales = our_stack(case, "reversible")
+    data = tuple(map(tf.constant, case.data()))
+    model = keras.Sequential([keras.Input(data[0].shape[1:]), stack])
+    model.compile(_optimizer(), loss, jit_compile=True)
+    model.train_on_batch(*data)
+    gradients = _first_gradients(model, scales)
+    device = "GPU:0" if tf.config.get_visible_devices("GPU") else "CPU:0"
+    tf.config.experimental.reset_memory_stats(device)
+    before = tf.config.experimental.get_memory_info(device)["current"]
+    for _ in range(steps):
+        meter.start_step()
+        model.train_on_batch(*data)
+        meter.end_step()
+    return gradients, tf.config.experimental.get_memory_info(device)["peak"] - before
+
+
+def _optimizer() -> keras.Optimizer:
+    return keras.optimizers.SGD(_LEARNING_RATE, momentum=0.9)
+
+
+def _first_gradients(model: keras.Model, scales: Sequence[float]) -> list[np.ndarray]:
+    momenta = zip(model.optimizer.momentums[::2], scales, strict=True)
+    return [momentum.numpy() * (-scale / _LEARNING_RATE) for momentum, scale in momenta]
 
 
 def fit(model: keras.Model, data: tuple[tf.Tensor, ...], steps: int, meter: Meter) -> None:
@@ -109,7 +136,7 @@ def fit(model: keras.Model, data: tuple[tf.Tensor, ...], steps: int, meter: Mete
 
 
 def peak_bytes(data: tuple[tf.Tensor, ...], meter: Meter) -> int:
-    if not graph.on_gpu():
+    if not tf.config.get_visible_devices("GPU"):
         return meter.peak_bytes()
     peak = tf.config.experimental.get_memory_info("GPU:0")["peak"]
     return peak - sum(math.prod(x.shape) * x.dtype.size for x in data)

@@ -15,6 +15,7 @@ from scripts.experiments.metering.case import Case, Meter
 
 FRAMEWORKS = {
     "reversible": "tensorflow",
+    "xla": "tensorflow",  # Reversible, as stock `fit` runs it on one GPU.
     "stored": "tensorflow",
     "plain": "tensorflow",
     "recompute": "tensorflow",
