@@ -11,6 +11,8 @@ from collections.abc import Iterator
 
 from absl import logging as absl_logging
 
+from blr_keras.imaging import lanes
+
 _LOG_LEVEL = "TF_CPP_MIN_LOG_LEVEL"
 _MANY_VOXELS = 5_000_000
 _started = False  # Whether this command has started TensorFlow yet.
@@ -48,6 +50,11 @@ def choose_allocator(voxels: int) -> None:
     """
     if voxels >= _MANY_VOXELS:
         os.environ.setdefault("TF_ONEDNN_USE_SYSTEM_ALLOCATOR", "1")
+
+
+def share_cores() -> None:
+    """Gives an operation only one lane's share of the cores. Call it before TensorFlow runs."""
+    os.environ.setdefault("TF_NUM_INTRAOP_THREADS", str(max(1, lanes.cores() // lanes.COUNT)))
 
 
 def start_tensorflow(names_device: bool = True) -> None:

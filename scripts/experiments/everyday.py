@@ -1,0 +1,136 @@
+"""Times the runs that people make, on clips of DAVIS (Linux, two cores or more).
+
+  python scripts/experiments/everyday.py --davis_dir=DAVIS --output_dir=runs/everyday
+
+It times a default `train` on one core and on two, sets its steps beside a large matrix product,
+and times and scores `--recipe=quick` on every sequence. `--davis_dir` is the unpacked folder.
+"""
+
+import contextlib
+import json
+import os
+import statistics
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).absolute().parents[2]))
+
+from blr_keras import data, evaluation
+from blr_keras.cli import options, runtime
+from blr_keras.cli.main import main as command
+from blr_keras.cli.main import run
+from blr_keras.errors import InputError
+from blr_keras.models.plan import Plan
+from blr_keras.runs import folder, inputs
+from blr_keras.training.settings import Settings
+from scripts.experiments.metering.case import Meter
+from scripts.experiments.records import in_fresh_process, once
+
+RESUMPTION = "The same command keeps the finished runs, and does the rest."
+
+FLAGS, _define = options.new_flags()
+_define.path("davis_dir", None, "DAVIS as a folder.")
+_define.path("output_dir", None, "The folder for the runs.")
+_define.string("clip", "bear", "The sequence of the default runs.")
+_define.list("sequences", None, "Those of the quick runs, if not all.")
+_define.list("parts", "cores,steps,quick", "What to measure.")
+
+_TIMED_STEPS = 340
+
+
+def main() -> None:
+    options.require(FLAGS, "davis_dir", "output_dir")
+    if len(os.sched_getaffinity(0)) < 2:
+        raise InputError("This compares one core with two, and there is only one.")
+    frames, masks = (FLAGS.davis_dir / kind / "480p" for kind in ("JPEGImages", "Annotations"))
+
+    def trained(clip: str, recipe: str, cores: int) -> dict[str, float]:
+        name = f"{clip} {recipe} on {cores}"
+        paths = frames / clip, masks / clip, FLAGS.output_dir / name
+        found = once(
+            FLAGS.output_dir, name, partial(in_fresh_process, _train, *paths, recipe, cores)
+        )
+        print(f"{name}: {json.dumps(found)}", flush=True)
+        return found
+
+    if "cores" in FLAGS.parts:
+        two, one = (trained(FLAGS.clip, "auto", cores)["seconds"] for cores in (2, 1))
+        print(f"Two cores are {one / two:.2f} times as fast as one.")
+    if "steps" in FLAGS.parts:
+        peak = in_fresh_process(_product_rate)
+        rate = in_fresh_process(_step_rate, frames / FLAGS.clip, masks / FLAGS.clip)
+        print(f"The steps run at {rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s: {rate / peak:.0%}.")
+    if "quick" in FLAGS.parts:
+        clips = FLAGS.sequences or sorted(path.name for path in frames.iterdir())
+        runs = [trained(clip, "quick", 2) for clip in clips]
+        j, seconds = ([each[key] for each in runs] for key in ("j", "seconds"))
+        print(
+            f"quick: mean J {statistics.fmean(j):.3f}, {min(seconds):.0f} to {max(seconds):.0f} s."
+        )
+
+
+def _keep_to(cores: int) -> None:
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    runtime.configure()
+
+
+def _train(frames: Path, masks: Path, output: Path, recipe: str, cores: int) -> dict[str, float]:
+    """The time includes the start of TensorFlow, and leaves out the scoring."""
+    _keep_to(cores)
+    meter, labelled = Meter(), inputs.usual_label_frames(data.open_volume(frames))
+    flags = [f"--input={frames}", f"--labels={masks}", f"--output_dir={output}", "--overwrite"]
+    flags += [f"--recipe={recipe}", f"--label_frames={','.join(map(str, labelled))}"]
+    meter.start_step()
+    with contextlib.redirect_stdout(sys.stderr):
+        if status := command(["train", *flags]):
+            sys.exit(status)
+    meter.end_step()
+    cost = {"seconds": round(meter.seconds[0], 1), "peak_mb": round(meter.peak_bytes() / 1e6)}
+    scores = evaluation.evaluate(output / folder.MASKS, masks, exclude=labelled)
+    return {**cost, "j": round(scores.j, 4)}
+
+
+def _product_rate() -> float:
+    _keep_to(2)
+    runtime.start_tensorflow()
+    from blr_keras.pipeline import devices
+
+    return max(devices.operations_per_second() for _ in range(10))
+
+
+def _step_rate(frames: Path, masks: Path) -> float:
+    """The convolutions' arithmetic over the time, in a short run of each phase, once traced."""
+    _keep_to(2)
+    runtime.share_cores()
+    runtime.start_tensorflow()
+    import keras
+
+    from blr_keras.pipeline.saved import SavedPipeline
+    from blr_keras.training.loop.phases import Records
+    from blr_keras.training.loop.state import RunState
+    from blr_keras.training.trainer import Trainer
+
+    source, settings = data.open_volume(frames), Settings(steps=_TIMED_STEPS)
+    labels = data.read_labels(masks, source, data.LabelRules(inputs.usual_label_frames(source)))
+    ends: list[list[float]] = []
+    clock = keras.callbacks.LambdaCallback(
+        on_train_begin=lambda _: ends.append([]),
+        on_epoch_end=lambda *_: ends[-1].append(time.perf_counter()),
+    )
+    model = Trainer([source], [labels], settings).fit(RunState({}, {}), Records(extra=[clock]))
+    stages = [(model, phase) for phase in settings.phases()]
+    if (fine := SavedPipeline.of(model).fine) and (last := settings.fine_phase()):
+        stages.append((fine, last))
+    operations = sum(
+        (phase.steps - 1)
+        * phase.batch_size
+        * Plan(network.architecture, phase.extent(source.shape[:3])).step_operations
+        for network, phase in stages
+    )
+    return operations / sum(times[-1] - times[0] for times in ends)
+
+
+if __name__ == "__main__":
+    sys.exit(run(sys.modules[__name__], sys.argv[1:], "python scripts/experiments/everyday.py"))
