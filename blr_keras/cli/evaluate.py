@@ -11,9 +11,10 @@ from typing import Any
 
 from absl import logging
 
-from blr_keras import evaluation
+from blr_keras import data, evaluation
 from blr_keras.cli import options
 from blr_keras.data import cases, dataset_json
+from blr_keras.data.formats.registry import is_volume
 from blr_keras.errors import InputError
 from blr_keras.evaluation.by_case import DiceTable
 
@@ -22,7 +23,8 @@ _define.path("prediction", None, "A folder of predicted masks, or a predicted vo
 _define.path("truth", None, "The true masks, for all slices or for some.")
 _define.numbers("exclude_frames", None, "Slices to leave out, counted from 0: the labelled ones.")
 _define.integer("label_axis", 0, "The axis whose slices are scored.", lower_bound=0, upper_bound=2)
-options.define_segy_bytes(_define)
+options.define_placing(_define)
+options.define_layout(_define)
 _define.bool("json", False, "Print JSON in place of a table.")
 
 
@@ -70,10 +72,12 @@ def _scores(prediction: Path, truth: Path) -> evaluation.Scores:
         exclude=FLAGS.exclude_frames or (),
         axis=FLAGS.label_axis,
         segy_bytes=options.segy_bytes(FLAGS),
+        axes=FLAGS.axes,
+        rules=data.LabelRules(first_frame=FLAGS.first_frame, transpose=FLAGS.transpose_labels),
     )
 
 
 def _masks(path: Path) -> Path:
     """The `masks` folder of a volume stands for the one file in it."""
     held = [entry for entry in path.glob("*") if not entry.name.startswith(".")]
-    return held[0] if len(held) == 1 and held[0].suffix != ".png" else path
+    return held[0] if len(held) == 1 and held[0].suffix != ".png" and not is_volume(path) else path

@@ -15,6 +15,7 @@ from blr_keras.errors import InputError, TrainingError
 
 COMMANDS = {
     "demo": "Segment a synthetic clip, to see that everything works.",
+    "check": "Show how an input and its labels are read.",
     "train": "Segment a video or volume from a few labelled slices.",
     "predict": "Segment another input with a trained model.",
     "evaluate": "Score masks against the truth.",

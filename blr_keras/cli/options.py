@@ -50,20 +50,41 @@ def define_label_rules(define: types.SimpleNamespace) -> None:
     define.numbers("label_frames", None, "Use only the masks of these slices, counted from 0.")
     define.integer("unlabelled_id", None, "The id of unlabelled voxels, as around scribbles.")
     define.bool("sparse_labels", False, "Slices that hold only zeros are unlabelled.")
+    define_placing(define)
+
+
+def define_placing(define: types.SimpleNamespace) -> None:
+    text = "The number that the masks' names give the first frame, such as 1."
+    define.integer("first_frame", None, text, lower_bound=0)
+    text = "The labels have x and y the other way round; --notranspose_labels says they do not."
+    define.bool("transpose_labels", None, text)
 
 
 def label_rules(values: flags.FlagValues, axis: int | None) -> "LabelRules":
     from blr_keras.data import LabelRules  # The commands that read no files start without it.
 
-    return LabelRules(values.label_frames, axis, values.unlabelled_id, values.sparse_labels)
+    return LabelRules(
+        values.label_frames,
+        axis,
+        values.unlabelled_id,
+        values.sparse_labels,
+        values.first_frame,
+        values.transpose_labels,
+    )
 
 
 def define_reading(define: types.SimpleNamespace) -> None:
     define.integer("max_frames", None, "Use only this many frames, from the start.", lower_bound=1)
-    define_segy_bytes(define)
+    define_layout(define)
 
 
-def define_segy_bytes(define: types.SimpleNamespace) -> None:
+def reading(values: flags.FlagValues) -> dict[str, Any]:
+    """The options of `open_volume`."""
+    return {"max_frames": values.max_frames, "segy_bytes": segy_bytes(values), "axes": values.axes}
+
+
+def define_layout(define: types.SimpleNamespace) -> None:
+    define.string("axes", None, "The input's stored axes, such as czyx, if the file misleads.")
     text = "The SEG-Y trace header's bytes of the inline and crossline numbers, if not 189,193."
     define.numbers("segy_bytes", None, text)
 

@@ -28,6 +28,8 @@ _define.path("input", None, "Frames, a video, a volume, or a folder of those.")
 _define.path("output", None, "A folder for the masks; for a volume, a file of its format will do.")
 _define.path("probabilities", None, "A file for the class probabilities: NIfTI for NIfTI, or .npy.")
 _define.path("overlay", None, "An .mp4 file for the video with its masks laid over it.")
+_define.path("cutouts", None, "A folder for the frames as PNGs in which only the objects show.")
+_define.path("sizes", None, "A .csv file for each class's size, by slice and in all.")
 _define.path("labels", None, "Masks for some slices of this input, to follow and to keep.")
 options.define_label_rules(_define)
 _define.bool("follow", None, "Follow the motion between slices, if not as the recipe does.")
@@ -42,8 +44,10 @@ _define.bool("overwrite", False, "Replace earlier results at those paths.")
 def main() -> None:
     options.require(FLAGS, "model", "input", "output")
     model_file.find(FLAGS.model)
-    reading = {"max_frames": FLAGS.max_frames, "segy_bytes": options.segy_bytes(FLAGS)}
-    asked = Destinations(FLAGS.output, FLAGS.probabilities, FLAGS.overlay)
+    reading = options.reading(FLAGS)
+    asked = Destinations(
+        FLAGS.output, FLAGS.probabilities, FLAGS.overlay, FLAGS.cutouts, FLAGS.sizes
+    )
     if cases.is_collection(FLAGS.input):
         _all_in_folder(asked, reading)
         return

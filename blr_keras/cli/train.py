@@ -10,33 +10,26 @@ import dataclasses
 import time
 from pathlib import Path
 
-from blr_keras import data
-from blr_keras.cli import flag_files, options, runtime
+from absl import logging
+
+from blr_keras.cli import flag_files, held_warnings, input_flags, options, runtime
 from blr_keras.data import cases
 from blr_keras.data.davis_files import DavisFiles
 from blr_keras.errors import InputError
 from blr_keras.imaging import feature_weights
 from blr_keras.models.block_kinds import BLOCKS
 from blr_keras.pipeline import model_file
-from blr_keras.runs import folder, inputs
-from blr_keras.runs.folder_inputs import open_folder
+from blr_keras.runs import folder, inputs, summary
 from blr_keras.training.recipe import RECIPES
 from blr_keras.training.settings import PRECISIONS, STRATEGIES, Settings
 
 RESUMPTION = "The same command goes on from the last checkpoint."
 
 FLAGS, _define = options.new_flags()
-_define.paths("input", None, "Frames, a video, a volume, or a folder of those. Repeat for several.")
-_define.paths("labels", None, "A folder with a few masks, or a label volume; one for each input.")
-_define.paths("truth", None, "Masks to score against, never to train on; one for each input.")
+input_flags.define_all(_define)
 _define.path("output_dir", None, "The folder for the model, masks and report.")
 _define.path("davis_dir", None, "DAVIS as a zip or folder, in place of input, labels and truth.")
 _define.list("sequence", None, "The DAVIS sequences to use, if not bear.")
-_define.integer(
-    "label_axis", None, "The axis of the labelled slices.", lower_bound=0, upper_bound=2
-)
-options.define_label_rules(_define)
-options.define_reading(_define)
 _define.enum("recipe", "auto", ["auto", *RECIPES], "The networks and how they are trained.")
 _define.enum("block", "blr", list(BLOCKS), "The layer of each step.")
 _define.string("features", None, "Add pretrained features: dinov2, or a folder with its weights.")
@@ -57,6 +50,7 @@ _define.enum("strategy", "single", STRATEGIES, "One device, all local ones, or T
 _define.float("checkpoint_seconds", 30, "The time between checkpoints.", lower_bound=0)
 _define.bool("tensorboard", False, "Write TensorBoard logs.")
 _define.bool("probabilities", False, "Write the class probabilities too.")
+_define.bool("cutouts", False, "For a video or frames, write the objects as PNGs with alpha too.")
 _define.bool("overwrite", False, "Replace an earlier run in the output folder.")
 
 
@@ -73,14 +67,19 @@ def main() -> None:
         start,
     ]
     output = folder.RunFolder(FLAGS.output_dir, FLAGS.overwrite, filter(None, read))
-    items = _open_davis(settings) if FLAGS.davis_dir else _open_files(settings)
-    if not start:  # The job does this too, but a refusal should not wait for that.
-        in_3d = inputs.pick_recipe(items, settings).chosen_recipe.voxels
-        inputs.reconcile(items, any_axis=bool(in_3d))
-    identity = folder.identity(items, settings, start)
-    checkpoint = output.checkpoint(identity)
-    if settings.features:
-        feature_weights.find(settings.features)
+    with held_warnings.holding():
+        items = _open_davis(settings) if FLAGS.davis_dir else _open_files(settings)
+        if FLAGS.cutouts and not any(item.source.is_sequence for item in items):
+            raise InputError("--cutouts is for a video or a folder of frames. Leave it out.")
+        # The job does this too, but a refusal should not wait for that.
+        in_3d = start or inputs.pick_recipe(items, settings).chosen_recipe.voxels
+        shown = inputs.reconcile(items, any_axis=bool(in_3d), require_two=not start)
+        identity = folder.identity(items, settings, start)
+        checkpoint = output.checkpoint(identity)
+        if settings.features:
+            feature_weights.find(settings.features)
+        logging.info("%s", "\n".join(summary.lines(shown)))
+        del shown  # A second copy of the labels.
 
     for item in items:
         runtime.choose_allocator(inputs.least_voxels(item.source.shape, settings, item.labels.axis))
@@ -101,6 +100,7 @@ def main() -> None:
             tensorboard=FLAGS.tensorboard,
             probabilities=FLAGS.probabilities,
             started=started,
+            cutouts=FLAGS.cutouts,
             is_set=any(map(cases.is_collection, FLAGS.input or ())),
         )
     )
@@ -108,29 +108,11 @@ def main() -> None:
         print(line)
 
 
-def _rules() -> data.LabelRules:
-    return options.label_rules(FLAGS, FLAGS.label_axis)
-
-
 def _open_files(settings: Settings) -> list[inputs.Input]:
     options.require(FLAGS, "input", "labels")
     if FLAGS.sequence:
         raise InputError("--sequence chooses from --davis_dir. Give that, or leave it out.")
-    truths = FLAGS.truth or [None] * len(FLAGS.input)
-    if not len(FLAGS.input) == len(FLAGS.labels) == len(truths):
-        raise InputError(
-            f"There are {len(FLAGS.input)} --input. Give as many --labels, in the same order, and "
-            "as many --truth or none."
-        )
-    reading = {"max_frames": FLAGS.max_frames, "segy_bytes": options.segy_bytes(FLAGS)}
-    items = []
-    for path, labels, truth in zip(FLAGS.input, FLAGS.labels, truths, strict=True):
-        if cases.is_collection(path):
-            items += open_folder(path, labels, truth, _rules(), **reading)
-        else:
-            source = data.open_volume(path, **reading)
-            items.append(inputs.open_input(source, labels, truth, _rules(), settings))
-    return items
+    return input_flags.open_all(FLAGS, settings)
 
 
 def _open_davis(settings: Settings) -> list[inputs.Input]:
@@ -149,7 +131,7 @@ def _open_davis(settings: Settings) -> list[inputs.Input]:
     for sequence in sequences:
         source, masks = load_sequence(FLAGS.davis_dir, sequence, max_frames=FLAGS.max_frames)
         frames = FLAGS.label_frames or inputs.usual_label_frames(source)
-        rules = dataclasses.replace(_rules(), frames=frames)
+        rules = dataclasses.replace(input_flags.rules(FLAGS), frames=frames)
         items.append(inputs.open_input(source, masks, masks, rules, settings))
     return items
 
@@ -159,7 +141,8 @@ def _flag_file(settled: Settings) -> str:
     picked, pairs = settled.explicit().as_flags(), []
     for name in FLAGS:
         value = picked.get(name) or FLAGS[name].value
-        if value is None or value is False or name in ("overwrite", "minutes"):
+        is_unsaid = value is None or (value is False and FLAGS[name].default is False)
+        if is_unsaid or name in ("overwrite", "minutes"):
             continue
         for each in value if name in ("input", "labels", "truth") else [value]:
             if isinstance(each, tuple | list):

@@ -18,7 +18,7 @@ from blr_keras.files import PathLike
 
 
 def read_volume(path: PathLike) -> np.ndarray:
-    """Reads a folder of images, a video, NIfTI, a TIFF stack, .npy or SEG-Y.
+    """Reads a folder of images, a video, or a volume in any format that the commands read.
 
     Returns:
         An array (frames, height, width, channels) with the file's own values and axis order.
@@ -27,7 +27,12 @@ def read_volume(path: PathLike) -> np.ndarray:
 
 
 def read_masks(
-    path: PathLike, like: PathLike | np.ndarray, *, frames: Sequence[int] | None = None
+    path: PathLike,
+    like: PathLike | np.ndarray,
+    *,
+    frames: Sequence[int] | None = None,
+    first_frame: int | None = None,
+    transpose: bool | None = None,
 ) -> np.ndarray:
     """Reads a folder of masks, one mask or a label volume as one array of ids.
 
@@ -36,13 +41,16 @@ def read_masks(
         like: The path of the volume that they label, whose frame names and orientation place
             them; or its array, if masks are numbered by position from 0.
         frames: Keep only the labels of these frames, counted from 0.
+        first_frame: As --first_frame: the number that the masks' names give the first frame.
+        transpose: As --transpose_labels: whether the labels have their axes in the other order.
 
     Returns:
         Ids of shape (frames, height, width), with 255 where there is no label. Black-and-white
         masks give 0 and 1.
     """
     source = _source(like)
-    labels = read_labels(path, source, LabelRules(frames, axis=0), require_two=False)
+    rules = LabelRules(frames, axis=0, first_frame=first_frame, transpose=transpose)
+    labels = read_labels(path, source, rules, require_two=False)
     ids = labels.coding.ids
     if len(set(ids) - {0}) == 1 and ids[-1] in WHITES:
         ids = (*ids[:-1], 1)

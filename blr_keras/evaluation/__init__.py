@@ -1,8 +1,10 @@
 """Scores and pictures of masks. Importing this package imports no TensorFlow or matplotlib."""
 
-from blr_keras.evaluation.overlay import write_overlay
+from blr_keras.evaluation.overlay import write_cutouts, write_overlay
+from blr_keras.evaluation.preview import write_preview
 from blr_keras.evaluation.report import Report, write_report
 from blr_keras.evaluation.scores import ObjectScores, Scores, Truth, evaluate, open_truth, score
+from blr_keras.evaluation.sizes import size_rows, write_sizes
 from blr_keras.evaluation.suggest import suggest_slices
 
 __all__ = [
@@ -13,7 +15,11 @@ __all__ = [
     "evaluate",
     "open_truth",
     "score",
+    "size_rows",
     "suggest_slices",
+    "write_cutouts",
     "write_overlay",
+    "write_preview",
     "write_report",
+    "write_sizes",
 ]

@@ -1,8 +1,9 @@
 """Masks laid over the pictures that they belong to."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
+from PIL import Image
 
 from blr_keras.data.formats.source import Source
 from blr_keras.data.labels.coding import Coding
@@ -42,7 +43,7 @@ def write_overlay(
     rate = source.frame_rate.limit_denominator(1001)
     _, height, width, _ = source.shape
     padding = ((0, height % 2), (0, width % 2), (0, 0))  # Players need 4:2:0, so even sizes.
-    tints, low, high = coding.tints, 0.0, 255.0 if source.dtype == np.uint8 else 0.0
+    tints = coding.tints
     with (
         atomic(checked_target(path, source)) as draft,
         av.open(str(draft.absolute()), "w", "mp4", options={"movflags": "+faststart"}) as film,
@@ -50,9 +51,26 @@ def write_overlay(
         stream = film.add_stream("h264", rate, options={"crf": "20", "preset": "veryfast"})
         stream.height, stream.width = height + height % 2, width + width % 2
         stream.pix_fmt = "yuv420p"
-        for picture, classes in zip(source.frames(), checked_frames(frames, source), strict=True):
-            if low == high:  # One range for the whole film, from its first frame that has any.
-                low, high = display_range(picture)
-            rgb = np.pad(tint(to_rgb(picture, low, high), classes, tints), padding, mode="edge")
+        for picture, classes in zip(_as_rgb(source), checked_frames(frames, source), strict=True):
+            rgb = np.pad(tint(picture, classes, tints), padding, mode="edge")
             film.mux(stream.encode(av.VideoFrame.from_ndarray(rgb, format="rgb24")))
         film.mux(stream.encode())
+
+
+def write_cutouts(path: PathLike, frames: Iterable[np.ndarray], source: Source) -> None:
+    """Writes a folder of RGBA PNGs, one a frame, in which the background is clear."""
+    with atomic(checked_target(path, source)) as draft:
+        draft.mkdir()
+        parts = source.frame_names, _as_rgb(source), checked_frames(frames, source)
+        for name, picture, classes in zip(*parts, strict=True):
+            opaque = np.pad(picture, ((0, 0), (0, 0), (0, 1)), constant_values=255)
+            cutout = Image.fromarray(opaque * (classes > 0)[..., None])
+            cutout.save(draft / f"{name}.png", compress_level=3)
+
+
+def _as_rgb(source: Source) -> Iterator[np.ndarray]:
+    low, high = 0.0, 255.0 if source.dtype == np.uint8 else 0.0
+    for picture in source.frames():
+        if low == high:  # One range for the whole film, from its first frame that has any.
+            low, high = display_range(picture)
+        yield to_rgb(picture, low, high)

@@ -1,20 +1,21 @@
 """The picture that sums up a run."""
 
 import dataclasses
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from blr_keras.data.labels.coding import Coding
-from blr_keras.errors import optional_import
-from blr_keras.evaluation.overlay import display_range, tint, to_rgb
-from blr_keras.files import PathLike, atomic
+from blr_keras.data.formats.source import Source
+from blr_keras.data.labels.slices import Labels
+from blr_keras.evaluation import views
+from blr_keras.evaluation.preview import chosen_slices
+from blr_keras.files import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_STRIP = 5
 _BLUE, _ORANGE, _GREY = "#1f6fb4", "#d95f02", "#666666"
 
 
@@ -23,20 +24,21 @@ class Report:
     """What the picture shows.
 
     Attributes:
-        volume: (D, h, w, C) values of any scale, at the working size.
-        masks: (D, h, w) predicted class indices.
-        axis: The labelled axis, to which all slice numbers refer.
+        masks: The predicted class indices at full size, as slices of `axis`. They are gone
+            through more than once.
+        labels: One of their slices is shown, if they have any.
+        axis: The axis to which all slice numbers refer.
+        labelled: The slices whose labels the prediction was given.
         losses: The loss at each step.
         ranks: The block rank at each step.
         uncertainty: One value a slice; shown when there is no `j_by_slice`.
-        aspect: The size of a voxel of `volume` along each axis. None fits each view to its panel.
         phase_starts: The steps at which a new phase of training began.
     """
 
     title: str
-    volume: np.ndarray
-    masks: np.ndarray
-    coding: Coding
+    source: Source
+    masks: Iterable[np.ndarray]
+    labels: Labels
     axis: int
     labelled: Sequence[int]
     losses: Sequence[float]
@@ -44,64 +46,84 @@ class Report:
     uncertainty: Sequence[float] | np.ndarray
     j_by_slice: Mapping[int, float] | None = None
     suggested: Sequence[int] = ()
-    aspect: Sequence[float] | None = None
     phase_starts: Sequence[int] = ()
 
 
 def write_report(path: PathLike, report: Report) -> None:
-    """Draws three orthogonal slices, the quality of each slice and the loss, as a PNG."""
-    figures = optional_import("matplotlib.figure", "Drawing the report", "matplotlib")
-    figure = figures.Figure(figsize=(13, 7.5), dpi=110, layout="constrained")
-    figure.suptitle(report.title, parse_math=False, usetex=False, fontsize=14)
-    top, bottom = figure.subfigures(2, 1, height_ratios=(1.15, 1))
-    _draw_views(top.subplots(1, 3), report)
+    """Draws a labelled slice, some predicted ones, the quality of each and the loss, as a PNG.
+
+    A sequence shows a strip of frames, and a volume three slices through one voxel.
+    """
+    source, coding = report.source, report.labels.coding
+    centre = None if source.is_sequence and report.axis == 0 else _centre(report)
+    shown = views_of(report, centre)
+    columns = 3 if centre is None and len(shown) > 4 else len(shown)
+    rows = -(-len(shown) // columns)
+    tall = 0.9 if centre else source.shape[1] / source.shape[2]
+    height = rows * (min(14 / columns * max(tall, 0.4), 5) + 0.5)
+    figure = views.new_figure(14, height + 4)
+    figure.suptitle(views.printable(report.title), fontsize=14, **views.AS_TEXT)
+    top, bottom = figure.subfigures(2, 1, height_ratios=(height, 3.2))
+    for number, view in enumerate(shown, start=1):
+        panel = top.add_subplot(rows, columns, number)
+        down, across = views.draw(panel, view, coding)
+        if centre and number > len(shown) - 3:
+            line: dict[str, Any] = {"color": "white", "linewidth": 0.6, "linestyle": ":"}
+            panel.axhline(centre[down], **line)
+            panel.axvline(centre[across], **line)
     by_slice, loss = bottom.subplots(1, 2)
     _draw_by_slice(by_slice, report)
     _draw_loss(loss, report)
-    with atomic(path) as draft, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # A title in another script.
-        figure.savefig(draft, format="png")
+    views.add_legend(figure, coding, shown)
+    views.save(figure, path)
+
+
+def views_of(report: Report, centre: Sequence[int] | None) -> list[views.View]:
+    """Returns a labelled slice, then the slices through `centre`, or without it a strip."""
+    source, labels = report.source, report.labels
+    if centre is None:
+        titles = {(0, index): title for index, title in _strip(report).items()}
+    else:
+        order = sorted(range(3), key=lambda axis: axis != report.axis)
+        titles = {(axis, centre[axis]): "Predicted" for axis in order}
+    drawn = [(labels.axis, index) for index in chosen_slices(labels, 1)]
+    pictures = views.take_planes(source.frames(), 0, {*drawn, *titles})
+    masks = views.take_planes(report.masks, report.axis, titles)
+
+    def view(title: str, plane: views.Plane, classes: np.ndarray) -> views.View:
+        title = f"{title}: {views.slice_name(source, *plane)}"
+        return views.View(title, source, plane[0], pictures[plane], classes)
+
+    return [
+        *(view("Your labels", plane, labels.slices[plane[1]]) for plane in drawn),
+        *(view(title, plane, masks[plane]) for plane, title in titles.items()),
+    ]
+
+
+def _strip(report: Report) -> dict[int, str]:
+    """Returns unlabelled frames from all over the clip, the least certain among them."""
+    doubt = np.nan_to_num(np.asarray(report.uncertainty, float))
+    frames = np.setdiff1d(np.arange(len(doubt)), report.labelled)
+    frames = frames if frames.size else np.arange(len(doubt))
+    worst = frames[doubt[frames].argmax()]
+    stretches = np.array_split(frames, min(_STRIP, len(frames)))
+    picked = [worst if worst in each else each[len(each) // 2] for each in stretches]
+    return {int(index): "Least certain" if index == worst else "Predicted" for index in picked}
 
 
 def _centre(report: Report) -> list[int]:
     """Returns a voxel inside the object, on an unlabelled slice: labelled ones would flatter."""
-    inside = np.moveaxis(report.masks > 0, report.axis, 0)
-    areas = inside.sum(axis=(1, 2))
+    areas = np.array([np.count_nonzero(mask) for mask in report.masks])
     if not areas.any():
-        return [size // 2 for size in report.masks.shape]
+        return [size // 2 for size in report.source.shape[:3]]
     candidates = np.flatnonzero(areas >= np.median(areas[areas > 0]))
     unseen = np.setdiff1d(candidates, report.labelled)
     candidates = unseen if unseen.size else candidates
-    index = candidates[len(candidates) // 2]
-    points = np.argwhere(inside[index])
+    plane = report.axis, int(candidates[len(candidates) // 2])
+    points = np.argwhere(views.take_planes(report.masks, report.axis, [plane])[plane])
     centre = points[np.square(points - points.mean(axis=0)).sum(axis=1).argmin()].tolist()
-    centre.insert(report.axis, int(index))
+    centre.insert(*plane)
     return centre
-
-
-def _draw_views(panels: Sequence["Axes"], report: Report) -> None:
-    centre, tints = _centre(report), report.coding.tints
-    pictures = [report.volume.take(centre[axis], axis) for axis in range(3)]
-    low, high = display_range(np.concatenate([picture.ravel() for picture in pictures]))
-    order = sorted(range(3), key=lambda axis: axis != report.axis)
-    for panel, axis in zip(panels, order, strict=True):
-        rows, columns = (other for other in range(3) if other != axis)
-        classes = report.masks.take(centre[axis], axis)
-        rgb = tint(to_rgb(pictures[axis], low, high), classes, tints)
-        if (axis, report.axis) == (2, 0):  # Keeps the frames' rows upright beside the first view.
-            rgb, classes, rows, columns = rgb.swapaxes(0, 1), classes.T, columns, rows
-        aspect: Any = 1.0 if axis == report.axis else "auto"
-        if report.aspect is not None:
-            aspect = report.aspect[rows] / report.aspect[columns]
-        panel.imshow(rgb, aspect=aspect, interpolation="nearest")
-        for index in np.unique(classes[classes > 0]) if min(classes.shape) > 1 else ():
-            panel.contour(classes == index, [0.5], colors=[tints[index] / 255], linewidths=0.8)
-        line: dict[str, Any] = {"color": "white", "linewidth": 0.6, "linestyle": ":"}
-        panel.axhline(centre[rows], **line)
-        panel.axvline(centre[columns], **line)
-        panel.locator_params(integer=True)
-        panel.set(xlabel=f"axis {columns}", ylabel=f"axis {rows}")
-        panel.set_title(f"Prediction at {centre[axis]} on axis {axis}")
 
 
 def _draw_by_slice(panel: "Axes", report: Report) -> None:

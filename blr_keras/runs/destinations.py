@@ -1,12 +1,17 @@
 """The files that a prediction goes to. Checking them needs no TensorFlow."""
 
 import dataclasses
+import itertools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from blr_keras import data, evaluation
+from blr_keras.data.formats.chunked.zarr import ZarrSource
+from blr_keras.data.formats.medical.nifti import NiftiSource
 from blr_keras.data.writers import checked_target
 from blr_keras.errors import InputError
+from blr_keras.runs.inputs import name_of
 
 if TYPE_CHECKING:
     from blr_keras.pipeline.prediction import Prediction
@@ -17,17 +22,28 @@ class Destinations:
     masks: Path
     probabilities: Path | None = None
     overlay: Path | None = None
+    cutouts: Path | None = None
+    sizes: Path | None = None
 
     def checked(self, source: data.Source, overwrite: bool) -> "Destinations":
         """Refuses paths that do not suit the source or are taken, and settles the masks' file."""
         masks = _masks_path(self.masks.resolve(), source)
-        _check_ending("probabilities", self.probabilities, source.probabilities_suffix)
-        _check_ending("overlay", self.overlay, ".mp4")
-        if self.overlay and not source.is_sequence:
-            raise InputError("--overlay is for a video or a folder of frames. Leave it out.")
-        for path in filter(None, (masks, self.probabilities, self.overlay)):
+        is_nifti = source.probabilities_suffix in NiftiSource.endings
+        endings = NiftiSource.endings if is_nifti else [source.probabilities_suffix]
+        _check_ending("probabilities", self.probabilities, endings)
+        _check_ending("overlay", self.overlay, [".mp4"])
+        _check_ending("sizes", self.sizes, [".csv"])
+        for flag, path in (("overlay", self.overlay), ("cutouts", self.cutouts)):
+            if path and not source.is_sequence:
+                raise InputError(f"--{flag} is for a video or a folder of frames. Leave it out.")
+        settled = dataclasses.replace(self, masks=masks)
+        paths = [path for path in dataclasses.astuple(settled) if path]
+        for path, other in itertools.combinations(paths, 2):
+            if path.resolve() == other.resolve():
+                raise InputError(f"{other} is named for two results. Give each a path of its own.")
+        for path in paths:
             _check_free(checked_target(path, source), overwrite)
-        return dataclasses.replace(self, masks=masks)
+        return settled
 
     @property
     def are_written(self) -> bool:
@@ -51,31 +67,35 @@ class Destinations:
             data.write_probabilities(self.probabilities, prediction.probabilities(), source)
         if self.overlay and wanted(self.overlay):
             evaluation.write_overlay(self.overlay, prediction.frames(), source, coding)
+        if self.cutouts and wanted(self.cutouts):
+            evaluation.write_cutouts(self.cutouts, prediction.frames(), source)
+        if self.sizes and wanted(self.sizes):
+            rows = evaluation.size_rows(
+                name_of(source), prediction.masks, prediction.axis, source, coding
+            )
+            evaluation.write_sizes(self.sizes, rows)
 
 
 def _masks_path(path: Path, source: data.Source) -> Path:
     if source.is_sequence:
         return path
-    if path.is_dir() or not path.suffix:
-        return path / source.path.name
-    _check_ending("output", path, source.suffix)
+    is_store = path.suffix.lower() == source.suffix == ZarrSource.suffix
+    if (path.is_dir() and not is_store) or not path.suffix:
+        return path / source.masks_name
+    _check_ending("output", path, source.masks_endings)
     return path
 
 
-def _family(name: str) -> str:
-    """The ending of a file name, with the spellings of one format made alike."""
-    ending = name.lower().removesuffix(".gz").rpartition(".")[2]
-    return {"tiff": "tif", "segy": "sgy"}.get(ending, ending)
-
-
-def _check_ending(flag: str, path: Path | None, suffix: str) -> None:
-    if path and _family(path.name) != _family(suffix):
-        raise InputError(f"--{flag} writes a {suffix} file. Give it that ending.")
+def _check_ending(flag: str, path: Path | None, endings: Sequence[str]) -> None:
+    if path and not path.name.lower().endswith(tuple(endings)):
+        raise InputError(f"--{flag} writes a {' or '.join(endings)} file. Give it that ending.")
 
 
 def _check_free(path: Path, overwrite: bool) -> None:
     held = [p for p in path.iterdir() if p.name != ".DS_Store"] if path.is_dir() else [path]
-    if path.is_dir() and any(entry.suffix != ".png" for entry in held):
+    is_ours = all(entry.suffix == ".png" for entry in held)
+    is_ours |= path.suffix.lower() == ZarrSource.suffix and ZarrSource.recognises(path)
+    if path.is_dir() and not is_ours:
         raise InputError(f"{path} holds other things than masks. Name a folder of their own.")
     if path.exists() and held and not overwrite:
         raise InputError(f"{path} exists. Pass --overwrite to replace it, or choose another path.")

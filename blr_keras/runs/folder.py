@@ -19,6 +19,7 @@ from blr_keras.training.settings import Settings
 MODEL, FLAG_FILE, CHECKPOINT, LOGS = "model.keras", "train.flags", "checkpoint.npz", "tensorboard"
 MASKS, METRICS, REPORT, OVERLAY = "masks", "metrics.json", "report.png", "overlay.mp4"
 PROBABILITIES, INPUTS = "probabilities", "by_input"
+SIZES, CUTOUTS = "sizes.csv", "cutouts"
 _RESULTS: tuple[str, ...] = (
     MODEL,
     FLAG_FILE,
@@ -28,6 +29,8 @@ _RESULTS: tuple[str, ...] = (
     OVERLAY,
     INPUTS,
     PROBABILITIES,
+    SIZES,
+    CUTOUTS,
 )
 _RESULTS += (f"{PROBABILITIES}.n*",)
 

@@ -29,8 +29,9 @@ def open_folder(
             coding = dataclasses.replace(known.coding, names=names)
             known = packed(dataclasses.replace(known, coding=coding))
         if path := truth_paths.get(case.name):
-            evaluation.open_truth(path, source, axis=known.axis)  # Only checked: all would not fit.
-        items.append(Input(case.name, source, known, None, path, described.ct_channels))
+            # Only checked: all would not fit.
+            evaluation.open_truth(path, source, axis=known.axis, rules=rules)
+        items.append(Input(case.name, source, known, None, path, described.ct_channels, rules))
     return items
 
 

@@ -27,6 +27,7 @@ class Input:
     Attributes:
         labels: In a folder of inputs, they may have no slices.
         truth_path: In such a folder, this stands for `truth`.
+        rules: How the labels were read, and so how that truth is placed.
         ct_channels: Those that are said to be CT.
     """
 
@@ -36,10 +37,7 @@ class Input:
     truth: evaluation.Truth | None
     truth_path: Path | None = None
     ct_channels: tuple[int, ...] = ()
-
-    def seen_along(self, axis: int) -> "Input":
-        """Without its labels, as a prediction on slices of `axis` took it."""
-        return dataclasses.replace(self, labels=data.Labels(axis, {}, (), self.labels.coding))
+    rules: data.LabelRules = dataclasses.field(default_factory=data.LabelRules)
 
 
 def open_input(
@@ -51,9 +49,16 @@ def open_input(
 ) -> Input:
     _require_room(source, settings, rules.axis or 0)
     known = data.read_labels(labels, source, rules, require_two=False)
-    opened = None if truth is None else evaluation.open_truth(truth, source, axis=known.axis)
+    opened = None
+    if truth is not None:
+        opened = evaluation.open_truth(truth, source, axis=known.axis, rules=rules)
+    return Input(name_of(source), source, known, opened)
+
+
+def name_of(source: data.Source) -> str:
+    """What results call an input."""
     name = source.path.absolute().name
-    return Input(name.removesuffix(source.suffix or source.path.suffix), source, known, opened)
+    return name.removesuffix(source.suffix or source.path.suffix)
 
 
 def usual_label_frames(source: data.Source) -> list[int]:
@@ -76,7 +81,10 @@ def pick_recipe(inputs: Sequence[Input], settings: Settings) -> Settings:
 
 
 def reconcile(
-    inputs: Sequence[Input], coding: data.Coding | None = None, any_axis: bool = False
+    inputs: Sequence[Input],
+    coding: data.Coding | None = None,
+    any_axis: bool = False,
+    require_two: bool = True,
 ) -> list[Input]:
     """Checks that one model can serve all inputs, and gives them one coding and distinct names."""
     labelled = [each for each in inputs if each.labels.slices]
@@ -91,14 +99,14 @@ def reconcile(
         if other.labels.slices and other.labels.axis != first.labels.axis and not any_axis:
             raise InputError(f"{paths} are labelled on different axes. Choose with --label_axis.")
     bare = [dataclasses.replace(each.labels, slices={}) for each in labelled]
-    shared = data.merge_codings(bare, coding)[0].coding
+    shared = data.merge_codings(bare, coding, require_two)[0].coding
     names = {id_: name for each in bare for id_, name in each.coding.names.items()}
     shared = dataclasses.replace(shared, names={**names, **shared.names})
 
     def recoded(labels: data.Labels) -> data.Labels:
         if not labels.slices:
             return data.Labels(first.labels.axis, {}, (), shared)
-        (merged,) = data.merge_codings([labels], shared)
+        (merged,) = data.merge_codings([labels], shared, require_two)
         return packed(merged) if len(inputs) > 1 else merged
 
     clash = len({each.name for each in inputs}) < len(inputs)

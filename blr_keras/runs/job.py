@@ -41,6 +41,7 @@ class Job:
     probabilities: bool
     started: float  # By `time.monotonic`.
     is_set: bool = False  # Whether the inputs came from a folder of them.
+    cutouts: bool = False
 
 
 def run(job: Job) -> list[str]:
@@ -79,7 +80,9 @@ def run(job: Job) -> list[str]:
             logging.warning("If --init_from has seen the held-out volumes, their Dice flatters it.")
         if job.is_set:
             names = {item.name for item in held}
-            lines = set_results.write(path, predict, items, names, state, job.probabilities)
+            lines = set_results.write(
+                path, predict, items, names, state, job.probabilities, job.cutouts
+            )
         else:
             lines = set_results.held_out_table(predict, held).lines() if held else []
             lines += _write_results(job, items, [None] * len(items), predict, state)
@@ -122,10 +125,9 @@ def _write_results(
         logging.info("Predicting %s.", item.name)
         path = root / folder.INPUTS / item.name if len(items) > 1 else root
         predicted = predict(item.source, item.labels, seen=seen)
-        shown = seen.images if seen else scene.slices_of(item.source, item.labels.axis)
-        results.write_masks(path, item, predicted, job.probabilities)
+        results.write_masks(path, item, predicted, job.probabilities, job.cutouts)
         scores = results.score(path, item, predicted)
-        suggested = results.write_report(path, item, shown.stored(), predicted, scores, state)
+        suggested = results.write_report(path, item, predicted, scores, state)
         if (expected := results.expected_j(item, predicted)) is not None:
             lines.append(f"{item.name}: from left-out labels, expect a J of about {expected:.2f}")
         if scores:

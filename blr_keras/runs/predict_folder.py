@@ -15,10 +15,13 @@ from blr_keras.runs.destinations import Destinations
 def destinations_of(name: str, source: data.Source, folders: Destinations) -> Destinations:
     """Each result has its case's name, in the folder for results of its kind."""
     overlay = folders.overlay if source.is_sequence else None
+    cutouts = folders.cutouts if source.is_sequence else None
     return Destinations(
         folders.masks / (name if source.is_sequence else name + source.suffix),
         folders.probabilities and folders.probabilities / (name + source.probabilities_suffix),
         overlay and overlay / f"{name}.mp4",
+        cutouts and cutouts / name,
+        folders.sizes and folders.sizes / f"{name}.csv",
     )
 
 

@@ -11,9 +11,7 @@ import numpy as np
 from absl import logging
 
 from blr_keras import evaluation, files
-from blr_keras.data.formats.source import stack
 from blr_keras.pipeline.prediction import Prediction
-from blr_keras.pipeline.spool import Spool
 from blr_keras.runs import folder
 from blr_keras.runs.destinations import Destinations
 from blr_keras.runs.inputs import Input
@@ -23,13 +21,17 @@ from blr_keras.training.settings import Settings
 _HEADLINES = ("j", "f", "dice", "two_class_iou")
 
 
-def write_masks(path: Path, item: Input, prediction: Prediction, probabilities: bool) -> None:
-    """Writes the prediction in the input's own form."""
+def write_masks(
+    path: Path, item: Input, prediction: Prediction, probabilities: bool, cutouts: bool = False
+) -> None:
+    """Writes the prediction in the input's own form, and the sizes of its classes."""
     source, masks = item.source, path / folder.MASKS
     Destinations(
-        masks if source.is_sequence else masks / source.path.name,
+        masks if source.is_sequence else masks / source.masks_name,
         path / (folder.PROBABILITIES + source.probabilities_suffix) if probabilities else None,
         path / folder.OVERLAY if source.is_sequence and source.shape[0] > 1 else None,
+        path / folder.CUTOUTS if source.is_sequence and cutouts else None,
+        path / folder.SIZES,
     ).write(prediction, source, item.labels.coding)
 
 
@@ -65,37 +67,31 @@ def write_mean_scores(path: Path, scores: Mapping[str, evaluation.Scores]) -> No
 def write_report(
     path: Path,
     item: Input,
-    slices: np.ndarray | Spool,
     prediction: Prediction,
     scores: evaluation.Scores | None,
     state: RunState,
+    is_told: bool = True,
 ) -> list[int]:
-    """Draws the report, and returns the slices most worth labelling next."""
+    """Draws the report, and returns the slices most worth labelling next.
+
+    `is_told` says whether the prediction was given the input's labels.
+    """
     labels, uncertainty = item.labels, prediction.uncertainty()
-    suggested = evaluation.suggest_slices(uncertainty, labels.drawn)
-    volume = np.moveaxis(stack(slices, slices.shape, np.float16), 0, labels.axis)
-    aspect = None
-    if item.source.spacing:
-        aspect = list(np.multiply(item.source.spacing, item.source.shape[:3]) / volume.shape[:3])
+    labelled = labels.drawn if labels.axis == prediction.axis and is_told else ()
+    suggested = evaluation.suggest_slices(uncertainty, labelled)
     phases = Settings(**state.picked).phases()
-    rows, columns = (
-        (2 * np.arange(small) + 1) * size // (2 * small)
-        for small, size in zip(slices.shape[1:3], prediction.masks.shape[1:], strict=True)
-    )
-    masks = [mask[rows][:, columns] for mask in prediction.masks]
     report = evaluation.Report(
         title=f"{item.name}: {summary(scores)}" if scores else item.name,
-        volume=volume,
-        masks=np.moveaxis(np.stack(masks), 0, labels.axis),
-        coding=labels.coding,
-        axis=labels.axis,
-        labelled=labels.drawn,
+        source=item.source,
+        masks=prediction.masks,
+        labels=labels,
+        axis=prediction.axis,
+        labelled=labelled,
         losses=state.losses,
         ranks=state.ranks,
         uncertainty=uncertainty,
         j_by_slice=scores.j_by_slice if scores else None,
         suggested=suggested,
-        aspect=aspect,
         phase_starts=list(itertools.accumulate(phase.steps for phase in phases[:-1])),
     )
     evaluation.write_report(path / folder.REPORT, report)

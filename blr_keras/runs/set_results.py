@@ -1,6 +1,6 @@
 """Writing the results of a run on a folder of volumes or clips."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from absl import logging
@@ -8,7 +8,7 @@ from absl import logging
 from blr_keras import evaluation
 from blr_keras.data.labels.packed import as_volume
 from blr_keras.evaluation.by_case import DiceTable, dice
-from blr_keras.pipeline import scene
+from blr_keras.evaluation.sizes import Row
 from blr_keras.pipeline.prediction import Prediction, Predictor
 from blr_keras.runs import folder, results
 from blr_keras.runs.destinations import Destinations
@@ -33,19 +33,26 @@ def write(
     held_out: Collection[str],
     state: RunState,
     probabilities: bool,
+    cutouts: bool,
 ) -> list[str]:
     """Masks for each input that is not wholly labelled, scores, and a report on one input."""
     folders = Destinations(
-        root / folder.MASKS, root / folder.PROBABILITIES if probabilities else None
+        root / folder.MASKS,
+        root / folder.PROBABILITIES if probabilities else None,
+        cutouts=root / folder.CUTOUTS if cutouts else None,
     )
     coding, scored, lines, tables = predict.saved.coding, {}, [], {}
     wanted = [item for item in items if not _is_complete(item)]
+    sizes = {item.name: _sizes_of_labels(item) for item in items if _is_complete(item)}
     for number, item in enumerate(wanted, start=1):
         logging.info("Predicting %s (%d of %d).", item.name, number, len(wanted))
         found = predict(item.source, item.labels if item.labels.slices else None)
         destinations_of(item.name, item.source, folders).write(found, item.source, coding)
+        rows = evaluation.size_rows(item.name, found.masks, found.axis, item.source, coding)
+        sizes[item.name] = list(rows)
         if item.truth_path and (row := _dice_by_truth(item, item.truth_path, found)):
             scored[item.name] = row
+    evaluation.write_sizes(root / folder.SIZES, (r for item in items for r in sizes[item.name]))
     if held := [item for item in items if item.name in held_out]:
         tables["held_out"] = held_out_table(predict, held)
         lines += ["On the volumes that were held out of training:", *tables["held_out"].lines()]
@@ -55,10 +62,7 @@ def write(
     if tables:
         results.write_json(root, {name: table.to_json() for name, table in tables.items()})
     shown = next(iter(held or wanted or items))
-    found = predict(shown.source)
-    shown = shown.seen_along(found.axis)
-    slices = scene.slices_of(shown.source, found.axis).stored()
-    results.write_report(root, shown, slices, found, None, state)
+    results.write_report(root, shown, predict(shown.source), None, state, is_told=False)
     return [*lines, f"{len(wanted)} of {len(items)} inputs lacked labels, and now have masks."]
 
 
@@ -68,9 +72,15 @@ def _is_complete(item: Input) -> bool:
     return has_all and all(mask.min() >= 0 for mask in labels.slices.values())
 
 
+def _sizes_of_labels(item: Input) -> Iterable[Row]:
+    labels = item.labels
+    slices = (labels.slices[index] for index in sorted(labels.slices))
+    return evaluation.size_rows(item.name, slices, labels.axis, item.source, labels.coding)
+
+
 def _dice_by_truth(item: Input, path: Path, found: Prediction) -> dict[int, float]:
     labels = item.labels
-    truth = evaluation.open_truth(path, item.source, axis=labels.axis)
+    truth = evaluation.open_truth(path, item.source, axis=labels.axis, rules=item.rules)
     if truth.axis == labels.axis and set(truth.indices) <= set(labels.drawn):
         return {}
     scores = evaluation.score(

@@ -150,7 +150,8 @@ def test_the_demo_runs_the_real_recipe_from_a_checkout_without_noise(tmp_path):
     assert "synthetic" in output and " J 0." in output
     assert json.loads((tmp_path / "runs/demo-1/metrics.json").read_text())["j"] > 0.75
     ours = ("The demo", "Using", "Working on", "Step ", "Predicting")
-    assert [line for line in errors.splitlines() if not line.startswith(ours)] == []
+    summary = ("Input ", "Classes", "  ")
+    assert [line for line in errors.splitlines() if not line.startswith(ours + summary)] == []
 
 
 def test_colour_alone_cannot_solve_the_demo():

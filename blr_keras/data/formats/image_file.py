@@ -88,6 +88,14 @@ class Picture:
             return Pixels(values[..., :-1], values[..., -1])
         return Pixels(values, None, palette and palette.ljust(768, b"\0"), is_lossy)
 
+    def calibration(self) -> tuple[tuple[float, ...] | None, str | None]:
+        """Returns the size of a pixel and its unit, which a microscope's TIFF states."""
+        if self.path.suffix.lower() not in TIFF_SUFFIXES:
+            return None, None
+        with reading(self.path):
+            tiff = self._open_tiff()
+        return tiff.pixel_size, tiff.unit
+
     def segments(self) -> list[Segment]:
         """Returns the names of the ids, which the PNG masks that we write hold."""
         if self.path.suffix.lower() != ".png":

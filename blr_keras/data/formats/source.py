@@ -65,7 +65,8 @@ class Source(abc.ABC):
         full_depth: The number of frames in the file; `shape[0]` is the number in use.
         axes: What the first three axes are. "row" and "column" mean that the file does not say.
         spacing: The size of a voxel along each axis, where the file states it.
-        unit: The unit of `spacing`, where it is known.
+        pixel_size: The height and width of a pixel, where frames have no spacing, as in a film.
+        unit: The unit of those sizes, where it is known.
         affine: From a voxel's indices to its place in millimetres (right, anterior, superior), as a
             4x4 matrix, where the file states it.
         stated_affine: The same, but also where it is only the default of the file's writer.
@@ -84,6 +85,7 @@ class Source(abc.ABC):
     format_name = "array"
     axes: tuple[str, ...] = ("slice", "row", "column")
     spacing: tuple[float, ...] | None = None
+    pixel_size: tuple[float, ...] | None = None
     unit: str | None = None
     affine: np.ndarray | None = None
     stated_affine: np.ndarray | None = None
@@ -252,10 +254,10 @@ def names_from_json(text: Any) -> list[Segment]:
         return []
 
 
-def valid_spacing(sizes: Iterable[float | str | None]) -> tuple[float, ...] | None:
-    """Returns three voxel sizes as a spacing, unless any is missing or makes no sense."""
+def valid_spacing(sizes: Iterable[float | str | None], count: int = 3) -> tuple[float, ...] | None:
+    """Returns `count` sizes as a spacing, unless any is missing or makes no sense."""
     spacing = tuple(float(size or 0) for size in sizes)
-    return spacing if len(spacing) == 3 and all(0 < s < math.inf for s in spacing) else None
+    return spacing if len(spacing) == count and all(0 < s < math.inf for s in spacing) else None
 
 
 def write_npy(

@@ -16,6 +16,7 @@ from blr_keras.errors import damaged, optional_import
 TIFF_SUFFIXES = (".tif", ".tiff")
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
 _MICROMETRES = ("micron", "microns", "um", "\\u00B5m")
+_IN_MICROMETRES = {"nm": 1e-3, "µm": 1, "mm": 1e3, **dict.fromkeys(_MICROMETRES, 1)}
 
 
 class TiffSource(Source):
@@ -44,7 +45,8 @@ class TiffSource(Source):
             self.axes = layout.names
             self._outer = _outer_shape(layout.stored, page.size)
             self.streams = layout.depth_axis is not None and layout.depth_axis < len(self._outer)
-            self.spacing, self.unit, self._geometry = _geometry(file)
+            sizes, self.unit, self._geometry = _geometry(file)
+            self.spacing, self.pixel_size = valid_spacing(sizes), valid_spacing(sizes[1:], 2)
             self.orientation = int(page.tags.valueof("Orientation", 1))
             self.has_alpha = page.photometric == 2 and page.samplesperpixel == self.shape[3] == 4
             self.has_alpha &= tuple(page.extrasamples) in ((1,), (2,))
@@ -113,8 +115,8 @@ def _check_complete(file: Any, path: Path) -> None:
         raise damaged(path, "its list of pages breaks off")
 
 
-def _geometry(file: Any) -> tuple[tuple[float, ...] | None, str | None, dict[str, Any]]:
-    """Returns the voxel spacing, its unit, and the options of `imwrite` that keep them."""
+def _geometry(file: Any) -> tuple[list[Any], str | None, dict[str, Any]]:
+    """Returns the sizes of a voxel, their unit, and the options of `imwrite` that keep them."""
     page = file.pages.first
     options = {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
     if not all(page.resolution):
@@ -126,17 +128,33 @@ def _geometry(file: Any) -> tuple[tuple[float, ...] | None, str | None, dict[str
         pixels = ElementTree.fromstring(file.ome_metadata).findall(".//{*}Pixels")[0].attrib
         kept = {key: pixels[key] for key in pixels if key.startswith(("Physical", "TimeIncr"))}
         options |= {"ome": True, "metadata": {"axes": axes, **kept}}
-        if len({kept.get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"}) == 1:
-            sizes = [kept.get(f"PhysicalSize{axis}") for axis in axes]
-            unit = kept.get("PhysicalSizeXUnit", "µm")
+        unit = kept.get("PhysicalSizeXUnit", "µm")
+        sizes = [
+            _converted(kept.get(f"PhysicalSize{a}"), kept.get(f"PhysicalSize{a}Unit", "µm"), unit)
+            for a in axes
+        ]
     elif file.is_imagej:
         stated = file.imagej_metadata
         keys = ("spacing", "unit", "yunit", "zunit", "finterval", "xorigin", "yorigin", "zorigin")
         kept = {key: stated[key] for key in keys if key in stated}
-        if axes == "ZYX" and options and not {"yunit", "zunit"} & kept.keys():
+        if options:
             unit = "µm" if kept.get("unit") in _MICROMETRES else kept.get("unit")
             unit = None if unit in ("pixel", "pixels") else unit
             depth = kept.get("spacing", 1 if unit else None)  # ImageJ leaves out a spacing of 1.
-            sizes = [depth, 1 / page.resolution[1], 1 / page.resolution[0]]
+            sizes = [
+                _converted(depth if axes == "ZYX" else None, kept.get("zunit", unit), unit),
+                _converted(1 / page.resolution[1], kept.get("yunit", unit), unit),
+                1 / page.resolution[0],
+            ]
+            sizes = sizes if unit or depth else [None]
         options |= {"imagej": True, "metadata": {"axes": axes, **kept}}
-    return valid_spacing(sizes), unit, options
+    return sizes, unit, options
+
+
+def _converted(size: Any, unit: str | None, to: str | None) -> float | None:
+    """Returns a length in another unit, if both are known."""
+    if size is None or unit == to:
+        return size
+    if unit in _IN_MICROMETRES and to in _IN_MICROMETRES:
+        return float(size) * _IN_MICROMETRES[unit] / _IN_MICROMETRES[to]
+    return None

@@ -141,10 +141,13 @@ def labels_from_arrays(
     return _checked(_from_slices(classes, placement, _DEFAULT_RULES), "labels", True)
 
 
-def merge_codings(labels: Sequence[Labels], base: Coding | None = None) -> list[Labels]:
+def merge_codings(
+    labels: Sequence[Labels], base: Coding | None = None, require_two: bool = True
+) -> list[Labels]:
     """Gives the labels of several inputs one coding: `base`, or the union of their own."""
     coding = base or _union([each.coding for each in labels])
-    _require_two(coding, "the labels")
+    if require_two:
+        _require_two(coding, "the labels")
     merged = []
     for each in labels:
         table = each.coding.classes_in(coding)

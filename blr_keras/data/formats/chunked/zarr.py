@@ -85,19 +85,21 @@ class ZarrSource(ChunkedSource):
         return found
 
     def _read_spacing(self) -> None:
-        spatial = [axis for axis in self._layout.spatial if axis is not None]
         scales = [
             step["scale"]
             for owner in (self._scales["datasets"][0], self._scales)
             for step in owner.get("coordinateTransformations", ())
             if "scale" in step
         ]
-        if not scales or self.axes[0] != "z" or len(self._ome_axes) != self._array.ndim:
+        if not scales or len(self._ome_axes) != self._array.ndim:
             return
-        units = {self._ome_axes[axis].get("unit") for axis in spatial}
-        if len(units) == 1:
-            self.spacing = valid_spacing(np.prod(scales, axis=0)[spatial])
-            self.unit = _UNITS.get(unit := units.pop(), unit)
+        depth, plane = self._layout.depth_axis, list(self._layout.spatial[1:])
+        sizes, units = np.prod(scales, axis=0), [axis.get("unit") for axis in self._ome_axes]
+        if units[plane[0]] == units[plane[1]]:
+            self.unit = _UNITS.get(units[plane[0]], units[plane[0]])
+            self.pixel_size = valid_spacing(sizes[plane], 2)
+            if depth is not None and self.axes[0] == "z" and units[depth] == units[plane[0]]:
+                self.spacing = valid_spacing(sizes[[depth, *plane]])
 
     def _opened(self) -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext(self._array)

@@ -17,7 +17,7 @@ from blr_keras.errors import InputError, optional_import
 
 _MAGIC, _MAGIC_AT = b"DICM", 128
 _SERIES, _DESCRIPTION, _NUMBER, _MODALITY = "0020|000e", "0008|103e", "0020|0013", "0008|0060"
-_POSITION, _PIXEL_SPACING = "0020|0032", "0028|0030"
+_POSITION, _ORIENTATION, _PIXEL_SPACING = "0020|0032", "0020|0037", "0028|0030"
 _SAME_PLACE = 1e-3  # In millimetres.
 
 
@@ -72,6 +72,8 @@ class DicomSource(Source):
             self.unit = "mm"
         else:
             self.axes = ("frame", "y", "x")
+            sizes = tuple(np.linalg.norm(first.affine[:3, 1::-1], axis=0).tolist())
+            self.pixel_size, self.unit = (None, None) if sizes == (1, 1) else (sizes, "mm")
         if len(files) > 1:
             self.notes = [f"slice 0 is {first.path.name}, and the last is {files[-1].path.name}"]
 
@@ -127,10 +129,20 @@ def _is_dicom(path: Path) -> bool:
 
 def _header(sitk: ModuleType, path: Path) -> _File:
     reader = itk.header_of(sitk, path, "GDCMImageIO")
-    keys = (_SERIES, _DESCRIPTION, _NUMBER, _MODALITY, _POSITION, _PIXEL_SPACING)
+    keys = (_SERIES, _DESCRIPTION, _NUMBER, _MODALITY, _POSITION, _ORIENTATION, _PIXEL_SPACING)
     tags = {key: reader.GetMetaData(key).strip() for key in keys if reader.HasMetaDataKey(key)}
     shape = (*(*reader.GetSize(), 1)[2::-1], reader.GetNumberOfComponents())
-    return _File(path, shape, itk.dtype_of(sitk, reader), itk.affine_of(reader), tags)
+    affine = itk.affine_of(reader)
+    if shape[0] == 1 and all(map(tags.get, (_POSITION, _ORIENTATION, _PIXEL_SPACING))):
+        # ITK ignores these in a secondary capture, which is what converters write.
+        position, cosines, spacing = (
+            np.array(tags[key].strip("\0").split("\\"), float)
+            for key in (_POSITION, _ORIENTATION, _PIXEL_SPACING)
+        )
+        across, down = cosines.reshape(2, 3)
+        normal = np.cross(across, down) * np.linalg.norm(affine[:3, 2])
+        affine[:3] = np.column_stack([across * spacing[1], down * spacing[0], normal, position])
+    return _File(path, shape, itk.dtype_of(sitk, reader), affine, tags)
 
 
 def _series(sitk: ModuleType, path: Path) -> list[_File]:

@@ -18,6 +18,7 @@ from blr_keras.data.formats.source import (
 from blr_keras.errors import InputError, optional_import
 
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
+_UNITS = {"meter": "m", "mm": "mm", "micron": "µm"}
 
 
 class NiftiSource(Source):
@@ -46,21 +47,22 @@ class NiftiSource(Source):
         elif (image.dataobj.slope, image.dataobj.inter) != (1, 0):
             dtype = np.result_type(dtype, np.float32)
         self.suffix = ".nii.gz" if path.suffix.lower() == ".gz" else ".nii"
+        unit = self._nibabel.nifti1.unit_codes.label.get(int(image.header["xyzt_units"]) % 8)
         self._is_film = self._reads_as_film(path, options)
         if self._is_film:
             super().__init__(path, (channels, *self._grid[:2]), dtype)
             self.axes = ("t", "x", "y")
+            self.pixel_size = valid_spacing(image.header.get_zooms()[:2], 2)
+            self.unit = _UNITS.get(unit)
             return
         super().__init__(path, (*self._grid, channels), dtype)
-        unit = self._nibabel.nifti1.unit_codes.label.get(int(image.header["xyzt_units"]) % 8)
         self.spacing = valid_spacing(image.header.get_zooms()[:3])
         self.stated_affine = image.affine
         # Scripts often save labels with no affine, or with the identity for want of one.
         is_coded = image.header["sform_code"] or image.header["qform_code"]
         if is_coded and not np.array_equal(image.affine, np.eye(4)):
             self.affine = np.diag([*[_MILLIMETRES.get(unit, 1.0)] * 3, 1]) @ image.affine
-        assumed = "mm" if self.affine is not None or unit == "mm" else None
-        self.unit = {"meter": "m", "micron": "µm"}.get(unit, assumed)
+        self.unit = _UNITS.get(unit, None if self.affine is None else "mm")
 
     def _reads_as_film(self, path: Path, options: ReadOptions) -> bool:
         shape = self._image.shape

@@ -1,0 +1,49 @@
+"""The flags that name inputs and their labels, which `train` and `check` share."""
+
+import types
+
+from absl import flags
+
+from blr_keras import data
+from blr_keras.cli import options
+from blr_keras.data import cases
+from blr_keras.errors import InputError
+from blr_keras.runs import inputs
+from blr_keras.runs.folder_inputs import open_folder
+from blr_keras.training.settings import Settings
+
+
+def define_all(define: types.SimpleNamespace) -> None:
+    define.paths(
+        "input", None, "Frames, a video, a volume, or a folder of those. Repeat for several."
+    )
+    define.paths("labels", None, "A few masks, polygons or a label volume; one for each input.")
+    define.paths("truth", None, "Masks to score against, never to train on; one for each input.")
+    define.integer(
+        "label_axis", None, "The axis of the labelled slices.", lower_bound=0, upper_bound=2
+    )
+    options.define_label_rules(define)
+    options.define_reading(define)
+
+
+def rules(values: flags.FlagValues) -> data.LabelRules:
+    return options.label_rules(values, values.label_axis)
+
+
+def open_all(values: flags.FlagValues, settings: Settings) -> list[inputs.Input]:
+    """Opens each input with its labels and its truth. A folder of inputs gives several."""
+    options.require(values, "input", "labels")
+    truths = values.truth or [None] * len(values.input)
+    if not len(values.input) == len(values.labels) == len(truths):
+        raise InputError(
+            f"There are {len(values.input)} --input. Give as many --labels, in the same order, and "
+            "as many --truth or none."
+        )
+    items, reading = [], options.reading(values)
+    for path, labels, truth in zip(values.input, values.labels, truths, strict=True):
+        if cases.is_collection(path):
+            items += open_folder(path, labels, truth, rules(values), **reading)
+        else:
+            source = data.open_volume(path, **reading)
+            items.append(inputs.open_input(source, labels, truth, rules(values), settings))
+    return items

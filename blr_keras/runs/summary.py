@@ -1,0 +1,143 @@
+"""What was read from a run's files, as JSON and in words."""
+
+import collections
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from blr_keras.data.formats.source import format_shape
+from blr_keras.evaluation.views import printable, slice_name
+from blr_keras.runs.inputs import Input
+
+_MAX_IN_FULL, _MAX_LINES = 3, 12
+
+
+def to_json(items: Sequence[Input]) -> dict[str, Any]:
+    """Describes inputs that share one coding."""
+    coding = items[0].labels.coding
+    counts = np.zeros(len(coding.ids), np.int64)
+    for mask in (mask for item in items for mask in item.labels.slices.values()):
+        counts += np.bincount(mask.ravel() + 1, minlength=len(counts) + 1)[1:]
+    classes = [
+        {
+            "id": id_,
+            "name": coding.names.get(id_),
+            "colour": f"#{colour.hex()}",
+            "voxels": count,
+            "share": count / int(counts.sum()),
+        }
+        for id_, colour, count in zip(coding.ids, coding.colours, counts.tolist(), strict=True)
+    ]
+    return {"inputs": [_input(item) for item in items], "classes": classes}
+
+
+def lines(items: Sequence[Input]) -> list[str]:
+    """Describes a few inputs in full, and many by what they have in common."""
+    described, coding = to_json(items), items[0].labels.coding
+    if len(items) <= _MAX_IN_FULL:
+        text = [line for item in items for line in _in_full(item)]
+    else:
+        text = _in_brief(items)
+    text.append("Classes, with their shares of the labelled voxels")
+    for each in described["classes"]:
+        colour = each["colour"] if coding.by_colour else None
+        name = " ".join(filter(None, (each["name"], colour)))
+        text.append(f"  {each['id']:>5}  {100 * each['share']:6.2f}%  {name}".rstrip())
+    return [printable(line) for line in text]
+
+
+def _input(item: Input) -> dict[str, Any]:
+    source, labels = item.source, item.labels
+    return {
+        "name": item.name,
+        "path": str(source.path),
+        "format": source.format_name,
+        "shape": source.shape[:3],
+        "axes": source.axes,
+        "channels": source.shape[3],
+        "dtype": str(source.dtype),
+        "spacing": source.spacing,
+        "unit": source.unit if source.spacing else None,
+        "notes": [*source.notes, *labels.notes],
+        "label_axis": labels.axis,
+        "labelled_slices": sorted(labels.drawn),
+        "masks": [{"slice": index, "file": file} for index, file in sorted(labels.files.items())],
+    }
+
+
+def _in_full(item: Input) -> list[str]:
+    source, labels = item.source, item.labels
+    channels = f"{source.shape[3]} channel{'s' * (source.shape[3] > 1)} of {source.dtype}"
+    text = [
+        f"Input {source.path} ({'; '.join([source.format_name, *source.notes])})",
+        f"  Shape    {format_shape(source.shape[:3])} ({', '.join(source.axes)}), {channels}",
+        f"  Spacing  {_spacing(item)}",
+    ]
+    if not labels.slices:
+        return [*text, "  Labels   none"]
+    count = f"{len(labels.drawn)} of {source.shape[labels.axis]} slices"
+    along = f"{count} along axis {labels.axis} ({source.axes[labels.axis]})"
+    if not labels.files:
+        return [
+            *text,
+            f"  Labels   {'; '.join([f'{along}: {_runs(labels.drawn)}', *labels.notes])}",
+        ]
+    pairs = [
+        f"{Path(file).name} -> {slice_name(source, labels.axis, index)}"
+        for index, file in sorted(labels.files.items())
+    ]
+    text.append(f"  Labels   {'; '.join([along, *labels.notes])}")
+    return text + [f"           {pair}" for pair in _shortened(pairs)]
+
+
+def _in_brief(items: Sequence[Input]) -> list[str]:
+    sources = [item.source for item in items]
+    labelled = [item for item in items if item.labels.slices]
+    shapes = np.array([source.shape[:3] for source in sources])
+    sizes = dict.fromkeys(format_shape(each) for each in (shapes.min(axis=0), shapes.max(axis=0)))
+    kinds = (f"{s.shape[3]} of {s.dtype}" for s in sources)
+    rows = [
+        f"{item.name}: {len(item.labels.drawn)} of {item.source.shape[item.labels.axis]} slices "
+        f"along axis {item.labels.axis}"
+        for item in labelled
+    ]
+    notes = [note for item in labelled for note in item.labels.notes]
+    return [
+        f"Inputs: {len(items)} ({_tally(source.format_name for source in sources)})",
+        f"  Shape    {' to '.join(sizes)} ({_tally(', '.join(s.axes) for s in sources)})",
+        f"  Channels {_tally(kinds)}",
+        f"  Spacing  {_tally(map(_spacing, items))}",
+        f"  Labels   for {len(labelled)} of them{'; ' * bool(notes)}{_tally(notes)}",
+        *(f"           {row}" for row in _shortened(rows)),
+    ]
+
+
+def _spacing(item: Input) -> str:
+    sizes, unit = item.source.spacing or item.source.pixel_size, item.source.unit
+    if not sizes:
+        return "not stated"
+    return f"{' x '.join(f'{size:.4g}' for size in sizes)} {unit or '(no unit)'}"
+
+
+def _tally(values: Iterable[str]) -> str:
+    """Names the commonest values, with their counts unless all are alike."""
+    counts = collections.Counter(values)
+    if len(counts) == 1:
+        return next(iter(counts))
+    words = [f"{value} ({count} times)" for value, count in counts.most_common(3)]
+    return "; ".join(words + [f"and {len(counts) - 3} others"] * (len(counts) > 3))
+
+
+def _runs(indices: Sequence[int]) -> str:
+    """Returns such as "2, 5 to 9"."""
+    runs = np.split(sorted(indices), np.flatnonzero(np.diff(sorted(indices)) > 1) + 1)
+    words = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs if len(run)]
+    return ", ".join(_shortened(words))
+
+
+def _shortened(rows: list[str]) -> list[str]:
+    if len(rows) <= _MAX_LINES:
+        return rows
+    return [*rows[:6], f"... and {len(rows) - 9} more ...", *rows[-3:]]
