@@ -100,3 +100,26 @@ def write_volume(stem, kind, volume):
 
 def noise(shape, dtype=np.uint8, top=256, seed=0):
     return np.random.default_rng(seed).integers(0, top, shape).astype(dtype)
+
+
+def random_affine(rng):
+    """A rotation of unequal voxels, perhaps mirrored, from (x, y, z) to RAS millimetres."""
+    affine = np.eye(4)
+    affine[:3, :3] = np.linalg.qr(rng.normal(size=(3, 3)))[0] * rng.uniform(0.3, 3, 3)
+    affine[:3, 3] = rng.uniform(-90, 90, 3)
+    return affine
+
+
+def random_values(rng, shape, kinds=("u1", "i2", "u2", "i4", "f4", "f8")):
+    """Values that fill both bytes of a short, in a random type and byte order."""
+    dtype = np.dtype(rng.choice(["<", ">"]) + rng.choice(kinds))
+    low, top = -3000 * (dtype.kind != "u"), 3000
+    return rng.uniform(*((0, 120) if dtype.itemsize == 1 else (low, top)), shape).astype(dtype)
+
+
+def label_ids(labels, shape):
+    """The whole volume in the user's ids, with -1 where there is no label."""
+    volume = np.full(shape[:3], -1)
+    for index in labels.slices:
+        np.moveaxis(volume, labels.axis, 0)[index] = user_ids(labels, index)
+    return volume

@@ -116,7 +116,12 @@ class CocoFile(MaskSet):
             encoded = self._masks.merge(self._masks.frPyObjects(flat, *size))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # Its own use of NumPy.
-            return self._masks.decode(encoded) > 0
+            inside = self._masks.decode(encoded)
+        # Runs that are cut short leave the rest of the picture undefined.
+        runs = encoded["counts"]
+        if isinstance(runs, str) and self._masks.encode(inside)["counts"] != runs.encode():
+            raise ValueError("the runs of a mask do not fill its picture")
+        return inside > 0
 
 
 def _key(id_: Any) -> str:

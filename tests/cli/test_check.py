@@ -1,0 +1,74 @@
+import json
+
+import h5py
+import numpy as np
+import pytest
+import zarr
+from PIL import Image
+
+from blr_keras.data import open_volume
+from blr_keras.errors import InputError
+from blr_keras.runs.destinations import Destinations
+from tests.cli.test_refusals import WITHOUT_TENSORFLOW
+from tests.data.samples import boxes, noise, write_folder, write_nifti, write_video
+from tests.data.test_memory import run_python
+
+CLIP = ["check", "--input=clip.mkv", "--labels=masks"]
+
+
+@pytest.fixture(autouse=True)
+def clip(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_video(tmp_path / "clip.mkv", noise((9, 24, 32, 3)))
+    write_folder(tmp_path / "masks", {"f_002.png": boxes(3), "f_007.png": boxes(3, 5)})
+
+
+def test_check_shows_the_shape_the_pairs_the_classes_and_the_warnings(command):
+    text = command(*CLIP).out
+    assert "9x24x32 (frame, y, x), 3 channels of uint8" in text
+    assert "f_002.png -> frame 2" in text and "12.50%" in text
+    assert "Warning: The mask f_002 goes with frame 00002" in text
+    text = command(*CLIP, "--first_frame=1").out
+    assert "f_007.png -> frame 6" in text and "No warnings." in text
+
+
+def test_json_has_the_same_facts(command):
+    found = json.loads(command(*CLIP, "--json").out)
+    assert [each["slice"] for each in found["inputs"][0]["masks"]] == [2, 7]
+    assert {each["id"]: each["voxels"] for each in found["classes"]} == {0: 1248, 3: 192, 5: 96}
+    assert len(found["warnings"]) == 1 and "--first_frame=1" in found["warnings"][0]
+
+
+def test_the_preview_needs_no_tensorflow_and_replaces_nothing_unasked(command, tmp_path):
+    line = " ".join(CLIP).replace("=", f"={tmp_path}/") + f" --preview={tmp_path}/a.png"
+    assert run_python(WITHOUT_TENSORFLOW, line).splitlines()[-1] == "[0]"
+    assert Image.open("a.png").width > 1000
+    assert "--overwrite" in command(*CLIP, "--preview=a.png", status=1).err
+    assert "elsewhere" in command(*CLIP, "--preview=masks/3.png", status=1).err
+
+
+def test_a_folder_of_volumes_gets_a_brief_summary_and_one_warning_of_a_kind(command, tmp_path):
+    ids = np.zeros((9, 24, 32), np.uint8)
+    ids[4] = boxes(1)
+    for folder, volume in (("images", noise(ids.shape)), ("labels", ids)):
+        (tmp_path / folder).mkdir()
+        for number in range(20):
+            write_nifti(tmp_path / folder / f"case{number}.nii", volume)
+    text = command("check", "--input=images", "--labels=labels").out
+    assert "Inputs: 20 (NIfTI)" in text and "1.5 x 2 x 3 mm" in text and text.count("\n") < 25
+    assert text.count("--sparse_labels") == 1 and "19 more like this" in text
+
+
+def test_values_that_training_would_refuse_are_refused(command):
+    with h5py.File("a.h5", "w") as file:
+        file["raw"] = np.full((9, 24, 32), np.nan)
+    assert "NaN" in command("check", "--input=a.h5/raw", "--labels=masks", status=1).err
+
+
+def test_a_zarr_store_is_replaced_only_when_asked(tmp_path):
+    for name in ("in.zarr", "out.zarr"):
+        zarr.create_array(tmp_path / name, data=noise((3, 5, 6)))
+    source, asked = open_volume("in.zarr"), Destinations(tmp_path / "out.zarr")
+    assert asked.checked(source, overwrite=True).masks == tmp_path / "out.zarr"
+    with pytest.raises(InputError, match="--overwrite"):
+        asked.checked(source, overwrite=False)
