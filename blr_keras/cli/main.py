@@ -1,11 +1,14 @@
 """`blr-keras COMMAND`: finds the command, parses its flags, and turns errors into messages."""
 
+import codecs
 import errno
 import importlib
+import io
 import signal
 import sys
 from collections.abc import Sequence
 from types import ModuleType
+from typing import Any
 
 from absl import flags
 
@@ -22,6 +25,7 @@ COMMANDS = {
     "export": "Write a trained model as a SavedModel for TensorFlow Serving.",
     "plan": "Say how much memory a shape will take.",
 }
+_ESCAPE_ANY = "blr_keras.escape"
 _HELP = {"-h", "-help", "--help", "--helpshort", "--helpfull"}
 
 
@@ -46,6 +50,9 @@ def run(command: ModuleType, arguments: Sequence[str], name: str) -> int:
         print(_help(command, name))
         return 0
     runtime.configure()
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "surrogateescape":
+        codecs.register_error(_ESCAPE_ANY, _escape)  # A class's name must not end a run.
+        sys.stdout.reconfigure(errors=_ESCAPE_ANY)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     resumption = getattr(command, "RESUMPTION", "")
     try:
@@ -88,6 +95,14 @@ def _help(command: ModuleType, name: str) -> str:
     for flag_name, text in entries.items():
         lines.append(flags.text_wrap(text, 100, " " * 24, f"  --{flag_name} ".ljust(24)))
     return "\n".join(lines)
+
+
+def _escape(error: Any) -> tuple[str | bytes, int]:
+    """Gives a path back its own bytes, and spells out any other letter that cannot be shown."""
+    try:
+        return codecs.lookup_error("surrogateescape")(error)
+    except UnicodeError:
+        return codecs.backslashreplace_errors(error)
 
 
 def _fail(message: str, status: int = 1) -> int:

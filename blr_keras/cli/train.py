@@ -141,8 +141,8 @@ def _flag_file(settled: Settings) -> str:
     picked, pairs = settled.explicit().as_flags(), []
     for name in FLAGS:
         value = picked.get(name) or FLAGS[name].value
-        is_unsaid = value is None or (value is False and FLAGS[name].default is False)
-        if is_unsaid or name in ("overwrite", "minutes"):
+        is_off = value is False and FLAGS[name].default is False
+        if value is None or is_off or name in ("overwrite", "minutes"):
             continue
         for each in value if name in ("input", "labels", "truth") else [value]:
             if isinstance(each, tuple | list):

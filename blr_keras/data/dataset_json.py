@@ -1,13 +1,14 @@
 """What the `dataset.json` of nnU-Net or of the Medical Segmentation Decathlon says of a folder."""
 
 import dataclasses
-import json
+import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
 from absl import logging
 
-from blr_keras.errors import reading
+from blr_keras.data.labels.annotations import read_json
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,12 +30,11 @@ def beside(folder: Path) -> Description:
     places = (place / "dataset.json" for place in (folder, folder.absolute().parent))
     if not (path := next(filter(Path.is_file, places), None)):
         return Description()
-    with reading(path):
-        content = json.loads(path.read_bytes())
+    content = read_json(path)
     names = {}
     for key, value in _table(content, "labels").items():
-        if str(value).isdecimal():  # A list of ids names a region, which is no class.
-            names[int(value)] = key
+        if re.fullmatch(r"\d+(\.0)?", str(value)):  # A list of ids names a region, not a class.
+            names[int(float(value))] = key
         elif key.isdecimal() and isinstance(value, str):
             names[int(key)] = value
     if not names:
@@ -43,8 +43,12 @@ def beside(folder: Path) -> Description:
     return Description(
         names,
         next((id_ for id_, name in names.items() if name == "ignore"), None),
-        tuple(int(k) for k, kind in kinds.items() if k.isdecimal() and str(kind).upper() == "CT"),
+        tuple(int(k) for k, kind in kinds.items() if k.isdecimal() and _is_ct(kind)),
     )
+
+
+def _is_ct(kind: Any) -> bool:
+    return unicodedata.normalize("NFKC", str(kind)).strip(" .").upper() == "CT"
 
 
 def _table(content: Any, key: str) -> dict[str, Any]:

@@ -63,7 +63,8 @@ def write_report(path: PathLike, report: Report) -> None:
     height = rows * (min(14 / columns * max(tall, 0.4), 5) + 0.5)
     figure = views.new_figure(14, height + 4)
     figure.suptitle(views.printable(report.title), fontsize=14, **views.AS_TEXT)
-    top, bottom = figure.subfigures(2, 1, height_ratios=(height, 3.2))
+    halves = figure.add_gridspec(2, 1, height_ratios=(height, 3.2))
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     for number, view in enumerate(shown, start=1):
         panel = top.add_subplot(rows, columns, number)
         down, across = views.draw(panel, view, coding)

@@ -9,7 +9,9 @@ from PIL import Image
 from blr_keras.data import open_volume
 from blr_keras.errors import InputError
 from blr_keras.runs.destinations import Destinations
+from tests import processes
 from tests.cli.test_refusals import WITHOUT_TENSORFLOW
+from tests.data.labels.test_polygons import shape, write_labelme
 from tests.data.samples import boxes, noise, write_folder, write_nifti, write_video
 from tests.data.test_memory import run_python
 
@@ -57,6 +59,14 @@ def test_a_folder_of_volumes_gets_a_brief_summary_and_one_warning_of_a_kind(comm
     text = command("check", "--input=images", "--labels=labels").out
     assert "Inputs: 20 (NIfTI)" in text and "1.5 x 2 x 3 mm" in text and text.count("\n") < 25
     assert text.count("--sparse_labels") == 1 and "19 more like this" in text
+
+
+def test_a_name_that_the_terminal_cannot_show_ends_nothing(tmp_path):
+    path = write_labelme(tmp_path / "2.json", [shape("Läsion")])
+    script, flags = processes.ROOT / "scripts" / "check.py", [CLIP[1], f"--labels={path}"]
+    ascii_only = {"PYTHONIOENCODING": "ascii:surrogateescape"}
+    output, _ = processes.python(script, *flags, cwd=tmp_path, env=ascii_only)
+    assert r"L\xe4sion" in output
 
 
 def test_values_that_training_would_refuse_are_refused(command):

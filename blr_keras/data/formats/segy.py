@@ -53,7 +53,7 @@ class SegySource(Source):
             )
             grid = len(lines[0]), len(lines[1])
             super().__init__(path, (*grid, len(file.samples)), file.dtype)
-            self.coordinates = (*lines, np.array(file.samples))
+            self.coordinates: list[Sequence[float]] = [*lines, list(file.samples)]
             self._first_trace = _TEXT_HEADER * (1 + file.ext_headers) + _BINARY_HEADER
         self.suffix = path.suffix.lower()
         self.notes = [

@@ -74,11 +74,10 @@ def look_like_strokes(slices: Iterable[np.ndarray], objects: int) -> bool:
     in_strokes = total = 0
     for each in painted:
         marks = np.pad(each, 1).astype(np.uint8)
-        count, pieces = cv2.connectedComponents(marks)
-        depths = np.zeros(count, np.float32)
-        inside = marks > 0
-        np.maximum.at(depths, pieces[inside], cv2.distanceTransform(marks, cv2.DIST_L2, 3)[inside])
-        widths, areas = 2 * depths - 0.9, np.bincount(pieces[inside], minlength=count)
+        count, numbered = cv2.connectedComponents(marks)
+        pieces, depths = numbered[marks > 0].astype(np.intp), np.zeros(count, np.float32)
+        np.maximum.at(depths, pieces, cv2.distanceTransform(marks, cv2.DIST_L2, 3)[marks > 0])
+        widths, areas = 2 * depths - 0.9, np.bincount(pieces, minlength=count)
         is_stroke = (areas > 2.5 * widths**2) & (widths <= max(3.5, 0.04 * max(each.shape)))
         in_strokes, total = in_strokes + areas[is_stroke].sum(), total + areas.sum()
     return bool(in_strokes > 0.7 * total)

@@ -13,7 +13,7 @@ from blr_keras.errors import InputError
 FAINT = 64  # Below this, noise cannot be told from ids.
 _BRIGHT = 128  # Ids count up from 0; shades reach towards white.
 _FEW_LEVELS = 16
-_COLOUR_NOISE = 24  # How far compression moves the channels of a grey apart.
+COLOUR_NOISE = 24  # How far compression moves the channels of a grey apart.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +71,7 @@ def clean(pixels: Pixels, name: str) -> Mask:
     if values.shape[2] > 1 and values.max() == 1 and (values.sum(axis=2) == 1).all():
         return Mask(values.argmax(axis=2).astype(np.int16))  # A channel a class.
     is_colour = values.shape[2] == 3 and values.dtype == np.uint8
-    if pixels.is_lossy and is_colour and np.ptp(values, axis=2).max() <= _COLOUR_NOISE:
+    if pixels.is_lossy and is_colour and np.ptp(values, axis=2).max() <= COLOUR_NOISE:
         values = values[..., 1:2]
     if values.shape[2] > 1 and (values[..., 1:] != values[..., :1]).any():
         return _colour_mask(values, pixels.is_lossy, name)

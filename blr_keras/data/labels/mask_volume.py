@@ -10,12 +10,12 @@ from absl import logging
 from blr_keras.data.alignment import align, grid_of
 from blr_keras.data.formats.image_file import Pixels
 from blr_keras.data.formats.source import Source, format_shape
-from blr_keras.data.labels.cleaning import FAINT, distinct
+from blr_keras.data.labels.cleaning import COLOUR_NOISE, FAINT, distinct
 from blr_keras.data.labels.placement import Loaders, MaskSet, Placement, warn_of_surplus
 from blr_keras.errors import InputError
 
 _LARGE_BYTES = 256 * 2**20  # Larger volumes are read twice, rather than held.
-_LEAST_GAP = 8  # Between the levels of a video that compression has left as they were.
+_LEAST_GAP, _MOST_LEVELS = 8, 72  # Of the values in a video that compression has left alone.
 
 
 class MaskVolume(MaskSet):
@@ -132,7 +132,10 @@ class _Cursor:
 def _clear_noise(values: np.ndarray) -> bool:
     """Returns whether compression has blurred a video's masks. If so, clears its blank frames."""
     levels = np.array(distinct(values))
-    if levels[-1] < FAINT or len(levels) < 3 or np.diff(levels).min() >= _LEAST_GAP:
+    # Some of these codecs are lossless on request. Noise then shows as near twins of a bright grey.
+    has_twins = (np.diff(levels[levels >= FAINT]) < _LEAST_GAP).any()
+    is_grey = all(np.ptp(frame, axis=2).max() <= COLOUR_NOISE for frame in values)
+    if levels[-1] < FAINT or not (has_twins if is_grey else len(levels) > _MOST_LEVELS):
         return False
     values[values.max(axis=(1, 2, 3)) < levels[-1] / 2] = 0
     return True

@@ -61,7 +61,8 @@ def _open_json(path: Path) -> MaskSet:
 def _open_folder(folder: Path, source: Source) -> MaskSet:
     has_pictures = any(is_picture_name(entry.name) for entry in folder.iterdir())
     pictures = list_pictures(folder) if has_pictures else []
-    holds_frames = source.path.exists() and any(
+    is_pictures = isinstance(source, ImageSource) and source.path.exists()
+    holds_frames = is_pictures and any(
         folder.samefile(other) for other in (source.path, source.path.absolute().parent)
     )
     if pictures and holds_frames and (beside := frames_and_masks(pictures)[1]):

@@ -58,8 +58,8 @@ def pair(masks: Sequence[str], frames: Frames) -> tuple[list[int | None], str]:
     if frames.first_number is None and None not in by_name and frames.are_named:
         return by_name, "paired by name"
     if len(masks) == len(frames.names) == 1:
-        numbers = [int(n.digits) for n in _numbers(masks[0])]
-        if not frames.are_named or len(numbers) != 1 or not _numbers(frames.names[0]):
+        are_numbered = len(_numbers(masks[0])) == 1 and _numbers(frames.names[0])
+        if not (frames.are_named and are_numbered):
             return [0], "the only mask goes with the only frame"
     frame_numbers = _frame_numbers(frames.names)
     if frames.first_number is None and len(set(frame_numbers)) < len(frames.names):

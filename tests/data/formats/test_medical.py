@@ -169,7 +169,9 @@ def test_dicom_is_ordered_by_position_and_its_masks_lie_where_it_does(tmp_path, 
     rng = np.random.default_rng(seed)
     affine, slope = random_affine(rng), [1, 0.5][seed % 2]
     affine[:3, 2] *= np.sign(np.linalg.det(affine))
-    stored = rng.integers(0, 4000, rng.integers((2, 12, 12), (8, 20, 20))).astype(rng.choice(["i2", "u2"]))
+    stored = rng.integers(0, 4000, rng.integers((2, 12, 12), (8, 20, 20))).astype(
+        rng.choice(["i2", "u2"])
+    )
     write_dicom(tmp_path / "CT 1.2", stored, affine, rng, slope)
     source = open_volume(tmp_path / "CT 1.2")
     np.testing.assert_array_equal(source.read()[..., 0], stored.astype(float) * slope - 1024)

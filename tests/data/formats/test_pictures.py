@@ -152,6 +152,14 @@ def test_a_mask_video_is_thresholded_with_a_warning(tmp_path, caplog, name, code
     assert np.mean((label_ids(labels, masks.shape) > 0) != masks) < 0.001
 
 
+def test_ids_in_a_losslessly_coded_video_stay_ids(tmp_path):
+    masks = np.stack([boxes(1, 2), boxes(2, 255)])
+    first, second = map(Image.fromarray, masks)
+    first.save(tmp_path / "a.webp", save_all=True, append_images=[second], lossless=True)
+    labels = read_labels(tmp_path / "a.webp", open_volume(tmp_path / "a.webp"))
+    np.testing.assert_array_equal(label_ids(labels, masks.shape), masks.astype(np.int8))
+
+
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [({3225: 7}, "24-bit samples"), ({3500: 2, 3509: 1}, "extensions of SEG-Y revision 2")],

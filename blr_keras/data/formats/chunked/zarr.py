@@ -94,9 +94,9 @@ class ZarrSource(ChunkedSource):
         if not scales or len(self._ome_axes) != self._array.ndim:
             return
         depth, plane = self._layout.depth_axis, list(self._layout.spatial[1:])
-        sizes, units = np.prod(scales, axis=0), [axis.get("unit") for axis in self._ome_axes]
+        sizes, units = np.prod(scales, axis=0), [axis.get("unit", "") for axis in self._ome_axes]
         if units[plane[0]] == units[plane[1]]:
-            self.unit = _UNITS.get(units[plane[0]], units[plane[0]])
+            self.unit = _UNITS.get(units[plane[0]], units[plane[0]]) or None
             self.pixel_size = valid_spacing(sizes[plane], 2)
             if depth is not None and self.axes[0] == "z" and units[depth] == units[plane[0]]:
                 self.spacing = valid_spacing(sizes[[depth, *plane]])

@@ -128,7 +128,13 @@ def _is_dicom(path: Path) -> bool:
 
 
 def _header(sitk: ModuleType, path: Path) -> _File:
-    reader = itk.header_of(sitk, path, "GDCMImageIO")
+    try:
+        reader = itk.header_of(sitk, path, "GDCMImageIO")
+    except InputError as error:
+        raise InputError(
+            f"{path} cannot be read as a DICOM picture. If it holds contours (RTSTRUCT), export "
+            "them as NRRD or NIfTI. If it is truncated or damaged, copy or export it again."
+        ) from error
     keys = (_SERIES, _DESCRIPTION, _NUMBER, _MODALITY, _POSITION, _ORIENTATION, _PIXEL_SPACING)
     tags = {key: reader.GetMetaData(key).strip() for key in keys if reader.HasMetaDataKey(key)}
     shape = (*(*reader.GetSize(), 1)[2::-1], reader.GetNumberOfComponents())

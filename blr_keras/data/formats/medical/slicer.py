@@ -39,7 +39,9 @@ def read_segments(header: Mapping[str, Any]) -> list[StoredSegment]:
         colour = bytes(round(255 * share) for share in shares) if len(shares) == 3 else None
         # Before there were layers and values, each segment had a layer of its own.
         layer = int(fields.get("Layer", index if value is None else 0))
-        stored.append(StoredSegment(Segment(id_, fields.get("Name", ""), colour), layer, value))
+        is_default = fields.get("Name") == f"Segment_{id_}"
+        name = "" if is_default else fields.get("Name", "")
+        stored.append(StoredSegment(Segment(id_, name, colour), layer, value))
     return stored
 
 
@@ -51,7 +53,7 @@ def flatten(
     for each in stored:
         layer = layers[..., each.layer]
         inside = layer != 0 if each.value is None else layer == each.value
-        covered += np.count_nonzero(ids[inside])
+        covered += int(np.count_nonzero(ids[inside]))
         ids[inside] = each.segment.id
     if covered:
         logging.warning(
