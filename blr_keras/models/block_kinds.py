@@ -26,13 +26,13 @@ def _star(taps: Sequence[int]) -> int:
 
 
 BLOCKS = {
-    "blr": BlockKind(lambda n, m, taps: math.prod(taps) * n * m, 8, 6.7, 11.5),
-    "full": BlockKind(lambda n, m, taps: math.prod(taps) * n * n, 8, 6.7, 15.5),
-    "standard": BlockKind(lambda n, m, taps: math.prod(taps) * n * n, 4, 7.1, 15),
-    "lean27": BlockKind(lambda n, m, taps: math.prod(taps) * n + n * n - n, 4, 16, 19),
-    "lean7": BlockKind(lambda n, m, taps: _star(taps) * n + n * n - n, 4, 16, 19),
-    "circulant": BlockKind(lambda n, m, taps: math.prod(taps) * n, 8, 16.5, 20),
+    "blr": BlockKind(lambda n, m, taps: math.prod(taps) * n * m, 8, 6.7, 11.3),
+    "full": BlockKind(lambda n, m, taps: math.prod(taps) * n * n, 8, 6.7, 13.5),
+    "standard": BlockKind(lambda n, m, taps: math.prod(taps) * n * n, 4, 7.1, 11.5),
+    "lean27": BlockKind(lambda n, m, taps: math.prod(taps) * n + n * n - n, 4, 16, 15.5),
+    "lean7": BlockKind(lambda n, m, taps: _star(taps) * n + n * n - n, 4, 16, 15.5),
+    "circulant": BlockKind(lambda n, m, taps: math.prod(taps) * n, 8, 16.5, 13.5),
     "squeeze": BlockKind(
-        lambda n, m, taps: m * (n + n // 2 + math.prod(taps) * (n - n // 2)), 4, 7.9, 10.5
+        lambda n, m, taps: m * (n + n // 2 + math.prod(taps) * (n - n // 2)), 4, 7.9, 10
     ),
 }

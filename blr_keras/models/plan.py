@@ -14,7 +14,7 @@ _STORED_PER_BLOCK = 1.7
 _KERNEL_COPIES_IN_A_STEP = 4.0
 # Fitted to the buffers that scripts/experiments/metering/xla_plan.py reports. XLA works without
 # slabs and overlaps neighbouring steps, so their hidden sides count too.
-_HIDDEN_SIDES_UNDER_XLA = 4.0
+_HIDDEN_SIDES_UNDER_XLA = 2.0
 _STATES_OF_DATA = 1.5  # The input as given and as standardised, and the targets.
 
 NETWORKS = {

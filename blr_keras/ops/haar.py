@@ -58,8 +58,9 @@ def _sums_and_differences(x: tf.Tensor, count: int) -> tf.Tensor:
     if graph.on_gpu():  # A matrix product would round the states to TensorFloat-32.
         for axis in range(count):
             # Not by `tf.split`, which on a GPU takes fewer than 2³¹ elements.
-            pairs = tf.reshape(x, [-1, 2, 2**axis])
-            x = tf.reverse(pairs, [1]) + pairs * tf.constant([[1], [-1]], x.dtype)
+            pairs = tf.reshape(x, [-1, 2 * 2**axis])
+            even, odd = pairs[:, : 2**axis], pairs[:, 2**axis :]
+            x = tf.concat([even + odd, even - odd], axis=1)
         return x * bands**-0.5
     signs = functools.reduce(np.kron, [np.array([[1, 1], [1, -1]])] * count)
     return tf.reshape(x, [-1, bands]) @ tf.constant(signs * bands**-0.5, x.dtype)

@@ -106,4 +106,4 @@ def test_a_level_change_for_a_gpu_needs_no_split_which_stops_at_two_billion_valu
     with graph.made_for("gpu"):
         traced = tf.function(step).get_concrete_function(tf.TensorSpec([1, 1024, 1024, 512, 6]))
     found = {each.type for each in traced.graph.get_operations()}
-    assert "ReverseV2" in found and not found & {"Split", "SplitV", "MatMul"}
+    assert "ConcatV2" in found and not found & {"Split", "SplitV", "MatMul"}

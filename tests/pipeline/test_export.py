@@ -85,7 +85,7 @@ def test_the_command_exports_a_trained_model_for_a_gpu_with_the_same_answers(com
     for device in ("cpu", "gpu"):
         command("export", f"--model={model}", f"--export_dir={tmp_path}", f"--device={device}")
     (on_cpu, cpu_forms), (on_gpu, gpu_forms) = (operations(tmp_path / name) for name in "12")
-    assert "ReverseV2" in gpu_forms - cpu_forms
+    assert "Conv3DBackpropInputV2" in gpu_forms - cpu_forms
     x = tiny.clip()[0][None].astype(np.float32)
     found, expected = (serve(volume=x)["probabilities"] for serve in (on_gpu, on_cpu))
     np.testing.assert_allclose(found, expected, atol=1e-4)
