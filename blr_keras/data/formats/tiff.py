@@ -140,7 +140,7 @@ def _geometry(file: Any) -> tuple[list[Any], str | None, dict[str, Any]]:
         if options:
             unit = "µm" if kept.get("unit") in _MICROMETRES else kept.get("unit")
             unit = None if unit in ("pixel", "pixels") else unit
-            depth = kept.get("spacing", 1 if unit else None)  # ImageJ leaves out a spacing of 1.
+            depth = kept.get("spacing")
             sizes = [
                 _converted(depth if axes == "ZYX" else None, kept.get("zunit", unit), unit),
                 _converted(1 / page.resolution[1], kept.get("yunit", unit), unit),

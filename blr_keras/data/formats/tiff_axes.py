@@ -35,11 +35,11 @@ def layout_of(file: Any, path: Path, options: ReadOptions, is_frame: bool) -> La
         return array_layout(stored, None, options, path)  # An array saved without its axes.
     if axes == "QQYX" and stored[3] <= FEW_CHANNELS:
         return array_layout(stored, None, options, path)
-    if axes in ("CYX", "SYX") and stored[0] > 1 and _may_be_slices(file, axes):
-        are_slices = stored[0] > FEW_CHANNELS or (axes == "SYX" and not is_frame)
+    if axes in ("CYX", "CYXS", "SYX") and stored[0] > 1 and _may_be_slices(file, axes):
+        are_slices = stored[0] > FEW_CHANNELS or axes == "CYXS" or not (is_frame or file.is_ome)
         if options.labelled:
             are_slices = options.labelled[0] > 1 and (are_slices or stored[0] in options.labelled)
-        elif not is_frame:
+        elif not is_frame and axes != "CYXS":
             taken, other = ("slices", "cyx") if are_slices else ("channels", "zyx")
             logging.warning(
                 "%s does not show whether its %d planes are slices or channels. They are read as "
@@ -49,7 +49,7 @@ def layout_of(file: Any, path: Path, options: ReadOptions, is_frame: bool) -> La
                 taken,
                 other,
             )
-        axes = "ZYX" if are_slices else "CYX"
+        axes = ("Z" if are_slices else "C") + axes[1:]
     return Layout.checked(stored, axes.lower().replace("s", "c"), path)
 
 
@@ -79,7 +79,7 @@ def _may_be_slices(file: Any, axes: str) -> bool:
     if file.is_ome:
         root = ElementTree.fromstring(file.ome_metadata)
         named = any(channel.get("Name") for channel in root.findall(".//{*}Channel"))
-        return axes == "CYX" and "tifffile" in root.get("Creator", "") and not named
+        return axes != "SYX" and "tifffile" in root.get("Creator", "") and not named
     if file.is_imagej:
         stated = file.imagej_metadata
         is_shown_as_channels = stated.get("mode") in ("composite", "color") or "LUTs" in stated

@@ -40,8 +40,7 @@ def open_masks(masks: PathLike | MaskSet, source: Source) -> MaskSet:
             return MaskFiles(path, [Picture(path)])
     given = source.options
     volume = open_with(path, ReadOptions(None, given.segy_bytes, given.axes, grid_of(source)))
-    is_one_page = isinstance(volume, TiffSource) and volume.full_depth == 1
-    if is_one_page and 1 not in (source.full_depth, source.shape[2]):
+    if isinstance(volume, TiffSource) and volume.full_depth == 1 < source.full_depth:
         return MaskFiles(path, [Picture(path)])
     return MaskVolume(volume)
 

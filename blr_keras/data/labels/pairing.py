@@ -152,7 +152,7 @@ def _mask_numbers(
     count = min(map(len, groups.values()))
     # A column has one number of each name, at one place counted from the end or from the start.
     columns = [[numbers[p] for numbers in groups.values()] for p in range(-count, count)]
-    columns = [column for column in columns if column[0].word not in _NEVER_FRAMES]
+    columns = [c for c in columns if c[0].word not in _NEVER_FRAMES or _is_video_number(c)]
     if max(map(len, groups.values())) > 1:
         columns = [column for column in columns if column[0].word not in _RARELY_FRAMES]
     if any(number.word == "task" for number in next(iter(groups.values()))):
@@ -180,6 +180,11 @@ def _mask_numbers(
         )
     by_mask = dict(zip(groups, readings.pop(), strict=True))
     return [by_mask.get(mask) for mask in masks]
+
+
+def _is_video_number(column: Sequence[_Number]) -> bool:
+    """Whether numbers are padded to five digits, as those of frames are and of objects are not."""
+    return column[0].word != "task" and all(len(number.digits) >= 5 for number in column)
 
 
 def _is_padded(number: _Number) -> bool:

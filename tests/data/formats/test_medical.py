@@ -193,6 +193,19 @@ def test_one_of_several_dicom_series_is_chosen_by_any_of_its_files(tmp_path):
     assert is_volume(tmp_path) and not is_volume(paths[0])
 
 
+def test_contours_among_dicom_slices_are_passed_over_but_a_truncated_slice_is_named(tmp_path):
+    paths = write_dicom(tmp_path, noise((3, 14, 15), np.int16))
+    contours = pydicom.Dataset()
+    contours.SOPClassUID, contours.SOPInstanceUID = pydicom.uid.RTStructureSetStorage, "1.2"
+    contours.save_as(tmp_path / "RS.dcm", implicit_vr=True, enforce_file_format=True)
+    assert open_volume(tmp_path).shape[0] == 3
+    with pytest.raises(InputError, match="Export contours as NRRD"):
+        read_labels(tmp_path / "RS.dcm", open_volume(tmp_path))
+    paths[2].write_bytes(paths[2].read_bytes()[:-100])
+    with pytest.raises(InputError, match=f"{paths[2].name} cannot be read"):
+        open_volume(tmp_path).read()
+
+
 def test_dicom_with_a_missing_slice_warns_and_with_two_at_one_place_is_refused(tmp_path, caplog):
     stored = noise((4, 4, 5), np.int16)
     write_dicom(tmp_path / "gap", stored, places=[0, 1, 3, 4])

@@ -62,6 +62,7 @@ def test_tiff_gives_the_stored_values_under_any_compression(tmp_path, compressio
         (3, {"photometric": "rgb", "planarconfig": "separate"}, False, "cyx"),
         (4, {"photometric": "rgb", "planarconfig": "separate"}, False, "cyx"),
         (6, {"imagej": True}, False, "cyx"),
+        (2, {"imagej": True}, False, "cyx"),
         (2, {"ome": True, "metadata": {"axes": "CYX"}}, True, "zyx"),
     ],
 )
@@ -76,6 +77,12 @@ def test_planes_are_what_the_tiff_says_or_else_a_warning_names_the_flag(
     if flag:
         other = open_volume(tmp_path / "a.tif", axes=flag)
         np.testing.assert_array_equal(other.read(), readings[not are_channels])
+
+
+@pytest.mark.parametrize("flavour", ["imagej", "ome"])
+def test_colour_pages_that_tifffile_calls_channels_are_frames(tmp_path, flavour):
+    tifffile.imwrite(tmp_path / "a.tif", noise((3, 6, 7, 3)), **{flavour: True})
+    np.testing.assert_array_equal(open_volume(tmp_path / "a.tif").read(), noise((3, 6, 7, 3)))
 
 
 def test_labels_with_three_planes_are_slices_where_the_image_has_three(tmp_path):

@@ -44,6 +44,7 @@ def named(pattern, first=0):
         (VIDEO, ["frame7_1", "frame9_2"], [7, 9]),
         (VIDEO, ["cam2_0007_v1"], [7]),
         (VIDEO, ["00012_1"], [12]),
+        (VIDEO, ["object_00012"], [12]),
         (VIDEO, ["mouse001_5", "mouse001_8"], [5, 8]),
         (VIDEO, ["task-4-frame-11"], [11]),
     ],

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
@@ -18,6 +19,12 @@ from blr_keras.errors import InputError, optional_import
 _MAGIC, _MAGIC_AT = b"DICM", 128
 _SERIES, _DESCRIPTION, _NUMBER, _MODALITY = "0020|000e", "0008|103e", "0020|0013", "0008|0060"
 _POSITION, _ORIENTATION, _PIXEL_SPACING = "0020|0032", "0020|0037", "0028|0030"
+_META_BYTES = 300
+# Waveforms, presentation states, raw data, reports, documents, contours and plans.
+_CLASSES_WITHOUT_PICTURES = re.compile(
+    rb"1\.2\.840\.10008\.5\.1\.4\.1\.1\.(9\.|11\.|66(?!\.4)|88\.|104\.|481\.[3-9])"
+    rb"|1\.3\.12\.2\.1107\.5\.9\.1"  # Siemens' own.
+)
 _SAME_PLACE = 1e-3  # In millimetres.
 
 
@@ -127,14 +134,19 @@ def _is_dicom(path: Path) -> bool:
         return False
 
 
+def _has_no_picture(path: Path) -> bool:
+    """ITK fails on such a file just as on a damaged one, so its class is looked for by name."""
+    with path.open("rb") as file:
+        return bool(_CLASSES_WITHOUT_PICTURES.search(file.read(_META_BYTES)))
+
+
 def _header(sitk: ModuleType, path: Path) -> _File:
-    try:
-        reader = itk.header_of(sitk, path, "GDCMImageIO")
-    except InputError as error:
+    if _has_no_picture(path):
         raise InputError(
-            f"{path} cannot be read as a DICOM picture. If it holds contours (RTSTRUCT), export "
-            "them as NRRD or NIfTI. If it is truncated or damaged, copy or export it again."
-        ) from error
+            f"{path} holds DICOM contours or a report, not pictures. Export contours as NRRD or "
+            "NIfTI labels."
+        )
+    reader = itk.header_of(sitk, path, "GDCMImageIO")
     keys = (_SERIES, _DESCRIPTION, _NUMBER, _MODALITY, _POSITION, _ORIENTATION, _PIXEL_SPACING)
     tags = {key: reader.GetMetaData(key).strip() for key in keys if reader.HasMetaDataKey(key)}
     shape = (*(*reader.GetSize(), 1)[2::-1], reader.GetNumberOfComponents())
@@ -158,24 +170,12 @@ def _series(sitk: ModuleType, path: Path) -> list[_File]:
         raise InputError(f"{path} is a DICOM segmentation. Export it as NRRD or NIfTI.")
     if chosen and (chosen.shape[0] > 1 or _SERIES not in chosen.tags):
         return [chosen]
-    series, unread = collections.defaultdict(list), []
-    paths = filter(_is_dicom, (path.parent if chosen else path).iterdir())
-    for each in sorted(paths, key=lambda file: natural_order(file.name)):
-        try:
-            file = _header(sitk, each)
-            series[file.tags.get(_SERIES)].append(file)
-        except (
-            InputError
-        ) as error:  # Reports and contours lie among the slices, and have no pixels.
-            unread.append((each, error))
-    if not series:
-        raise unread[0][1]
-    if unread:
-        logging.warning(
-            "%d DICOM files, such as %s, are left out: they hold no picture, or are damaged.",
-            len(unread),
-            unread[0][0],
-        )
+    series = collections.defaultdict(list)
+    paths = list(filter(_is_dicom, (path.parent if chosen else path).iterdir()))
+    pictures = [each for each in paths if not _has_no_picture(each)] or paths
+    for each in sorted(pictures, key=lambda file: natural_order(file.name)):
+        file = _header(sitk, each)
+        series[file.tags.get(_SERIES)].append(file)
     singles = [files[0] for files in series.values() if len(files) == files[0].shape[0] == 1]
     if not chosen and len(singles) == len(series) > 2:  # Converters may forget to share the id.
         logging.warning("Each file in %s is a series of its own. They are read as one.", path)
