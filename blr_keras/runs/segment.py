@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from blr_keras import data
 from blr_keras.errors import InputError
-from blr_keras.pipeline import prediction
+from blr_keras.pipeline import devices, prediction
 from blr_keras.training.loop.phases import Records
 from blr_keras.training.loop.state import RunState
 from blr_keras.training.settings import Settings
@@ -53,6 +53,7 @@ def segment(
     )
     source = data.array_source(video, "video")
     known = data.labels_from_arrays(labels, source.shape, axis)
+    devices.announce()
     kind = VolumeTrainer if settings.chosen_recipe.voxels else Trainer
     trainer = kind([source], [known], settings)
     if minutes:

@@ -57,9 +57,8 @@ class VolumeTrainer:
         self._recipe, self._start, self._coding = settings.chosen_recipe, start, labels[0].coding
         self.held_out = _held_out(sources, labels)
         kept = [number for number in range(len(sources)) if number not in self.held_out]
-        grid, size = self._grid(
-            *([x[i] for i in kept] for x in (sources, labels)), settings, ct_channels
-        )
+        seen_sources, seen_labels = [sources[i] for i in kept], [labels[i] for i in kept]
+        grid, size = self._grid(seen_sources, seen_labels, settings, ct_channels)
         self.pipeline = SavedPipeline(grid, self._coding, views=self._recipe.views)
         self._folder = tempfile.TemporaryDirectory()
         stored = list(map(self._stored, range(len(sources)), sources, labels))
@@ -153,7 +152,7 @@ class VolumeTrainer:
             needed = phase.batch_size * plan.step_peak_bytes
             if needed <= devices.memory() or most < 1:
                 break
-            most /= 2
+            most //= 2
         extent = (settings.window or depth, *(settings.crop or plane))
         examples = np.maximum(sizes.prod(axis=1) / math.prod(extent), 1).sum()
         steps = round(phase.steps * np.clip(math.sqrt(examples / _USUAL_EXAMPLES), *_STRETCH))
