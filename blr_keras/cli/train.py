@@ -67,6 +67,9 @@ def main() -> None:
         start,
     ]
     output = folder.RunFolder(FLAGS.output_dir, FLAGS.overwrite, filter(None, read))
+    is_split = settings.chosen_recipe.splits_batches and settings.phases()[-1].batch_size > 1
+    if is_split and FLAGS.strategy == "single":
+        runtime.share_cores()
     with held_warnings.holding():
         items = _open_davis(settings) if FLAGS.davis_dir else _open_files(settings)
         if FLAGS.cutouts and not any(item.source.is_sequence for item in items):
