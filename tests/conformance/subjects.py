@@ -9,7 +9,7 @@ from blr_keras.layers import alternatives
 
 
 def _stack(dtype=None, trainable=True, **options):
-    blocks = [blr.SymmetricBLR(2, dtype=dtype, **options) for _ in range(2)]
+    blocks = [blr.SymmetricBLR(2, 3, "tanh", dtype=dtype, **options) for _ in range(2)]
     return blr.LeapfrogStack(blocks, [1, 0], dtype=dtype, trainable=trainable, axes=(1, 2))
 
 
@@ -21,12 +21,12 @@ def _segmenter(dtype=None, trainable=True, **options):
     return model
 
 
+# A smooth activation, since 16-bit rounding would flip some of a ReLU's gradients.
 WEIGHTED = {
-    "SymmetricBLR": lambda **options: blr.SymmetricBLR(2, (1, 3, 3), max_rank=3, **options),
+    "SymmetricBLR": partial(blr.SymmetricBLR, 2, (1, 3, 3), "tanh", max_rank=3),
     "LeapfrogStack": _stack,
     "Segmenter": _segmenter,
-    "FullSymmetric": alternatives.FullSymmetric,
-    # A smooth activation, since 16-bit rounding would flip some of a ReLU's gradients.
+    "FullSymmetric": partial(alternatives.FullSymmetric, activation="tanh"),
     "Standard": partial(alternatives.Standard, activation="tanh"),
     "Lean": partial(alternatives.Lean, star=True, activation="tanh"),
     "Circulant": partial(alternatives.Circulant, activation="tanh"),
