@@ -71,6 +71,12 @@ def test_a_model_predicts_with_all_its_stages(folder, tmp_path, command):
         )
 
 
+@pytest.mark.parametrize("folder", FORMATS[1:], ids=lambda folder: folder.name)
+def test_a_model_of_many_volumes_keeps_its_grid(folder, tmp_path, command):
+    found = make.predict_turned_scan(folder / "volumes.keras", tmp_path, command)
+    np.testing.assert_allclose(found, np.load(folder / "expected.npz")["volumes"], atol=1e-4)
+
+
 def test_importing_the_package_before_keras_is_enough_to_load_a_model():
     code = "import sys, blr_keras, keras; print(keras.saving.load_model(sys.argv[1]).rank)"
     assert processes.python("-c", code, FORMATS[0] / "model.keras")[0] == "4\n"

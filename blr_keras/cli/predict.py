@@ -92,6 +92,8 @@ def _all_in_folder(folders: Destinations, reading: dict) -> None:
 
 
 def _predictor() -> "Predictor":
+    if model_file.takes_single_slices(FLAGS.model):
+        runtime.share_cores()
     runtime.start_tensorflow()
     from blr_keras.pipeline.prediction import Predictor
 

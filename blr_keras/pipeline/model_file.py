@@ -1,5 +1,6 @@
 """Opening a trained model for the commands."""
 
+import json
 import zipfile
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -19,6 +20,15 @@ def find(path: str | Path) -> Path:
     if path.suffix != ".keras" or not zipfile.is_zipfile(path):
         raise InputError(f"{path} is not a whole .keras file. Give the one that `train` wrote.")
     return path
+
+
+def takes_single_slices(path: str | Path) -> bool:
+    """Whether the model's kernels lie within slices. This needs no TensorFlow."""
+    try:
+        with zipfile.ZipFile(find(path)) as archive:
+            return json.loads(archive.read("config.json"))["config"]["kernel_size"][0] == 1
+    except (ValueError, TypeError, KeyError, zipfile.BadZipFile):  # `load` says what is wrong.
+        return False
 
 
 def load(path: str | Path) -> "Segmenter":
