@@ -94,7 +94,7 @@ def test_ct_channels_shrinking_rank_growth_and_serving_work_together(tmp_path, c
     flags = [f"--input={tmp_path / 'imagesTr'}", f"--labels={tmp_path / 'labelsTr'}"]
     flags += ["--recipe=volumes", "--label_axis=2", "--label_frames=3,6,40"]
     run, first = tmp_path / "run", ["--size=10x6", "--rank=2,4", "--steps=6", "--probabilities"]
-    output = command("train", *flags, *first, "--strategy=mirrored", f"--output_dir={run}")
+    output = command("train", *flags, *first, f"--output_dir={run}")
     assert "Channel 1 is CT" in output.err and "Channel 0" not in output.err
     model = keras.saving.load_model(run / "model.keras")
     assert model.rank == 4 and SavedPipeline.of(model).grid.shrink == (2, 2, 2)

@@ -149,7 +149,7 @@ def test_the_demo_runs_the_real_recipe_from_a_checkout_without_noise(tmp_path):
     output, errors = processes.python(script, "--steps=100", cwd=tmp_path, env={"PYTHONPATH": ""})
     assert "synthetic" in output and " J 0." in output
     assert json.loads((tmp_path / "runs/demo-1/metrics.json").read_text())["j"] > 0.75
-    ours = ("The demo", "Using", "Working on", "Step ", "Predicting")
+    ours = ("The demo", "Running on", "Using", "Working on", "Step ", "Predicting")
     summary = ("Input ", "Classes", "  ")
     assert [line for line in errors.splitlines() if not line.startswith(ours + summary)] == []
 

@@ -1,6 +1,5 @@
 """Real `train` processes, ended in every way, against one that ran undisturbed."""
 
-import itertools
 import json
 import resource
 import signal
@@ -95,13 +94,8 @@ def free_port():
         return probe.getsockname()[1]
 
 
-@pytest.mark.parametrize(
-    ("recipe", "strategy"),
-    [
-        *itertools.product(["paper", "slices"], ["mirrored", "multi_worker"]),
-        ("volumes", "multi_worker"),
-    ],
-)
+@pytest.mark.parametrize("strategy", ["mirrored", "multi_worker"])
+@pytest.mark.parametrize("recipe", ["paper", "slices", "volumes"])
 def test_two_devices_or_workers_reach_the_weights_of_one(tmp_path, command, strategy, recipe):
     flags = ["train", *tiny.write_clip(tmp_path), "--steps=6", "--rank=2,4", "--batch_size=2"]
     flags += ["--size=10x14", f"--recipe={recipe}"]

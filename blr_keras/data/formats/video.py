@@ -62,8 +62,11 @@ class VideoSource(Source):
         super().__init__(path, shape, np.uint16 if is_deep else np.uint8)
 
     def _open(self, path: Path) -> Any:
+        # Before version 19, PyAV fails on a title that is not UTF-8 unless it is told otherwise.
+        is_strict = int(self._av.__version__.partition(".")[0]) < 19
+        options = {"metadata_errors": "ignore"} if is_strict else {}
         # An absolute path keeps FFmpeg from taking a name with a colon for a protocol.
-        return self._av.open(str(path.absolute()), metadata_errors="ignore")
+        return self._av.open(str(path.absolute()), **options)
 
     def _decoded(self, container: Any) -> Iterator[Any]:
         """Yields the frames, from the first that can be decoded."""
