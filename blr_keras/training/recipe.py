@@ -35,7 +35,6 @@ class Phase:
     """A run of steps on one kind of example, with a warm-up and a cosine decay of its own.
 
     An example is up to `depth` slices of up to `side` pixels each way, around labels. None is all.
-    For a set of volumes, it has `part` of the voxels of the largest example instead.
     A `trial` leaves some labelled slices out, and ends by scoring the network on them. It has no
     decay, since the next phase goes on from it.
     """
@@ -48,7 +47,6 @@ class Phase:
     depth: int | None = None
     side: int | None = None
     trial: bool = False
-    part: float = 1.0
 
     def extent(self, shape: Sequence[int]) -> tuple[int, ...]:
         """The part of an input of `shape` that one example takes."""
@@ -191,10 +189,7 @@ RECIPES = {
         width=4,
         rank=24,
         learns_channel_maps=True,
-        phases=(
-            Phase("parts of volumes", 3200, 2, 1.2e-2, _TURNED, part=0.45),
-            Phase("volumes", 200, 2, 1e-3, _TURNED),
-        ),
+        phases=(Phase("volumes", 1600, 2, 1.2e-2, _TURNED),),
         first_scale=0.6,
         muon=True,
         views=4,

@@ -81,31 +81,23 @@ class VolumeTrainer:
 
         def train(settings: Settings) -> None:
             self.settings = settings
-            samplers = self.samplers(model.distribute_strategy.num_replicas_in_sync)
-            phases.train_volumes(
-                model, samplers, self._held or self._kept, settings, state, records
-            )
+            sampler = self.sampler(model.distribute_strategy.num_replicas_in_sync)
+            phases.train_volumes(model, sampler, self._held or self._kept, settings, state, records)
 
-        out_of_memory.going_on(train, settings, state, model, self.samplers()[-1].extent)
+        out_of_memory.going_on(train, settings, state, model, self.sampler().extent)
         return self.pipeline.around(model)
 
-    def samplers(self, replicas: int = 1) -> list[VolumeSampler]:
-        """One for each phase."""
-        settings, spacing = self.settings, volume_grid.working_spacing(self.pipeline.grid)
-        largest = np.array([[settings.window or 0, *(settings.crop or ())]])
-        cell = self._design(settings).cell()
-        return [
-            VolumeSampler(
-                self._kept,
-                classes=len(self._coding.ids),
-                extent=volume_grid.extent(largest, spacing, cell, phase.part * largest.prod()),
-                spacing=tuple(spacing),
-                batch_size=phase.batch_size,
-                augmentation=phase.augmentation,
-                seed=settings.seed,
-            )
-            for phase in settings.phases(replicas)
-        ]
+    def sampler(self, replicas: int = 1) -> VolumeSampler:
+        settings, (phase,) = self.settings, self.settings.phases(replicas)
+        return VolumeSampler(
+            self._kept,
+            classes=len(self._coding.ids),
+            extent=(settings.window or 0, *(settings.crop or ())),
+            spacing=tuple(volume_grid.working_spacing(self.pipeline.grid)),
+            batch_size=phase.batch_size,
+            augmentation=phase.augmentation,
+            seed=settings.seed,
+        )
 
     def within(self, seconds: float) -> Settings:
         """The settings with as many steps as fit in that time, by a timed sample."""
@@ -148,9 +140,11 @@ class VolumeTrainer:
 
     def _settled(self, settings: Settings) -> Settings:
         """With the examples' extent as `window` and `crop`, and the number of steps."""
-        phase, design, grid = settings.phases()[-1], self._design(settings), self.pipeline.grid
-        sizes = np.array([volume.shape[:3] for volume in self._kept])
-        spacing = volume_grid.working_spacing(grid)
+        (phase,), design, grid = settings.phases(), self._design(settings), self.pipeline.grid
+        sizes, spacing = (
+            np.array([v.shape[:3] for v in self._kept]),
+            volume_grid.working_spacing(grid),
+        )
         most = self._recipe.voxels * (_GPU_VOXELS if devices.kind() == "gpu" else 1)
         while True:
             depth, *plane = volume_grid.extent(sizes, spacing, design.cell(), most)
@@ -161,8 +155,7 @@ class VolumeTrainer:
             most //= 2
         extent = (settings.window or depth, *(settings.crop or plane))
         examples = np.maximum(sizes.prod(axis=1) / math.prod(extent), 1).sum()
-        stretch = np.clip(math.sqrt(examples / _USUAL_EXAMPLES), *_STRETCH)
-        steps = round(self._recipe.steps * stretch)
+        steps = round(phase.steps * np.clip(math.sqrt(examples / _USUAL_EXAMPLES), *_STRETCH))
         usual = np.median(sizes, axis=0).astype(int)
         logging.info(
             "Training in 3D on %d volumes of about %s, %s; %d are held out.",

@@ -111,7 +111,7 @@ def _unet(
     items = [item for item in inputs.reconcile(items, any_axis=True) if item.labels.slices]
     sources, labels = [item.source for item in items], [item.labels for item in items]
     trainer = VolumeTrainer(sources, labels, Settings("volumes"), None, items[0].ct_channels)
-    predict, grid = unet_3d.train(trainer.samplers(), *tuning), trainer.pipeline.grid
+    predict, grid = unet_3d.train(trainer.sampler(), *tuning), trainer.pipeline.grid
     cost = {"processor": time.process_time(), "peak": meter.peak_bytes()}
     for case in cases.find(images):
         source = case.open()

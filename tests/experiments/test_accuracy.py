@@ -40,7 +40,7 @@ def test_the_benchmark_scores_every_method_and_keeps_finished_runs(tmp_path):
     table, errors = processes.python("-c", RUN, *flags)
     rows = [line.split("|") for line in table.splitlines()[2:]]
     js = {cells[1].strip(): float(cells[3]) for cells in rows}
-    assert errors.count("Running") == 7 and max(js["interpolation"], js["carried"]) < 0.9
+    assert errors.count("Running input") == 7 and max(js["interpolation"], js["carried"]) < 0.9
     assert js["default, up to coarse"] > 0.8
     assert min(js["forest"], js["default"], js["features"]) > 0.9
     assert min(js["unet"], js["dinov2"]) > 0.3

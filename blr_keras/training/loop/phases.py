@@ -62,8 +62,7 @@ def train(
     samplers = [_sampler(model, clips, settings, phase) for phase in phases]
     adaptive = _adaptive_rank(model, settings, phases)
     adaptive.trend = Trend(**state.trend)
-    shapes = [sampler.shape(clips[0]) for sampler in samplers]
-    hooks = _hooks(state, records, adaptive, _progress(model, phases, shapes))
+    hooks = _hooks(state, records, adaptive, _progress(model, phases, samplers))
     for phase, sampler, end in zip(phases, samplers, ends, strict=True):
         start, steps = end - phase.steps, range(len(state.losses), end)
         if not steps:
@@ -92,31 +91,26 @@ def train_fine(model: Segmenter, sampler: EdgeSampler, state: RunState, records:
 
 def train_volumes(
     model: Segmenter,
-    samplers: Sequence[VolumeSampler],
+    sampler: VolumeSampler,
     held: Sequence[StoredVolume],
     settings: Settings,
     state: RunState,
     records: Records,
 ) -> None:
-    """`train` for a set of volumes. The automatic rank looks at those `held`."""
-    phases = settings.phases()
-    ends = list(itertools.accumulate(phase.steps for phase in phases))
-    adaptive = _adaptive_rank(model, settings, phases)
+    """`train` for a set of volumes, in one phase. The automatic rank looks at those `held`."""
+    (phase,) = settings.phases()
+    if not (steps := range(len(state.losses), phase.steps)):
+        return
+    adaptive, first = _adaptive_rank(model, settings, [phase]), [_rates(phase, 0)]
     adaptive.trend = Trend(**state.trend)
-    progress = _progress(model, phases, [sampler.extent for sampler in samplers])
-    hooks = _hooks(state, records, adaptive, progress)
-    for phase, sampler, end in zip(phases, samplers, ends, strict=True):
-        start, steps = end - phase.steps, range(len(state.losses), end)
-        if not steps:
-            continue
-        first = [_rates(phase, start)]
-        if settings.rank != "auto":
-            first += [adaptive] if settings.block == "blr" else []
-        elif start == 0:
-            plain = dataclasses.replace(sampler, volumes=held, augmentation=Augmentation())
-            batches = [plain.batch(step) for step in range(_VALIDATION_BATCHES)]
-            first += [callbacks.Validate(batches, _rank_period(phases)), adaptive]
-        strategies.fit(model, sampler.dataset(steps.start), steps, [*first, *hooks], splits=True)
+    if settings.rank == "auto":
+        plain = dataclasses.replace(sampler, volumes=held, augmentation=Augmentation())
+        batches = [plain.batch(step) for step in range(_VALIDATION_BATCHES)]
+        first += [callbacks.Validate(batches, _rank_period([phase]))]
+    first += [adaptive] if settings.block == "blr" else []
+    progress = Progress([phase.name] * phase.steps, [1] * phase.steps)
+    hooks = [*first, *_hooks(state, records, adaptive, progress)]
+    strategies.fit(model, sampler.dataset(steps.start), steps, hooks, splits=True)
 
 
 def _hooks(
@@ -188,12 +182,10 @@ def _split(sampler: Sampler, period: int) -> tuple[Sampler, callbacks.Validate]:
     return dataclasses.replace(sampler, clips=kept), validate
 
 
-def _progress(
-    model: Segmenter, phases: Sequence[Phase], shapes: Sequence[Sequence[int]]
-) -> Progress:
+def _progress(model: Segmenter, phases: Sequence[Phase], samplers: Sequence[Sampler]) -> Progress:
     names, costs = [], []
-    for phase, shape in zip(phases, shapes, strict=True):
-        plan = Plan(model.architecture, shape)
+    for phase, sampler in zip(phases, samplers, strict=True):
+        plan = Plan(model.architecture, sampler.shape(sampler.clips[0]))
         names += [phase.name] * phase.steps
         costs += [phase.batch_size * plan.step_operations] * phase.steps
     return Progress(names, costs)

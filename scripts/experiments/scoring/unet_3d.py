@@ -3,7 +3,7 @@
 import itertools
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -14,7 +14,6 @@ from blr_keras.training.examples.volume_sampler import VolumeSampler
 _LEVELS = 4
 _CELL = 2 ** (_LEVELS - 1)
 _VIEWS = 4
-_FIRST_PHASE = 0.8  # Its share of the time.
 
 
 class UNet(nn.Module):
@@ -37,9 +36,8 @@ class UNet(nn.Module):
         return self.head(x).movedim(1, -1)
 
 
-def train(samplers: Sequence[VolumeSampler], seconds: float, width: int, rate: float) -> Callable:
+def train(sampler: VolumeSampler, seconds: float, width: int, rate: float) -> Callable:
     """Trains for that much processor time. Returns a function from an image to probabilities."""
-    sampler = samplers[0]
     torch.manual_seed(sampler.seed)
     model = UNet(sampler.volumes[0].shape[-1], sampler.classes, width)
     model = model.to(memory_format=torch.channels_last_3d)
@@ -50,9 +48,7 @@ def train(samplers: Sequence[VolumeSampler], seconds: float, width: int, rate: f
         optimizer.param_groups[0]["lr"] = (
             rate * min(1, step / 20) * (1 + math.cos(math.pi * done)) / 2
         )
-        images, targets = map(
-            torch.from_numpy, samplers[0 if done < _FIRST_PHASE else -1].batch(step)
-        )
+        images, targets = map(torch.from_numpy, sampler.batch(step))
         optimizer.zero_grad()
         _loss(targets, model(_padded(images))[tuple(map(slice, targets.shape))]).backward()
         optimizer.step()
