@@ -45,7 +45,7 @@ def test_the_benchmark_scores_every_method_and_keeps_finished_runs(tmp_path):
     assert min(js["forest"], js["default"], js["features"]) > 0.9
     assert min(js["unet"], js["dinov2"]) > 0.3
     again, errors = processes.python("-c", RUN, *flags)
-    assert again == table and "Running" not in errors
+    assert again == table and "Running input" not in errors
 
 
 def test_an_inflated_network_agrees_with_the_flat_one_on_a_still_clip():

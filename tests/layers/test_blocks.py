@@ -44,7 +44,7 @@ KINDS = {
     "normalisation": lambda: ([layers.LayerNormalization(), layers.BatchNormalization()], None),
     "attention": lambda: ([attention(), attention()], None),
     "used twice": lambda: ([noisy()] * 2, None),
-    "assigns to its kernel": lambda: ([spectral()] * 2 + [blr.LeapfrogStack([spectral()])], None),
+    "assigns to its kernel": lambda: ([spectral()] * 2, None),
     "reads its own update": lambda: ([ReadsItsOwnUpdate()] * 2, None),
     "recurrent": lambda: ([layers.LSTM(2, return_sequences=True, dropout=0.3, seed=1)], None),
     "frozen": lambda: ([convolution(trainable=False), convolution()], None),
@@ -88,6 +88,12 @@ def test_outputs_gradients_and_updates_are_those_of_ordinary_autodiff(kind, grap
         results.append([*run(stack, tf.constant(X)), *run(stack, tf.constant(X)), *stack.variables])
     for ours, theirs in zip(*results, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-4)
+
+
+def test_a_nested_block_that_assigns_to_its_kernel_is_exact_too(monkeypatch):
+    """Eagerly: as a graph, it takes minutes to trace."""
+    monkeypatch.setitem(KINDS, "inner", lambda: ([blr.LeapfrogStack([spectral()])], None))
+    test_outputs_gradients_and_updates_are_those_of_ordinary_autodiff("inner", False, True)
 
 
 def test_fit_counts_a_regularizer_once_and_the_model_reloads(tmp_path):

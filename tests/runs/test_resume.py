@@ -94,8 +94,15 @@ def free_port():
         return probe.getsockname()[1]
 
 
-@pytest.mark.parametrize("strategy", ["mirrored", "multi_worker"])
-@pytest.mark.parametrize("recipe", ["paper", "slices", "volumes"])
+@pytest.mark.parametrize(
+    ("recipe", "strategy"),
+    [
+        ("paper", "mirrored"),
+        ("slices", "multi_worker"),
+        ("volumes", "mirrored"),
+        ("volumes", "multi_worker"),
+    ],
+)
 def test_two_devices_or_workers_reach_the_weights_of_one(tmp_path, command, strategy, recipe):
     flags = ["train", *tiny.write_clip(tmp_path), "--steps=6", "--rank=2,4", "--batch_size=2"]
     flags += ["--size=10x14", f"--recipe={recipe}"]

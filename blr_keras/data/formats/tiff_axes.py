@@ -36,7 +36,9 @@ def layout_of(file: Any, path: Path, options: ReadOptions, is_frame: bool) -> La
     if axes == "QQYX" and stored[3] <= FEW_CHANNELS:
         return array_layout(stored, None, options, path)
     if axes in ("CYX", "CYXS", "SYX") and stored[0] > 1 and _may_be_slices(file, axes):
-        are_slices = stored[0] > FEW_CHANNELS or axes == "CYXS" or not (is_frame or file.is_ome)
+        is_composite = file.is_imagej and file.imagej_metadata.get("mode") == "composite"
+        hints_at_channels = is_frame or file.is_ome or is_composite
+        are_slices = stored[0] > FEW_CHANNELS or axes == "CYXS" or not hints_at_channels
         if options.labelled:
             are_slices = options.labelled[0] > 1 and (are_slices or stored[0] in options.labelled)
         elif not is_frame and axes != "CYXS":
@@ -82,6 +84,7 @@ def _may_be_slices(file: Any, axes: str) -> bool:
         return axes != "SYX" and "tifffile" in root.get("Creator", "") and not named
     if file.is_imagej:
         stated = file.imagej_metadata
-        is_shown_as_channels = stated.get("mode") in ("composite", "color") or "LUTs" in stated
+        # By its version, tifffile's own mode is "grayscale" or "composite".
+        is_shown_as_channels = stated.get("mode") == "color" or "LUTs" in stated
         return str(stated.get("ImageJ")) == _TIFFFILE_AS_IMAGEJ and not is_shown_as_channels
     return file.is_shaped and "axes" not in file.shaped_metadata[0]

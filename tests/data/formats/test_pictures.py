@@ -48,7 +48,8 @@ def test_tiff_gives_the_stored_values_under_any_compression(tmp_path, compressio
 @pytest.mark.parametrize(
     ("planes", "options", "are_channels", "flag"),
     [
-        (2, {"imagej": True, "metadata": {"axes": "CYX", "mode": "composite"}}, True, None),
+        (2, {"imagej": True, "metadata": {"axes": "CYX", "mode": "composite"}}, True, "zyx"),
+        (6, {"imagej": True, "metadata": {"mode": "composite"}}, False, "cyx"),
         (6, {"imagej": True, "metadata": {"axes": "CYX", "mode": "color"}}, True, None),
         (2, {"imagej": True, "metadata": {"axes": "ZYX"}}, False, None),
         (
@@ -62,7 +63,7 @@ def test_tiff_gives_the_stored_values_under_any_compression(tmp_path, compressio
         (3, {"photometric": "rgb", "planarconfig": "separate"}, False, "cyx"),
         (4, {"photometric": "rgb", "planarconfig": "separate"}, False, "cyx"),
         (6, {"imagej": True}, False, "cyx"),
-        (2, {"imagej": True}, False, "cyx"),
+        (2, {"imagej": True, "metadata": {"mode": "grayscale"}}, False, "cyx"),
         (2, {"ome": True, "metadata": {"axes": "CYX"}}, True, "zyx"),
     ],
 )
