@@ -15,8 +15,7 @@ import tensorflow as tf
 
 from blr_keras.layers.context import Context
 from blr_keras.ops import graph
-from blr_keras.ops.leapfrog import Force, Pullback
-from blr_keras.ops.slabs import Slab
+from blr_keras.ops.leapfrog import Pullback
 
 Values = Sequence[tuple[keras.Variable, tf.Tensor]]
 
@@ -56,7 +55,7 @@ class Updates:
             variable.assign(value)
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class BlockForce:
     """`scale` times a block, for one step of one pass.
 
@@ -99,9 +98,6 @@ class BlockForce:
             return d_state, d_weights
 
         return force, pullback
-
-    def pieces(self, state: tf.Tensor, weights: Sequence[tf.Tensor]) -> list[tuple[Slab, Force]]:
-        return [(Slab(), self)]
 
     def _call(self, state: tf.Tensor, context: Context) -> tf.Tensor:
         force = self.block(state, training=self.training, **context.keywords)

@@ -206,7 +206,7 @@ class LeapfrogStack(saving.VersionedLayer):
             return leapfrog.forward(state, velocity, self._steps(state, context, bool(training)))
         updates = Updates([b for b in self.blocks if not block_checks.has_fast_path(b)])
         steps = self._steps(state, context, bool(training), updates)
-        result = reversible.forward(state, velocity, steps, self.gauge.record)
+        result = reversible.forward(state, velocity, steps, self.gauge.record, tracing.for_xla())
         updates.commit()
         return result
 

@@ -149,8 +149,7 @@ class SymmetricBLR(saving.VersionedLayer):
             kernel, bias = kernel[..., : self.rank], bias[: self.rank]
         kernel /= KERNEL_SCALE * math.sqrt(math.prod(kernel.shape[:-1]))
         weights = [tf.cast(weight, self.compute_dtype) for weight in (kernel, bias)]
-        # XLA plans its own buffers.
-        return SymmetricForce(self.activation, scale, in_slabs=not tracing.for_xla()), weights
+        return SymmetricForce(self.activation, scale), weights
 
     def _active_rows(self, initializer: Callable) -> Callable:
         def initialize(shape: Sequence[int], dtype: str) -> tf.Tensor:

@@ -3,7 +3,8 @@
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import tensorflow as tf
@@ -12,6 +13,7 @@ _forward_only = contextvars.ContextVar("forward_only", default=False)
 _target = contextvars.ContextVar[str | None]("target", default=None)
 
 DEVICES = ("cpu", "gpu")
+_LARGE_BYTES = 16 * 2**20
 
 
 def shape_of(x: tf.Tensor) -> list[Any]:
@@ -32,6 +34,42 @@ def after(earlier: Iterable[tf.Tensor], x: tf.Tensor) -> tf.Tensor:
         return x
     with tf.control_dependencies(list(earlier)):
         return tf.identity(x)
+
+
+def is_large(x: tf.Tensor) -> bool:
+    """Whether a gradient's graph should take loops to save copies of `x`. Free sizes count as 1."""
+    if tf.executing_eagerly() or _forward_only.get():
+        return False
+    return math.prod(size or 1 for size in x.shape) * x.dtype.size >= _LARGE_BYTES
+
+
+def private(x: tf.Tensor, beside: tf.Tensor) -> tf.Tensor:
+    """`x` in memory that nothing else reads, and not before `beside` exists.
+
+    A sum takes over its input's memory if nothing else needs that, and else gets its own. The zero
+    is one that TensorFlow cannot foresee, or it would drop the sum.
+    """
+    first = tf.reduce_sum(tf.reshape(beside, [-1])[:1])
+    return x + tf.cast(first < first, x.dtype)
+
+
+def loop(count: int, body: Callable[..., Sequence[Any]], carried: Sequence[Any]) -> list[Any]:
+    """Repeats `carried = body(index, *carried)`. Each turn ends before the next begins."""
+
+    def turn(index: tf.Tensor, *carried: Any) -> list[Any]:
+        results = body(index, *carried)
+        for result, given in zip(results, carried, strict=True):
+            if tf.is_tensor(result):
+                result.set_shape(given.shape)
+        return [index + 1, *results]
+
+    return tf.while_loop(
+        lambda index, *_: index < count,
+        turn,
+        [0, *carried],
+        parallel_iterations=1,
+        maximum_iterations=count,  # XLA sizes a gradient's records by it.
+    )[1:]
 
 
 def by_slice(function: Callable[..., tf.Tensor], *volumes: tf.Tensor) -> tf.Tensor:

@@ -11,7 +11,6 @@ from typing import Protocol
 import tensorflow as tf
 
 from blr_keras.ops import haar
-from blr_keras.ops.slabs import Slab
 
 Pullback = Callable[[tf.Tensor], tuple[tf.Tensor, list[tf.Tensor]]]
 
@@ -25,9 +24,6 @@ class Force(Protocol):
         self, state: tf.Tensor, weights: Sequence[tf.Tensor]
     ) -> tuple[tf.Tensor, Pullback]:
         """The force, and the map from its cotangent to those of the state and the weights."""
-
-    def pieces(self, state: tf.Tensor, weights: Sequence[tf.Tensor]) -> list[tuple[Slab, "Force"]]:
-        """Forces on slabs of the state, which add up to this one."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,16 +2,19 @@
 
 The backward pass walks the inverse recurrence and carries two adjoint states along. Left to
 itself, the graph executor would run that whole reconstruction ahead of the gradients and keep
-every state, so each large operation here is told to wait for the one before.
+every state, so each large operation here is told to wait for the one before. A large state also
+takes like steps as a loop (`repeats.py`), and the widest ones in parts (`slabs.py`).
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 
 import tensorflow as tf
 
-from blr_keras.ops import captures, graph, leapfrog, slabs
+from blr_keras.ops import captures, graph, repeats, slabs
 from blr_keras.ops.leapfrog import Step
+from blr_keras.ops.repeats import Repeat
 
 _PROBE_SIZE = 4096
 
@@ -21,11 +24,15 @@ def forward(
     velocity: tf.Tensor,
     steps: Sequence[Step],
     report: Callable[[tf.Tensor], None],
+    under_xla: bool = False,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """`leapfrog.forward`, storing no state for the gradient.
 
     Each backward pass calls `report` with the relative error to which it reconstructed the input.
     """
+    is_large = graph.is_large(state)
+    steps = repeats.rolled(steps) if is_large else steps
+    step_back = functools.partial(_step_back, in_slabs=is_large, under_xla=under_xla)
     # The backward pass starts from the outputs as the caller gets them, which carry this custom
     # gradient. That makes it differentiable in turn, so second derivatives are exact.
     outputs: list[tf.Tensor] = []
@@ -41,13 +48,18 @@ def forward(
         probe = _probe(state)
         with graph.forward_only():
             start = graph.after([probe], state)
-            result = leapfrog.forward(start, velocity, given)
+            if is_large:  # If a loop began with constant zeros, they would be kept for good.
+                velocity = graph.private(velocity, start)
+            result = repeats.forward(start, velocity, given)
         leaks.extend(captures.outside(result[0], mark))
 
         def gradient(d_state: tf.Tensor, d_velocity: tf.Tensor) -> list[tf.Tensor]:
-            cotangents = map(tf.convert_to_tensor, (d_state, d_velocity))
+            d_state, d_velocity = map(tf.convert_to_tensor, (d_state, d_velocity))
+            if is_large:
+                d_velocity = graph.private(d_velocity, d_state)
+            carried = [*outputs, d_state, d_velocity]
             with graph.forward_only():
-                (first, _, *d_inputs), d_weights = _backward([*outputs, *cotangents], steps)
+                (first, _, *d_inputs), d_weights = _backward(carried, steps, step_back)
             error = tf.math.divide_no_nan(tf.norm(_probe(first) - probe), tf.norm(probe))
             report(tf.stop_gradient(error))
             return [*d_inputs, *(d_weights[key] for key in weights)]
@@ -61,12 +73,15 @@ def forward(
 
 
 def _backward(
-    carried: list[tf.Tensor], steps: Sequence[Step]
+    carried: list[tf.Tensor], steps: Sequence[Step], step_back: Callable
 ) -> tuple[list[tf.Tensor], dict[int, tf.Tensor]]:
     """Carries both states and their gradients back to the input; sums each weight's, by its id."""
     d_weights: dict[int, tf.Tensor] = {}
     for step in reversed(steps):
-        carried, d_step = _step_back(carried, step)
+        if isinstance(step, Repeat):
+            carried, d_step = repeats.backward(carried, step, step_back)
+        else:
+            carried, d_step = step_back(carried, step)
         keys = list(map(id, step.weights))
         for key, share in zip(keys, d_step, strict=True):
             d_weights[key] = d_weights[key] + share if key in d_weights else share
@@ -79,23 +94,22 @@ def _backward(
     return carried, d_weights
 
 
-def _step_back(carried: list[tf.Tensor], step: Step) -> tuple[list[tf.Tensor], list[tf.Tensor]]:
+def _step_back(
+    carried: list[tf.Tensor], step: Step, in_slabs: bool, under_xla: bool
+) -> tuple[list[tf.Tensor], list[tf.Tensor]]:
     state, velocity, d_state, d_velocity = carried
     d_velocity += d_state
     state = graph.after([d_velocity], state) - velocity
-    weights = [graph.after([d_velocity], weight) for weight in step.weights]
-    shares: list[list[tf.Tensor]] = []
-    pieces = step.force.pieces(state, weights)
-    if len(pieces) > 1:
-        velocity = slabs.private_copy(graph.after([state], velocity))
-        d_state = slabs.private_copy(graph.after([velocity], d_state))
-    for slab, piece in pieces:
-        force, pullback = piece.linearize(slab.of(graph.after([d_state], state)), weights)
-        velocity = slab.add(velocity, -force)
-        d_force, d_weights = pullback(slab.of(graph.after([velocity], d_velocity)))
-        d_state = slab.add(d_state, d_force)
-        shares.append(d_weights)
-    return [state, velocity, d_state, d_velocity], list(map(tf.add_n, zip(*shares, strict=True)))
+    step = dataclasses.replace(step, weights=[graph.after([state], w) for w in step.weights])
+    if in_slabs and (parts := slabs.split(step, state, under_xla)):
+        carried = [state, velocity, d_state, d_velocity]
+        velocity, d_state, d_weights = parts.remove_force(step, carried)
+    else:
+        force, pullback = step.force.linearize(state, step.weights)
+        velocity -= force
+        d_force, d_weights = pullback(graph.after([velocity], d_velocity))
+        d_state += d_force
+    return [state, velocity, d_state, d_velocity], d_weights
 
 
 def _with_weights(steps: Sequence[Step], by_id: dict[int, tf.Tensor]) -> list[Step]:

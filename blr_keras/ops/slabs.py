@@ -1,68 +1,94 @@
-"""Working on a large state a slab of its first spatial axis at a time.
+"""Taking a force off a large state a slab of its first spatial axis at a time, in place.
 
 Where a layer's hidden side is as large as the state, as at the finest level, its gradient needs two
-more states of room. In four slabs it needs half of one, for about 3% of a step's time.
+more states of room, and under XLA five. In four slabs it needs one, for about 3% of a step's time.
 """
 
 import dataclasses
-import itertools
+from collections.abc import Callable, Sequence
 
-import numpy as np
 import tensorflow as tf
 
+from blr_keras.ops import graph
+from blr_keras.ops.leapfrog import Step
+from blr_keras.ops.symmetric import SymmetricForce
+
 _COUNT = 4
-_LEAST_BYTES = 64 * 2**20  # Below this, the larger graph costs more than the slabs save.
 _LEAST_THICKNESS = 8  # In units of the margin, which is computed twice.
 
 
 @dataclasses.dataclass(frozen=True)
-class Slab:
-    """The positions `own`, within the positions `span` that add a margin. None is everything."""
+class Slabs:
+    """`count` slabs that each look `margin` beyond their share, so that all are equally thick."""
 
-    own: range | None = None
-    span: range | None = None
+    count: int
+    margin: int
+    under_xla: bool
 
-    def of(self, x: tf.Tensor) -> tf.Tensor:
-        if self.span is None:
-            return x
-        part = slice(self.span.start, self.span.stop)
-        return _rows(x)[part][None] if x.shape[0] == 1 else x[:, part]  # The first makes no copy.
+    def remove_force(
+        self, step: Step, carried: Sequence[tf.Tensor]
+    ) -> tuple[tf.Tensor, tf.Tensor, list[tf.Tensor]]:
+        """The earlier velocity, the state's gradient with the force's share, and the weights'.
 
-    def without_margin(self, part: tf.Tensor) -> tf.Tensor:
-        """Sets a slab's margin to zero."""
-        if self.span is None:
-            return part
-        keep = np.isin(self.span, self.own or ()).reshape(-1, *[1] * (part.shape.rank - 2))
-        return part * tf.constant(keep.astype(float), part.dtype)
-
-    def add(self, x: tf.Tensor, part: tf.Tensor) -> tf.Tensor:
-        """Adds to this slab of `x`, **in place**: `x` must come from `private_copy` or from here.
-
-        `tf.tensor_scatter_nd_add` would copy every time on a CPU.
+        F is a sum over the hidden side's voxels, so each slab can take its own.
         """
-        if self.span is None:
-            return x + part
-        batch, size = x.shape[:2]
-        rows = [example * size + place for example in range(batch) for place in self.span]
-        return tf.reshape(tf.raw_ops.InplaceAdd(x=_rows(x), i=rows, v=_rows(part)), x.shape)
+        state, velocity, d_state, d_velocity = carried
+        size, whole = state.shape[1], step.force
+        assert isinstance(whole, SymmetricForce)
+        share = -(-size // self.count)
+        thickness = share + 2 * self.margin
+
+        def turn(
+            index: tf.Tensor, velocity: tf.Tensor, d_state: tf.Tensor, *sums: tf.Tensor
+        ) -> list:
+            start = tf.clip_by_value(index * share - self.margin, 0, size - thickness)
+            span = start + tf.range(thickness)
+            own = tf.cast(span // share == index, step.weights[0].dtype)
+            own = tf.reshape(own, [-1, *[1] * (state.shape.rank - 2)])
+            part = SymmetricForce(lambda x: own * whole.activation(x), whole.scale)
+            force, pullback = part.linearize(_take(state, span), step.weights)
+            velocity = self._add(velocity, span, -force)
+            d_force, shares = pullback(_take(graph.after([velocity], d_velocity), span))
+            return [velocity, self._add(d_state, span, d_force), *map(tf.add, sums, shares)]
+
+        if not self.under_xla:  # XLA finds out for itself what it may overwrite.
+            velocity, d_state = (graph.private(x, state) for x in (velocity, d_state))
+        sums = map(tf.zeros_like, step.weights)
+        velocity, d_state, *d_weights = graph.loop(self.count, turn, [velocity, d_state, *sums])
+        return velocity, d_state, d_weights
+
+    def _add(self, x: tf.Tensor, span: tf.Tensor, part: tf.Tensor) -> tf.Tensor:
+        batch, size, *_ = shape = graph.shape_of(x)
+        rows = tf.reshape(tf.range(batch)[:, None] * size + span, [-1])
+
+        @tf.custom_gradient
+        def in_place(x: tf.Tensor, part: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+            return tf.raw_ops.InplaceAdd(x=x, i=rows, v=part), lambda d: (d, tf.gather(d, rows))
+
+        if self.under_xla:  # Elsewhere, this would copy all of `x` every time.
+            total = tf.tensor_scatter_nd_add(_rows(x), rows[:, None], _rows(part))
+        else:
+            total = in_place(_rows(x), _rows(part))
+        return tf.reshape(total, shape)
 
 
-def split(state: tf.Tensor, margin: int) -> list[Slab]:
-    """One slab for the whole state, unless several will pay."""
-    # Eager mode cannot update in place.
-    if tf.executing_eagerly() or not state.shape.is_fully_defined():
-        return [Slab()]
-    size = state.shape[1]
-    count = min(_COUNT, size // (_LEAST_THICKNESS * max(1, margin)))
-    if count < 2 or state.shape.num_elements() * state.dtype.size < _LEAST_BYTES:
-        return [Slab()]
-    edges = itertools.pairwise(size * index // count for index in range(count + 1))
-    return [Slab(range(a, b), range(max(0, a - margin), min(size, b + margin))) for a, b in edges]
+def split(step: Step, state: tf.Tensor, under_xla: bool) -> Slabs | None:
+    """None unless slabs will pay. Of any other force, nothing tells how far it looks."""
+    if not isinstance(step.force, SymmetricForce):
+        return None
+    first_taps, *_, channels, rank = step.weights[0].shape
+    margin = first_taps // 2
+    count = min(_COUNT, (state.shape[1] or 0) // (_LEAST_THICKNESS * max(1, margin)))
+    return Slabs(count, margin, under_xla) if count > 1 and 2 * rank > channels else None
 
 
-def private_copy(x: tf.Tensor) -> tf.Tensor:
-    return tf.raw_ops.DeepCopy(x=x)
+def _take(x: tf.Tensor, span: tf.Tensor) -> tf.Tensor:
+    batch, _, *rest = graph.shape_of(x)
+    begin, sizes = [span[0], *[0] * len(rest)], [span.shape[0], *rest]
+    if x.shape[0] == 1:  # This makes no copy.
+        return tf.slice(_rows(x), begin, sizes)[None]
+    return tf.slice(x, [0, *begin], [batch, *sizes])
 
 
 def _rows(x: tf.Tensor) -> tf.Tensor:
-    return tf.reshape(x, [-1, *x.shape[2:]])
+    return tf.reshape(x, [-1, *graph.shape_of(x)[2:]])

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import tensorflow as tf
 
-from blr_keras.ops import graph, slabs
+from blr_keras.ops import graph
 from blr_keras.ops.convolution import convolve, kernel_gradient, transpose
-from blr_keras.ops.leapfrog import Force, Pullback
+from blr_keras.ops.leapfrog import Pullback
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,7 +16,6 @@ class SymmetricForce:
 
     activation: Callable[[tf.Tensor], tf.Tensor]
     scale: float = 1.0
-    in_slabs: bool = True
 
     def __call__(self, state: tf.Tensor, weights: Sequence[tf.Tensor]) -> tf.Tensor:
         kernel, bias = weights
@@ -47,16 +46,3 @@ class SymmetricForce:
             return tf.cast(d_state, state.dtype), [inner - self.scale * outer, d_bias]
 
         return tf.cast(transpose(hidden, back), state.dtype), pullback
-
-    def pieces(
-        self, state: tf.Tensor, weights: Sequence[tf.Tensor]
-    ) -> list[tuple[slabs.Slab, Force]]:
-        """F is a sum over the hidden side's voxels, so each slab can take its own."""
-        first_taps, *_, channels, rank = weights[0].shape
-        if 2 * rank <= channels or not self.in_slabs:
-            return [(slabs.Slab(), self)]
-
-        def within(slab: slabs.Slab) -> Force:
-            return SymmetricForce(lambda x: slab.without_margin(self.activation(x)), self.scale)
-
-        return [(slab, within(slab)) for slab in slabs.split(state, first_taps // 2)]

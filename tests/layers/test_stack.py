@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 import blr_keras as blr
-from blr_keras.ops import slabs, symmetric
+from blr_keras.ops import graph, symmetric
 from tests import reference
 
 CASES = {
@@ -98,18 +98,70 @@ def test_a_gradient_penalty_gets_the_same_gradients_as_with_stored_states(wrap):
     assert_all_close(reversible, second(), 1e-9)
 
 
+@pytest.fixture
+def all_are_large(monkeypatch):
+    monkeypatch.setattr(graph, "_LARGE_BYTES", 0)
+
+
+@pytest.mark.usefixtures("all_are_large")
 @pytest.mark.parametrize(
-    ("shape", "kernel_size"), [((2, 35, 2), 1), ((2, 35, 2), 5), ((1, 33, 2, 3, 2), 3)]
+    ("shape", "kernel_size", "under_xla"),
+    [
+        ((2, 35, 2), 1, False),
+        ((None, 35, 2), 5, False),
+        ((1, 33, 2, 3, 2), 3, False),
+        ((None, 35, 3, 2), 3, True),
+    ],
 )
-def test_working_in_slabs_changes_no_gradient(monkeypatch, shape, kernel_size):
-    monkeypatch.setattr(slabs, "_LEAST_BYTES", 0)
+def test_working_in_slabs_changes_no_gradient(shape, kernel_size, under_xla):
     stack = blr.LeapfrogStack([blr.SymmetricBLR(2, kernel_size, "sigmoid") for _ in range(2)])
-    states = tf.random.normal(shape), tf.random.normal(shape)
+    states = [tf.random.normal([size or 3 for size in shape]) for _ in range(2)]
     stack.build(shape)
-    traced = tf.function(gradients, autograph=False).get_concrete_function(stack, *states)
-    assert "InplaceAdd" in {op.type for op in traced.graph.get_operations()}
+    function = tf.function(gradients, autograph=False, jit_compile=under_xla)
+    traced = function.get_concrete_function(stack, *[tf.TensorSpec(shape)] * 2)
+    assert ("ScatterAdd" if under_xla else "InplaceAdd") in str(traced.graph.as_graph_def())
+    before, found = [x.numpy() for x in states], traced(stack, *states)
     stack.gradient = "stored"
-    assert_all_close(traced(stack, *states), gradients(stack, *states), 1e-5)
+    assert_all_close(found, gradients(stack, *states), 1e-5)
+    np.testing.assert_array_equal(states, before)
+
+
+@pytest.mark.usefixtures("all_are_large")
+def test_like_steps_in_a_loop_keep_their_first_and_second_derivatives():
+    twice, dense = blr.SymmetricBLR(2, activation="tanh"), keras.layers.Dense(4, "tanh")
+    others = [blr.SymmetricBLR(rank, activation="tanh") for rank in (2, 1, 1, 3)]
+    stack = blr.LeapfrogStack(
+        [twice, others[0], twice, *others[1:], dense, dense], [0, 0, 0, 1, 1, 1, 1, 1]
+    )
+    x = tf.random.normal([2, 16, 2])
+    stack.build(x.shape)
+
+    def derivatives(x):
+        with tf.GradientTape() as outer:
+            with tf.GradientTape() as inner:
+                inner.watch(x)
+                loss = tf.reduce_sum(tf.sin(stack(x)))
+            first = inner.gradient(loss, [x, *stack.trainable_variables])
+            penalty = tf.reduce_sum(first[0] ** 2)
+        return [*first, *outer.gradient(penalty, stack.trainable_variables)]
+
+    traced = tf.function(derivatives, autograph=False).get_concrete_function(x)
+    assert any("While" in op.type for op in traced.graph.get_operations())
+    stack.gradient = "stored"
+    assert_all_close(traced(x), derivatives(x), 1e-4)
+
+
+@pytest.mark.usefixtures("all_are_large")
+def test_a_stack_with_loops_trains_in_mixed_precision_and_exports(tmp_path):
+    blocks = [blr.SymmetricBLR(2, dtype="mixed_float16") for _ in range(4)]
+    model = keras.Sequential([keras.Input((16, 2)), blr.LeapfrogStack(blocks, [0, 0, 1, 1])])
+    x = tf.random.normal([4, 16, 2])
+    model.compile(keras.optimizers.Adam(1e-2), "mse")
+    losses = model.fit(x, tf.zeros([4, 8, 4]), epochs=3, verbose=0).history["loss"]
+    assert losses[2] < losses[0]
+    model.export(tmp_path / "served", verbose=False)
+    served = tf.saved_model.load(str(tmp_path / "served"))
+    np.testing.assert_allclose(served.serve(x), model(x), atol=1e-2)
 
 
 def test_a_block_used_twice_gets_both_gradients_and_is_saved_once(tmp_path):

@@ -1,0 +1,86 @@
+"""Taking the like steps of one level as a loop.
+
+Written out, a deep network's graph takes several megabytes a step, every step's copies of its kernel
+are made at once, and XLA overlaps neighbouring steps. A loop has one body, and finishes each turn.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from blr_keras.ops import graph, leapfrog
+from blr_keras.ops.leapfrog import LevelChange, Step
+
+
+@dataclasses.dataclass(frozen=True)
+class Repeat(Step):
+    """A level change, then a step for each entry along the weights' first axis."""
+
+    @property
+    def count(self) -> int:
+        return self.weights[0].shape[0]
+
+    def at(self, index: tf.Tensor) -> Step:
+        return Step(LevelChange(), self.force, [weight[index] for weight in self.weights])
+
+
+def rolled(steps: Sequence[Step]) -> list[Step]:
+    """The same steps, with each run of like ones as a `Repeat`."""
+    runs: list[list[Step]] = []
+    for step in steps:
+        if runs and _continues(runs[-1][0], step):
+            runs[-1].append(step)
+        else:
+            runs.append([step])
+    return [run[0] if len(run) == 1 else _stacked(run) for run in runs]
+
+
+def forward(
+    state: tf.Tensor, velocity: tf.Tensor, steps: Sequence[Step]
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """`leapfrog.forward` for steps that have been `rolled`."""
+    for step in steps:
+        if isinstance(step, Repeat):
+            state = step.change(graph.after([velocity], state))
+            state, velocity = _repeat(state, step.change(graph.after([state], velocity)), step)
+        else:
+            state, velocity = leapfrog.forward(state, velocity, [step])
+    return state, velocity
+
+
+def backward(
+    carried: list[tf.Tensor], steps: Repeat, step_back: Callable
+) -> tuple[list[tf.Tensor], list[tf.Tensor]]:
+    """Takes `carried` back through the steps, and stacks the weights' gradients that those give."""
+    count = len(carried)
+
+    def turn(number: tf.Tensor, *looped: Any) -> list[Any]:
+        index = steps.count - 1 - number
+        carried, d_weights = step_back(list(looped[:count]), steps.at(index))
+        pairs = zip(looped[count:], d_weights, strict=True)
+        return [*carried, *(array.write(index, d_weight) for array, d_weight in pairs)]
+
+    found = [tf.TensorArray(w.dtype, steps.count, element_shape=w.shape[1:]) for w in steps.weights]
+    looped = graph.loop(steps.count, turn, [*carried, *found])
+    return looped[:count], [array.stack() for array in looped[count:]]
+
+
+def _repeat(state: tf.Tensor, velocity: tf.Tensor, steps: Repeat) -> list[tf.Tensor]:
+    def take(index: tf.Tensor, *states: tf.Tensor) -> Sequence[tf.Tensor]:
+        return leapfrog.forward(states[0], states[1], [steps.at(index)])
+
+    return graph.loop(steps.count, take, [state, velocity])
+
+
+def _continues(first: Step, step: Step) -> bool:
+    def kinds(step: Step) -> list[tuple]:
+        return [(tuple(weight.shape), weight.dtype) for weight in step.weights]
+
+    return not step.change.axes and step.force == first.force and kinds(step) == kinds(first)
+
+
+def _stacked(run: Sequence[Step]) -> Repeat:
+    columns = zip(*(step.weights for step in run), strict=True)
+    return Repeat(run[0].change, run[0].force, list(map(tf.stack, columns)))
