@@ -5,6 +5,7 @@ load("@rules_python//python:defs.bzl", "py_binary", "py_library", "py_test")
 py_library(
     name = "blr_keras_lib",
     srcs = glob(["blr_keras/**/*.py"]),
+    data = ["blr_keras/viewer/napari.yaml"],
     imports = ["."],
     visibility = ["//visibility:public"],
 )
@@ -64,6 +65,7 @@ py_library(
     "rank",
     "runs",
     "training",
+    "viewer",
     "test_docs.py",
     "test_saved_formats.py",
 ]]

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 EXTRAS := $(filter-out requirements-gpu.txt,$(wildcard requirements-*.txt))
 
-.PHONY: demo test test-gpu test-gpu-stand-in lint
+.PHONY: demo test test-gpu test-gpu-stand-in lint check-plugin
 
 demo: .venv/installed
 	$(BIN)/blr-keras demo
@@ -23,6 +23,14 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
+
+# napari's own check of the plugin, as a wheel installs it.
+check-plugin: .venv/installed-dev
+	rm -rf build
+	$(BIN)/pip wheel --quiet --no-deps --wheel-dir build/wheel .
+	$(BIN)/pip install --quiet --no-deps --no-compile --target build/installed build/wheel/*.whl
+	cd build/installed && PYTHONPATH=. $(abspath $(BIN))/npe2 validate --imports --debug blr-keras
+	rm -rf build
 
 .venv/installed: requirements.txt setup.py
 	$(PYTHON) -m venv .venv

@@ -24,11 +24,14 @@ setup(
     long_description_content_type="text/markdown",
     python_requires=">=3.11,<3.15",  # TensorFlow has no later builds.
     packages=find_packages(include=["blr_keras", "blr_keras.*"]),
-    package_data={"blr_keras": ["py.typed"]},
+    package_data={"blr_keras": ["py.typed", "viewer/napari.yaml"]},
     install_requires=requirements("requirements.txt"),
     extras_require={
         path.stem.removeprefix("requirements-"): requirements(path.name)
         for path in sorted(ROOT.glob("requirements-*.txt"))
     },
-    entry_points={"console_scripts": ["blr-keras = blr_keras.cli.main:main"]},
+    entry_points={
+        "console_scripts": ["blr-keras = blr_keras.cli.main:main"],
+        "napari.manifest": ["blr-keras = blr_keras.viewer:napari.yaml"],
+    },
 )

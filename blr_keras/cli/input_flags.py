@@ -19,6 +19,10 @@ def define_all(define: types.SimpleNamespace) -> None:
     )
     define.paths("labels", None, "A few masks, polygons or a label volume; one for each input.")
     define.paths("truth", None, "Masks to score against, never to train on; one for each input.")
+    define_reading_of_both(define)
+
+
+def define_reading_of_both(define: types.SimpleNamespace) -> None:
     define.integer(
         "label_axis", None, "The axis of the labelled slices.", lower_bound=0, upper_bound=2
     )

@@ -13,11 +13,13 @@ from typing import Any
 from absl import flags
 
 import blr_keras
-from blr_keras.cli import flag_files, runtime
+from blr_keras.cli import runtime
 from blr_keras.errors import InputError, TrainingError
+from blr_keras.runs import flag_files
 
 COMMANDS = {
     "demo": "Segment a synthetic clip, to see that everything works.",
+    "view": "Paint, run and correct in napari.",
     "check": "Show how an input and its labels are read.",
     "train": "Segment a video or volume from a few labelled slices.",
     "predict": "Segment another input with a trained model.",
@@ -108,3 +110,7 @@ def _escape(error: Any) -> tuple[str | bytes, int]:
 def _fail(message: str, status: int = 1) -> int:
     print(f"Error: {message.strip()}", file=sys.stderr)
     return status
+
+
+if __name__ == "__main__":
+    sys.exit(main())

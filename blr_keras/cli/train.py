@@ -12,14 +12,15 @@ from pathlib import Path
 
 from absl import logging
 
-from blr_keras.cli import flag_files, held_warnings, input_flags, options, runtime
+from blr_keras.cli import held_warnings, input_flags, options, runtime
 from blr_keras.data import cases
 from blr_keras.data.davis_files import DavisFiles
 from blr_keras.errors import InputError
 from blr_keras.imaging import feature_weights
 from blr_keras.models.block_kinds import BLOCKS
 from blr_keras.pipeline import model_file
-from blr_keras.runs import folder, inputs, summary
+from blr_keras.runs import flag_files, folder, inputs, summary
+from blr_keras.runs.painting import signals
 from blr_keras.training.recipe import RECIPES
 from blr_keras.training.settings import PRECISIONS, STRATEGIES, Settings
 
@@ -105,6 +106,7 @@ def main() -> None:
             started=started,
             cutouts=FLAGS.cutouts,
             is_set=any(map(cases.is_collection, FLAGS.input or ())),
+            signals=signals.asked_for(),
         )
     )
     for line in lines:

@@ -17,22 +17,29 @@ def write_masks(
     path: PathLike, frames: Iterable[np.ndarray], source: Source, coding: Coding
 ) -> None:
     """Writes (H, W) frames of class indices: a folder of PNGs for a sequence, else one file."""
-    ids = map(coding.to_ids, checked_frames(frames, source))
-    if source.is_sequence and coding.dtype.itemsize > 2:
-        raise InputError(f"A PNG cannot hold the id {max(coding.ids)}. Use ids up to 65535.")
+    frames = checked_frames(frames, source)
     with atomic(checked_target(path, source)) as draft:
-        if not source.is_sequence:
-            source.write_like(draft, ids, coding.dtype, coding.segments)
-            return
-        draft.mkdir()
-        text = PngImagePlugin.PngInfo()
-        if names := names_as_json(coding.segments):
-            text.add_text(NAMES_KEY, names)
-        for name, frame in zip(source.frame_names, ids, strict=True):
-            image = Image.fromarray(frame)
-            if coding.dtype == np.uint8:
-                image.putpalette(coding.full_palette)
-            image.save(draft / f"{name}.png", pnginfo=text)
+        if source.is_sequence:
+            write_mask_pictures(draft, zip(source.frame_names, frames, strict=True), coding)
+        else:
+            source.write_like(draft, map(coding.to_ids, frames), coding.dtype, coding.segments)
+
+
+def write_mask_pictures(
+    folder: Path, frames: Iterable[tuple[str, np.ndarray]], coding: Coding
+) -> None:
+    """Makes a folder with a PNG for each name and its class indices."""
+    if coding.dtype.itemsize > 2:
+        raise InputError(f"A PNG cannot hold the id {max(coding.ids)}. Use ids up to 65535.")
+    folder.mkdir()
+    text = PngImagePlugin.PngInfo()
+    if names := names_as_json(coding.segments):
+        text.add_text(NAMES_KEY, names)
+    for name, frame in frames:
+        image = Image.fromarray(coding.to_ids(frame))
+        if coding.dtype == np.uint8:
+            image.putpalette(coding.full_palette)
+        image.save(folder / f"{name}.png", pnginfo=text)
 
 
 def write_probabilities(path: PathLike, frames: Iterable[np.ndarray], source: Source) -> None:

@@ -19,7 +19,7 @@ def enlarge(probabilities: tf.Tensor, image: tf.Tensor) -> tf.Tensor:
     """From `(rows, columns, classes)` to the size of `image`, `(height, width, channels)`."""
     return tf.cond(
         tf.size(image[..., 0]) >= 2 * tf.size(probabilities[..., 0]),
-        lambda: _guided(probabilities[None], image[None])[0],
+        lambda: _guided(probabilities, image),
         lambda: resample.resize(probabilities[None], graph.shape_of(image)[:2])[0],
     )
 
@@ -29,18 +29,33 @@ def _guided(p: tf.Tensor, image: tf.Tensor) -> tf.Tensor:
         return resample.box(x, _WINDOW)
 
     def covariance(x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
-        rows = [mean(each * y) - mean(each) * mean(y) for each in tf.split(x, x.shape[-1], -1)]
-        return tf.stack(rows, -2)
+        return mean(x * y) - mean(x) * mean(y)
 
     if image.shape[-1] > _MOST_CHANNELS:
         image = tf.reduce_mean(image, -1, keepdims=True)
-    image, sizes = preparation.standardize(image), graph.shape_of(image)[1:3]
-    small = resample.resize(image, graph.shape_of(p)[1:3])
-    damped = covariance(small, small) + _DAMPING * tf.eye(image.shape[-1])
-    slopes = tf.unstack(tf.linalg.solve(damped, covariance(small, p)), axis=-2)
-    offset = mean(p) - sum(mean(small[..., i, None]) * slope for i, slope in enumerate(slopes))
-    fine = resample.resize(offset, sizes)
-    for index, slope in enumerate(slopes):
-        fine += image[..., index, None] * resample.resize(slope, sizes)
-    fine = tf.nn.relu(fine)
-    return fine / tf.reduce_sum(fine, -1, keepdims=True)
+    sizes, channels = graph.shape_of(image)[:2], image.shape[-1]
+    # With a few channels last, every operation would be several times slower.
+    p, image = (tf.transpose(x, [2, 0, 1])[..., None] for x in (p, image))
+    image = preparation.standardize(image)
+    small = tf.split(resample.resize(image, graph.shape_of(p)[1:3]), channels)
+    slopes = _solve(
+        [
+            [*(covariance(x, y) + _DAMPING * (x is y) for y in small), covariance(x, p)]
+            for x in small
+        ]
+    )
+    offset = mean(p) - sum(mean(x) * slope for x, slope in zip(small, slopes, strict=True))
+    fine = tf.image.resize(offset, sizes)
+    for x, slope in zip(tf.split(image, channels), slopes, strict=True):
+        fine += x * tf.image.resize(slope, sizes)
+    fine = tf.nn.relu(fine[..., 0])
+    return tf.transpose(fine / tf.reduce_sum(fine, 0), [1, 2, 0])
+
+
+def _solve(rows: list[list[tf.Tensor]]) -> list[tf.Tensor]:
+    """Gauss-Jordan elimination at every pixel at once. Each row ends with its right-hand side."""
+    for index in range(len(rows)):
+        pivot = [x / rows[index][index] for x in rows[index]]
+        rows = [[x - row[index] * y for x, y in zip(row, pivot, strict=True)] for row in rows]
+        rows[index] = pivot
+    return [row[-1] for row in rows]

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from blr_keras.layers import arguments, saving, tracing
+from blr_keras.layers import arguments, saving
 from blr_keras.layers.arguments import Shape
 from blr_keras.ops.symmetric import SymmetricForce
 

@@ -7,6 +7,7 @@ axis (Haar), or the even or the odd sample (checkerboard).
 """
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -63,4 +64,7 @@ def _sums_and_differences(x: tf.Tensor, count: int) -> tf.Tensor:
             x = tf.concat([even + odd, even - odd], axis=1)
         return x * bands**-0.5
     signs = functools.reduce(np.kron, [np.array([[1, 1], [1, -1]])] * count)
-    return tf.reshape(x, [-1, bands]) @ tf.constant(signs * bands**-0.5, x.dtype)
+    # A product of four columns takes as long as one of sixteen, so take several runs to a row.
+    runs = math.gcd(math.prod(size or 1 for size in x.shape) // bands or 1, max(1, 16 // bands))
+    matrix = np.kron(np.eye(runs), signs * bands**-0.5)
+    return tf.reshape(x, [-1, len(matrix)]) @ tf.constant(matrix, x.dtype)

@@ -1,7 +1,7 @@
 """Taking the like steps of one level as a loop.
 
-Written out, a deep network's graph takes several megabytes a step, every step's copies of its kernel
-are made at once, and XLA overlaps neighbouring steps. A loop has one body, and finishes each turn.
+Written out, a deep network's graph takes several megabytes a step, and XLA overlaps neighbouring
+steps. A loop has one body, and finishes each turn before the next.
 """
 
 import dataclasses

@@ -20,6 +20,7 @@ class Grid:
         shrink: For a network that was trained on whole volumes, in place of `axis` and `size`: how
             many of an input's voxels make one of the grid's, along each axis.
         orientation, spacing: Those of that input, if they are known. Others are brought to them.
+        flow_area: The most pixels of a slice in the optical flow, unless `size` has more.
     """
 
     axis: int = 0
@@ -29,6 +30,7 @@ class Grid:
     shrink: tuple[float, ...] = ()
     orientation: str | None = None
     spacing: tuple[float, ...] | None = None
+    flow_area: int = 240 * 427  # Finer flow takes longer, and carries labels no better.
 
     def slices_first(self, by_axis: Sequence[T]) -> tuple[T, ...]:
         """Puts an input's shape or spacing in the order of the grid's axes."""

@@ -10,7 +10,6 @@ import numpy as np
 from blr_keras.imaging import flow, lanes, planes
 from blr_keras.pipeline.spool import Spool
 
-_AREA = 240 * 427  # Finer flow takes longer, and carries labels no better.
 _CUT = 0.25  # Below this share of the usual trust, what matches does so by chance.
 
 
@@ -53,9 +52,9 @@ class Motion:
             yield index, Link(link[..., :2], link[..., 2:] * (not is_cut))
 
 
-def plane_for(native: Sequence[int], working: Sequence[int]) -> tuple[int, ...]:
+def plane_for(native: Sequence[int], working: Sequence[int], area: int) -> tuple[int, ...]:
     """The size at which to estimate the flow: never below the working size."""
-    scale = min(1.0, math.sqrt(_AREA / math.prod(native)))
+    scale = min(1.0, math.sqrt(area / math.prod(native)))
     return tuple(max(round(scale * n), w) for n, w in zip(native, working, strict=True))
 
 

@@ -15,7 +15,13 @@ from blr_keras.ops import graph
 from blr_keras.pipeline import scene
 from blr_keras.pipeline.grid import Grid
 
-_LATER_GRID = ("ranges", "shrink", "orientation", "spacing")  # What format 1 does not have.
+_LATER_GRID = (
+    "ranges",
+    "shrink",
+    "orientation",
+    "spacing",
+    "flow_area",
+)  # What format 1 does not have.
 
 
 @saving.register

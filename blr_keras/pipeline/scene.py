@@ -35,11 +35,12 @@ class Scene(Generic[S]):
     sharp: S
     images: S
     working: S
+    flow_area: int = Grid.flow_area
 
     @functools.cached_property
     def motion(self: "Scene[Stream]") -> Motion:
         native, working = (next(iter(each)).shape[:2] for each in (self.native, self.images))
-        return Motion(self.sharp, plane_for(native, working))
+        return Motion(self.sharp, plane_for(native, working, self.flow_area))
 
     def with_features(self, layer: PretrainedFeatures | None) -> "Scene[S]":
         if layer is None:
@@ -80,12 +81,12 @@ def of_tensor(volumes: tf.Tensor, grid: Grid) -> Scene[InGraph]:
 def _prepared(native: S, grid: Grid) -> Scene[S]:
     images = native.resized(grid.size or ()).kept()
     if not grid.standardize:
-        return Scene(native, native, images, images)
+        return Scene(native, native, images, images, grid.flow_area)
     standardize = _standardizer(images)
     if any(grid.ranges):
         standardize = functools.partial(_by_ranges, ranges=grid.ranges, otherwise=standardize)
     images = images.map(standardize).kept()
-    return Scene(native, native.map(standardize), images, images)
+    return Scene(native, native.map(standardize), images, images, grid.flow_area)
 
 
 def _standardizer(volume: Slices) -> Callable[[tf.Tensor], tf.Tensor]:

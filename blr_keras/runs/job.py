@@ -15,6 +15,8 @@ from blr_keras.pipeline import model_file, prediction, scene
 from blr_keras.pipeline.saved import SavedPipeline
 from blr_keras.runs import checkpoints, folder, inputs, results, set_results
 from blr_keras.runs.inputs import Input
+from blr_keras.runs.painting.signals import Signals
+from blr_keras.runs.painting.watcher import Watcher
 from blr_keras.training.loop import strategies
 from blr_keras.training.loop.phases import Records
 from blr_keras.training.loop.state import Checkpoint, RunState
@@ -42,6 +44,7 @@ class Job:
     started: float  # By `time.monotonic`.
     is_set: bool = False  # Whether the inputs came from a folder of them.
     cutouts: bool = False
+    signals: Signals | None = None  # For a viewer.
 
 
 def run(job: Job) -> list[str]:
@@ -65,7 +68,10 @@ def run(job: Job) -> list[str]:
     job.output.prepare()
     logs = path / folder.LOGS if job.tensorboard else None
     save = functools.partial(checkpoints.save, path / folder.CHECKPOINT)
-    records = Records(True, save, job.checkpoint_seconds, logs)
+    watcher = None
+    if job.signals and isinstance(trainer, Trainer):
+        watcher = Watcher(job.signals, trainer, state)
+    records = Records(True, save, job.checkpoint_seconds, logs, [watcher] if watcher else [])
     model = trainer.fit(state, records, job.checkpoint, strategy)
     job.output.clear_results()
     with files.atomic(path / folder.MODEL) as draft:
@@ -73,7 +79,7 @@ def run(job: Job) -> list[str]:
     files.write_text(path / folder.FLAG_FILE, job.flag_file(trainer.settings))
     predict = prediction.Predictor(model)
     if isinstance(trainer, Trainer) and not job.is_set:
-        lines = _write_results(job, items, trainer.scenes, predict, state)
+        lines = _write_results(job, items, trainer.scenes, predict, state, watcher)
     else:
         held = [labelled[i] for i in trainer.held_out] if isinstance(trainer, VolumeTrainer) else []
         if held and start:
@@ -119,12 +125,17 @@ def _write_results(
     scenes: Sequence[scene.Scene | None],
     predict: prediction.Predictor,
     state: RunState,
+    watcher: Watcher | None = None,
 ) -> list[str]:
     lines, all_scores, root = [], {}, job.output.path
     for item, seen in zip(items, scenes, strict=True):
         logging.info("Predicting %s.", item.name)
         path = root / folder.INPUTS / item.name if len(items) > 1 else root
+        if watcher:
+            watcher.predicting()
         predicted = predict(item.source, item.labels, seen=seen)
+        if watcher:
+            watcher.predicted(predicted)
         results.write_masks(path, item, predicted, job.probabilities, job.cutouts)
         scores = results.score(path, item, predicted)
         suggested = results.write_report(path, item, predicted, scores, state)

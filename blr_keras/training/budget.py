@@ -11,6 +11,7 @@ from typing import Any
 import keras
 from absl import logging
 
+from blr_keras.training.recipe import Phase
 from blr_keras.training.settings import Settings
 
 TIMED_STEPS = 24
@@ -18,6 +19,9 @@ _FEWEST_STEPS = 50
 # What the stages after the coarse one cost for each voxel of the input, in units of what a training
 # step costs for each voxel of its examples.
 _LATER_STAGES = 0.25
+
+# Each input's shape on the working grid, and its own number of voxels.
+Inputs = Sequence[tuple[Sequence[int], int]]
 
 
 class Pace(keras.callbacks.Callback):
@@ -45,17 +49,26 @@ class Sample:
     whole: float
 
 
-def steps_within(
-    seconds: float, sample: Sample, settings: Settings, inputs: Sequence[tuple[Sequence[int], int]]
-) -> int:
-    """`inputs` has each one's shape on the working grid, and its own number of voxels."""
-    recipe, phase = settings.chosen_recipe, settings.phases()[-1]
+def step_work(settings: Settings, phase: Phase, inputs: Inputs) -> int:
+    """The voxels of a coarse step's examples, which are the unit of work."""
     depth, *plane = phase.extent((settings.window or 1, *inputs[0][0][1:]))
-    by_voxel = sample.coarse / (phase.batch_size * depth * math.prod(settings.crop or plane))
-    # A forward pass is a quarter of a step.
-    predicting = by_voxel * sum(
-        recipe.views * math.prod(working) / 4 + _LATER_STAGES * voxels for working, voxels in inputs
+    return phase.batch_size * depth * math.prod(settings.crop or plane)
+
+
+def predicting_work(settings: Settings, inputs: Inputs) -> float:
+    """A forward pass is a quarter of a step."""
+    views = settings.chosen_recipe.views
+    return sum(
+        views * math.prod(working) / 4 + _LATER_STAGES * voxels for working, voxels in inputs
     )
+
+
+def steps_within(seconds: float, sample: Sample, settings: Settings, inputs: Inputs) -> int:
+    recipe, by_voxel = (
+        settings.chosen_recipe,
+        sample.coarse / step_work(settings, settings.phases()[-1], inputs),
+    )
+    predicting = by_voxel * predicting_work(settings, inputs)
     step = sample.coarse + (sample.fine * recipe.fine.steps / recipe.steps if recipe.fine else 0)
     steps = int((seconds - 2 * sample.whole - predicting) / step)  # The real run traces again.
     if steps < _FEWEST_STEPS:

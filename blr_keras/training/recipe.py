@@ -69,6 +69,7 @@ class Recipe:
         follows_motion, views: As in `SavedPipeline`.
         areas: The working sizes that `--size=auto` picks from by the data alone, in pixels.
             Without any, it weighs the device's speed too.
+        flow_area: As in `Grid`, if it is less than usual.
         fine: How the fine stage's network is trained, if there is one.
         voxels: For a recipe that takes a set of volumes in 3D, the most in an example on a CPU.
         splits_batches: Whether a CPU takes the examples of a batch side by side, which suits small
@@ -87,6 +88,7 @@ class Recipe:
     follows_motion: bool = False
     views: int = 8
     areas: tuple[int, ...] = ()
+    flow_area: int | None = None
     fine: "Recipe | None" = None
     voxels: int = 0
     splits_batches: bool = True
@@ -183,6 +185,7 @@ RECIPES = {
         follows_motion=True,
         views=2,
         areas=(128 * 224,),
+        flow_area=128 * 224,
     ),
     "volumes": Recipe(
         levels=(1, 1, 2, 2, 2, 1, 1, 0),

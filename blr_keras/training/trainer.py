@@ -49,6 +49,7 @@ class Trainer:
         self._recipe, classes = settings.chosen_recipe, len(labels[0].coding.ids)
         self.settings = self._settled(self._following_start(settings))
         grid, is_colour = sizing.grid(self.settings.size, self._axis), sources[0].shape[-1] == 3
+        grid = dataclasses.replace(grid, flow_area=self._recipe.flow_area or grid.flow_area)
         require_memory(
             sum(grid.host_bytes(source.shape, classes) for source in sources),
             f"Holding {sources[0].path} at the working size",
@@ -149,12 +150,17 @@ class Trainer:
         brief.fit_coarse(RunState({}, {}), phases.Records(extra=[coarse]))
         brief.fit_fine(phases.Records(extra=[fine]))
         sample = budget.Sample(coarse.seconds, fine.seconds, time.monotonic() - started)
-        shapes = [
-            (clip.volume.shape[:3], math.prod(source.shape[:3]))
-            for clip, source in zip(self.clips, self._sources, strict=True)
-        ]
-        steps = budget.steps_within(seconds, sample, self.settings, shapes)
+        steps = budget.steps_within(seconds, sample, self.settings, self.shapes)
         return dataclasses.replace(brief.settings, steps=steps, minutes=None)
+
+    @property
+    def shapes(self) -> budget.Inputs:
+        pairs = zip(self.clips, self._sources, strict=True)
+        return [(clip.volume.shape[:3], math.prod(source.shape[:3])) for clip, source in pairs]
+
+    @property
+    def has_fine_stage(self) -> bool:
+        return bool(self._recipe.fine and self._outlined)
 
     @functools.cached_property
     def _outlined(self) -> list[Outlined]:

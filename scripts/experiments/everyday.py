@@ -57,15 +57,16 @@ def main() -> None:
 
     if "cores" in FLAGS.parts:
         two, one = (trained(FLAGS.clip, "auto", cores)["seconds"] for cores in (2, 1))
-        print(f"Two cores are {one / two:.2f} times as fast as one.")
+        best = in_fresh_process(_product_rate, 2) / in_fresh_process(_product_rate, 1)
+        print(f"Two cores are {one / two:.2f} times as fast as one; for a product, {best:.2f}.")
     if "steps" in FLAGS.parts:
-        peak = in_fresh_process(_product_rate)
+        peak = in_fresh_process(_product_rate, 2)
         rate = in_fresh_process(_step_rate, frames / FLAGS.clip, masks / FLAGS.clip)
         print(f"The steps run at {rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s: {rate / peak:.0%}.")
     if "quick" in FLAGS.parts:
         clips = FLAGS.sequences or sorted(path.name for path in frames.iterdir())
         runs = [trained(clip, "quick", 2) for clip in clips]
-        j, seconds = ([each[key] for each in runs] for key in ("j", "seconds"))
+        j, seconds = ([each[key] for each in runs] for key in ("j", "until_masks"))
         print(
             f"quick: mean J {statistics.fmean(j):.3f}, {min(seconds):.0f} to {max(seconds):.0f} s."
         )
@@ -83,17 +84,19 @@ def _train(frames: Path, masks: Path, output: Path, recipe: str, cores: int) -> 
     flags = [f"--input={frames}", f"--labels={masks}", f"--output_dir={output}", "--overwrite"]
     flags += [f"--recipe={recipe}", f"--label_frames={','.join(map(str, labelled))}"]
     meter.start_step()
+    started = time.time()
     with contextlib.redirect_stdout(sys.stderr):
         if status := command(["train", *flags]):
             sys.exit(status)
     meter.end_step()
     cost = {"seconds": round(meter.seconds[0], 1), "peak_mb": round(meter.peak_bytes() / 1e6)}
+    cost["until_masks"] = round((output / folder.MASKS).stat().st_mtime - started, 1)
     scores = evaluation.evaluate(output / folder.MASKS, masks, exclude=labelled)
     return {**cost, "j": round(scores.j, 4)}
 
 
-def _product_rate() -> float:
-    _keep_to(2)
+def _product_rate(cores: int) -> float:
+    _keep_to(cores)
     runtime.start_tensorflow()
     from blr_keras.pipeline import devices
 

@@ -3,9 +3,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from blr_keras.cli import flag_files, train
+from blr_keras.cli import train
 from blr_keras.cli.main import parse
 from blr_keras.errors import InputError
+from blr_keras.runs import flag_files
 from tests import processes
 
 TEXT = '# A run\n--input="my clips/é.mp4"\n\n  --steps 5\n--label_frames = 4, 29\n--sparse_labels\n'

@@ -68,10 +68,12 @@ class ImageSource(Source):
     def _file_of(self, index: int) -> Path:
         return self._pictures[index].path
 
-    def _decode(self) -> Iterator[np.ndarray]:
-        for picture in self._pictures:
+    def _decode(self, start: int = 0) -> Iterator[np.ndarray]:
+        for picture in self._pictures[start:]:
             pixels = picture.decode()
             values = pixels.values
             if pixels.palette:
                 values = np.frombuffer(pixels.palette, np.uint8).reshape(-1, 3)[values[..., 0]]
             yield values if values.shape == self.shape[1:] else values.repeat(3, axis=2)
+
+    _decode_from = _decode

@@ -1,5 +1,6 @@
 """MRC volumes from electron microscopy, through mrcfile."""
 
+import itertools
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -69,13 +70,16 @@ class MrcSource(Source):
             warnings.simplefilter("ignore")
             return opener(path, permissive=True, **options)
 
-    def _decode(self) -> Iterator[np.ndarray]:
+    def _decode(self, start: int = 0) -> Iterator[np.ndarray]:
         opener = self._mrcfile.mmap if self.streams else self._mrcfile.open
         with self._open(self.path, opener) as file:
             if file.data is None:
                 raise damaged(self.path, "it is shorter than its header says")
-            for frame in self._layout.frames(file.data.reshape(self._layout.stored)):
+            frames = self._layout.frames(file.data.reshape(self._layout.stored))
+            for frame in itertools.islice(frames, start, None):
                 yield frame.astype(self.dtype)
+
+    _decode_from = _decode
 
 
 def _has_unsigned_bytes(header: Any) -> bool:

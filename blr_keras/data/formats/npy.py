@@ -1,6 +1,8 @@
 """NumPy's .npy files."""
 
+import itertools
 import math
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Self
@@ -53,12 +55,13 @@ class NpySource(Source):
             block = layout.block(stack_to_write(path, frames, self.shape[:3], dtype))
             write_npy(path, block, block.shape, dtype)
 
-    def _decode(self) -> Iterator[np.ndarray]:
+    def _decode(self, start: int = 0) -> Iterator[np.ndarray]:
         layout = self._layout
         with self.path.open("rb") as file:
             file.seek(self._offset)
             if self.streams:
-                for _ in range(self.shape[0]):
+                file.seek(start * math.prod(layout.stored[1:]) * self._stored.itemsize, os.SEEK_CUR)
+                for _ in range(start, self.shape[0]):
                     values = np.fromfile(file, self._stored, math.prod(layout.stored[1:]))
                     yield from layout.frames(values.reshape(1, *layout.stored[1:]))
                 return
@@ -70,4 +73,7 @@ class NpySource(Source):
                 plane = np.fromfile(file, self._stored, math.prod(shape[-2:]))
                 if all(i < size for i, size in zip(index, held.shape, strict=False)):
                     held[index] = plane.reshape(shape[-2:])[kept[-2:]]
-        yield from layout.frames(held.T if self._is_fortran else held)
+        frames = layout.frames(held.T if self._is_fortran else held)
+        yield from itertools.islice(frames, start, None)
+
+    _decode_from = _decode

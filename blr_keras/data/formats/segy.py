@@ -104,13 +104,15 @@ class SegySource(Source):
     def _open(self, path: Path) -> Any:
         return self._segyio.open(str(path), ignore_geometry=True, endian=self._endian)
 
-    def _decode(self) -> Iterator[np.ndarray]:
+    def _decode(self, start: int = 0) -> Iterator[np.ndarray]:
         with self._open(self.path) as file:
-            for traces in self._traces:
+            for traces in self._traces[start:]:
                 frame = np.zeros(self.shape[1:3], self.dtype)
                 for crossline in np.flatnonzero(traces >= 0):
                     frame[crossline] = file.trace[int(traces[crossline])]
                 yield frame
+
+    _decode_from = _decode
 
 
 def _regular(line_numbers: np.ndarray) -> range:

@@ -159,10 +159,10 @@ class Source(abc.ABC):
         """Leaves only the first `max_frames` frames in use."""
         self.shape = (min(int(max_frames), self.shape[0]), *self.shape[1:])
 
-    def frames(self) -> Iterator[np.ndarray]:
-        """Returns an iterator over the (H, W, C) frames, at their full bit depth."""
+    def frames(self, start: int = 0) -> Iterator[np.ndarray]:
+        """Returns an iterator over the (H, W, C) frames from `start`, at their full bit depth."""
         self.require_memory(self.held_bytes)
-        return self._checked_frames()
+        return self._checked_frames(start)
 
     def read(self) -> np.ndarray:
         """Returns the whole (D, H, W, C) array."""
@@ -194,12 +194,17 @@ class Source(abc.ABC):
     def _decode(self) -> Iterator[np.ndarray]:
         """Yields at least the frames in use."""
 
+    def _decode_from(self, start: int) -> Iterator[np.ndarray]:
+        """A format that can seek does better."""
+        return itertools.islice(self._decode(), start, None)
+
     def _file_of(self, index: int) -> Path:
         return self.path
 
-    def _checked_frames(self) -> Iterator[np.ndarray]:
+    def _checked_frames(self, start: int = 0) -> Iterator[np.ndarray]:
         with reading(self.path):
-            for index, frame in enumerate(itertools.islice(self._decode(), self.shape[0])):
+            frames = itertools.islice(self._decode_from(start), self.shape[0] - start)
+            for index, frame in enumerate(frames, start):
                 if self.dtype.kind == "f" and not np.isfinite(frame).all():
                     raise InputError(
                         f"{self._file_of(index)} holds NaN or Inf values (frame {index}). "

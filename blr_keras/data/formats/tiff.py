@@ -1,6 +1,7 @@
 """TIFF stacks (plain, ImageJ and OME), through tifffile."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -73,17 +74,20 @@ class TiffSource(Source):
             **options,
         )
 
-    def _decode(self) -> Iterator[np.ndarray]:
+    def _decode(self, start: int = 0) -> Iterator[np.ndarray]:
         numbers = np.arange(math.prod(self._outer)).reshape(self._outer)
         groups: Iterable[np.ndarray] = [numbers]
         if self.streams:
-            groups = (numbers.take([i], self._layout.depth_axis) for i in range(self.shape[0]))
+            depths = range(start, self.shape[0])
+            groups, start = (numbers.take([i], self._layout.depth_axis) for i in depths), 0
         with contextlib.ExitStack() as files:
             read_page = self._page_reader(files)
             for group in groups:
                 pages = np.stack([read_page(int(number)) for number in group.flat])
                 block = pages.reshape(group.shape + self._layout.stored[group.ndim :])
-                yield from self._layout.frames(block)
+                yield from itertools.islice(self._layout.frames(block), start, None)
+
+    _decode_from = _decode
 
     def _page_reader(self, files: contextlib.ExitStack) -> Callable[[int], np.ndarray]:
         """Returns a function from a page's number to its pixels."""

@@ -1,6 +1,8 @@
 """Video files, through PyAV."""
 
-from collections.abc import Iterator
+import contextlib
+import itertools
+from collections.abc import Generator, Iterator
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,7 @@ _PIXEL_FORMATS = {
     (True, False): "gray",
     (True, True): "gray16le",
 }
+_INDEXED = ("mov,", "matroska,")  # Containers whose packets state when each frame shows.
 
 
 class VideoSource(Source):
@@ -43,7 +46,8 @@ class VideoSource(Source):
                 stream.average_rate or stream.guessed_rate or self.frame_rate
             )
             self.is_lossy = stream.codec_context.codec.lossy
-            count, start, is_key = _count_frames(container, self.frame_rate, path)
+            count, times, is_key = _count_frames(container, self.frame_rate, path)
+            start, is_indexed = min(times, default=None), container.format.name.startswith(_INDEXED)
         with self._open(path) as container:
             decoded = self._decoded(container)
             first = next(decoded, None)  # PyAV gives the rotation only with a frame.
@@ -51,6 +55,7 @@ class VideoSource(Source):
                 raise damaged(path, "none of its frames can be decoded")
             if not is_key or (None not in (start, first.pts) and start < first.pts):
                 count = _count_decodable(decoded, count, path)
+        self._times = sorted(times) if is_indexed and len(set(times)) == len(times) == count else []
         components = first.format.components
         is_grey = len(components) < 3 and not (first.format.has_palette or first.format.is_bayer)
         is_deep = components[0].bits > 8
@@ -81,10 +86,27 @@ class VideoSource(Source):
             has_begun |= bool(frames)
             yield from frames
 
-    def _decode(self) -> Iterator[np.ndarray]:
-        count = 0
+    def _pictures_from(self, start: int) -> Generator[Any, None, None]:
+        if start and self._times:
+            with self._open(self.path) as container:
+                time = self._times[start]
+                container.seek(time, stream=container.streams.video[0])
+                frames = itertools.dropwhile(
+                    lambda f: (f.pts or 0) < time, self._decoded(container)
+                )
+                if (first := next(frames, None)) is not None and first.pts == time:
+                    yield from itertools.chain([first], frames)
+                    return
         with self._open(self.path) as container:
-            for frame in self._decoded(container):
+            yield from itertools.islice(self._decoded(container), start, None)
+
+    def _decode(self) -> Iterator[np.ndarray]:
+        return self._decode_from(0)
+
+    def _decode_from(self, start: int) -> Iterator[np.ndarray]:
+        count = start
+        with contextlib.closing(self._pictures_from(start)) as pictures:
+            for frame in pictures:
                 if (size := (frame.height, frame.width)) != self._coded_size:
                     raise InputError(
                         f"Frame {count} of {self.path} is {format_shape(size)}, but the first is "
@@ -98,11 +120,11 @@ class VideoSource(Source):
         )
 
 
-def _count_frames(container: Any, rate: Fraction, path: Path) -> tuple[int, int | None, bool]:
+def _count_frames(container: Any, rate: Fraction, path: Path) -> tuple[int, list[int], bool]:
     """Counts packets without decoding them; the count in the header is often absent or wrong.
 
     Returns:
-        The count, the earliest timestamp, and whether the stream begins with a key frame.
+        The count, the timestamps, and whether the stream begins with a key frame.
     """
     stream = container.streams.video[0]
     count, end, is_cut = 0, None, False
@@ -119,7 +141,7 @@ def _count_frames(container: Any, rate: Fraction, path: Path) -> tuple[int, int 
     stated = (container.duration or 0) / 1e6
     if is_cut or not count or (end is not None and end < 0.98 * stated - 3 / rate):
         raise damaged(path, f"it breaks off after {count} frames")
-    return count, min(times, default=None), bool(is_key)
+    return count, times, bool(is_key)
 
 
 def _count_decodable(after_first: Iterator[Any], coded: int, path: Path) -> int:

@@ -46,7 +46,8 @@ class Watch(keras.callbacks.Callback):
                 "Step %d: %s (Relative error %.2g.) %s", epoch + 1, ADVICE, error, _WAY_OUT
             )
         state.losses.append(float(logs["loss"]))
-        state.ranks.append(self.model.rank)
+        logs["rank"] = self.model.rank
+        state.ranks.append(logs["rank"])
 
     def on_train_end(self, logs: Any = None) -> None:
         if not all(np.isfinite(weight).all() for weight in self.model.get_weights()):

@@ -72,7 +72,7 @@ def train(
             sampler, scoring = _trial(sampler, range(start, end), state)
             first += [scoring]
         if settings.rank != "auto":
-            first += [adaptive] if settings.block == "blr" else []
+            first += [adaptive] if _sets_rank(model, settings) else []
         elif start == 0:  # Later phases keep the rank, and get the held-out labels back.
             sampler, validate = _split(sampler, _rank_period(phases))
             first += [validate, adaptive]
@@ -107,7 +107,7 @@ def train_volumes(
         plain = dataclasses.replace(sampler, volumes=held, augmentation=Augmentation())
         batches = [plain.batch(step) for step in range(_VALIDATION_BATCHES)]
         first += [callbacks.Validate(batches, _rank_period([phase]))]
-    first += [adaptive] if settings.block == "blr" else []
+    first += [adaptive] if _sets_rank(model, settings) else []
     progress = Progress([phase.name] * phase.steps, [1] * phase.steps)
     hooks = [*first, *_hooks(state, records, adaptive, progress)]
     strategies.fit(model, sampler.dataset(steps.start), steps, hooks, splits=True)
@@ -167,6 +167,11 @@ def _adaptive_rank(model: Segmenter, settings: Settings, phases: Sequence[Phase]
     ranks = settings.rank if isinstance(settings.rank, tuple) else (model.rank,)
     starts = equal_shares(len(ranks), sum(phase.steps for phase in phases))
     return AdaptiveRank(dict(zip(starts, ranks, strict=True)))
+
+
+def _sets_rank(model: Segmenter, settings: Settings) -> bool:
+    """`AdaptiveRank` looks through the model at every step, which is a share of a small one."""
+    return settings.block == "blr" and settings.rank not in (None, (model.rank,))
 
 
 def _rank_period(phases: Sequence[Phase]) -> int:

@@ -50,17 +50,20 @@ class Case:
 
 
 class Meter:
-    """Step times, and the peak of resident memory from the start of the first step (Linux)."""
+    """Step times, and the peak of resident memory from `reset` or else the first step (Linux)."""
 
     def __init__(self) -> None:
         self.seconds: list[float] = []
         self._baseline = 0
         self._started = 0.0
 
+    def reset(self) -> None:
+        self._baseline = _status_bytes("VmRSS")
+        Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
+
     def start_step(self) -> None:
         if not self._baseline:
-            self._baseline = _status_bytes("VmRSS")
-            Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
+            self.reset()
         self._started = time.perf_counter()
 
     def end_step(self) -> None:

@@ -60,15 +60,20 @@ class PlainStack(keras.layers.Layer):
 
 
 class Metered(keras.Sequential):
-    """Starts the meter from inside the graph: after tracing, and before any other operation."""
+    """Counts memory from the end of tracing, and so with the graph and its optimisation.
+
+    Time counts from inside the graph, before any other operation.
+    """
 
     def __init__(self, layer: keras.layers.Layer, shape: Sequence[int], meter: Meter) -> None:
         super().__init__([keras.Input(shape), layer])
-        self.start = meter.start_step
+        self.meter = meter
 
     def train_step(self, data: tuple) -> dict:
-        with tf.control_dependencies([tf.numpy_function(self.start, [], [])]):
-            return super().train_step(data)
+        with tf.control_dependencies([tf.numpy_function(self.meter.start_step, [], [])]):
+            logs = super().train_step(data)
+        self.meter.reset()
+        return logs
 
 
 def our_stack(case: Case, gradient: str) -> tuple[keras.layers.Layer, list[float]]:
@@ -98,8 +103,9 @@ def run(contender: str, case: Case, steps: int, meter: Meter) -> tuple[list[np.n
     model.compile(_optimizer(), loss, jit_compile=False)
     fit(model, data, 1, meter)
     peak, gradients = peak_bytes(data, meter), _first_gradients(model, scales)
+    copies = sum(gradient.nbytes for gradient in gradients)
     fit(model, data, steps - 1, meter)
-    return gradients, peak
+    return gradients, max(peak, peak_bytes(data, meter) - copies)
 
 
 def _run_under_xla(case: Case, steps: int, meter: Meter) -> tuple[list[np.ndarray], int]:

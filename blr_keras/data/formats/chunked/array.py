@@ -62,11 +62,13 @@ class ChunkedSource(Source):
     def _opened(self) -> contextlib.AbstractContextManager[Any]:
         """Opens the array."""
 
-    def _decode(self) -> Iterator[np.ndarray]:
+    def _decode(self, start: int = 0) -> Iterator[np.ndarray]:
         with self._opened() as array:
-            for start in range(0, self.shape[0], self._block_depth):
-                stop = min(start + self._block_depth, self.shape[0])
-                yield from self._layout.frames(array[self._layout.select(start, stop)])
+            for first in range(start, self.shape[0], self._block_depth):
+                stop = min(first + self._block_depth, self.shape[0])
+                yield from self._layout.frames(array[self._layout.select(first, stop)])
+
+    _decode_from = _decode
 
     @property
     def _masks_layout(self) -> Layout:

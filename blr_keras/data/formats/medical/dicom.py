@@ -115,10 +115,16 @@ class DicomSource(Source):
         return self._files[min(index, len(self._files) - 1)].path
 
     def _decode(self) -> Iterator[np.ndarray]:
+        return self._decode_from(0)
+
+    def _decode_from(self, start: int) -> Iterator[np.ndarray]:
         for file in self._files:
+            skipped, start = start, max(0, start - file.shape[0])
+            if skipped >= file.shape[0]:
+                continue
             with itk.decoding(file.path):
                 image = self._sitk.ReadImage(str(file.path), imageIO="GDCMImageIO")
-            yield from self._sitk.GetArrayFromImage(image).reshape(file.shape)
+            yield from self._sitk.GetArrayFromImage(image).reshape(file.shape)[skipped:]
 
 
 def _is_dicom(path: Path) -> bool:

@@ -48,12 +48,13 @@ def _expand(arguments: Iterable[str], parents: tuple[Path, ...], skip: set[str])
             path = Path(value if equals else next(arguments, "")).expanduser()
             if path.resolve() in parents:
                 raise InputError(f"The flag file {path} includes itself. Remove that line.")
-            yield from _expand(_read(path), (*parents, path.resolve()), skip)
+            yield from _expand(read(path), (*parents, path.resolve()), skip)
         elif not (parents and name.lstrip("-") in skip):
             yield argument
 
 
-def _read(path: Path) -> Iterator[str]:
+def read(path: Path) -> Iterator[str]:
+    """A file's flags, as they would be typed."""
     if not path.exists() or path.is_dir():
         raise InputError(f"There is no flag file {path}. Check --flagfile.")
     content = path.read_bytes()

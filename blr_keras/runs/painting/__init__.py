@@ -1,0 +1,1 @@
+"""The loop of painting, running and correcting, without any window."""

@@ -1,0 +1,64 @@
+"""A first look at what painted slices imply for the rest. It needs no TensorFlow."""
+
+import functools
+import threading
+from collections.abc import Iterable, Iterator
+from concurrent.futures import CancelledError
+
+import numpy as np
+from scipy import ndimage
+
+from blr_keras.data import Labels, Source
+from blr_keras.data.lazy import Enlarged
+from blr_keras.imaging import planes
+from blr_keras.pipeline import outlines
+from blr_keras.pipeline.motion import Motion, plane_for
+from blr_keras.pipeline.spool import Spool
+from blr_keras.runs.painting.drawing import Plane, Snapshot
+
+_AREA = 128 * 224
+
+
+class Carrier:
+    """Finds the optical flow once for each axis, so later labels are carried at once."""
+
+    def __init__(self, source: Source, cancelled: threading.Event) -> None:
+        self._source, self._cancelled = source, cancelled
+        self._motion = functools.cache(self._estimate)
+
+    def __call__(self, drawn: Snapshot, axis: int) -> Enlarged:
+        masks = {i: _filled(drawn.classes(Plane(axis, i))) for i in drawn.positions(axis)}
+        labels = Labels(axis, masks, tuple(masks), drawn.coding)
+        motion = self._motion(axis)
+        classes = []
+        for index, distances in enumerate(outlines.carry_best(labels, motion).distances):
+            if index in masks:
+                shares = masks[index][..., None] == np.arange(len(drawn.coding.ids))
+                distances = planes.resize(shares, motion.plane)
+            classes.append(
+                distances.argmax(axis=-1).astype(np.min_scalar_type(len(drawn.coding.ids)))
+            )
+        return Enlarged(np.stack(classes), axis, drawn.shape, drawn.coding.ids)
+
+    def _estimate(self, axis: int) -> Motion:
+        plane = plane_for(np.delete(self._source.shape[:3], axis).tolist(), (1, 1), _AREA)
+        slices = np.moveaxis(self._source.read(), axis, 0) if axis else self._source.frames()
+        small = Spool(planes.resize(each, plane) for each in self._until_cancelled(slices))
+        sample = np.stack([each[::4, ::4] for each in small])
+        mean, spread = sample.mean(axis=(0, 1, 2)), sample.std(axis=(0, 1, 2))
+        standard = ((each - mean) / (spread + 1e-12) for each in self._until_cancelled(small))
+        return Motion(standard, plane)
+
+    def _until_cancelled(self, slices: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        for each in slices:
+            if self._cancelled.is_set():
+                raise CancelledError
+            yield each
+
+
+def _filled(classes: np.ndarray) -> np.ndarray:
+    """Scribbles become a rough mask: each pixel takes the class of the nearest stroke."""
+    if classes.min() >= 0:
+        return classes
+    nearest = ndimage.distance_transform_edt(classes < 0, None, False, return_indices=True)
+    return classes[tuple(nearest)]

@@ -1,0 +1,1 @@
+"""The napari front end. Nothing outside this folder imports napari or Qt."""

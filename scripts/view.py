@@ -1,0 +1,6 @@
+"""`blr-keras view`, for a checkout."""
+
+from launch import launch
+
+if __name__ == "__main__":
+    launch("view")
