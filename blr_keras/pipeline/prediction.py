@@ -10,6 +10,7 @@ import numpy as np
 from blr_keras.data import Labels, Source, require_memory
 from blr_keras.data.formats.source import format_shape, stack
 from blr_keras.errors import InputError
+from blr_keras.evaluation import suggest
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import scene, stages, windows
 from blr_keras.pipeline.grid import Grid
@@ -56,17 +57,16 @@ class Prediction:
         return self._decided[0]
 
     def uncertainty(self) -> np.ndarray:
-        """For each slice, the mean chance that a pixel's class is wrong, by the model's account."""
-        return np.array(self._decided[1])
+        """For each slice, the 1 - J of its objects by the model's own account."""
+        return suggest.uncertainty(self._decided[1])
 
     @functools.cached_property
-    def _decided(self) -> tuple[Spool, list[float]]:
-        doubts: list[float] = []
+    def _decided(self) -> tuple[Spool, list[np.ndarray]]:
+        doubts: list[np.ndarray] = []
 
         def decide(plane: np.ndarray) -> np.ndarray:
-            mask = plane.argmax(axis=-1)
-            doubts.append(1 - np.take_along_axis(plane, mask[..., None], -1).mean())
-            return mask.astype(np.min_scalar_type(plane.shape[-1]))
+            doubts.append(suggest.doubts(plane))
+            return plane.argmax(axis=-1).astype(np.min_scalar_type(plane.shape[-1]))
 
         return Spool(map(decide, self.slices), dtype=None), doubts
 

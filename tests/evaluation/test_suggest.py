@@ -1,6 +1,7 @@
 import numpy as np
+import pytest
 
-from blr_keras.evaluation import suggest_slices
+from blr_keras.evaluation import suggest, suggest_slices
 
 
 def test_suggestions_go_to_separate_peaks_of_uncertainty():
@@ -16,3 +17,19 @@ def test_without_any_uncertainty_suggestions_keep_their_distance():
 def test_labelled_slices_are_never_suggested():
     assert suggest_slices([9, 0, 9], labelled=[0, 2]) == [1]
     assert suggest_slices([9], labelled=[0]) == []
+
+
+def test_doubt_beside_an_old_label_counts_but_not_beside_a_new_one():
+    slices = np.arange(60)
+    peaks = np.exp(-((slices - 12) ** 2) / 8) + 0.6 * np.exp(-((slices - 45) ** 2) / 8)
+    assert suggest_slices(peaks, labelled=[10], count=1) == [12]
+    assert suggest_slices(peaks, labelled=[], count=1, since=[10]) == [45]
+
+
+def test_a_doubtful_small_object_outweighs_the_edge_of_a_large_one():
+    objects = np.full((3, 40, 40, 2), 1e-5)
+    objects[:2, :30, :30, 0] = objects[:2, 35:38, 35:38, 1] = 1
+    objects[0, 29, :30, 0] = objects[1, 35:38, 35:38, 1] = 0.6
+    slices = np.concatenate([1 - objects.sum(-1, keepdims=True), objects], -1)
+    edge, small, empty = suggest.uncertainty([suggest.doubts(each) for each in slices])
+    assert empty < edge < small == pytest.approx(0.4 * 9 / (9 + 0.6 + 1) / 2, abs=0.01)

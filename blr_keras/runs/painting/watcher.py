@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -69,10 +70,15 @@ class Watcher(keras.callbacks.Callback):
         left = self._seconds(self._predicting)
         self._send(stage="Segmenting every slice", ends_at=time.time() + left if left else None)
 
-    def predicted(self, prediction: Prediction) -> None:
+    def predicted(self, prediction: Prediction, labelled: Sequence[int]) -> None:
         self._signals.send_masks("final", prediction.masks, prediction.masks.shape)
         doubts = prediction.uncertainty().tolist()
-        self._send(stage="Writing the results", masks="final", doubts=doubts)
+        self._send(
+            stage="Writing the results",
+            masks="final",
+            doubts=doubts,
+            labelled=list(map(int, labelled)),
+        )
 
     def _seconds(self, work: float) -> float:
         return work * sorted(self._rates)[len(self._rates) // 2]

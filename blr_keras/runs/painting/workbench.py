@@ -78,12 +78,13 @@ class Workbench:
         self._cancelled.set()
 
     def next_to_check(self) -> Plane:
-        """The least certain slice that is not near a labelled one, or one that this gave before."""
+        """The slice in the least certain stretch, apart from those seen to since the last run."""
         if not self._last:
             raise InputError("Run first: a finished run tells which slices are uncertain.")
-        axis, doubts = self._last.axis, self._last.signals.latest().doubts
+        axis, last = self._last.axis, self._last.signals.latest()
         labelled = {plane.position for plane in self.drawing.labelled() if plane.axis == axis}
-        if not (found := evaluation.suggest_slices(doubts, labelled | self._checked, 1)):
+        seen, since = labelled & set(last.labelled), labelled - set(last.labelled) | self._checked
+        if not (found := evaluation.suggest_slices(last.doubts, seen, 1, since)):
             self._checked.clear()
             raise InputError("Every slice has been labelled or checked.")
         self._checked.add(found[0])
