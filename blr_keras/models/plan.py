@@ -1,5 +1,6 @@
 """What a network costs in memory and arithmetic, worked out from shapes alone."""
 
+import bisect
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -7,14 +8,16 @@ from collections.abc import Sequence
 from blr_keras.layers import levels as level_rules
 from blr_keras.models.architecture import Architecture
 from blr_keras.models.block_kinds import BLOCKS
+from blr_keras.ops import thresholds
 
 _FLOAT_BYTES = 4
 # Fitted to the peaks that scripts/experiments/benchmark.py measures.
 _STORED_PER_BLOCK = 1.7
 _KERNEL_COPIES_IN_A_STEP = 4.0
-# Fitted to the buffers that scripts/experiments/metering/xla_plan.py reports. XLA works without
-# slabs and overlaps neighbouring steps, so their hidden sides count too.
+# Fitted to the buffers that scripts/experiments/metering/xla_plan.py reports. Without slabs and
+# loops, XLA overlaps neighbouring steps, so their hidden sides count too.
 _HIDDEN_SIDES_UNDER_XLA = 2.0
+_IN_SLABS_UNDER_XLA = 7.2
 _STATES_OF_DATA = 1.5  # The input as given and as standardised, and the targets.
 
 NETWORKS = {
@@ -116,12 +119,22 @@ class Plan:
     def largest_depth(self, memory: float) -> int:
         """How much of the first axis a step can take within `memory` bytes; 0 if nothing fits."""
         cell = self.cell[0]
-        none, one = (self.at((n, *self.shape[1:])).step_peak_bytes for n in (0, cell))
-        return max(0, int((memory - none) / (one - none))) * cell
+        most = int(memory / self.at((cell, *self.shape[1:])).state_bytes)
+        # A deeper step may take less, once it is deep enough for slabs.
+        deep = -(-thresholds.SLABS * thresholds.LEAST_THICKNESS // cell)
+
+        def peak(cells: int) -> int:
+            return self.at((cells * cell, *self.shape[1:])).step_peak_bytes
+
+        first = deep if peak(deep) <= memory else 1
+        return cell * (first - 1 + bisect.bisect(range(first, most + 1), memory, key=peak))
 
     def _working_states(self, block: str) -> float:
         if self.device == "cpu":
             return BLOCKS[block].states
+        is_deep = self.shape[0] >= thresholds.SLABS * thresholds.LEAST_THICKNESS
+        if block == "blr" and is_deep and self.state_bytes >= thresholds.LARGE_BYTES:
+            return _IN_SLABS_UNDER_XLA
         steps = zip(self._steps, self.architecture.levels, strict=True)
         hidden = max((rank / channels for (channels, rank), level in steps if level), default=0)
         return BLOCKS[block].xla_states + (

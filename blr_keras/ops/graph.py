@@ -9,11 +9,12 @@ from typing import Any
 
 import tensorflow as tf
 
+from blr_keras.ops import thresholds
+
 _forward_only = contextvars.ContextVar("forward_only", default=False)
 _target = contextvars.ContextVar[str | None]("target", default=None)
 
 DEVICES = ("cpu", "gpu")
-_LARGE_BYTES = 16 * 2**20
 
 
 def shape_of(x: tf.Tensor) -> list[Any]:
@@ -40,7 +41,7 @@ def is_large(x: tf.Tensor) -> bool:
     """Whether a gradient's graph should take loops to save copies of `x`. Free sizes count as 1."""
     if tf.executing_eagerly() or _forward_only.get():
         return False
-    return math.prod(size or 1 for size in x.shape) * x.dtype.size >= _LARGE_BYTES
+    return math.prod(size or 1 for size in x.shape) * x.dtype.size >= thresholds.LARGE_BYTES
 
 
 def private(x: tf.Tensor, beside: tf.Tensor) -> tf.Tensor:

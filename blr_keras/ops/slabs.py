@@ -12,9 +12,7 @@ import tensorflow as tf
 from blr_keras.ops import graph
 from blr_keras.ops.leapfrog import Step
 from blr_keras.ops.symmetric import SymmetricForce
-
-_COUNT = 4
-_LEAST_THICKNESS = 8  # In units of the margin, which is computed twice.
+from blr_keras.ops.thresholds import LEAST_THICKNESS, SLABS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +76,7 @@ def split(step: Step, state: tf.Tensor, under_xla: bool) -> Slabs | None:
         return None
     first_taps, *_, channels, rank = step.weights[0].shape
     margin = first_taps // 2
-    count = min(_COUNT, (state.shape[1] or 0) // (_LEAST_THICKNESS * max(1, margin)))
+    count = min(SLABS, (state.shape[1] or 0) // (LEAST_THICKNESS * max(1, margin)))
     return Slabs(count, margin, under_xla) if count > 1 and 2 * rank > channels else None
 
 

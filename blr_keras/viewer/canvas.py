@@ -63,10 +63,11 @@ class Canvas:
         return Plane(axis, int(np.clip(position, 0, self.paint.data.shape[axis] - 1)))
 
     def go_to(self, plane: Plane) -> None:
+        if self.paint not in self._viewer.layers:
+            self._viewer.layers.append(self.paint)
         self.turn_to(plane.axis)
         self._viewer.dims.set_point(plane.axis - 3, plane.position * self._scale[plane.axis])
-        if self.paint in self._viewer.layers:
-            self._viewer.layers.selection.active = self.paint
+        self._viewer.layers.selection.active = self.paint
 
     def turn_to(self, axis: int) -> None:
         others = sorted(set(range(3)) - {axis}, key=self._upright_first)

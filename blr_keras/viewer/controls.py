@@ -34,7 +34,7 @@ class Controls(qt.QWidget):
         self.buttons: dict[str, qt.QPushButton] = {}
         self._shown: Status | None = None
         self._planes: dict[Plane, Kind] = {}
-        self._corrected: Plane | None = None
+        self._seen: tuple[Plane | None, bool] = None, False  # A slice, and whether it had a mask.
         self._is_painted = False
         self.axis, self.recipe, self.slices = qt.QComboBox(), qt.QComboBox(), qt.QListWidget()
         self.scribbles = qt.QCheckBox("Scribbles: unpainted is unknown")
@@ -46,8 +46,12 @@ class Controls(qt.QWidget):
         self.axis.activated.connect(self._guarded(lambda c: c.turn_to(self.axis.currentIndex())))
         self.scribbles.clicked.connect(self._guarded(self._change_kind))
         self.slices.itemClicked.connect(self._guarded(self._go_to_listed))
+        labels = self._opener("Labels", self.load_labels)
+        self.sparse = labels.menu().addAction("Their blank slices are unlabelled")
+        self.sparse.setCheckable(True)
+        self.sparse.setChecked(True)
         rows: list[list[qt.QWidget]] = [
-            [self._opener("Input", self.open), self._opener("Labels", self.load_labels), self.axis],
+            [self._opener("Input", self.open), labels, self.axis],
             [self.scribbles, self._button("Background brush", self._background_brush)],
             [self.slices],
             [
@@ -85,7 +89,10 @@ class Controls(qt.QWidget):
 
         def read(_: Canvas) -> None:
             source = self.bench.source
-            self._read(path, lambda: (source, data.read_labels(path, source, require_two=False)))
+            rules = data.LabelRules(blank_is_unlabelled=self.sparse.isChecked())
+            self._read(
+                path, lambda: (source, data.read_labels(path, source, rules, require_two=False))
+            )
 
         self._guarded(read)()
 
@@ -103,7 +110,7 @@ class Controls(qt.QWidget):
         self.axis.clear()
         self.axis.addItems(f"Along {name}" for name in bench.source.axes)
         self.canvas.paint.events.paint.connect(self._stroke)
-        self.canvas.paint.events.set_data.connect(self._note_change)  # As by an undo.
+        self.canvas.paint.events.set_data.connect(self._redrawn)
         self.destroyed.connect(bench.close)
         qt.QApplication.instance().aboutToQuit.connect(bench.close)
         self._is_painted, self._planes = True, {}
@@ -135,13 +142,16 @@ class Controls(qt.QWidget):
             self._is_painted = False
             self._list_slices()
             bench.keep_drawing()
-        if canvas.plane in self._planes:
-            self.scribbles.setChecked(self._planes[canvas.plane] == Kind.SCRIBBLES)
-        elif bench.masks is not None and canvas.plane != self._corrected:
+        plane, has_mask = canvas.plane, bench.masks is not None
+        if plane in self._planes:
+            self.scribbles.setChecked(self._planes[plane] == Kind.SCRIBBLES)
+        elif has_mask and (plane, has_mask) != self._seen:
             self.scribbles.setChecked(True)  # A stroke on a mask is a correction, not a new mask.
-        self._corrected = canvas.plane if bench.masks is not None else None
-        self.axis.setCurrentIndex(canvas.plane.axis)
-        canvas.show(bench.masks, self._planes.get(canvas.plane, Kind.SCRIBBLES) != Kind.SCRIBBLES)
+        self._seen = plane, has_mask
+        self.axis.setCurrentIndex(plane.axis)
+        canvas.show(bench.masks, self._planes.get(plane, Kind.SCRIBBLES) != Kind.SCRIBBLES)
+        if canvas.paint.data is not bench.drawing.values:
+            raise InputError("The layer Paint has other data now, which no run will see. Reopen.")
 
     def _list_slices(self) -> None:
         planes, source = self.bench.drawing.labelled(), self.bench.source
@@ -160,19 +170,24 @@ class Controls(qt.QWidget):
             self.progress.setFormat("{}:{:02d} left".format(*divmod(round(left), 60)))
 
     def _stroke(self, _: Any) -> None:
-        if self.canvas:
-            self.bench.drawing.touch(self.canvas.plane, self._kind)
+        """The first stroke on a slice decides its kind."""
+        if self.canvas and not self._has_paint(self.canvas.plane):
+            self.bench.drawing.set_kind(self.canvas.plane, self._kind)
         self._is_painted = True
 
-    def _note_change(self, _: Any) -> None:
-        self._is_painted = True
+    def _redrawn(self, _: Any) -> None:
+        """Unless another slice has come up, this may be an undo."""
+        self._is_painted |= bool(self.canvas and self.canvas.plane == self._seen[0])
+
+    def _has_paint(self, plane: Plane) -> bool:
+        return self._planes.get(plane, Kind.EMPTY) != Kind.EMPTY
 
     @property
     def _kind(self) -> Kind:
         return Kind.SCRIBBLES if self.scribbles.isChecked() else Kind.WHOLE
 
     def _change_kind(self, canvas: Canvas) -> None:
-        if self._planes.get(canvas.plane) != Kind.EMPTY:
+        if self._has_paint(canvas.plane):
             self.bench.drawing.set_kind(canvas.plane, self._kind)
 
     def _background_brush(self, canvas: Canvas) -> None:

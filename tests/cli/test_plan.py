@@ -37,13 +37,15 @@ def test_what_is_said_to_fit_fits_and_a_higher_rank_does_not(command, gigabytes)
 def test_the_plan_for_a_gpu_is_within_a_fifth_of_what_xla_assigns(command):
     cases = ["paper:72x240x424x3", "slices:1x1024x1024x3", "volumes:64x64x64x1"]
     output, _ = processes.python("-m", "scripts.experiments.metering.xla_plan", *cases)
-    for case, assigned in zip(cases, re.findall(r"assigned (\d+) MB", output), strict=True):
+    found = re.findall(r"assigned (\d+) MB", output)
+    assert int(found[0]) < 9.5 * 175.8  # States, at the paper's size; with no loops it is 13.4.
+    for case, assigned in zip(cases, found, strict=True):
         recipe, shape = case.split(":")
         planned = plan(command, f"--recipe={recipe}", f"--shape={shape}", "--device=gpu")
         assert planned["reversible"]["total_mb"] == pytest.approx(int(assigned), rel=0.2)
 
 
 def test_less_is_said_to_fit_on_a_gpu(command):
-    flags = ["--shape=72x480x854x3", "--memory=4GB"]
+    flags = ["--shape=16x1080x1920x3", "--memory=4GB"]
     on_cpu, on_gpu = (plan(command, *flags, f"--device={d}")["fits"] for d in ("cpu", "gpu"))
     assert on_gpu["shape"][1] < 0.85 * on_cpu["shape"][1] and on_gpu["total_mb"] <= 4000

@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 import blr_keras as blr
-from blr_keras.ops import graph, symmetric
+from blr_keras.ops import symmetric, thresholds
 from tests import reference
 
 CASES = {
@@ -100,7 +100,7 @@ def test_a_gradient_penalty_gets_the_same_gradients_as_with_stored_states(wrap):
 
 @pytest.fixture
 def all_are_large(monkeypatch):
-    monkeypatch.setattr(graph, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(thresholds, "LARGE_BYTES", 0)
 
 
 @pytest.mark.usefixtures("all_are_large")

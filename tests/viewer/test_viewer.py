@@ -151,6 +151,13 @@ def test_a_scan_shows_upright_and_to_scale_with_its_labels_on_their_slices(viewe
     assert listed(controls, 2)[0] == "y 1: scribbles"
     canvas.paint.undo()
     assert listed(controls, 1) == ["z 4: whole mask"]
+    controls.scribbles.click()
+    canvas.paint.paint((6, 1, 1), 5)
+    assert listed(controls, 2)[0] == "y 1: whole mask"
+
+    samples.write_nifti(tmp_path / "others.nii.gz", np.roll(truth, -2, axis=2))
+    controls.load_labels(tmp_path / "others.nii.gz")
+    assert listed(controls, 1) == ["z 2: whole mask"]
 
 
 def test_every_format_opens_and_a_bad_file_is_a_message(viewers, tmp_path):

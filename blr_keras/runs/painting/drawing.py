@@ -91,11 +91,6 @@ class Drawing:
         if labels:
             self._take(labels)
 
-    def touch(self, plane: Plane, kind: Kind) -> None:
-        """Notes a stroke. The first on a slice decides its kind."""
-        if self._marks.get(plane, Kind.EMPTY) == Kind.EMPTY:
-            self._marks[plane] = kind
-
     def set_kind(self, plane: Plane, kind: Kind) -> None:
         if kind == Kind.EMPTY and self._own(plane).any():
             raise InputError("This slice has paint on it. Clear it first, if it is truly empty.")

@@ -29,6 +29,9 @@ class Keep:
             number, _, started = self._owner.read_text().partition(" ")
             if started == _started(int(number)):
                 raise InputError(f"{source.path} is open in a viewer already. Go on in that one.")
+
+    def claim(self) -> None:
+        """Keeps other viewers out, which would overwrite the drawing."""
         files.write_text(self._owner, f"{os.getpid()} {_started(os.getpid())}")
 
     def release(self) -> None:

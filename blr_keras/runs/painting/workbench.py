@@ -53,10 +53,9 @@ class Workbench:
             self.drawing.restore(self._keep.drawing)
             if self._last or self.drawing.snapshot().digest != given:
                 self.status = Status("Your earlier work on this input is back.")
-        self.axis = (
-            self._last.axis if self._last else labels.axis if labels else _usual_axis(source)
-        )
+        self.axis = known.axis if (known := self._last or labels) else _usual_axis(source)
         self._show_last()
+        self._keep.claim()
 
     @property
     def is_busy(self) -> bool:
@@ -131,10 +130,8 @@ class Workbench:
         if self.is_busy:
             raise InputError("Wait for the run to end, or cancel it.")
         self._cancelled.clear()
-        self.status, self._thread = (
-            Status(text, started=time.time()),
-            threading.Thread(None, guarded),
-        )
+        self.status = Status(text, started=time.time())
+        self._thread = threading.Thread(target=guarded)
         self._thread.start()
 
     def _axis_for(self, drawn: Snapshot) -> int:

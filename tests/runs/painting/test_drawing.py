@@ -15,7 +15,7 @@ SHAPE = (9, 16, 20)
 
 def paint(drawing, plane, where, value, kind=Kind.WHOLE):
     drawing.values[plane.key][where] = value
-    drawing.touch(plane, kind)
+    drawing.set_kind(plane, kind)
 
 
 def ids_of(classes, coding):
@@ -58,7 +58,7 @@ def test_accepting_a_mask_keeps_every_stroke_and_every_labelled_line():
     drawing, expected = on_three_axes()
     plane = Plane(0, 6)
     paint(drawing, plane, np.s_[0, 4:8], 1, Kind.SCRIBBLES)
-    paint(drawing, plane, np.s_[9, 4:8], drawing.background)
+    paint(drawing, plane, np.s_[9, 4:8], drawing.background, Kind.SCRIBBLES)
     drawing.accept(plane, np.full(SHAPE[1:], 2))
     merged = np.where(expected[6] < 0, 2, expected[6])
     merged[0, 4:8], merged[9, 4:8], merged[:, 1] = 1, 0, 0

@@ -1,0 +1,5 @@
+"""When a gradient takes loops and slabs. The memory plan reads this without TensorFlow."""
+
+LARGE_BYTES = 16 * 2**20  # Of a state. Below this, loops cost more than they save.
+SLABS = 4
+LEAST_THICKNESS = 8  # Of a slab, in units of the margin that is computed twice.
