@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 _SAMPLED_PIXELS = 2**16
+_CANDIDATES, _PASSES = 500, 5
 _REACH = 1 / 16  # Of all slices: how far off a label's help has fallen to 1/e.
 _LEAST_AREA = 0.1  # Of an object's mean. Without it, faint doubt would damn an empty slice.
 
@@ -25,27 +26,31 @@ def uncertainty(slices: Sequence[np.ndarray]) -> np.ndarray:
     return (missed / (union + _LEAST_AREA * union.mean(axis=0) + 1)).mean(axis=1)
 
 
-def suggest_slices(
-    uncertainty: ArrayLike, labelled: Collection[int], count: int = 3, since: Collection[int] = ()
-) -> list[int]:
-    """Returns up to `count` unlabelled slices, ascending, whose labels would help most.
+def suggest_slices(uncertainty: ArrayLike, labelled: Collection[int], count: int = 3) -> list[int]:
+    """Returns up to `count` unlabelled slices, ascending, that together would help most.
 
-    A label also helps its neighbours. `uncertainty` shows that already for those `labelled`, but
-    not for those that have been labelled or looked at `since`.
+    A slice is helped by its nearest label, by its uncertainty times how near that is. The first
+    choice alone would take the middle of a stretch that wants two, so each is weighed again.
     """
-    values = np.nan_to_num(np.asarray(uncertainty, float)).clip(min=0)
+    values = np.nan_to_num(np.asarray(uncertainty, float)).clip(min=0) + 1e-12
     positions, reach = np.arange(len(values)), max(1.0, _REACH * len(values))
 
     def help_from(indices: Collection[int]) -> np.ndarray:
         distances = np.abs(positions[:, None] - np.array(list(indices), float))
         return np.exp(-distances.min(axis=1, initial=np.inf) / reach)
 
-    values += 1e-9 * (1 - help_from(labelled))  # With no doubt at all, go far from the labels.
-    kernel = np.exp(-np.abs(np.arange(1 - len(values), len(values))) / reach)
+    free = np.setdiff1d(positions, list(labelled))
+    candidates = free[:: 1 + len(free) // _CANDIDATES].tolist()
+    helps, given = {index: help_from([index]) for index in candidates}, help_from(labelled)
+
+    def best_beside(others: list[int]) -> int:
+        helped = np.maximum(given, help_from(others))
+        rest = (index for index in candidates if index not in others)
+        return max(rest, key=lambda index: values @ np.maximum(helps[index], helped))
+
     chosen: list[int] = []
-    while len(chosen) < count and len(taken := {*labelled, *since, *chosen}) < len(values):
-        unhelped = 1 - help_from([*since, *chosen])
-        gains = unhelped * np.convolve(values * unhelped, kernel, "valid")
-        gains[list(taken)] = -1
-        chosen.append(int(gains.argmax()))
+    for _ in range(min(count, len(candidates))):
+        chosen.append(best_beside(chosen))
+    for _ in range(_PASSES * len(chosen)):
+        chosen = [*chosen[1:], best_beside(chosen[1:])]
     return sorted(chosen)

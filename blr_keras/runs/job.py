@@ -135,7 +135,7 @@ def _write_results(
             watcher.predicting()
         predicted = predict(item.source, item.labels, seen=seen)
         if watcher:
-            watcher.predicted(predicted, item.labels.drawn)
+            watcher.predicted(predicted)
         results.write_masks(path, item, predicted, job.probabilities, job.cutouts)
         scores = results.score(path, item, predicted)
         suggested = results.write_report(path, item, predicted, scores, state)

@@ -55,9 +55,7 @@ def _scores(source: data.Source, truth: Path) -> list[float]:
     first = inputs.usual_label_frames(source)
     start = _run(source, truth, first, None)
     even = [source.shape[0] * share // (_MORE + 1) for share in range(1, _MORE + 1)]
-    chosen: list[int] = []
-    for _ in range(_MORE):
-        chosen += evaluation.suggest_slices(start.signals.latest().doubts, first, 1, chosen)
+    chosen = evaluation.suggest_slices(start.signals.latest().doubts, first, _MORE)
     runs = [start, *(_run(source, truth, first + more, start) for more in (even, chosen))]
     return [
         evaluation.evaluate(each.path / folder.MASKS, truth, exclude=excluded).j

@@ -19,11 +19,8 @@ def test_labelled_slices_are_never_suggested():
     assert suggest_slices([9], labelled=[0]) == []
 
 
-def test_doubt_beside_an_old_label_counts_but_not_beside_a_new_one():
-    slices = np.arange(60)
-    peaks = np.exp(-((slices - 12) ** 2) / 8) + 0.6 * np.exp(-((slices - 45) ** 2) / 8)
-    assert suggest_slices(peaks, labelled=[10], count=1) == [12]
-    assert suggest_slices(peaks, labelled=[], count=1, since=[10]) == [45]
+def test_two_suggestions_share_a_stretch_rather_than_one_taking_its_middle():
+    assert np.allclose(suggest_slices(np.ones(61), [0, 60], count=2), [20, 40], atol=1)
 
 
 def test_a_doubtful_small_object_outweighs_the_edge_of_a_large_one():

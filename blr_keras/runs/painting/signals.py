@@ -21,14 +21,13 @@ class Signal:
         stage: What the run is doing, in words.
         ends_at: When it expects to end, by `time.time`.
         masks: The name of the latest masks.
-        doubts, labelled: With the last masks, each slice's uncertainty, and those that had labels.
+        doubts: With the last masks, each slice's uncertainty.
     """
 
     stage: str = "Starting"
     ends_at: float | None = None
     masks: str | None = None
     doubts: Sequence[float] = ()
-    labelled: Sequence[int] = ()
 
 
 @dataclasses.dataclass(frozen=True)

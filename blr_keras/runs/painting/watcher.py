@@ -4,7 +4,6 @@ import dataclasses
 import math
 import os
 import time
-from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -70,15 +69,10 @@ class Watcher(keras.callbacks.Callback):
         left = self._seconds(self._predicting)
         self._send(stage="Segmenting every slice", ends_at=time.time() + left if left else None)
 
-    def predicted(self, prediction: Prediction, labelled: Sequence[int]) -> None:
+    def predicted(self, prediction: Prediction) -> None:
         self._signals.send_masks("final", prediction.masks, prediction.masks.shape)
         doubts = prediction.uncertainty().tolist()
-        self._send(
-            stage="Writing the results",
-            masks="final",
-            doubts=doubts,
-            labelled=list(map(int, labelled)),
-        )
+        self._send(stage="Writing the results", masks="final", doubts=doubts)
 
     def _seconds(self, work: float) -> float:
         return work * sorted(self._rates)[len(self._rates) // 2]

@@ -46,7 +46,8 @@ class Workbench:
         self.masks: Enlarged | None = None
         self.status = Status("Paint the objects on a few slices, then run.")
         self._cancelled, self._thread = threading.Event(), threading.Thread()
-        self._carry, self._checked = Carrier(source, self._cancelled), set[int]()
+        self._carry = Carrier(source, self._cancelled)
+        self._checked, self._to_check = set[int](), set[int]()
         self._last, self._is_closed = self._keep.last_round(), False
         if self._keep.drawing.exists():
             given = self.drawing.snapshot().digest
@@ -77,17 +78,18 @@ class Workbench:
         self._cancelled.set()
 
     def next_to_check(self) -> Plane:
-        """The slice in the least certain stretch, apart from those seen to since the last run."""
+        """The least certain of a few slices that together would help most; then of a few more."""
         if not self._last:
             raise InputError("Run first: a finished run tells which slices are uncertain.")
-        axis, last = self._last.axis, self._last.signals.latest()
-        labelled = {plane.position for plane in self.drawing.labelled() if plane.axis == axis}
-        seen, since = labelled & set(last.labelled), labelled - set(last.labelled) | self._checked
-        if not (found := evaluation.suggest_slices(last.doubts, seen, 1, since)):
+        axis, doubts = self._last.axis, self._last.signals.latest().doubts
+        done = {p.position for p in self.drawing.labelled() if p.axis == axis} | self._checked
+        self._to_check = (self._to_check - done) or set(evaluation.suggest_slices(doubts, done))
+        if not self._to_check:
             self._checked.clear()
             raise InputError("Every slice has been labelled or checked.")
-        self._checked.add(found[0])
-        return Plane(axis, found[0])
+        position = max(self._to_check, key=doubts.__getitem__)
+        self._checked.add(position)
+        return Plane(axis, position)
 
     def accept(self, plane: Plane) -> None:
         if self.masks is None:
@@ -161,7 +163,7 @@ class Workbench:
                 raise CancelledError
             raise InputError(this.failure(process.returncode))
         self._last, self.axis = this, this.axis
-        self._checked.clear()
+        self._checked, self._to_check = set(), set()
         self._show_last()
         self._keep.remove_before(this)
         return " ".join(["Done.", *this.remarks()])
