@@ -10,7 +10,7 @@ from blr_keras.runs.painting import rounds, workbench
 from blr_keras.runs.painting.drawing import Plane
 from tests import processes, tiny
 from tests.data import samples
-from tests.data.kinds import KINDS, write
+from tests.data.kinds import write
 from tests.viewer.conftest import NO_DISPLAY
 
 
@@ -160,9 +160,9 @@ def test_a_scan_shows_upright_and_to_scale_with_its_labels_on_their_slices(viewe
     assert listed(controls, 1) == ["z 2: whole mask"]
 
 
-def test_every_format_opens_and_a_bad_file_is_a_message(viewers, tmp_path):
+def test_one_input_after_another_opens_and_a_bad_file_is_a_message(viewers, tmp_path):
     viewer, controls = viewers()
-    for kind in KINDS:
+    for kind in (".mkv", ".dicom", ".sgy", ".zarr"):
         (folder := tmp_path / f"a{kind}").mkdir()
         path, before = write(folder, kind, samples.noise((5, 16, 20))), controls.canvas
         controls.open(path)

@@ -137,7 +137,7 @@ def test_ome_zarr_gives_its_finest_level_and_gets_a_label_image(tmp_path, versio
 
 
 STREAM_UNDER_A_CAP = """
-import resource, sys, numpy as np, psutil
+import resource, sys, cv2, numpy as np, psutil
 from blr_keras.data import Coding, LabelRules, open_volume, read_labels, write_masks
 
 source = open_volume(sys.argv[1])
