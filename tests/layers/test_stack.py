@@ -225,6 +225,22 @@ def test_an_odd_size_that_is_unknown_at_trace_time_gets_the_same_advice(make, xl
         traced(tf.ones([1, 7, 3]))
 
 
+@pytest.mark.parametrize("gradient", ["reversible", "stored"])
+@pytest.mark.parametrize("method", ["__call__", "forward", "inverse"])
+def test_no_level_change_can_run_ahead_of_the_check_of_the_sizes(method, gradient):
+    stack = blr.LeapfrogStack([blr.SymmetricBLR(2) for _ in range(2)], [1, 0], gradient=gradient)
+    stack.build((None, None, 3))
+    specs = [tf.TensorSpec([None, None, 3])] * (1 if method == "__call__" else 2)
+    operations = tf.function(getattr(stack, method)).get_concrete_function(*specs).graph
+    checked = set()
+    for op in operations.get_operations():
+        sources = [*op.control_inputs, *(x.op for x in op.inputs)]
+        if op.name.endswith("Assert") or "AssertGuard" in op.name or checked.intersection(sources):
+            checked.add(op)
+    transposes = [op for op in operations.get_operations() if op.type == "Transpose"]
+    assert transposes and all(op.inputs[0].op in checked for op in transposes)
+
+
 @pytest.mark.parametrize("make", [blr.Segmenter, blr.HaarRefine, lambda: blr.SymmetricBLR(2)])
 def test_another_backend_is_refused_and_channels_first_is_warned_of(make, monkeypatch):
     monkeypatch.setattr(keras.config, "image_data_format", lambda: "channels_first")
