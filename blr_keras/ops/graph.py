@@ -12,6 +12,7 @@ import tensorflow as tf
 from blr_keras.ops import thresholds
 
 _forward_only = contextvars.ContextVar("forward_only", default=False)
+_unordered = contextvars.ContextVar("unordered", default=False)
 _target = contextvars.ContextVar[str | None]("target", default=None)
 
 DEVICES = ("cpu", "gpu")
@@ -31,10 +32,20 @@ def after(earlier: Iterable[tf.Tensor], x: tf.Tensor) -> tf.Tensor:
     The graph executor starts every operation as soon as its inputs exist, whatever that costs in
     memory. Making one input wait is how this package puts large operations in a row.
     """
-    if tf.executing_eagerly():
+    if tf.executing_eagerly() or _unordered.get():
         return x
     with tf.control_dependencies(list(earlier)):
         return tf.identity(x)
+
+
+@contextlib.contextmanager
+def unordered(active: bool) -> Iterator[None]:
+    """Makes `after` do nothing, so that independent operations can run side by side."""
+    token = _unordered.set(active)
+    try:
+        yield
+    finally:
+        _unordered.reset(token)
 
 
 def is_large(x: tf.Tensor) -> bool:

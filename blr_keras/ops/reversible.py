@@ -4,6 +4,7 @@ The backward pass walks the inverse recurrence and carries two adjoint states al
 itself, the graph executor would run that whole reconstruction ahead of the gradients and keep
 every state, so each large operation here is told to wait for the one before. A large state also
 takes like steps as a loop (`repeats.py`), and the widest ones in parts (`slabs.py`).
+A tiny one needs none of this, and is left unordered.
 """
 
 import dataclasses
@@ -12,9 +13,10 @@ from collections.abc import Callable, Sequence
 
 import tensorflow as tf
 
-from blr_keras.ops import captures, graph, repeats, slabs
+from blr_keras.ops import captures, graph, repeats, slabs, thresholds
 from blr_keras.ops.leapfrog import Step
 from blr_keras.ops.repeats import Repeat
+from blr_keras.ops.symmetric import SymmetricForce
 
 _PROBE_SIZE = 4096
 
@@ -30,7 +32,7 @@ def forward(
 
     Each backward pass calls `report` with the relative error to which it reconstructed the input.
     """
-    is_large = graph.is_large(state)
+    is_large, is_tiny = graph.is_large(state), _is_tiny(state, steps)
     steps = repeats.rolled(steps) if is_large else steps
     step_back = functools.partial(_step_back, in_slabs=is_large, under_xla=under_xla)
     # The backward pass starts from the outputs as the caller gets them, which carry this custom
@@ -58,7 +60,7 @@ def forward(
             if is_large:
                 d_velocity = graph.private(d_velocity, d_state)
             carried = [*outputs, d_state, d_velocity]
-            with graph.forward_only():
+            with graph.forward_only(), graph.unordered(is_tiny):
                 (first, _, *d_inputs), d_weights = _backward(carried, steps, step_back)
             error = tf.math.divide_no_nan(tf.norm(_probe(first) - probe), tf.norm(probe))
             report(tf.stop_gradient(error))
@@ -110,6 +112,14 @@ def _step_back(
         d_force, d_weights = pullback(graph.after([velocity], d_velocity))
         d_state += d_force
     return [state, velocity, d_state, d_velocity], d_weights
+
+
+def _is_tiny(state: tf.Tensor, steps: Sequence[Step]) -> bool:
+    """Whether all the steps' states at once would be no burden. Other forces may take any room."""
+    values = state.shape.num_elements()
+    if not values or not all(isinstance(step.force, SymmetricForce) for step in steps):
+        return False
+    return len(steps) * values * state.dtype.size <= thresholds.TINY_BYTES
 
 
 def _with_weights(steps: Sequence[Step], by_id: dict[int, tf.Tensor]) -> list[Step]:

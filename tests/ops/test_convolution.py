@@ -5,6 +5,7 @@ import pytest
 import tensorflow as tf
 
 from blr_keras.ops import convolution
+from blr_keras.ops.convolution import shifts
 from tests import processes, reference
 
 
@@ -13,15 +14,17 @@ def random_case(seed):
     rng = np.random.default_rng(seed)
     axes = 1 + seed % 3
     taps = rng.choice([1, 3, 3, 3, 5], axes)
-    channels, rank = [(2, 3), (4, 1), (10, 1), (56, 2)][seed // 3 % 4]
+    channels, rank = [(2, 3), (4, 1), (10, 1), (56, 2), (50, 16), (150, 16)][seed // 3 % 6]
     shape = (rng.integers(1, 3), *rng.integers(1, 6, axes))
     sizes = (*shape, channels), (*shape, rank), (*taps, channels, rank)
     return [rng.normal(size=size) for size in sizes]
 
 
 @pytest.mark.usefixtures("either_device")
-@pytest.mark.parametrize("seed", range(48))
-def test_k_agrees_with_scipy_and_the_other_two_are_its_adjoints(seed):
+@pytest.mark.parametrize("seed", range(54))
+@pytest.mark.parametrize("looks_up", [True, False])
+def test_k_agrees_with_scipy_and_the_other_two_are_its_adjoints(seed, looks_up, monkeypatch):
+    monkeypatch.setattr(shifts, "_SMALL_BYTES", 2**30 if looks_up else 0)
     x, hidden, kernel = random_case(seed)
     expected = reference.convolve(x, kernel)
     tx, th, tk = map(tf.constant, (x, hidden, kernel))
@@ -51,7 +54,7 @@ EVERY_PATH = """
 import tensorflow as tf, blr_keras as blr
 cases = [(1, 16), (1, 8, 8), (2, 8, 8), (1, 4, 8, 8), (1, 1, 8, 8), (None, 8, 8), (None, 4, 4, 4)]
 for shape in cases:
-    stack = blr.LeapfrogStack([blr.SymmetricBLR(r) for r in (6, 8, 4)], [0, 1, 2],
+    stack = blr.LeapfrogStack([blr.SymmetricBLR(r) for r in (6, 8, 16, 4)], [0, 1, 2, 2],
                               axes=(1, 2) if shape[1] == 1 else None)
     alone = blr.SymmetricBLR(4)
     stack.build((*shape, 6)), alone.build((*shape, 6))

@@ -20,11 +20,11 @@ def card(monkeypatch):
     real, asked = strategies.fit, []
 
     def with_room(voxels, error=tf.errors.ResourceExhaustedError, message="", interrupts=False):
-        def fit(model, dataset, steps, *rest, **options):
-            asked.append(tuple(dataset.element_spec[0].shape[1:4]))
+        def fit(model, batches, steps, *rest, **options):
+            asked.append(tuple(batches.shapes[0][1:4]))
             if math.prod(asked[-1]) > voxels:
                 raise error(None, None, message)
-            real(model, dataset, steps[:2] if interrupts else steps, *rest, **options)
+            real(model, batches, steps[:2] if interrupts else steps, *rest, **options)
             if interrupts:
                 raise KeyboardInterrupt
 

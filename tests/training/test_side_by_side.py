@@ -1,9 +1,9 @@
 import threading
+import types
 
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 
 from blr_keras.imaging import lanes
 from blr_keras.training import networks
@@ -17,13 +17,16 @@ def test_a_split_batch_takes_the_steps_of_stock_fit(precision):
     rng, recipe = np.random.default_rng(0), TINY["slices"]
     volumes = np.float32(rng.normal(size=(4, 3, 1, 8, 8, 2)))
     targets = np.eye(2, dtype=np.float32)[rng.integers(2, size=(4, 3, 1, 8, 8))]
-    dataset = tf.data.Dataset.from_tensor_slices((volumes, targets))
+    batches = types.SimpleNamespace(
+        shapes=[volumes.shape[1:], targets.shape[1:]],
+        batch=lambda step: (volumes[step % 4], targets[step % 4]),
+    )
     design, settings = recipe.architecture(2, 2, (4, 4)), Settings(precision=precision)
     found = []
     for splits in (False, True):
         model, history = networks.compiled(design, 2, recipe, settings), keras.callbacks.History()
         before = np.concatenate([weight.ravel() for weight in model.get_weights()])
-        strategies.fit(model, dataset, range(4), [history], splits)
+        strategies.fit(model, batches, range(4), [history], splits)
         after = np.concatenate([weight.ravel() for weight in model.get_weights()])
         found.append((np.array(history.history["loss"]), after - before))
     for stock, split in zip(*found, strict=True):

@@ -16,7 +16,9 @@ from collections.abc import Sequence
 import tensorflow as tf
 
 from blr_keras.ops import graph
-from blr_keras.ops.convolution import stock
+from blr_keras.ops.convolution import shifts, stock
+
+_WIDE = 16  # This many channels fill the vector registers.
 
 
 @graph.traced_once
@@ -28,10 +30,8 @@ def convolve(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
         wide = stock.convolve(flat[None], folded[None])
     else:
         wide = stock.convolve(flat, folded)
-    hidden = tf.reshape(wide, [*graph.shape_of(x)[:-1], folded.shape[-1]])
-    for axis in range(folds):
-        hidden = _sum_taps(hidden, axis, taps[axis])
-    return hidden
+    wide = tf.reshape(wide, [*graph.shape_of(x)[:-1], folded.shape[-1]])
+    return shifts.sum_taps(wide, taps[:folds])
 
 
 @graph.traced_once
@@ -46,6 +46,8 @@ def transpose(hidden: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
 def kernel_gradient(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
     channels, rank = x.shape[-1], hidden.shape[-1]
     folds = _folds(taps, channels, rank)
+    if rank >= _WIDE and shifts.is_small(hidden.shape, taps):
+        folds = len(taps)  # The stock operation takes half as long again.
     if len(taps) - folds == 3:
         return _kernel_gradient_by_planes(x, hidden, taps)
     wide = _spread(hidden, taps[:folds])
@@ -56,7 +58,9 @@ def kernel_gradient(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.
 
 def _folds(taps: Sequence[int], channels: int, rank: int) -> int:
     """Folds as many axes as leave the thin side no larger than a state."""
-    return sum(math.prod(taps[: axis + 1]) * rank <= channels for axis in range(len(taps)))
+    count = sum(math.prod(taps[: axis + 1]) * rank <= channels for axis in range(len(taps)))
+    gains_nothing = rank >= _WIDE and count < len(taps) == 2
+    return 0 if gains_nothing else count
 
 
 def _plane(sizes: Sequence[int]) -> list[int]:
@@ -75,30 +79,8 @@ def _fold_kernel(kernel: tf.Tensor, folds: int) -> tf.Tensor:
     return tf.reshape(tf.transpose(kernel, [1, 0, 2]), [*_plane(taps[folds:]), channels, -1])
 
 
-def _pad(x: tf.Tensor, axis: int, before: int, behind: int) -> tf.Tensor:
-    return tf.pad(x, [[before, behind] if i == 1 + axis else [0, 0] for i in range(x.shape.rank)])
-
-
-def _shifted(x: tf.Tensor, axis: int, offset: int) -> tf.Tensor:
-    """At each position, the value `offset` further along `axis`; zero beyond the ends."""
-    if not offset:
-        return x
-    begin = [max(offset, 0) if i == 1 + axis else 0 for i in range(x.shape.rank)]
-    return tf.slice(_pad(x, axis, max(-offset, 0), max(offset, 0)), begin, graph.shape_of(x))
-
-
-def _sum_taps(wide: tf.Tensor, axis: int, taps: int) -> tf.Tensor:
-    """Adds up each tap's channels, shifted by that tap's offset along `axis`."""
-    parts = enumerate(tf.split(wide, taps, axis=-1), -(taps // 2))
-    return tf.add_n([_shifted(part, axis, offset) for offset, part in parts])
-
-
 def _spread(hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
-    """The transpose of `_sum_taps` for each folded axis, with those axes joined to the batch."""
-    for axis, count in reversed(list(enumerate(taps))):
-        copies = [_shifted(hidden, axis, count // 2 - tap) for tap in range(count)]
-        hidden = tf.concat(copies, axis=-1)
-    return _flatten(hidden, len(taps))
+    return _flatten(shifts.spread(hidden, taps), len(taps))
 
 
 def _kernel_gradient_2d(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
@@ -106,7 +88,7 @@ def _kernel_gradient_2d(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) ->
     for axis, (size, count) in enumerate(zip(graph.shape_of(x)[1:-1], taps, strict=True)):
         if tf.is_tensor(size) or size < count:
             missing = tf.maximum(count - size, 0)  # Padding by nothing makes no copy.
-            x, hidden = _pad(x, axis, 0, missing), _pad(hidden, axis, 0, missing)
+            x, hidden = shifts.pad(x, axis, 0, missing), shifts.pad(hidden, axis, 0, missing)
     return stock.kernel_gradient(x, hidden, taps)
 
 

@@ -8,12 +8,11 @@ import dataclasses
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-import tensorflow as tf
 
 from blr_keras.data import Labels
 from blr_keras.imaging import planes
 from blr_keras.pipeline.spool import Spool
-from blr_keras.training.examples.sampler import Batch, as_dataset
+from blr_keras.training.examples.batches import Batch, Shapes
 from blr_keras.training.recipe import Phase
 
 _MOST_SLICES = 64
@@ -64,9 +63,10 @@ class EdgeSampler:
     def channels(self) -> int:
         return self.inputs[0].images.shape[-1] + self.classes
 
-    def dataset(self, first_step: int) -> tf.data.Dataset:
+    @property
+    def shapes(self) -> Shapes:
         sizes = [self.phase.batch_size, 1, self.phase.side, self.phase.side]
-        return as_dataset(self.batch, first_step, [[*sizes, self.channels], [*sizes, self.classes]])
+        return [[*sizes, self.channels], [*sizes, self.classes]]
 
     def batch(self, step: int) -> Batch:
         outlined = self.inputs[step % len(self.inputs)]
@@ -107,7 +107,7 @@ class EdgeSampler:
     def _shares(self, mask: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Each class's share at `places`, from only the part of the mask that they reach."""
         places = _reflected(places, mask.shape)
-        (left, top), (right, bottom) = (f(places, (0, 1)).astype(int) for f in (np.min, np.max))
+        (left, right), (top, bottom) = ((int(x.min()), int(x.max())) for x in places.T)
         part = mask[top : bottom + 2, left : right + 2, None] == np.arange(self.classes)
         return planes.sample(part, places - (left, top))
 
@@ -115,4 +115,4 @@ class EdgeSampler:
 def _reflected(places: np.ndarray, plane: Sequence[int]) -> np.ndarray:
     """Places beyond a slice's edges come back, as the fine stage's own tiles do."""
     last = np.maximum(np.array(plane[::-1]) - 1, 1e-6)
-    return last - np.abs(places % (2 * last) - last)
+    return np.abs(places - 2 * last * np.round(places / (2 * last)))

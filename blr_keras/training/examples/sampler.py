@@ -4,24 +4,20 @@ So a resumed run needs no stored random state, and any number of workers agree o
 """
 
 import dataclasses
-import itertools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import tensorflow as tf
 
 from blr_keras.models.preparation import round_up
+from blr_keras.training.examples.batches import Batch, Shapes
 from blr_keras.training.examples.clips import Clip
 from blr_keras.training.recipe import Augmentation
-
-Batch = tuple[np.ndarray, np.ndarray]
 
 # Turning and zooming blur. A network that sees only blurred examples misreads the sharp input.
 _SHARP_SHARE = 0.3
 _PASTE_CHANCE, _PASTE_SHIFT = 0.8, 0.3
 _CROWDED = 0.3  # No more is pasted once objects cover this share of an example.
-_SMALL = 2**23  # Values in a batch. Below this, the next ones are drawn while a step runs.
 _PIECE = 8  # Slices warped at a time, so that no temporary is as large as the clip.
 
 
@@ -37,12 +33,13 @@ class Sampler:
     seed: int
     crop: Sequence[int] | None = None
 
-    def dataset(self, first_step: int) -> tf.data.Dataset:
+    @property
+    def shapes(self) -> Shapes:
         clip = self.clips[0]
         shapes = zip(*map(self.shape, self.clips), strict=True)
         sizes = [self.batch_size, *(s[0] if len(set(s)) == 1 else None for s in shapes)]
         channels = clip.volume.shape[-1], next(iter(clip.targets.values())).shape[-1]
-        return as_dataset(self.batch, first_step, [[*sizes, count] for count in channels])
+        return [[*sizes, count] for count in channels]
 
     def batch(self, step: int) -> Batch:
         clip = self.clips[step % len(self.clips)]
@@ -120,20 +117,6 @@ class Sampler:
         shift = shift + np.round(rng.uniform(-2, 2, 2) * reach * centre)
         offset = corner[::-1] + centre + shift - matrix @ centre
         return [*matrix[0], offset[0], *matrix[1], offset[1], 0.0, 0.0]
-
-
-def as_dataset(
-    batch: Callable[[int], Batch], first_step: int, shapes: Sequence[Sequence[int | None]]
-) -> tf.data.Dataset:
-    options = tf.data.Options()
-    options.autotune.enabled = False  # It would hold further batches, each as large as a clip.
-    options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.DATA
-    dataset = tf.data.Dataset.from_generator(
-        lambda: map(batch, itertools.count(first_step)),
-        output_signature=tuple(map(tf.TensorSpec, shapes)),
-    )
-    is_small = shapes[0][1] == 1 or math.prod(size or math.inf for size in shapes[0]) < _SMALL
-    return (dataset.prefetch(2) if is_small else dataset).with_options(options)
 
 
 def _stacked(examples: Sequence[np.ndarray]) -> np.ndarray:

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import tensorflow as tf
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from blr_keras.training.examples.sampler import Batch, as_dataset
+from blr_keras.training.examples.batches import Batch, Shapes
 from blr_keras.training.recipe import Augmentation
 
 _SHARP_SHARE = 0.3  # As in `Sampler`.
@@ -56,10 +55,10 @@ class VolumeSampler:
     augmentation: Augmentation
     seed: int
 
-    def dataset(self, first_step: int) -> tf.data.Dataset:
+    @property
+    def shapes(self) -> Shapes:
         sizes = [self.batch_size, *self.extent]
-        shapes = [[*sizes, self.volumes[0].shape[-1]], [*sizes, self.classes]]
-        return as_dataset(self.batch, first_step, shapes)
+        return [[*sizes, self.volumes[0].shape[-1]], [*sizes, self.classes]]
 
     def batch(self, step: int) -> Batch:
         numbers = range(step * self.batch_size, (step + 1) * self.batch_size)

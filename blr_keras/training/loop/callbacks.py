@@ -18,7 +18,7 @@ from blr_keras.evaluation.measures import mean_jaccard
 from blr_keras.layers.stability import ADVICE
 from blr_keras.ops import graph
 from blr_keras.rank.adaptive_rank import AdaptiveRank
-from blr_keras.training.examples.sampler import Batch
+from blr_keras.training.examples.batches import Batch
 from blr_keras.training.loop.loss import cross_entropy_and_dice
 from blr_keras.training.loop.state import Checkpoint, RunState
 

@@ -77,7 +77,7 @@ def train(
             sampler, validate = _split(sampler, _rank_period(phases))
             first += [validate, adaptive]
         splits = settings.chosen_recipe.splits_batches
-        strategies.fit(model, sampler.dataset(steps.start), steps, [*first, *hooks], splits)
+        strategies.fit(model, sampler, steps, [*first, *hooks], splits)
 
 
 def train_fine(model: Segmenter, sampler: EdgeSampler, state: RunState, records: Records) -> None:
@@ -86,7 +86,7 @@ def train_fine(model: Segmenter, sampler: EdgeSampler, state: RunState, records:
     if steps := range(len(state.losses), phase.steps):
         progress = Progress([phase.name] * phase.steps, [1] * phase.steps)
         hooks = [_rates(phase, 0), *_hooks(state, records, AdaptiveRank(), progress)]
-        strategies.fit(model, sampler.dataset(steps.start), steps, hooks, splits=True)
+        strategies.fit(model, sampler, steps, hooks, splits=True)
 
 
 def train_volumes(
@@ -110,7 +110,7 @@ def train_volumes(
     first += [adaptive] if _sets_rank(model, settings) else []
     progress = Progress([phase.name] * phase.steps, [1] * phase.steps)
     hooks = [*first, *_hooks(state, records, adaptive, progress)]
-    strategies.fit(model, sampler.dataset(steps.start), steps, hooks, splits=True)
+    strategies.fit(model, sampler, steps, hooks, splits=True)
 
 
 def _hooks(

@@ -1,4 +1,8 @@
-"""Training on a CPU with each example of a batch on a thread of its own."""
+"""Training on a CPU with each example of a batch on a thread of its own.
+
+The next batch is drawn by whichever thread comes free first, and so mostly beside the update. Drawn
+at any other time, it would hold up one example, and the other core would wait for that.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -8,43 +12,61 @@ import keras
 import tensorflow as tf
 
 from blr_keras.imaging import lanes
+from blr_keras.training.examples.batches import Batches, are_small
 
 
 def fit(
     model: keras.Model,
-    dataset: tf.data.Dataset,
+    batches: Batches,
     steps: range,
     callbacks: Sequence[keras.callbacks.Callback],
 ) -> None:
     """As `strategies.fit`. The gradients are added in order, so the result never varies."""
-    weights, optimizer = model.trainable_weights, model.optimizer
-    size = dataset.element_spec[0].shape[0]
 
-    def of_example(volumes: tf.Tensor, targets: tf.Tensor, index: tf.Tensor) -> list[tf.Tensor]:
-        with tf.GradientTape() as tape:
-            logits = model(volumes[index][None], training=True)
-            loss = tf.reduce_mean(model.loss(targets[index][None], logits)) / size
-            scaled = optimizer.scale_loss(loss)
-        return [loss, *tape.gradient(scaled, weights)]
+    def draw(step: int) -> list[list[tf.Tensor]]:
+        examples = zip(*batches.batch(step), strict=True)
+        return [[tf.constant(x[None]) for x in example] for example in examples]
 
-    @functools.cache
-    def traced(rank: int) -> Callable:
-        del rank  # It is here so that each rank gets its own trace.
-        function = tf.function(of_example, autograph=False)
-        return function.get_concrete_function(*dataset.element_spec, tf.TensorSpec([], tf.int32))
-
-    @tf.function(autograph=False)
-    def update(shares: list[list[tf.Tensor]]) -> tf.Tensor:
-        loss, *gradients = map(tf.add_n, zip(*shares, strict=True))
-        optimizer.apply(gradients, weights)
-        return loss
-
-    indices = [tf.constant(index) for index in range(size)]
+    traced = functools.cache(lambda _rank: _gradient_function(model, batches))
+    update, draws_ahead = _update_function(model, batches.shapes[0][0] or 1), are_small(batches)
     hooks = keras.callbacks.CallbackList(list(callbacks), model=model, epochs=steps.stop)
     hooks.on_train_begin()
-    with ThreadPoolExecutor(min(size, lanes.cores())) as pool:
-        for step, batch in zip(steps, dataset, strict=False):
+    with ThreadPoolExecutor(lanes.cores()) as pool:
+        coming = None
+        for step in steps:
             hooks.on_epoch_begin(step)
-            shares = list(pool.map(functools.partial(traced(model.rank), *batch), indices))
-            hooks.on_epoch_end(step, {"loss": float(update(shares))})
+            gradient = traced(model.rank)
+            examples = coming.result() if coming else draw(step)
+            shares = [pool.submit(gradient, *example) for example in examples]
+            del examples
+            coming = pool.submit(draw, step + 1) if draws_ahead else None
+            loss = update(*(x for share in shares for x in share.result()))
+            hooks.on_epoch_end(step, {"loss": float(loss)})
     hooks.on_train_end()
+
+
+def _gradient_function(model: keras.Model, batches: Batches) -> Callable:
+    """From one example to its share of the loss, and then of each weight's gradient."""
+
+    def of_example(volume: tf.Tensor, targets: tf.Tensor) -> list[tf.Tensor]:
+        with tf.GradientTape() as tape:
+            logits = model(volume, training=True)
+            loss = tf.reduce_mean(model.loss(targets, logits)) / batches.shapes[0][0]
+            scaled = model.optimizer.scale_loss(loss)
+        return [loss, *tape.gradient(scaled, model.trainable_weights)]
+
+    specs = [tf.TensorSpec([1, *shape[1:]]) for shape in batches.shapes]
+    return tf.function(of_example, autograph=False).get_concrete_function(*specs)
+
+
+def _update_function(model: keras.Model, examples: int) -> Callable:
+    """Applies the shares of all examples, given one after another, and returns the loss."""
+    weights = model.trainable_weights
+    specs = [tf.TensorSpec([]), *(tf.TensorSpec(weight.shape) for weight in weights)]
+
+    def update(*shares: tf.Tensor) -> tf.Tensor:
+        loss, *gradients = (tf.add_n(shares[i :: len(specs)]) for i in range(len(specs)))
+        model.optimizer.apply(gradients, weights)
+        return loss
+
+    return tf.function(update, autograph=False).get_concrete_function(*specs * examples)

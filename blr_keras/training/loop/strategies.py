@@ -7,6 +7,7 @@ import keras
 import tensorflow as tf
 
 from blr_keras.errors import InputError
+from blr_keras.training.examples.batches import Batches, as_dataset
 from blr_keras.training.loop import side_by_side
 from blr_keras.training.settings import Settings
 
@@ -37,7 +38,7 @@ def is_chief(strategy: tf.distribute.Strategy) -> bool:
 
 def fit(
     model: keras.Model,
-    dataset: tf.data.Dataset,
+    batches: Batches,
     steps: range,
     callbacks: Sequence[keras.callbacks.Callback],
     splits: bool = False,
@@ -48,8 +49,9 @@ def fit(
     """
     is_alone = model.distribute_strategy is tf.distribute.get_strategy()
     if splits and is_alone and not tf.config.get_visible_devices("GPU"):
-        side_by_side.fit(model, dataset, steps, callbacks)
+        side_by_side.fit(model, batches, steps, callbacks)
         return
+    dataset = as_dataset(batches, steps.start)
     model.make_train_function(force=True)  # A trace for another phase's shapes would be generic.
     if _has_workers(model.distribute_strategy):
         _fit_on_workers(model, dataset, steps, callbacks)

@@ -83,7 +83,7 @@ def unet(clip: Clip, settings: Settings) -> Coarse:
     # Batch normalisation needs two examples, and so do oneDNN's fast kernels.
     sampler = Sampler([clip], 1, max(2, phase.batch_size), _UNET_CELL, varied, settings.seed, crop)
     rates = keras.callbacks.LearningRateScheduler(lambda step, _: phase.learning_rate_at(step))
-    strategies.fit(model, sampler.dataset(0), range(phase.steps), [rates])
+    strategies.fit(model, sampler, range(phase.steps), [rates])
     return Coarse(model, _UNET_CELL, recipe.views, clip.is_colour, Window(16))
 
 
