@@ -57,11 +57,9 @@ def main() -> None:
 
     if "cores" in FLAGS.parts:
         two, one = (trained(FLAGS.clip, "auto", cores)["seconds"] for cores in (2, 1))
-        best = in_fresh_process(_product_rate, 2) / in_fresh_process(_product_rate, 1)
-        print(f"Two cores are {one / two:.2f} times as fast as one; for a product, {best:.2f}.")
+        print(f"Two cores are {one / two:.2f} times as fast as one.")
     if "steps" in FLAGS.parts:
-        peak = in_fresh_process(_product_rate, 2)
-        rate = in_fresh_process(_step_rate, frames / FLAGS.clip, masks / FLAGS.clip)
+        rate, peak = in_fresh_process(_step_rates, frames / FLAGS.clip, masks / FLAGS.clip)
         print(f"The steps run at {rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s: {rate / peak:.0%}.")
     if "quick" in FLAGS.parts:
         clips = FLAGS.sequences or sorted(path.name for path in frames.iterdir())
@@ -95,44 +93,31 @@ def _train(frames: Path, masks: Path, output: Path, recipe: str, cores: int) -> 
     return {**cost, "j": round(scores.j, 4)}
 
 
-def _product_rate(cores: int) -> float:
-    _keep_to(cores)
-    runtime.start_tensorflow()
-    from blr_keras.pipeline import devices
-
-    return max(devices.operations_per_second() for _ in range(10))
-
-
-def _step_rate(frames: Path, masks: Path) -> float:
-    """The convolutions' arithmetic over the time, in a short run of each phase, once traced."""
+def _step_rates(frames: Path, masks: Path) -> tuple[float, float]:
+    """Operations per second: of a short run's convolutions, and of products between its steps."""
     _keep_to(2)
     runtime.share_cores()
     runtime.start_tensorflow()
-    import keras
-
     from blr_keras.pipeline.saved import SavedPipeline
     from blr_keras.training.loop.phases import Records
     from blr_keras.training.loop.state import RunState
     from blr_keras.training.trainer import Trainer
+    from scripts.experiments.metering.step_clock import StepClock
 
     source, settings = data.open_volume(frames), Settings(steps=_TIMED_STEPS)
     labels = data.read_labels(masks, source, data.LabelRules(inputs.usual_label_frames(source)))
-    ends: list[list[float]] = []
-    clock = keras.callbacks.LambdaCallback(
-        on_train_begin=lambda _: ends.append([]),
-        on_epoch_end=lambda *_: ends[-1].append(time.perf_counter()),
-    )
+    clock = StepClock()
     model = Trainer([source], [labels], settings).fit(RunState({}, {}), Records(extra=[clock]))
     stages = [(model, phase) for phase in settings.phases()]
     if (fine := SavedPipeline.of(model).fine) and (last := settings.fine_phase()):
         stages.append((fine, last))
-    operations = sum(
-        (phase.steps - 1)
-        * phase.batch_size
-        * Plan(network.architecture, phase.extent(source.shape[:3])).step_operations
-        for network, phase in stages
-    )
-    return operations / sum(times[-1] - times[0] for times in ends)
+    operations = seconds = 0.0
+    for (network, phase), times in zip(stages, clock.seconds, strict=True):
+        plan = Plan(network.architecture, phase.extent(source.shape[:3]))
+        operations += phase.steps * phase.batch_size * plan.step_operations
+        seconds += phase.steps * statistics.fmean(times)
+        print(f"{phase.name}: {1000 * statistics.fmean(times):.1f} ms a step", flush=True)
+    return operations / seconds, statistics.harmonic_mean(clock.product_rates)
 
 
 if __name__ == "__main__":
