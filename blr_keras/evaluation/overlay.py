@@ -1,6 +1,7 @@
 """Masks laid over the pictures that they belong to."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -10,6 +11,7 @@ from blr_keras.data.labels.coding import Coding
 from blr_keras.data.writers import checked_frames, checked_target
 from blr_keras.errors import optional_import
 from blr_keras.files import PathLike, atomic
+from blr_keras.imaging import lanes
 
 _OPACITY = 0.45
 
@@ -22,6 +24,8 @@ def display_range(values: np.ndarray) -> tuple[float, float]:
 
 def to_rgb(picture: np.ndarray, low: float, high: float) -> np.ndarray:
     """Returns (H, W, C) values as 8-bit RGB: three channels as colour, others as their mean."""
+    if picture.shape[2] == 3 and picture.dtype == np.uint8 and (low, high) == (0, 255):
+        return picture
     if picture.shape[2] != 3:
         picture = picture.mean(axis=2, keepdims=True).repeat(3, axis=2)
     scaled = (picture.astype(np.float32) - np.float32(low)) * np.float32(255 / (high - low or 1))
@@ -44,6 +48,11 @@ def write_overlay(
     _, height, width, _ = source.shape
     padding = ((0, height % 2), (0, width % 2), (0, 0))  # Players need 4:2:0, so even sizes.
     tints = coding.tints
+
+    def tinted(pair: tuple[np.ndarray, np.ndarray]) -> Any:
+        rgb = np.pad(tint(*pair, tints), padding, mode="edge")
+        return av.VideoFrame.from_ndarray(rgb, format="rgb24")
+
     with (
         atomic(checked_target(path, source)) as draft,
         av.open(str(draft.absolute()), "w", "mp4", options={"movflags": "+faststart"}) as film,
@@ -51,9 +60,9 @@ def write_overlay(
         stream = film.add_stream("h264", rate, options={"crf": "20", "preset": "veryfast"})
         stream.height, stream.width = height + height % 2, width + width % 2
         stream.pix_fmt = "yuv420p"
-        for picture, classes in zip(_as_rgb(source), checked_frames(frames, source), strict=True):
-            rgb = np.pad(tint(picture, classes, tints), padding, mode="edge")
-            film.mux(stream.encode(av.VideoFrame.from_ndarray(rgb, format="rgb24")))
+        pairs = zip(_as_rgb(source), checked_frames(frames, source), strict=True)
+        for frame in lanes.map_ahead(tinted, pairs):
+            film.mux(stream.encode(frame))
         film.mux(stream.encode())
 
 

@@ -27,6 +27,19 @@ def sample(image: np.ndarray, places: np.ndarray) -> np.ndarray:
     )
 
 
+def affine(
+    image: np.ndarray, matrix: np.ndarray, plane: Sequence[int], reflects: bool = False
+) -> np.ndarray:
+    """The values at `matrix @ (column, row, 1)`. Beyond the edges lie zeros, or a mirror image."""
+    way = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    border = cv2.BORDER_REFLECT if reflects else cv2.BORDER_CONSTANT
+    # One at a time: for two channels, OpenCV rounds each place to a 32nd of a pixel.
+    channels = np.ascontiguousarray(np.moveaxis(image, -1, 0), np.float32)
+    size = plane[1], plane[0]
+    found = [cv2.warpAffine(x, matrix, size, flags=way, borderMode=border) for x in channels]
+    return np.stack(found, axis=-1)
+
+
 def warp(image: np.ndarray, flow: np.ndarray) -> np.ndarray:
     """For each pixel, the value that `flow` points to."""
     return sample(image, own_places(flow.shape[:2]) + flow)

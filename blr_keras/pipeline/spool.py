@@ -35,14 +35,22 @@ class Spool:
 
     def __getitem__(self, part: slice) -> np.ndarray:
         start, stop, _ = part.indices(len(self))
-        frames = np.empty((stop - start, *self.shape[1:]), self._dtype)
-        with self._reading:
-            self._file.seek(start * math.prod(self.shape[1:]) * frames.itemsize)
-            self._file.readinto(frames.data.cast("B"))
-        return frames
+        return self._read(start * self.shape[1], (stop - start, *self.shape[1:]))
+
+    def rows(self, index: int, start: int, stop: int) -> np.ndarray:
+        """Some rows of one frame."""
+        count = min(stop, self.shape[1]) - start
+        return self._read(index * self.shape[1] + start, (count, *self.shape[2:]))
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return (self[index : index + 1][0] for index in range(len(self)))
 
     def __reversed__(self) -> Iterator[np.ndarray]:
         return (self[index : index + 1][0] for index in reversed(range(len(self))))
+
+    def _read(self, first_row: int, shape: tuple[int, ...]) -> np.ndarray:
+        values = np.empty(shape, self._dtype)
+        with self._reading:
+            self._file.seek(first_row * math.prod(self.shape[2:]) * values.itemsize)
+            self._file.readinto(values.data.cast("B"))
+        return values

@@ -2,8 +2,8 @@
 
   python scripts/experiments/everyday.py --davis_dir=DAVIS --output_dir=runs/everyday
 
-It times a default `train` on one core and on two, sets its steps beside a large matrix product,
-and times and scores `--recipe=quick` on every sequence. `--davis_dir` is the unpacked folder.
+It times a default `train` on one core and on two, in turns; sets its steps beside a large matrix
+product; and times and scores `--recipe=quick` on every sequence. `--davis_dir` is unpacked.
 """
 
 import contextlib
@@ -12,6 +12,7 @@ import os
 import statistics
 import sys
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -26,6 +27,7 @@ from blr_keras.models.plan import Plan
 from blr_keras.runs import folder, inputs
 from blr_keras.training.settings import Settings
 from scripts.experiments.metering.case import Meter
+from scripts.experiments.metering.turns import in_turns
 from scripts.experiments.records import in_fresh_process, once
 
 RESUMPTION = "The same command keeps the finished runs, and does the rest."
@@ -38,6 +40,7 @@ _define.list("sequences", None, "Those of the quick runs, if not all.")
 _define.list("parts", "cores,steps,quick", "What to measure.")
 
 _TIMED_STEPS = 340
+_TURNS = {2: 2.0, 1: 3.2}  # Seconds by cores, such that both runs end at about the same time.
 
 
 def main() -> None:
@@ -46,24 +49,27 @@ def main() -> None:
         raise InputError("This compares one core with two, and there is only one.")
     frames, masks = (FLAGS.davis_dir / kind / "480p" for kind in ("JPEGImages", "Annotations"))
 
-    def trained(clip: str, recipe: str, cores: int) -> dict[str, float]:
-        name = f"{clip} {recipe} on {cores}"
-        paths = frames / clip, masks / clip, FLAGS.output_dir / name
-        found = once(
-            FLAGS.output_dir, name, partial(in_fresh_process, _train, *paths, recipe, cores)
-        )
-        print(f"{name}: {json.dumps(found)}", flush=True)
-        return found
+    def training(clip: str, recipe: str, cores: int) -> Callable[[], dict[str, float]]:
+        output = FLAGS.output_dir / f"{clip} {recipe} on {cores}"
+        return partial(_train, frames / clip, masks / clip, output, recipe, cores)
 
     if "cores" in FLAGS.parts:
-        two, one = (trained(FLAGS.clip, "auto", cores)["seconds"] for cores in (2, 1))
+        works = [training(FLAGS.clip, "auto", cores) for cores in _TURNS]
+        timed = partial(in_turns, works, list(_TURNS.values()))
+        (_, two), (_, one) = found = once(FLAGS.output_dir, f"{FLAGS.clip} by cores", timed)
+        for cores, (result, seconds) in zip(_TURNS, found, strict=True):
+            print(f"On {cores}: {seconds:.0f} s, J {result['j']}, {result['peak_mb']} MB.")
         print(f"Two cores are {one / two:.2f} times as fast as one.")
     if "steps" in FLAGS.parts:
         rate, peak = in_fresh_process(_step_rates, frames / FLAGS.clip, masks / FLAGS.clip)
         print(f"The steps run at {rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s: {rate / peak:.0%}.")
     if "quick" in FLAGS.parts:
         clips = FLAGS.sequences or sorted(path.name for path in frames.iterdir())
-        runs = [trained(clip, "quick", 2) for clip in clips]
+        runs = []
+        for clip in clips:
+            work = partial(in_fresh_process, training(clip, "quick", 2))
+            runs.append(once(FLAGS.output_dir, f"{clip} quick", work))
+            print(f"{clip}: {json.dumps(runs[-1])}", flush=True)
         j, seconds = ([each[key] for each in runs] for key in ("j", "until_masks"))
         print(
             f"quick: mean J {statistics.fmean(j):.3f}, {min(seconds):.0f} to {max(seconds):.0f} s."

@@ -41,3 +41,15 @@ def test_a_known_shift_is_found_and_trusted(shift):
 def test_a_slice_of_any_shape_has_a_flow(plane):
     image = np.random.default_rng(0).normal(size=(*plane, 1)).astype(np.float32)
     np.testing.assert_allclose(flow.estimate(image, image), np.zeros((*plane, 2)), atol=0.1)
+
+
+@pytest.mark.parametrize("channels", [1, 2, 5])
+@pytest.mark.parametrize("mode", ["reflect", "grid-constant"])
+def test_an_affine_map_is_scipys(channels, mode):
+    rng = np.random.default_rng(channels)
+    image, matrix = rng.random((9, 14, channels)), rng.normal(size=(2, 3))
+    places = np.tensordot(matrix, [*np.indices((11, 7))[::-1], np.ones((11, 7))], 1)[::-1]
+    layers = np.moveaxis(image, -1, 0)
+    expected = [ndimage.map_coordinates(x, places, order=1, mode=mode) for x in layers]
+    found = planes.affine(image, matrix, (11, 7), reflects=mode == "reflect")
+    np.testing.assert_allclose(found, np.stack(expected, axis=-1), atol=1e-4)

@@ -67,7 +67,7 @@ def test_in_training_a_slices_logits_know_nothing_of_its_own_labels(tmp_path):
     for mask in (truth[1], truth[1, ::-1]):
         labels = data.labels_from_arrays({1: mask, 4: truth[4]}, source.shape)
         (clip,) = Trainer([source], [labels], settings).clips
-        shown.append(clip.shown(np.arange(6)))
+        shown.append(np.stack([clip.shown(index) for index in range(6)]))
     assert [np.allclose(*pair) for pair in zip(*shown, strict=True)] == [i == 1 for i in range(6)]
 
 

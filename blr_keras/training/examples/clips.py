@@ -48,12 +48,11 @@ class Clip:
         target = self.targets[index]
         return np.where(target.sum(axis=-1) > 0.5, target.argmax(axis=-1), UNLABELLED)
 
-    def shown(self, indices: np.ndarray) -> np.ndarray:
-        """Some neighbouring slices as training sees them: a stand-in replaces its slice."""
-        images = self.volume[indices[0] : indices[-1] + 1][indices - indices[0]]
-        for index in self.stand_ins.keys() & set(indices):
-            images[indices == index] = self.stand_ins[index]
-        return images
+    def shown(self, index: int) -> np.ndarray:
+        """A slice as training sees it: a stand-in replaces it."""
+        if index in self.stand_ins:
+            return self.stand_ins[index]
+        return self.volume[index : index + 1][0]
 
 
 def labelled(volume: np.ndarray | Spool, labels: Labels) -> Clip:

@@ -51,6 +51,11 @@ class Outlined:
         images = Spool(image for index, image in enumerate(sharp) if index in chosen)
         return cls(images, masks, edges, shrink)
 
+    def sample(self, number: int, places: np.ndarray) -> np.ndarray:
+        """An image's values at `places`, from only the rows that they reach."""
+        top, bottom = int(places[..., 1].min()), int(places[..., 1].max())
+        return planes.sample(self.images.rows(number, top, bottom + 2), places - (0, top))
+
 
 @dataclasses.dataclass(frozen=True)
 class EdgeSampler:
@@ -76,7 +81,7 @@ class EdgeSampler:
 
     def _example(self, outlined: Outlined, rng: np.random.Generator) -> Batch:
         number, edge = outlined.edges[rng.integers(len(outlined.edges))]
-        image, mask = outlined.images[number : number + 1][0], outlined.masks[number]
+        mask = outlined.masks[number]
         places = self._places(rng) + rng.choice(edge)
         side, shrink = len(places), max(outlined.shrink, _LEAST_SHRINK)
         knots = rng.normal(size=(*[rng.integers(*_KNOTS)] * 2, 2))
@@ -84,10 +89,11 @@ class EdgeSampler:
 
         guess = planes.blur(self._shares(mask, places + bend), shrink * rng.uniform(*_BLUR))
         guess[..., 0] += 1 - guess.sum(axis=-1)  # What is unlabelled passes for background.
+        tile = outlined.sample(number, _reflected(places, mask.shape))
         gain, offset = self.phase.augmentation.intensity * (
-            rng.uniform(-1, 1, (2, 1)) + rng.uniform(-0.5, 0.5, (2, image.shape[-1]))
+            rng.uniform(-1, 1, (2, 1)) + rng.uniform(-0.5, 0.5, (2, tile.shape[-1]))
         )
-        tile = planes.sample(image, _reflected(places, mask.shape)) * np.exp(gain) + 2 * offset
+        tile = tile * np.exp(gain) + 2 * offset
         shown = np.concatenate([tile, 2 * guess - 1], axis=-1, dtype=np.float32)
         return shown, self._shares(mask, places)
 

@@ -7,8 +7,8 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-import tensorflow as tf
 
+from blr_keras.imaging import planes
 from blr_keras.models.preparation import round_up
 from blr_keras.training.examples.batches import Batch, Shapes
 from blr_keras.training.examples.clips import Clip
@@ -18,7 +18,6 @@ from blr_keras.training.recipe import Augmentation
 _SHARP_SHARE = 0.3
 _PASTE_CHANCE, _PASTE_SHIFT = 0.8, 0.3
 _CROWDED = 0.3  # No more is pasted once objects cover this share of an example.
-_PIECE = 8  # Slices warped at a time, so that no temporary is as large as the clip.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,8 +43,7 @@ class Sampler:
     def batch(self, step: int) -> Batch:
         clip = self.clips[step % len(self.clips)]
         rngs = [np.random.default_rng([self.seed, step, i]) for i in range(self.batch_size)]
-        with tf.device("CPU:0"):
-            volumes, targets = zip(*(self._example(clip, rng) for rng in rngs), strict=True)
+        volumes, targets = zip(*(self._example(clip, rng) for rng in rngs), strict=True)
         return _stacked(volumes), _stacked(targets)
 
     def shape(self, clip: Clip) -> tuple[int, ...]:
@@ -81,14 +79,12 @@ class Sampler:
         )
         gain, offset = np.exp(gain).astype(np.float32), (2 * offset).astype(np.float32)
         volume = np.empty((depth, *plane, channels), np.float32)
-        for start in range(0, depth, _PIECE):
-            part = slices[start : start + _PIECE].clip(0, len(clip.volume) - 1)
-            images = _warp(clip.shown(part), transform, plane, "REFLECT")
-            volume[start : start + _PIECE] = images * gain + offset
-        places = [place for place, index in enumerate(slices) if index in clip.targets]
-        known = np.stack([clip.targets[slices[place]] for place in places])
-        targets = np.zeros((depth, *plane, known.shape[-1]), np.float32)
-        targets[places] = _warp(known, transform, plane, "CONSTANT")
+        targets = np.zeros((depth, *plane, clip.targets[anchor].shape[-1]), np.float32)
+        for place, index in enumerate(slices):
+            image = clip.shown(min(max(index, 0), len(clip.volume) - 1))
+            volume[place] = planes.affine(image, transform, plane, reflects=True) * gain + offset
+            if index in clip.targets:
+                targets[place] = planes.affine(clip.targets[index], transform, plane)
         return volume, targets
 
     def _window(self, length: int, anchor: int, depth: int, rng: np.random.Generator) -> np.ndarray:
@@ -99,8 +95,8 @@ class Sampler:
 
     def _transform(
         self, corner: np.ndarray, size: Sequence[int], reach: float, rng: np.random.Generator
-    ) -> list[float]:
-        """The affine map from an example's (x, y) to the clip's, in TensorFlow's eight numbers."""
+    ) -> np.ndarray:
+        """The affine map from an example's (x, y, 1) to the clip's (x, y)."""
         limits = self.augmentation
         angle = np.radians(rng.uniform(-1, 1) * limits.degrees)
         matrix = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
@@ -116,7 +112,7 @@ class Sampler:
         shift = rng.integers(cell) - cell // 2
         shift = shift + np.round(rng.uniform(-2, 2, 2) * reach * centre)
         offset = corner[::-1] + centre + shift - matrix @ centre
-        return [*matrix[0], offset[0], *matrix[1], offset[1], 0.0, 0.0]
+        return np.column_stack([matrix, offset])
 
 
 def _stacked(examples: Sequence[np.ndarray]) -> np.ndarray:
@@ -143,14 +139,3 @@ def _corner(clip: Clip, index: int, size: Sequence[int], rng: np.random.Generato
     covered = target[..., rng.choice(clip.present[index])] != 0
     pixel = np.unravel_index(rng.choice(np.flatnonzero(covered)), covered.shape)
     return np.clip(pixel - np.round(rng.uniform(0.2, 0.8, 2) * size), 0, room)
-
-
-def _warp(images: np.ndarray, transform: list[float], size: Sequence[int], fill: str) -> np.ndarray:
-    return tf.raw_ops.ImageProjectiveTransformV3(
-        images=images,
-        transforms=np.array([transform], np.float32),
-        output_shape=size,
-        fill_value=0.0,
-        interpolation="BILINEAR",
-        fill_mode=fill,
-    ).numpy()

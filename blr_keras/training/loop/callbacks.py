@@ -21,8 +21,23 @@ from blr_keras.rank.adaptive_rank import AdaptiveRank
 from blr_keras.training.examples.batches import Batch
 from blr_keras.training.loop.loss import cross_entropy_and_dice
 from blr_keras.training.loop.state import Checkpoint, RunState
+from blr_keras.training.recipe import Phase
 
 _WAY_OUT = "Train again with a lower --learning_rate."
+
+
+class SetRate(keras.callbacks.Callback):
+    """Follows a phase's learning rate. Keras's scheduler also reads it back, twice a step."""
+
+    def __init__(self, phase: Phase, start: int) -> None:
+        super().__init__()
+        self._phase, self._start = phase, start
+
+    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
+        self.model.optimizer.learning_rate = self._phase.learning_rate_at(epoch - self._start)
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        logs["learning_rate"] = self._phase.learning_rate_at(epoch - self._start)
 
 
 class Watch(keras.callbacks.Callback):

@@ -67,7 +67,7 @@ def train(
         start, steps = end - phase.steps, range(len(state.losses), end)
         if not steps:
             continue
-        first = [_rates(phase, start)]
+        first = [callbacks.SetRate(phase, start)]
         if phase.trial and tries:
             sampler, scoring = _trial(sampler, range(start, end), state)
             first += [scoring]
@@ -85,7 +85,7 @@ def train_fine(model: Segmenter, sampler: EdgeSampler, state: RunState, records:
     phase = sampler.phase
     if steps := range(len(state.losses), phase.steps):
         progress = Progress([phase.name] * phase.steps, [1] * phase.steps)
-        hooks = [_rates(phase, 0), *_hooks(state, records, AdaptiveRank(), progress)]
+        hooks = [callbacks.SetRate(phase, 0), *_hooks(state, records, AdaptiveRank(), progress)]
         strategies.fit(model, sampler, steps, hooks, splits=True)
 
 
@@ -101,7 +101,7 @@ def train_volumes(
     (phase,) = settings.phases()
     if not (steps := range(len(state.losses), phase.steps)):
         return
-    adaptive, first = _adaptive_rank(model, settings, [phase]), [_rates(phase, 0)]
+    adaptive, first = _adaptive_rank(model, settings, [phase]), [callbacks.SetRate(phase, 0)]
     adaptive.trend = Trend(**state.trend)
     if settings.rank == "auto":
         plain = dataclasses.replace(sampler, volumes=held, augmentation=Augmentation())
@@ -127,19 +127,13 @@ def _hooks(
     return hooks
 
 
-def _rates(phase: Phase, start: int) -> keras.callbacks.Callback:
-    return keras.callbacks.LearningRateScheduler(
-        lambda step, _: phase.learning_rate_at(step - start)
-    )
-
-
 def _trial(
     sampler: Sampler, steps: range, state: RunState
 ) -> tuple[Sampler, callbacks.ScoreLeftOut]:
     """A sampler without some labelled slices, and the callback that scores the model on those."""
     kept, held = zip(*map(leave_out, sampler.clips), strict=True)
     slices = [
-        (clip.shown(np.array([index]))[0], clip.classes(index))
+        (clip.shown(index), clip.classes(index))
         for clip, indices in zip(sampler.clips, held, strict=True)
         for index in indices
     ]

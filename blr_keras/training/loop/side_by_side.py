@@ -28,7 +28,7 @@ def fit(
         return [[tf.constant(x[None]) for x in example] for example in examples]
 
     traced = functools.cache(lambda _rank: _gradient_function(model, batches))
-    update, draws_ahead = _update_function(model, batches.shapes[0][0] or 1), are_small(batches)
+    update, draws_ahead = None, are_small(batches)
     hooks = keras.callbacks.CallbackList(list(callbacks), model=model, epochs=steps.stop)
     hooks.on_train_begin()
     with ThreadPoolExecutor(lanes.cores()) as pool:
@@ -40,6 +40,7 @@ def fit(
             shares = [pool.submit(gradient, *example) for example in examples]
             del examples
             coming = pool.submit(draw, step + 1) if draws_ahead else None
+            update = update or _update_function(model, len(shares))  # Traced while those run.
             loss = update(*(x for share in shares for x in share.result()))
             hooks.on_epoch_end(step, {"loss": float(loss)})
     hooks.on_train_end()

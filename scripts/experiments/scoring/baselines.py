@@ -17,7 +17,7 @@ from blr_keras.pipeline.slices import Stream, Window
 from blr_keras.pipeline.stages.coarse import Coarse
 from blr_keras.training.examples.clips import Clip
 from blr_keras.training.examples.sampler import Sampler
-from blr_keras.training.loop import phases, strategies
+from blr_keras.training.loop import callbacks, phases, strategies
 from blr_keras.training.settings import Settings
 
 _SCALES = (0.7, 1.6, 3.5, 5.0, 10.0)
@@ -82,8 +82,7 @@ def unet(clip: Clip, settings: Settings) -> Coarse:
     crop = settings.crop or phase.extent(clip.volume.shape[:3])[1:]
     # Batch normalisation needs two examples, and so do oneDNN's fast kernels.
     sampler = Sampler([clip], 1, max(2, phase.batch_size), _UNET_CELL, varied, settings.seed, crop)
-    rates = keras.callbacks.LearningRateScheduler(lambda step, _: phase.learning_rate_at(step))
-    strategies.fit(model, sampler, range(phase.steps), [rates])
+    strategies.fit(model, sampler, range(phase.steps), [callbacks.SetRate(phase, 0)])
     return Coarse(model, _UNET_CELL, recipe.views, clip.is_colour, Window(16))
 
 
