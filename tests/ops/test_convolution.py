@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 
 from blr_keras.ops import convolution
-from blr_keras.ops.convolution import shifts
+from blr_keras.ops.convolution import cpu, shifts
 from tests import processes, reference
 
 
@@ -25,6 +25,7 @@ def random_case(seed):
 @pytest.mark.parametrize("looks_up", [True, False])
 def test_k_agrees_with_scipy_and_the_other_two_are_its_adjoints(seed, looks_up, monkeypatch):
     monkeypatch.setattr(shifts, "_SMALL_BYTES", 2**30 if looks_up else 0)
+    monkeypatch.setattr(cpu, "_LONG", 100)
     x, hidden, kernel = random_case(seed)
     expected = reference.convolve(x, kernel)
     tx, th, tk = map(tf.constant, (x, hidden, kernel))
@@ -52,6 +53,7 @@ def test_float32_graphs_with_free_sizes_give_the_same(seed):
 
 EVERY_PATH = """
 import tensorflow as tf, blr_keras as blr
+from blr_keras.ops.convolution import convolve, shifts
 cases = [(1, 16), (1, 8, 8), (2, 8, 8), (1, 4, 8, 8), (1, 1, 8, 8), (None, 8, 8), (None, 4, 4, 4)]
 for shape in cases:
     stack = blr.LeapfrogStack([blr.SymmetricBLR(r) for r in (6, 8, 16, 4)], [0, 1, 2, 2],
@@ -65,6 +67,10 @@ for shape in cases:
         return tf.gradients(stack(alone(x)) ** 2, [x, *weights])
 
     step(tf.ones((shape[0] or 1, *shape[1:], 6)))
+shifts._SMALL_BYTES = 0
+for channels in (48, 384, 1024):
+    x, kernel = tf.ones([1, 2, 2, 4, channels]), tf.ones([3, 3, 3, channels, 8])
+    tf.function(lambda x, kernel: tf.gradients(convolve(x, kernel), [x, kernel]))(x, kernel)
 for block in ("standard", "lean7", "circulant", "squeeze"):
     model = blr.Segmenter(levels=[1, 0], axes=(1, 2), block=block)
     model.compile("sgd", "mse")

@@ -19,12 +19,15 @@ from blr_keras.ops import graph
 from blr_keras.ops.convolution import shifts, stock
 
 _WIDE = 16  # This many channels fill the vector registers.
+_LONG = 1024  # From this many channels, a kernel no longer stays in the cache.
 
 
 @graph.traced_once
 def convolve(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
     *taps, channels, rank = kernel.shape
     folds = _folds(taps, channels, rank)
+    if folds == 3 and channels < _LONG and not shifts.is_small(x.shape):
+        folds = 2  # The last axis takes three times as long to sum as both others.
     flat, folded = _flatten(x, folds), _fold_kernel(kernel, folds)
     if flat.shape.rank == 4 and flat.shape[0] in (None, 1):
         wide = stock.convolve(flat[None], folded[None])
@@ -38,7 +41,8 @@ def convolve(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
 def transpose(hidden: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
     *taps, channels, rank = kernel.shape
     folds = _folds(taps, channels, rank)
-    x = stock.transpose(_spread(hidden, taps[:folds]), _fold_kernel(kernel, folds))
+    wide = _flatten(shifts.spread(hidden, taps[:folds]), folds)
+    x = stock.transpose(wide, _fold_kernel(kernel, folds))
     return tf.reshape(x, [*graph.shape_of(hidden)[:-1], channels])
 
 
@@ -50,8 +54,16 @@ def kernel_gradient(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.
         folds = len(taps)  # The stock operation takes half as long again.
     if len(taps) - folds == 3:
         return _kernel_gradient_by_planes(x, hidden, taps)
-    wide = _spread(hidden, taps[:folds])
-    folded = _kernel_gradient_2d(_flatten(x, folds), wide, _plane(taps[folds:]))
+    wide, plane = shifts.spread(hidden, taps[:folds]), _plane(taps[folds:])
+    if not plane and channels >= _LONG and not shifts.is_small(x.shape):
+        # As a kernel of one tap. The matrix product would take half as long again.
+        folded = stock.kernel_gradient(_flatten(x, folds - 1), _flatten(wide, folds - 1), (1, 1))
+    elif plane and channels > wide.shape[-1]:
+        # The operation is quicker with the thin side as its input, which mirrors the kernel.
+        folded = _kernel_gradient_2d(_flatten(wide, folds), _flatten(x, folds), plane)
+        folded = tf.transpose(tf.reverse(folded, [0, 1]), [0, 1, 3, 2])
+    else:
+        folded = _kernel_gradient_2d(_flatten(x, folds), _flatten(wide, folds), plane)
     folded = tf.reshape(folded, [-1, math.prod(taps[:folds]), rank])
     return tf.reshape(tf.transpose(folded, [1, 0, 2]), [*taps, channels, rank])
 
@@ -77,10 +89,6 @@ def _fold_kernel(kernel: tf.Tensor, folds: int) -> tf.Tensor:
     *taps, channels, rank = kernel.shape
     kernel = tf.reshape(kernel, [math.prod(taps[:folds]), -1, rank])
     return tf.reshape(tf.transpose(kernel, [1, 0, 2]), [*_plane(taps[folds:]), channels, -1])
-
-
-def _spread(hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
-    return _flatten(shifts.spread(hidden, taps), len(taps))
 
 
 def _kernel_gradient_2d(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:

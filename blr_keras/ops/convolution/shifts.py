@@ -1,7 +1,8 @@
 """Moving the taps of leading axes between space and channels. Beyond the ends lie zeros.
 
 The two maps are each other's transposes. Each has a general form, of a few copies for every tap,
-and for a small tensor a quicker one that looks all voxels up in a table.
+and two quicker ones: a small tensor looks all voxels up in a table, and a thin one is convolved
+with ones and zeros.
 """
 
 import itertools
@@ -12,8 +13,10 @@ import numpy as np
 import tensorflow as tf
 
 from blr_keras.ops import graph
+from blr_keras.ops.convolution import stock
 
 _SMALL_BYTES = 4 * 2**20  # With all its taps. This much stays in a processor's cache.
+_THIN = 32  # Channels, with all their taps.
 
 
 def spread(hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
@@ -22,6 +25,8 @@ def spread(hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
         *sizes, rank = hidden.shape
         rows = _looked_up(tf.reshape(hidden, [-1, rank]), _neighbours(sizes, taps)[::-1].T)
         return tf.reshape(rows, [*sizes, -1])
+    if _is_thin(hidden.shape, taps, math.prod(taps)):
+        return _along_first_axis(hidden, _picks(taps[0], hidden.shape[-1])[::-1].swapaxes(1, 2))
     for axis, count in reversed(list(enumerate(taps))):
         copies = [_shifted(hidden, axis, count // 2 - tap) for tap in range(count)]
         hidden = tf.concat(copies, axis=-1)
@@ -36,6 +41,8 @@ def sum_taps(wide: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
         places = np.where(voxels < 0, -1, voxels * count + np.arange(count)[:, None])
         rows = _looked_up(tf.reshape(wide, [-1, wide.shape[-1] // count]), places)
         return tf.reshape(tf.reduce_sum(rows, 0), [*sizes, -1])
+    if _is_thin(wide.shape, taps):
+        return _along_first_axis(wide, _picks(taps[0], wide.shape[-1] // taps[0]))
     for axis, count in enumerate(taps):
         parts = enumerate(tf.split(wide, count, axis=-1), -(count // 2))
         wide = tf.add_n([_shifted(part, axis, offset) for offset, part in parts])
@@ -58,6 +65,20 @@ def _shifted(x: tf.Tensor, axis: int, offset: int) -> tf.Tensor:
         return x
     begin = [max(offset, 0) if i == 1 + axis else 0 for i in range(x.shape.rank)]
     return tf.slice(pad(x, axis, max(-offset, 0), max(offset, 0)), begin, graph.shape_of(x))
+
+
+def _is_thin(shape: tf.TensorShape, taps: Sequence[int], copies: int = 1) -> bool:
+    """Whether a volume's rows are so short that a convolution moves them quicker than a copy."""
+    return shape.rank == 5 and len(taps) == 1 and shape[-1] * copies <= _THIN
+
+
+def _picks(count: int, rank: int) -> np.ndarray:
+    """A kernel of `(count, count * rank, rank)`, in which each tap takes its own channels."""
+    return np.eye(count * rank).reshape(-1, count, rank).swapaxes(0, 1)
+
+
+def _along_first_axis(x: tf.Tensor, kernel: np.ndarray) -> tf.Tensor:
+    return stock.convolve(x, tf.constant(kernel[:, None, None], x.dtype))
 
 
 def _neighbours(sizes: Sequence[int], taps: Sequence[int]) -> np.ndarray:
