@@ -65,7 +65,7 @@ def operations(folder):
 
 @pytest.mark.parametrize(("here", "there"), [("cpu", "gpu"), ("gpu", "cpu")])
 def test_an_export_has_the_forms_for_the_device_that_is_named(here, there, tmp_path):
-    """At this rank, a CPU's forms turn the convolution into a matrix product."""
+    """At this rank, a CPU's forms turn Kᵀ into a matrix product."""
     model = blr.Segmenter(2, 1, levels=[0], width=18, kernel_size=(1, 1, 3))
     x = np.random.default_rng(0).random((1, 2, 3, 4, 1), np.float32)
     logits = model(x)
@@ -73,9 +73,8 @@ def test_an_export_has_the_forms_for_the_device_that_is_named(here, there, tmp_p
         blr.export(model, tmp_path, device=there)
         model.export(tmp_path / "keras", verbose=False, device=there)
     serve, found = operations(tmp_path / "1")
-    assert (
-        ("Conv3D" in found) == ("Conv3D" in operations(tmp_path / "keras")[1]) == (there == "gpu")
-    )
+    for names in (found, operations(tmp_path / "keras")[1]):
+        assert ("Conv3DBackpropInputV2" in names) == (there == "gpu")
     expected = special.softmax(logits, axis=-1)
     np.testing.assert_allclose(serve(volume=x)["probabilities"], expected, atol=1e-5)
 

@@ -69,7 +69,7 @@ def _shifted(x: tf.Tensor, axis: int, offset: int) -> tf.Tensor:
 
 def _is_thin(shape: tf.TensorShape, taps: Sequence[int], copies: int = 1) -> bool:
     """Whether a volume's rows are so short that a convolution moves them quicker than a copy."""
-    return shape.rank == 5 and len(taps) == 1 and shape[-1] * copies <= _THIN
+    return shape.rank == 5 and len(taps) == 1 and taps[0] > 1 and shape[-1] * copies <= _THIN
 
 
 def _picks(count: int, rank: int) -> np.ndarray:
