@@ -1,9 +1,11 @@
 """Setting up the process: logs, oneDNN, and a quiet start of TensorFlow."""
 
 import contextlib
+import ctypes
 import io
 import logging
 import os
+import platform
 import sys
 import tempfile
 import warnings
@@ -15,6 +17,7 @@ from blr_keras.imaging import lanes
 
 _LOG_LEVEL = "TF_CPP_MIN_LOG_LEVEL"
 _MANY_VOXELS = 5_000_000
+_M_MMAP_THRESHOLD, _MAPPED_BYTES = -3, 4_000_000  # glibc's name for a setting, and our value.
 _started = False  # Whether this command has started TensorFlow yet.
 
 
@@ -46,10 +49,13 @@ def configure() -> None:
 def choose_allocator(voxels: int) -> None:
     """For large steps, has freed tensors go back to the system. Call it before TensorFlow runs.
 
-    oneDNN's own allocator is faster, but its gaps add three to six states to a run's peak.
+    oneDNN's own allocator is faster, but its gaps add to a run's peak. Those of glibc's heap are
+    worse, and left to itself it would keep tensors of up to 32 MiB there.
     """
-    if voxels >= _MANY_VOXELS:
-        os.environ.setdefault("TF_ONEDNN_USE_SYSTEM_ALLOCATOR", "1")
+    if voxels < _MANY_VOXELS or os.environ.setdefault("TF_ONEDNN_USE_SYSTEM_ALLOCATOR", "1") != "1":
+        return
+    if platform.libc_ver()[0] == "glibc" and "MALLOC_MMAP_THRESHOLD_" not in os.environ:
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _MAPPED_BYTES)
 
 
 def share_cores() -> None:

@@ -16,14 +16,15 @@ T = TypeVar("T")
 def in_turns(works: Sequence[Callable[[], T]], turns: Sequence[float]) -> list[tuple[T, float]]:
     """Runs each in a fresh process, for its turn of seconds at a time, as the others stand still.
 
-    Returns each one's result, and the seconds for which it ran.
+    Returns each one's result, and the seconds for which it ran. A shell that exits hangs up on
+    stopped processes, so put a run in the background with `nohup`.
     """
     with contextlib.ExitStack() as stack:
         processes, futures, seconds = [], [], [0.0] * len(works)
         for work in works:
             pool = stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
             process = psutil.Process(pool.submit(os.getpid).result())
-            stack.callback(process.kill)
+            stack.callback(_end, process)
             process.suspend()
             processes.append(process)
             futures.append(pool.submit(work))
@@ -36,3 +37,8 @@ def in_turns(works: Sequence[Callable[[], T]], turns: Sequence[float]) -> list[t
                 processes[index].suspend()
                 seconds[index] += time.perf_counter() - started
         return [(future.result(), took) for future, took in zip(futures, seconds, strict=True)]
+
+
+def _end(process: psutil.Process) -> None:
+    with contextlib.suppress(psutil.NoSuchProcess):
+        process.kill()
