@@ -22,7 +22,7 @@ class Spool:
         self._dtype = dtype
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
-        self._reading = threading.Lock()  # tf.data draws examples on a thread of its own.
+        self._reading = threading.Lock()  # Examples are drawn on other threads.
         self.shape: tuple[int, ...] = (0,)
         for frame in frames:
             frame = np.asarray(frame, dtype)

@@ -1,7 +1,6 @@
 """Training on a CPU with each example of a batch on a thread of its own.
 
-The next batch is drawn by whichever thread comes free first, and so mostly beside the update. Drawn
-at any other time, it would hold up one example, and the other core would wait for that.
+The next batch is drawn by whichever thread comes free first, and so mostly beside the update.
 """
 
 import functools
