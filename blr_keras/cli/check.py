@@ -54,7 +54,7 @@ def _check_preview_path() -> None:
     if not (path := FLAGS.preview):
         return
     if path.suffix.lower() != ".png" or path.is_dir():
-        raise InputError("--preview writes a .png file. Give it that ending.")
+        raise InputError("--preview writes a .png file. Give it that extension.")
     read = [*FLAGS.input, *FLAGS.labels, *(FLAGS.truth or ())]
     if any(each.resolve() in (path.resolve(), path.resolve().parent) for each in read):
         raise InputError(f"{path} would be taken for a frame or a mask. Write it elsewhere.")

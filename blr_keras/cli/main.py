@@ -66,10 +66,8 @@ def run(command: ModuleType, arguments: Sequence[str], name: str) -> int:
         return _fail(str(error))
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        way_out = (
-            f"Free some space. {resumption}" if full else "Check the path and its permissions."
-        )
-        return _fail(f"{error}. {way_out}")
+        hint = f"Free some space. {resumption}" if full else "Check the path and its permissions."
+        return _fail(f"{error}. {hint}")
     except KeyboardInterrupt:
         return _fail(f"Interrupted. {resumption}", 130)
     except Exception as error:

@@ -114,5 +114,5 @@ def _one(
     if masks:
         rules = options.label_rules(FLAGS, None if saved.grid.shrink else saved.grid.axis)
         known = data.read_labels(masks, source, rules, require_two=False)
-        (labels,), follows = data.merge_codings([known], saved.coding), follows is not False
-    destinations.write(predict(source, labels, follows), source, saved.coding, keeps)
+        (labels,), follows = data.merge_label_maps([known], saved.label_map), follows is not False
+    destinations.write(predict(source, labels, follows), source, saved.label_map, keeps)

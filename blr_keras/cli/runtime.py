@@ -13,7 +13,7 @@ from collections.abc import Iterator
 
 from absl import logging as absl_logging
 
-from blr_keras.imaging import lanes
+from blr_keras.imaging import thread_pool
 
 _LOG_LEVEL = "TF_CPP_MIN_LOG_LEVEL"
 _MANY_VOXELS = 5_000_000
@@ -60,7 +60,9 @@ def choose_allocator(voxels: int) -> None:
 
 def share_cores() -> None:
     """Gives an operation only one lane's share of the cores. Call it before TensorFlow runs."""
-    os.environ.setdefault("TF_NUM_INTRAOP_THREADS", str(max(1, lanes.cores() // lanes.COUNT)))
+    os.environ.setdefault(
+        "TF_NUM_INTRAOP_THREADS", str(max(1, thread_pool.cores() // thread_pool.COUNT))
+    )
 
 
 def start_tensorflow(names_device: bool = True) -> None:

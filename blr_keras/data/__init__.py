@@ -2,13 +2,13 @@
 
 from blr_keras.data.formats.registry import open_volume
 from blr_keras.data.formats.source import Source, array_source
-from blr_keras.data.labels.coding import UNLABELLED, Coding
+from blr_keras.data.labels.label_map import UNLABELLED, LabelMap
 from blr_keras.data.labels.placement import MaskSet
 from blr_keras.data.labels.slices import (
     LabelRules,
     Labels,
     labels_from_arrays,
-    merge_codings,
+    merge_label_maps,
     read_labels,
 )
 from blr_keras.data.memory import available_memory, require_memory
@@ -16,7 +16,7 @@ from blr_keras.data.writers import write_masks, write_probabilities
 
 __all__ = [
     "UNLABELLED",
-    "Coding",
+    "LabelMap",
     "LabelRules",
     "Labels",
     "MaskSet",
@@ -24,7 +24,7 @@ __all__ = [
     "array_source",
     "available_memory",
     "labels_from_arrays",
-    "merge_codings",
+    "merge_label_maps",
     "open_volume",
     "read_labels",
     "require_memory",

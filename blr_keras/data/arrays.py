@@ -11,7 +11,7 @@ from blr_keras.data import writers
 from blr_keras.data.formats.registry import open_volume
 from blr_keras.data.formats.source import Source, array_source, format_shape
 from blr_keras.data.labels.cleaning import distinct, list_values
-from blr_keras.data.labels.coding import VOID_ID, WHITES, Coding
+from blr_keras.data.labels.label_map import VOID_ID, WHITES, LabelMap
 from blr_keras.data.labels.slices import LabelRules, read_labels
 from blr_keras.errors import InputError
 from blr_keras.files import PathLike
@@ -51,7 +51,7 @@ def read_masks(
     source = _source(like)
     rules = LabelRules(frames, axis=0, first_frame=first_frame, transpose=transpose)
     labels = read_labels(path, source, rules, require_two=False)
-    ids = labels.coding.ids
+    ids = labels.label_map.ids
     if len(set(ids) - {0}) == 1 and ids[-1] in WHITES:
         ids = (*ids[:-1], 1)
     lookup = np.array([*ids, VOID_ID], np.min_scalar_type(max(ids)))  # -1 takes the last entry.
@@ -69,7 +69,7 @@ def write_masks(
 
     Args:
         path: A folder for palette PNGs if `like` is a video or images; otherwise a file with
-            the ending of `like`.
+            the extension of `like`.
         masks: Whole, non-negative ids of shape (frames, height, width).
         like: The path of the volume. An array stands for a .npy file.
         overwrite: Whether to replace whatever is at `path`; a folder is replaced as a whole.
@@ -86,7 +86,7 @@ def write_masks(
     if Path(path).expanduser().exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another path, or pass overwrite=True.")
     frames = (np.searchsorted(ids, values[index]) for index in range(len(values)))
-    writers.write_masks(path, frames, source, Coding(tuple(ids)))
+    writers.write_masks(path, frames, source, LabelMap(tuple(ids)))
 
 
 def _source(like: PathLike | np.ndarray) -> Source:

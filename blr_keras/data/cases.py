@@ -15,7 +15,7 @@ from blr_keras.data.formats.registry import is_volume, open_volume
 from blr_keras.data.formats.source import Source, format_shape
 from blr_keras.errors import InputError, reading
 
-_ENDING = re.compile(r"(\.(seg|ome|nii))?\.[^.]+$", re.IGNORECASE)
+_EXTENSION = re.compile(r"(\.(seg|ome|nii))?\.[^.]+$", re.IGNORECASE)
 _CHANNEL = re.compile(r"(?P<case>.+)_(?P<channel>\d{4})")
 # Words that say what a file is for, rather than whose it is.
 _ROLE = re.compile(r"(image|img|volume|vol|label|mask|seg|segmentation|gt|truth|annotation)s?")
@@ -107,9 +107,9 @@ def pair(cases: Sequence[Case], folder: Path, *, strays: bool = False) -> dict[s
 
 
 def name_of(path: Path) -> str:
-    """A file's name without its format's ending."""
+    """A file's name without its format's extension."""
     is_plain_folder = path.is_dir() and path.suffix.lower() != ".zarr"
-    return path.name if is_plain_folder else _ENDING.sub("", path.name)
+    return path.name if is_plain_folder else _EXTENSION.sub("", path.name)
 
 
 def _contents(folder: Path) -> tuple[list[Path], list[Path]]:
@@ -127,8 +127,8 @@ def _contents(folder: Path) -> tuple[list[Path], list[Path]]:
 
 def _members(folder: Path) -> dict[str, Path]:
     members, pictures = _contents(folder)
-    endings = {path.suffix for path in members}
-    members += [path for path in pictures if path.suffix in endings]  # A damaged TIFF stack.
+    extensions = {path.suffix for path in members}
+    members += [path for path in pictures if path.suffix in extensions]  # A damaged TIFF stack.
     named: dict[str, Path] = {}
     for path in sorted(members):
         if (twin := named.setdefault(name_of(path), path)) != path:
@@ -158,7 +158,7 @@ class _Channels(Source):
         super().__init__(first.path, shape, np.result_type(*(part.dtype for part in parts)))
         for name in (
             *("format_name", "axes", "spacing", "unit", "affine", "stated_affine", "suffix"),
-            *("endings", "full_depth", "is_sequence", "options"),
+            *("extensions", "full_depth", "is_sequence", "options"),
         ):
             setattr(self, name, getattr(first, name))
 

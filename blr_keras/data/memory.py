@@ -29,13 +29,13 @@ def available_memory() -> int:
     return max(0, min(room))
 
 
-def require_memory(needed_bytes: int, what: str, way_out: str) -> None:
+def require_memory(needed_bytes: int, what: str, hint: str) -> None:
     """Refuses `what` (such as "Reading x.nii") unless `needed_bytes` are available."""
     available = available_memory()
     if needed_bytes > available:
         raise InputError(
             f"{what} needs {_format_bytes(needed_bytes)} of memory, but only "
-            f"{_format_bytes(available)} is available. {way_out}"
+            f"{_format_bytes(available)} is available. {hint}"
         )
 
 

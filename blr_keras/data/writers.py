@@ -8,37 +8,39 @@ import numpy as np
 from PIL import Image, PngImagePlugin
 
 from blr_keras.data.formats.source import NAMES_KEY, Source, format_shape, names_as_json
-from blr_keras.data.labels.coding import Coding
+from blr_keras.data.labels.label_map import LabelMap
 from blr_keras.errors import InputError
 from blr_keras.files import PathLike, atomic
 
 
 def write_masks(
-    path: PathLike, frames: Iterable[np.ndarray], source: Source, coding: Coding
+    path: PathLike, frames: Iterable[np.ndarray], source: Source, label_map: LabelMap
 ) -> None:
     """Writes (H, W) frames of class indices: a folder of PNGs for a sequence, else one file."""
     frames = checked_frames(frames, source)
     with atomic(checked_target(path, source)) as draft:
         if source.is_sequence:
-            write_mask_pictures(draft, zip(source.frame_names, frames, strict=True), coding)
+            write_mask_pictures(draft, zip(source.frame_names, frames, strict=True), label_map)
         else:
-            source.write_like(draft, map(coding.to_ids, frames), coding.dtype, coding.segments)
+            source.write_like(
+                draft, map(label_map.to_ids, frames), label_map.dtype, label_map.segments
+            )
 
 
 def write_mask_pictures(
-    folder: Path, frames: Iterable[tuple[str, np.ndarray]], coding: Coding
+    folder: Path, frames: Iterable[tuple[str, np.ndarray]], label_map: LabelMap
 ) -> None:
     """Makes a folder with a PNG for each name and its class indices."""
-    if coding.dtype.itemsize > 2:
-        raise InputError(f"A PNG cannot hold the id {max(coding.ids)}. Use ids up to 65535.")
+    if label_map.dtype.itemsize > 2:
+        raise InputError(f"A PNG cannot hold the id {max(label_map.ids)}. Use ids up to 65535.")
     folder.mkdir()
     text = PngImagePlugin.PngInfo()
-    if names := names_as_json(coding.segments):
+    if names := names_as_json(label_map.segments):
         text.add_text(NAMES_KEY, names)
     for name, frame in frames:
-        image = Image.fromarray(coding.to_ids(frame))
-        if coding.dtype == np.uint8:
-            image.putpalette(coding.full_palette)
+        image = Image.fromarray(label_map.to_ids(frame))
+        if label_map.dtype == np.uint8:
+            image.putpalette(label_map.full_palette)
         image.save(folder / f"{name}.png", pnginfo=text)
 
 

@@ -3,17 +3,24 @@
 from blr_keras.evaluation.overlay import write_cutouts, write_overlay
 from blr_keras.evaluation.preview import write_preview
 from blr_keras.evaluation.report import Report, write_report
-from blr_keras.evaluation.scores import ObjectScores, Scores, Truth, evaluate, open_truth, score
+from blr_keras.evaluation.scores import (
+    GroundTruth,
+    ObjectScores,
+    Scores,
+    evaluate,
+    open_ground_truth,
+    score,
+)
 from blr_keras.evaluation.sizes import size_rows, write_sizes
 from blr_keras.evaluation.suggest import suggest_slices
 
 __all__ = [
+    "GroundTruth",
     "ObjectScores",
     "Report",
     "Scores",
-    "Truth",
     "evaluate",
-    "open_truth",
+    "open_ground_truth",
     "score",
     "size_rows",
     "suggest_slices",

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from blr_keras.data.labels.coding import Coding
+from blr_keras.data.labels.label_map import LabelMap
 
 
-def dice(predicted: np.ndarray, true: np.ndarray, coding: Coding) -> dict[int, float]:
+def dice(predicted: np.ndarray, true: np.ndarray, label_map: LabelMap) -> dict[int, float]:
     """By id, over the voxels where `true` has a class index. Classes that it lacks get none."""
     known = true >= 0
     predicted, true = predicted[known], true[known]
     ours, theirs, shared = (
-        np.bincount(x, minlength=len(coding.ids))
+        np.bincount(x, minlength=len(label_map.ids))
         for x in (predicted, true, true[predicted == true])
     )
-    classes = [(k, id_) for k, id_ in enumerate(coding.ids) if id_ and theirs[k]]
+    classes = [(k, id_) for k, id_ in enumerate(label_map.ids) if id_ and theirs[k]]
     return {id_: float(2 * shared[k] / (ours[k] + theirs[k])) for k, id_ in classes}
 
 

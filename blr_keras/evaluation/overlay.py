@@ -7,11 +7,11 @@ import numpy as np
 from PIL import Image
 
 from blr_keras.data.formats.source import Source
-from blr_keras.data.labels.coding import Coding
+from blr_keras.data.labels.label_map import LabelMap
 from blr_keras.data.writers import checked_frames, checked_target
 from blr_keras.errors import optional_import
 from blr_keras.files import PathLike, atomic
-from blr_keras.imaging import lanes
+from blr_keras.imaging import thread_pool
 
 _OPACITY = 0.45
 
@@ -40,14 +40,14 @@ def tint(rgb: np.ndarray, classes: np.ndarray, tints: np.ndarray) -> np.ndarray:
 
 
 def write_overlay(
-    path: PathLike, frames: Iterable[np.ndarray], source: Source, coding: Coding
+    path: PathLike, frames: Iterable[np.ndarray], source: Source, label_map: LabelMap
 ) -> None:
     """Writes an H.264 mp4 of the source, tinted by (H, W) frames of class indices."""
     av = optional_import("av", "Writing an overlay video")
     rate = source.frame_rate.limit_denominator(1001)
     _, height, width, _ = source.shape
     padding = ((0, height % 2), (0, width % 2), (0, 0))  # Players need 4:2:0, so even sizes.
-    tints = coding.tints
+    tints = label_map.tints
 
     def tinted(pair: tuple[np.ndarray, np.ndarray]) -> Any:
         rgb = np.pad(tint(*pair, tints), padding, mode="edge")
@@ -61,7 +61,7 @@ def write_overlay(
         stream.height, stream.width = height + height % 2, width + width % 2
         stream.pix_fmt = "yuv420p"
         pairs = zip(_as_rgb(source), checked_frames(frames, source), strict=True)
-        for frame in lanes.map_ahead(tinted, pairs):
+        for frame in thread_pool.map_ahead(tinted, pairs):
             film.mux(stream.encode(frame))
         film.mux(stream.encode())
 

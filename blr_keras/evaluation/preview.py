@@ -15,7 +15,7 @@ _MAX_VIEWS, _COLUMNS, _PANEL_INCHES = 12, 3, 4.3
 
 
 def write_preview(path: PathLike, inputs: Sequence[tuple[Source, Labels]]) -> None:
-    """Draws up to a dozen slices of labels that share one coding, spread over the inputs."""
+    """Draws up to a dozen slices of labels that share one label map, spread over the inputs."""
     inputs = [inputs[index] for index in _spread(range(len(inputs)), _MAX_VIEWS)]
     shown = []
     for source, labels in inputs:
@@ -35,10 +35,10 @@ def write_preview(path: PathLike, inputs: Sequence[tuple[Source, Labels]]) -> No
     panel = _PANEL_INCHES * (1.6 if len(shown) == 1 else 1)
     tall = np.clip(height / width, 0.5, 1) if shown[0].source.is_sequence else 0.9
     figure = views.new_figure(columns * panel, rows * (panel * tall + 0.35) + 0.5)
-    coding = inputs[0][1].coding
+    label_map = inputs[0][1].label_map
     for number, view in enumerate(shown, start=1):
-        views.draw(figure.add_subplot(rows, columns, number), view, coding)
-    views.add_legend(figure, coding, shown)
+        views.draw(figure.add_subplot(rows, columns, number), view, label_map)
+    views.add_legend(figure, label_map, shown)
     views.save(figure, path)
 
 

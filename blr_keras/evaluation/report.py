@@ -54,7 +54,7 @@ def write_report(path: PathLike, report: Report) -> None:
 
     A sequence shows a strip of frames, and a volume three slices through one voxel.
     """
-    source, coding = report.source, report.labels.coding
+    source, label_map = report.source, report.labels.label_map
     centre = None if source.is_sequence and report.axis == 0 else _centre(report)
     shown = views_of(report, centre)
     columns = 3 if centre is None and len(shown) > 4 else len(shown)
@@ -67,7 +67,7 @@ def write_report(path: PathLike, report: Report) -> None:
     top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     for number, view in enumerate(shown, start=1):
         panel = top.add_subplot(rows, columns, number)
-        down, across = views.draw(panel, view, coding)
+        down, across = views.draw(panel, view, label_map)
         if centre and number > len(shown) - 3:
             line: dict[str, Any] = {"color": "white", "linewidth": 0.6, "linestyle": ":"}
             panel.axhline(centre[down], **line)
@@ -75,7 +75,7 @@ def write_report(path: PathLike, report: Report) -> None:
     by_slice, loss = bottom.subplots(1, 2)
     _draw_by_slice(by_slice, report)
     _draw_loss(loss, report)
-    views.add_legend(figure, coding, shown)
+    views.add_legend(figure, label_map, shown)
     views.save(figure, path)
 
 

@@ -11,7 +11,7 @@ from absl import logging
 from blr_keras.data.formats.registry import open_volume
 from blr_keras.data.formats.source import SEGY_BYTES, Source, format_shape
 from blr_keras.data.labels.cleaning import list_values
-from blr_keras.data.labels.coding import UNLABELLED, Coding
+from blr_keras.data.labels.label_map import UNLABELLED, LabelMap
 from blr_keras.data.labels.opening import open_masks
 from blr_keras.data.labels.placement import ClassSlices, MaskSet, Placement
 from blr_keras.data.labels.slices import LabelRules
@@ -19,7 +19,7 @@ from blr_keras.errors import InputError
 from blr_keras.evaluation.measures import boundary_f, jaccard
 from blr_keras.files import PathLike
 
-Truth = ClassSlices
+GroundTruth = ClassSlices
 _DEFAULT_RULES = LabelRules()
 
 
@@ -58,9 +58,9 @@ class Scores:
         return fields | {"objects": {str(id_): each for id_, each in fields["objects"].items()}}
 
 
-def open_truth(
+def open_ground_truth(
     truth: PathLike | MaskSet, source: Source, *, axis: int = 0, rules: LabelRules = _DEFAULT_RULES
-) -> Truth:
+) -> GroundTruth:
     """Opens the truth for `source` and checks it.
 
     Mask files are slices along `axis`. Of the rules, only those that place masks count.
@@ -69,7 +69,12 @@ def open_truth(
 
 
 def score(
-    masks: np.ndarray, coding: Coding, truth: Truth, *, exclude: Collection[int] = (), axis: int = 0
+    masks: np.ndarray,
+    label_map: LabelMap,
+    truth: GroundTruth,
+    *,
+    exclude: Collection[int] = (),
+    axis: int = 0,
 ) -> Scores:
     """Scores (D, H, W) class indices slice by slice along `axis`, leaving out `exclude`."""
     if masks.shape != truth.shape:
@@ -77,7 +82,7 @@ def score(
             f"The masks are {format_shape(masks.shape)}, but {truth.path} is "
             f"{format_shape(truth.shape)}. Score masks at the input's own size."
         )
-    return _score(np.moveaxis(masks, axis, 0), coding, truth, exclude, axis)
+    return _score(np.moveaxis(masks, axis, 0), label_map, truth, exclude, axis)
 
 
 def evaluate(
@@ -98,17 +103,19 @@ def evaluate(
     true = _require_objects(_open(truth, placement))
     predicted = _open(prediction, Placement(source, placement.axis), unlabelled=UNLABELLED)
     slices = predicted if predicted.axis == axis else np.moveaxis(predicted.volume(), axis, 0)
-    return _score(slices, predicted.coding, true, exclude, axis)
+    return _score(slices, predicted.label_map, true, exclude, axis)
 
 
-def _open(path: PathLike | MaskSet, placement: Placement, unlabelled: int | None = None) -> Truth:
+def _open(
+    path: PathLike | MaskSet, placement: Placement, unlabelled: int | None = None
+) -> GroundTruth:
     masks = open_masks(path, placement.source)
     loaders = masks.place(placement)
     return ClassSlices(masks.path, loaders, placement, unlabelled, masks.segments)
 
 
-def _require_objects(truth: Truth) -> Truth:
-    if not any(truth.coding.ids):
+def _require_objects(truth: GroundTruth) -> GroundTruth:
+    if not any(truth.label_map.ids):
         raise InputError(
             f"{truth.path} shows no object in the frames in use, so there is nothing to score. "
             "Give --truth masks in which objects have ids above 0."
@@ -116,7 +123,7 @@ def _require_objects(truth: Truth) -> Truth:
     return truth
 
 
-def _true_slices(truth: Truth, axis: int) -> Iterator[tuple[int, np.ndarray]]:
+def _true_slices(truth: GroundTruth, axis: int) -> Iterator[tuple[int, np.ndarray]]:
     if axis == truth.axis:
         return ((index, truth[index]) for index in truth.indices)
     if len(truth.indices) < truth.shape[truth.axis]:
@@ -127,23 +134,23 @@ def _true_slices(truth: Truth, axis: int) -> Iterator[tuple[int, np.ndarray]]:
     return enumerate(np.moveaxis(truth.volume(), axis, 0))
 
 
-def _matching(coding: Coding, truth: Truth) -> np.ndarray:
+def _matching(label_map: LabelMap, truth: GroundTruth) -> np.ndarray:
     """Returns the truth's class for each predicted class, and last for void; -1 for none."""
-    matches = coding.classes_in(truth.coding)
-    if strays := [id_ for id_, k in zip(coding.ids, matches, strict=True) if id_ and k is None]:
+    matches = label_map.classes_in(truth.label_map)
+    if strays := [id_ for id_, k in zip(label_map.ids, matches, strict=True) if id_ and k is None]:
         logging.warning(
             "The predicted ids %s are not among those of %s (%s), and count as background.",
             list_values(strays),
             truth.path,
-            list_values(truth.coding.ids),
+            list_values(truth.label_map.ids),
         )
     return np.array([UNLABELLED if k is None else k for k in (*matches, None)], np.int16)
 
 
 def _score(
     slices: np.ndarray | ClassSlices,
-    coding: Coding,
-    truth: Truth,
+    label_map: LabelMap,
+    truth: GroundTruth,
     exclude: Collection[int],
     axis: int,
 ) -> Scores:
@@ -153,8 +160,8 @@ def _score(
             list_values(outside),
             truth.shape[axis] - 1,
         )
-    matching = _matching(coding, truth)
-    objects = {id_: index for index, id_ in enumerate(truth.coding.ids) if id_}
+    matching = _matching(label_map, truth)
+    objects = {id_: index for index, id_ in enumerate(truth.label_map.ids) if id_}
     first_object = min(objects.values())
     j_by_slice, two_class, rows = {}, [], []
     for index, true in _true_slices(truth, axis):

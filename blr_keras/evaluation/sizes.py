@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from blr_keras.data.formats.source import Source
-from blr_keras.data.labels.coding import Coding
+from blr_keras.data.labels.label_map import LabelMap
 from blr_keras.files import PathLike, atomic
 
 COLUMNS = ("input", "axis", "slice", "file", "id", "class", "voxels", "area", "volume", "unit")
@@ -22,22 +22,22 @@ Row = dict[str, object]
 
 
 def size_rows(
-    name: str, slices: Iterable[np.ndarray], axis: int, source: Source, coding: Coding
+    name: str, slices: Iterable[np.ndarray], axis: int, source: Source, label_map: LabelMap
 ) -> Iterator[Row]:
     """Yields a row for each class on each slice of `axis`, and then one for each in all."""
     area, volume = _voxel_size(source, axis)
-    totals = np.zeros(len(coding.ids), np.int64)
+    totals = np.zeros(len(label_map.ids), np.int64)
 
     def rows(counts: np.ndarray, index: int | None) -> Iterator[Row]:
         has_file = index is not None and source.is_sequence and axis == 0
-        for id_, count in zip(coding.ids, counts.tolist(), strict=True):
+        for id_, count in zip(label_map.ids, counts.tolist(), strict=True):
             yield {
                 "input": as_text(name),
                 "axis": axis,
                 "slice": "all" if index is None else index,
                 "file": as_text(f"{source.frame_names[index or 0]}.png") if has_file else "",
                 "id": id_,
-                "class": as_text(coding.names.get(id_, "")),
+                "class": as_text(label_map.names.get(id_, "")),
                 "voxels": count,
                 "area": f"{count * area:.7g}" if area and index is not None else "",
                 "volume": f"{count * volume:.7g}" if volume else "",
@@ -45,7 +45,7 @@ def size_rows(
             }
 
     for index, classes in enumerate(slices):
-        counts = np.bincount(classes.ravel(), minlength=len(coding.ids))
+        counts = np.bincount(classes.ravel(), minlength=len(label_map.ids))
         totals += counts
         yield from rows(counts, index)
     yield from rows(totals, None)

@@ -12,7 +12,7 @@ _REACH = 1 / 16  # Of all slices: how far off a label's help has fallen to 1/e.
 _LEAST_AREA = 0.1  # Of an object's mean. Without it, faint doubt would damn an empty slice.
 
 
-def doubts(probabilities: np.ndarray) -> np.ndarray:
+def uncertain_areas(probabilities: np.ndarray) -> np.ndarray:
     """For each object of an (H, W, K) slice: the pixels in doubt, and those that it may cover."""
     step = max(1, math.isqrt(math.prod(probabilities.shape[:2]) // _SAMPLED_PIXELS))
     objects = np.moveaxis(probabilities[::step, ::step, 1:], -1, 0).copy()
@@ -21,7 +21,7 @@ def doubts(probabilities: np.ndarray) -> np.ndarray:
 
 
 def uncertainty(slices: Sequence[np.ndarray]) -> np.ndarray:
-    """From each slice's `doubts`, its expected 1 - J. A small object counts as much as a large."""
+    """Returns the expected 1 - J of each slice, from its `uncertain_areas`."""
     missed, union = np.moveaxis(np.array(slices), 1, 0)
     return (missed / (union + _LEAST_AREA * union.mean(axis=0) + 1)).mean(axis=1)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from blr_keras.data.alignment import is_x_first
 from blr_keras.data.formats.source import Source
-from blr_keras.data.labels.coding import Coding
+from blr_keras.data.labels.label_map import LabelMap
 from blr_keras.errors import optional_import
 from blr_keras.evaluation.overlay import display_range, tint, to_rgb
 from blr_keras.files import PathLike, atomic
@@ -83,9 +83,9 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
-def draw(panel: "Axes", view: View, coding: Coding) -> tuple[int, int]:
+def draw(panel: "Axes", view: View, label_map: LabelMap) -> tuple[int, int]:
     """Draws a view, and returns the volume's axes that run down it and across it."""
-    source, picture, classes, tints = view.source, view.picture, view.classes, coding.tints
+    source, picture, classes, tints = view.source, view.picture, view.classes, label_map.tints
     rows, columns = (axis for axis in range(3) if axis != view.axis)
     is_photo = source.dtype == np.uint8 and source.shape[3] == 3
     rgb = tint(to_rgb(picture, *((0, 255) if is_photo else display_range(picture))), classes, tints)
@@ -109,18 +109,18 @@ def draw(panel: "Axes", view: View, coding: Coding) -> tuple[int, int]:
     return rows, columns
 
 
-def add_legend(figure: "Figure", coding: Coding, views: Sequence[View]) -> None:
+def add_legend(figure: "Figure", label_map: LabelMap, views: Sequence[View]) -> None:
     """Names the tints below the figure."""
     from matplotlib.patches import Patch
 
-    tints, has_scribbles = coding.tints, any(view.classes.min() < 0 for view in views)
+    tints, has_scribbles = label_map.tints, any(view.classes.min() < 0 for view in views)
     tints[0] = _BACKGROUND_STROKE
-    shown = range(len(coding.ids))[not has_scribbles : _MAX_LEGEND]
+    shown = range(len(label_map.ids))[not has_scribbles : _MAX_LEGEND]
     if not shown:
         return
     handles = [Patch(color=tints[index] / 255) for index in shown]
-    ids = [coding.ids[index] for index in shown]
-    names = [printable(f"{id_} {coding.names.get(id_, '')}"[:40]) for id_ in ids]
+    ids = [label_map.ids[index] for index in shown]
+    names = [printable(f"{id_} {label_map.names.get(id_, '')}"[:40]) for id_ in ids]
     legend = figure.legend(handles, names, loc="outside lower center", ncols=6, frameon=False)
     for text in legend.get_texts():
         text.set(**AS_TEXT)

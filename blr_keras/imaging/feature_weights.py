@@ -8,7 +8,7 @@ from blr_keras.errors import InputError, optional_import, reading
 
 DINOV2 = "dinov2"
 _REPOSITORY, _FILE = "facebook/dinov2-small", "model.safetensors"
-WAY_OUT = (
+HINT = (
     f"Put {_FILE} from https://huggingface.co/{_REPOSITORY} in a folder, and give that folder as "
     "--features."
 )
@@ -20,7 +20,7 @@ def find(features: str) -> Path:
     if features != DINOV2:
         if not (path := Path(features, _FILE)).is_file():
             raise InputError(
-                f"--features takes {DINOV2} or a folder, but there is no {path}. {WAY_OUT}"
+                f"--features takes {DINOV2} or a folder, but there is no {path}. {HINT}"
             )
         return path
     hub = optional_import("huggingface_hub", f"--features={DINOV2}")
@@ -30,7 +30,7 @@ def find(features: str) -> Path:
         return Path(hub.hf_hub_download(_REPOSITORY, _FILE))
     except Exception as error:  # Its HTTP client's errors share no narrower base class.
         cause = type(error).__name__
-        raise InputError(f"{_REPOSITORY} cannot be downloaded ({cause}). {WAY_OUT}") from error
+        raise InputError(f"{_REPOSITORY} cannot be downloaded ({cause}). {HINT}") from error
 
 
 def read(path: Path) -> dict[str, np.ndarray]:

@@ -28,13 +28,13 @@ def coarsenings(axes: Sequence[Axes] | None, depth: int, rank: int) -> tuple[Axe
     return tuple(arguments.resolve_axes(axes[i] if axes else None, rank) for i in range(depth))
 
 
-def cell(halved: Sequence[Axes], rank: int) -> tuple[int, ...]:
+def total_stride(halved: Sequence[Axes], rank: int) -> tuple[int, ...]:
     """The extent of a coarsest voxel along each axis: sizes must be multiples of it."""
     return tuple(2 ** sum(axis in axes for axes in halved) for axis in range(rank))
 
 
 def level_shapes(shape: Shape, halved: Sequence[Axes]) -> list[Shape]:
-    multiples = cell(halved, len(shape) - 2)
+    multiples = total_stride(halved, len(shape) - 2)
     if any(size and size % multiple for size, multiple in zip(shape[1:-1], multiples, strict=True)):
         raise ValueError(
             f"With {len(halved)} coarsenings, the spatial sizes must be multiples of {multiples}. "

@@ -132,7 +132,7 @@ class LeapfrogStack(saving.VersionedLayer):
             raise ValueError("The stack has no weights yet. Call or build it before `inverse`.")
         previous, current = self._state(previous), self._state(current)
         self._expect(context)
-        current, velocity = self._in_cells([current, current - previous], self.levels[-1])
+        current, velocity = self._in_total_strides([current, current - previous], self.levels[-1])
         current, velocity = leapfrog.inverse(current, velocity, self._steps(current, context))
         return current - velocity, current
 
@@ -195,18 +195,18 @@ class LeapfrogStack(saving.VersionedLayer):
     def _coarsenings(self, rank: int) -> tuple[tuple[int, ...], ...]:
         return level_rules.coarsenings(self.axes, max(self.levels), rank)
 
-    def _in_cells(self, states: Sequence[tf.Tensor], level: int = 0) -> list[tf.Tensor]:
+    def _in_total_strides(self, states: Sequence[tf.Tensor], level: int = 0) -> list[tf.Tensor]:
         """Checks each of the states: an unchecked one might be the first to fail, and obscurely."""
         rank = states[0].shape.rank - 2
-        cell = level_rules.cell(self._coarsenings(rank)[level:], rank)
-        return [tracing.in_multiples(state, cell) for state in states]
+        total_stride = level_rules.total_stride(self._coarsenings(rank)[level:], rank)
+        return [tracing.in_multiples(state, total_stride) for state in states]
 
     @tf.autograph.experimental.do_not_convert
     def _run(
         self, state: tf.Tensor, velocity: tf.Tensor, training: bool | None, context: Any
     ) -> tuple[tf.Tensor, tf.Tensor]:
         self.compute_output_shape(tuple(state.shape))
-        state, velocity = self._in_cells([state, velocity])
+        state, velocity = self._in_total_strides([state, velocity])
         if self.gradient == "stored":
             return leapfrog.forward(state, velocity, self._steps(state, context, bool(training)))
         updates = Updates([b for b in self.blocks if not block_checks.has_fast_path(b)])

@@ -37,10 +37,12 @@ class Architecture:
         coarsens = max(self.levels) and (not self.axes or any(0 in axes for axes in self.axes))
         return not coarsens and not isinstance(self.kernel_size, int) and self.kernel_size[0] == 1
 
-    def cell(self, spatial_axes: int = 3) -> tuple[int, ...]:
-        """The extent of a coarsest voxel along each axis."""
+    def total_stride(self, spatial_axes: int = 3) -> tuple[int, ...]:
+        """How many input voxels one voxel of the coarsest level spans, along each axis."""
         halved = level_rules.coarsenings(self.axes, max(self.levels), spatial_axes)
-        return level_rules.cell(halved, spatial_axes)
+        return level_rules.total_stride(halved, spatial_axes)
+
+    cell = total_stride  # An earlier name, which programs reach through `Segmenter.architecture`.
 
     def adapts(self, level: int) -> bool:
         """Whether blocks at this level use `rank`. As in the paper, the finest do not."""

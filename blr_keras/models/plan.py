@@ -57,12 +57,15 @@ class Plan:
         return dataclasses.replace(self, shape=shape)
 
     @property
-    def cell(self) -> tuple[int, ...]:
-        return self.architecture.cell(len(self.shape))
+    def total_stride(self) -> tuple[int, ...]:
+        return self.architecture.total_stride(len(self.shape))
 
     @property
     def state_bytes(self) -> int:
-        padded = (size + -size % cell for size, cell in zip(self.shape, self.cell, strict=True))
+        padded = (
+            size + -size % total_stride
+            for size, total_stride in zip(self.shape, self.total_stride, strict=True)
+        )
         return math.prod(padded) * self.architecture.width * _FLOAT_BYTES
 
     def weights(self, block: str | None = None) -> int:
@@ -118,16 +121,16 @@ class Plan:
 
     def largest_depth(self, memory: float) -> int:
         """How much of the first axis a step can take within `memory` bytes; 0 if nothing fits."""
-        cell = self.cell[0]
-        most = int(memory / self.at((cell, *self.shape[1:])).state_bytes)
+        total_stride = self.total_stride[0]
+        most = int(memory / self.at((total_stride, *self.shape[1:])).state_bytes)
         # A deeper step may take less, once it is deep enough for slabs.
-        deep = -(-thresholds.SLABS * thresholds.LEAST_THICKNESS // cell)
+        deep = -(-thresholds.SLABS * thresholds.LEAST_THICKNESS // total_stride)
 
         def peak(cells: int) -> int:
-            return self.at((cells * cell, *self.shape[1:])).step_peak_bytes
+            return self.at((cells * total_stride, *self.shape[1:])).step_peak_bytes
 
         first = deep if peak(deep) <= memory else 1
-        return cell * (first - 1 + bisect.bisect(range(first, most + 1), memory, key=peak))
+        return total_stride * (first - 1 + bisect.bisect(range(first, most + 1), memory, key=peak))
 
     def _working_states(self, block: str) -> float:
         if self.device == "cpu":

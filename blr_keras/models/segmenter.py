@@ -50,7 +50,7 @@ class Segmenter(keras.Model):
         rank: The block rank at the coarse levels. At level 0 it is the width, up to 6 or
             `max_rank`, whichever is larger.
         max_rank: How far `AdaptiveRank` may raise the rank. Defaults to `rank`.
-        levels: The level of each step, ending at 0.
+        levels: The level of each step, extension at 0.
         gradient: "reversible", or "stored" for ordinary autodiff.
         width: The state's channels at level 0. Defaults to 6, or `num_classes` if that is more.
         kernel_size: An odd number of taps, or one for each spatial axis.
@@ -204,9 +204,11 @@ class Segmenter(keras.Model):
 
     def _network(self, x: tf.Tensor) -> tf.Tensor:
         batch, *sizes, _ = graph.shape_of(x)
-        for axis, (size, cell) in enumerate(zip(sizes, self._design.cell(len(sizes)), strict=True)):
-            if cell > 1 and not (isinstance(size, int) and size % cell == 0):
-                x = preparation.reflect(x, axis, tf.range(preparation.round_up(size, cell)))
+        for axis, (size, total_stride) in enumerate(
+            zip(sizes, self._design.total_stride(len(sizes)), strict=True)
+        ):
+            if total_stride > 1 and not (isinstance(size, int) and size % total_stride == 0):
+                x = preparation.reflect(x, axis, tf.range(preparation.round_up(size, total_stride)))
         logits = _by_voxel(self.head, self.stack(_by_voxel(self.lift, x)))
         return tf.slice(logits, [0] * x.shape.rank, [batch, *sizes, self._design.num_classes])
 

@@ -34,7 +34,7 @@ def export(model: Segmenter, export_dir: str | os.PathLike[str], device: str | N
     if folder.is_file() or (folder / "saved_model.pb").exists():
         raise InputError(f"{folder} must be a folder of numbered versions. Choose another path.")
     saved = SavedPipeline.of(model)
-    ids, row = saved.coding.ids, stages.of_model(model) if model.pipeline else {}
+    ids, row = saved.label_map.ids, stages.of_model(model) if model.pipeline else {}
 
     def serve(volume: tf.Tensor) -> dict[str, tf.Tensor]:
         if row:

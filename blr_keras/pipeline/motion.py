@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from blr_keras.imaging import flow, lanes, planes
+from blr_keras.imaging import flow, planes, thread_pool
 from blr_keras.pipeline.spool import Spool
 
 _CUT = 0.25  # Below this share of the usual trust, what matches does so by chance.
@@ -35,7 +35,9 @@ class Motion:
     def __init__(self, slices: Iterable[np.ndarray], plane: Sequence[int]) -> None:
         self.plane = tuple(plane)
         pairs = itertools.pairwise(planes.resize(each, plane) for each in slices)
-        self._links = Spool(lanes.map_ahead(lambda pair: _both_ways(*pair), pairs), np.float16)
+        self._links = Spool(
+            thread_pool.map_ahead(lambda pair: _both_ways(*pair), pairs), np.float16
+        )
         trusts = np.array([pair[..., 2].mean(dtype=float) for pair in self._links])
         self.positions = np.cumsum([0, *(1.01 / (trusts + 0.001) - 1)])
         self._cuts = trusts < _CUT * np.median(trusts) if trusts.size else trusts

@@ -83,6 +83,6 @@ def _outlines(labels: Labels, plane: tuple[int, ...]) -> Iterator[np.ndarray]:
 
     for mask in masks:
         layers = [
-            signed(mask == k, (mask != k) & (mask >= 0)) for k in range(len(labels.coding.ids))
+            signed(mask == k, (mask != k) & (mask >= 0)) for k in range(len(labels.label_map.ids))
         ]
         yield planes.resize(np.stack(layers, axis=-1), plane)

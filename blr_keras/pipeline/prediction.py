@@ -62,13 +62,13 @@ class Prediction:
 
     @functools.cached_property
     def _decided(self) -> tuple[Spool, list[np.ndarray]]:
-        doubts: list[np.ndarray] = []
+        uncertain_areas: list[np.ndarray] = []
 
         def decide(plane: np.ndarray) -> np.ndarray:
-            doubts.append(suggest.doubts(plane))
+            uncertain_areas.append(suggest.uncertain_areas(plane))
             return plane.argmax(axis=-1).astype(np.min_scalar_type(plane.shape[-1]))
 
-        return Spool(map(decide, self.slices), dtype=None), doubts
+        return Spool(map(decide, self.slices), dtype=None), uncertain_areas
 
     def _as_frames(self, slices: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
         if not self.axis:
@@ -107,7 +107,7 @@ class Predictor:
     ) -> Prediction:
         """
         Args:
-            labels: Any of this source's, in the model's coding and on its axis.
+            labels: Any of this source's, in the model's label map and on its axis.
             follows: Whether to follow the motion between slices, if not as the model's recipe does.
             seen: The source as training has prepared it, if it has.
         """
@@ -117,7 +117,7 @@ class Predictor:
             return self._as_a_whole(source, labels)
         if grid.axis and not seen:
             require_memory(
-                grid.host_bytes(source.shape, len(saved.coding.ids)),
+                grid.host_bytes(source.shape, len(saved.label_map.ids)),
                 f"Turning {source.path} to the model's axis {grid.axis}",
                 "Take fewer frames with --max_frames.",
             )
@@ -131,7 +131,7 @@ class Predictor:
         """A network that has learnt in 3D needs no following, and takes labels on any axis."""
         way, axis = Regridding(source, self.saved.grid), labels.axis if labels else 0
         require_memory(
-            Grid().host_bytes((*way.shape, source.shape[-1]), len(self.saved.coding.ids)),
+            Grid().host_bytes((*way.shape, source.shape[-1]), len(self.saved.label_map.ids)),
             f"Holding {source.path} at the model's spacing ({format_shape(way.shape)})",
             "Check the spacing that the file states, or crop it.",
         )

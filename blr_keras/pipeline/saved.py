@@ -6,7 +6,7 @@ from typing import Any, Self
 import keras
 import tensorflow as tf
 
-from blr_keras.data import Coding
+from blr_keras.data import LabelMap
 from blr_keras.imaging import resample
 from blr_keras.imaging.features import PretrainedFeatures
 from blr_keras.layers import saving
@@ -30,7 +30,7 @@ class SavedPipeline:
     """How a raw volume reaches the network, and what becomes of the network's answer.
 
     Attributes:
-        coding: The user's ids and mask colours.
+        label_map: The user's ids and mask colours.
         views, mirror: As for `Coarse`.
         follows_motion: Whether a prediction follows the motion between slices.
         follows_edges: Whether it is enlarged along the edges of the full-size slices.
@@ -39,7 +39,7 @@ class SavedPipeline:
     """
 
     grid: Grid
-    coding: Coding
+    label_map: LabelMap
     views: int = 1
     mirror: bool = False
     follows_motion: bool = False
@@ -54,7 +54,7 @@ class SavedPipeline:
         if isinstance(model.pipeline, SavedPipeline):
             return model.pipeline
         ids = tuple(range(model.architecture.num_classes))
-        return cls(Grid(standardize=model.standardize), Coding(ids))
+        return cls(Grid(standardize=model.standardize), LabelMap(ids))
 
     def around(self, network: Segmenter) -> Segmenter:
         """One float32 model for raw volumes, with this pipeline and that network's weights."""
@@ -66,7 +66,7 @@ class SavedPipeline:
 
     @property
     def added_channels(self) -> int:
-        return len(self.coding.ids) if self.features else 0
+        return len(self.label_map.ids) if self.features else 0
 
     def prepare(self, volume: tf.Tensor) -> tf.Tensor:
         return scene.of_tensor(volume, self.grid).with_features(self.features).working.whole()
@@ -93,7 +93,7 @@ class SavedPipeline:
             "follows_edges": self.follows_edges,
             "expected_error": self.expected_error,
             "fine": self.fine and keras.saving.serialize_keras_object(self.fine),
-            "coding": self.coding.to_config(),
+            "coding": self.label_map.to_config(),
         }
         return {"usage": usage, "features": self.features and self.features.get_config()}
 
@@ -105,7 +105,7 @@ class SavedPipeline:
         later = {name: _tuples(value) for name, value in usage.pop("grid", {}).items()}
         return cls(
             Grid(usage.pop("slice_axis"), size, usage.pop("standardize"), **later),
-            Coding.from_config(usage.pop("coding")),
+            LabelMap.from_config(usage.pop("coding")),
             fine=fine and keras.saving.deserialize_keras_object(fine),
             features=features and PretrainedFeatures.from_config(features),
             **usage,

@@ -15,7 +15,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 import tensorflow as tf
 
-from blr_keras.imaging import lanes, resample
+from blr_keras.imaging import resample, thread_pool
 from blr_keras.pipeline.spool import Spool
 
 
@@ -109,7 +109,7 @@ class Stream:
     def resized(self, plane: Sequence[int]) -> "Stream":
         # Untraced: the graph optimiser rounds the filter otherwise, and a seed's weights with it.
         resize = functools.partial(resample.resize_array, sizes=plane)
-        return Stream(len(self), lambda: lanes.map_ahead(resize, self))
+        return Stream(len(self), lambda: thread_pool.map_ahead(resize, self))
 
     def stored(self) -> np.ndarray | Spool:
         """The slices, for reading in any order."""
@@ -131,7 +131,7 @@ class _Windowed:
 
     def slices(self) -> Iterator[np.ndarray]:
         # A window with margins is as large as the memory allows, so those go one at a time.
-        mapped = map if self._window.margin else lanes.map_ahead
+        mapped = map if self._window.margin else thread_pool.map_ahead
         for result in mapped(operator.call, self._calls()):
             yield from result
 

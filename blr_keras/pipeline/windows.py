@@ -16,19 +16,19 @@ _FLAT_VOXELS = 2**18  # Slices that need no context gain no speed from larger wi
 
 def choose(design: Architecture, shape: Sequence[int], length: int | None = None) -> Window:
     """Windows of about `length` slices, or of as many as fit. Each starts on the coarsest grid."""
-    depth, cell = shape[0], design.cell()[0]
+    depth, total_stride = shape[0], design.total_stride()[0]
     if length is None:
         length = Plan(design, shape, devices.kind()).largest_depth(devices.memory())
-        if length < min(depth, 3 * cell):
+        if length < min(depth, 3 * total_stride):
             raise InputError(
                 f"Slices of {shape[1]}x{shape[2]} are too large for the memory here, "
-                f"even {3 * cell} at a time. Train the model with a smaller --size."
+                f"even {3 * total_stride} at a time. Train the model with a smaller --size."
             )
         if design.is_flat:
             length = min(length, max(1, _FLAT_VOXELS // (shape[1] * shape[2])))
     if length >= depth or design.is_flat:
         return Window(length)
-    margin = max(1, min(length // 4, _MOST_CONTEXT) // cell) * cell
-    stride = max(1, (length - 2 * margin) // cell) * cell
+    margin = max(1, min(length // 4, _MOST_CONTEXT) // total_stride) * total_stride
+    stride = max(1, (length - 2 * margin) // total_stride) * total_stride
     logging.info("Predicting in overlapping windows of %d slices.", stride + 2 * margin)
     return Window(stride, margin)

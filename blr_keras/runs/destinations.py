@@ -28,11 +28,11 @@ class Destinations:
     def checked(self, source: data.Source, overwrite: bool) -> "Destinations":
         """Refuses paths that do not suit the source or are taken, and settles the masks' file."""
         masks = _masks_path(self.masks.resolve(), source)
-        is_nifti = source.probabilities_suffix in NiftiSource.endings
-        endings = NiftiSource.endings if is_nifti else [source.probabilities_suffix]
-        _check_ending("probabilities", self.probabilities, endings)
-        _check_ending("overlay", self.overlay, [".mp4"])
-        _check_ending("sizes", self.sizes, [".csv"])
+        is_nifti = source.probabilities_suffix in NiftiSource.extensions
+        extensions = NiftiSource.extensions if is_nifti else [source.probabilities_suffix]
+        _check_extension("probabilities", self.probabilities, extensions)
+        _check_extension("overlay", self.overlay, [".mp4"])
+        _check_extension("sizes", self.sizes, [".csv"])
         for flag, path in (("overlay", self.overlay), ("cutouts", self.cutouts)):
             if path and not source.is_sequence:
                 raise InputError(f"--{flag} is for a video or a folder of frames. Leave it out.")
@@ -53,7 +53,7 @@ class Destinations:
         self,
         prediction: "Prediction",
         source: data.Source,
-        coding: data.Coding,
+        label_map: data.LabelMap,
         keeps: bool = False,
     ) -> None:
         """If it `keeps`, it writes only what is missing."""
@@ -62,16 +62,16 @@ class Destinations:
             return not (keeps and path.exists())
 
         if wanted(self.masks):
-            data.write_masks(self.masks, prediction.frames(), source, coding)
+            data.write_masks(self.masks, prediction.frames(), source, label_map)
         if self.probabilities and wanted(self.probabilities):
             data.write_probabilities(self.probabilities, prediction.probabilities(), source)
         if self.overlay and wanted(self.overlay):
-            evaluation.write_overlay(self.overlay, prediction.frames(), source, coding)
+            evaluation.write_overlay(self.overlay, prediction.frames(), source, label_map)
         if self.cutouts and wanted(self.cutouts):
             evaluation.write_cutouts(self.cutouts, prediction.frames(), source)
         if self.sizes and wanted(self.sizes):
             rows = evaluation.size_rows(
-                name_of(source), prediction.masks, prediction.axis, source, coding
+                name_of(source), prediction.masks, prediction.axis, source, label_map
             )
             evaluation.write_sizes(self.sizes, rows)
 
@@ -82,13 +82,15 @@ def _masks_path(path: Path, source: data.Source) -> Path:
     is_store = path.suffix.lower() == source.suffix == ZarrSource.suffix
     if (path.is_dir() and not is_store) or not path.suffix:
         return path / source.masks_name
-    _check_ending("output", path, source.masks_endings)
+    _check_extension("output", path, source.masks_extensions)
     return path
 
 
-def _check_ending(flag: str, path: Path | None, endings: Sequence[str]) -> None:
-    if path and not path.name.lower().endswith(tuple(endings)):
-        raise InputError(f"--{flag} writes a {' or '.join(endings)} file. Give it that ending.")
+def _check_extension(flag: str, path: Path | None, extensions: Sequence[str]) -> None:
+    if path and not path.name.lower().endswith(tuple(extensions)):
+        raise InputError(
+            f"--{flag} writes a {' or '.join(extensions)} file. Give it that extension."
+        )
 
 
 def _check_free(path: Path, overwrite: bool) -> None:

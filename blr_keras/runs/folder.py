@@ -109,7 +109,7 @@ def identity(inputs: Sequence[Input], settings: Settings, start: Path | None) ->
     for each in inputs:
         for frame in each.source.frames():
             frames.update(frame.tobytes())
-        masks.update(repr((each.labels.axis, each.labels.coding.ids)).encode())
+        masks.update(repr((each.labels.axis, each.labels.label_map.ids)).encode())
         for index, classes in sorted(each.labels.slices.items()):
             masks.update(b"%d:" % index + classes.tobytes())
     return {

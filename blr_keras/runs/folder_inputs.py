@@ -22,15 +22,15 @@ def open_folder(
     items = []
     for case in found:
         source = case.open(**reading)
-        known = data.Labels(rules.axis or 0, {}, (), data.Coding((0,)))
+        known = data.Labels(rules.axis or 0, {}, (), data.LabelMap((0,)))
         if path := label_paths.get(case.name):
             known = read_labels(path, source, rules)
-            names = {**known.coding.names, **described.names}
-            coding = dataclasses.replace(known.coding, names=names)
-            known = packed(dataclasses.replace(known, coding=coding))
+            names = {**known.label_map.names, **described.names}
+            label_map = dataclasses.replace(known.label_map, names=names)
+            known = packed(dataclasses.replace(known, label_map=label_map))
         if path := truth_paths.get(case.name):
             # Only checked: all would not fit.
-            evaluation.open_truth(path, source, axis=known.axis, rules=rules)
+            evaluation.open_ground_truth(path, source, axis=known.axis, rules=rules)
         items.append(Input(case.name, source, known, None, path, described.ct_channels, rules))
     return items
 

@@ -34,7 +34,7 @@ class Input:
     name: str
     source: data.Source
     labels: data.Labels
-    truth: evaluation.Truth | None
+    truth: evaluation.GroundTruth | None
     truth_path: Path | None = None
     ct_channels: tuple[int, ...] = ()
     rules: data.LabelRules = dataclasses.field(default_factory=data.LabelRules)
@@ -51,7 +51,7 @@ def open_input(
     known = data.read_labels(labels, source, rules, require_two=False)
     opened = None
     if truth is not None:
-        opened = evaluation.open_truth(truth, source, axis=known.axis, rules=rules)
+        opened = evaluation.open_ground_truth(truth, source, axis=known.axis, rules=rules)
     return Input(name_of(source), source, known, opened)
 
 
@@ -82,11 +82,11 @@ def pick_recipe(inputs: Sequence[Input], settings: Settings) -> Settings:
 
 def reconcile(
     inputs: Sequence[Input],
-    coding: data.Coding | None = None,
+    label_map: data.LabelMap | None = None,
     any_axis: bool = False,
     require_two: bool = True,
 ) -> list[Input]:
-    """Checks that one model can serve all inputs, and gives them one coding and distinct names."""
+    """Checks that one model can serve all inputs, and gives them one label map."""
     labelled = [each for each in inputs if each.labels.slices]
     first = labelled[0]
     for other in inputs:
@@ -99,14 +99,14 @@ def reconcile(
         if other.labels.slices and other.labels.axis != first.labels.axis and not any_axis:
             raise InputError(f"{paths} are labelled on different axes. Choose with --label_axis.")
     bare = [dataclasses.replace(each.labels, slices={}) for each in labelled]
-    shared = data.merge_codings(bare, coding, require_two)[0].coding
-    names = {id_: name for each in bare for id_, name in each.coding.names.items()}
+    shared = data.merge_label_maps(bare, label_map, require_two)[0].label_map
+    names = {id_: name for each in bare for id_, name in each.label_map.names.items()}
     shared = dataclasses.replace(shared, names={**names, **shared.names})
 
     def recoded(labels: data.Labels) -> data.Labels:
         if not labels.slices:
             return data.Labels(first.labels.axis, {}, (), shared)
-        (merged,) = data.merge_codings([labels], shared, require_two)
+        (merged,) = data.merge_label_maps([labels], shared, require_two)
         return packed(merged) if len(inputs) > 1 else merged
 
     clash = len({each.name for each in inputs}) < len(inputs)

@@ -52,8 +52,8 @@ def run(job: Job) -> list[str]:
     strategy = strategies.create(job.strategy, job.settings)
     start = model_file.load(job.init_from) if job.init_from else None
     settings = _with_recipe(job, start)
-    coding = SavedPipeline.of(start).coding if start else None
-    items = inputs.reconcile(job.inputs, coding, any_axis=bool(settings.chosen_recipe.voxels))
+    label_map = SavedPipeline.of(start).label_map if start else None
+    items = inputs.reconcile(job.inputs, label_map, any_axis=bool(settings.chosen_recipe.voxels))
     labelled = [item for item in items if item.labels.slices]
     trainer = _trainer(labelled, settings, start)
     if settings.minutes:

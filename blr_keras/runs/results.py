@@ -32,7 +32,7 @@ def write_masks(
         path / folder.OVERLAY if source.is_sequence and source.shape[0] > 1 else None,
         path / folder.CUTOUTS if source.is_sequence and cutouts else None,
         path / folder.SIZES,
-    ).write(prediction, source, item.labels.coding)
+    ).write(prediction, source, item.labels.label_map)
 
 
 def score(path: Path, item: Input, prediction: Prediction) -> evaluation.Scores | None:
@@ -44,7 +44,7 @@ def score(path: Path, item: Input, prediction: Prediction) -> evaluation.Scores 
         logging.warning("Every slice with truth has labels too, so the scores flatter the model.")
         excluded = ()
     scores = evaluation.score(
-        prediction.classes(), labels.coding, item.truth, exclude=excluded, axis=labels.axis
+        prediction.classes(), labels.label_map, item.truth, exclude=excluded, axis=labels.axis
     )
     more = {"excluded_frames": list(map(int, excluded)), "expected_j": expected_j(item, prediction)}
     write_json(path, scores.to_json() | more)

@@ -61,4 +61,4 @@ def segment(
     model = trainer.fit(RunState({}, {}), Records(progress=verbose))
     seen = trainer.scenes[0] if isinstance(trainer, Trainer) else None
     classes = prediction.predict(model, source, labels=known, seen=seen).classes()
-    return known.coding.to_ids(classes)
+    return known.label_map.to_ids(classes)

@@ -19,11 +19,11 @@ from blr_keras.training.loop.state import RunState
 
 def held_out_table(predict: Predictor, items: Sequence[Input]) -> DiceTable:
     """How the model does, without their labels, on volumes that it has not seen."""
-    coding, rows = predict.saved.coding, {}
+    label_map, rows = predict.saved.label_map, {}
     for item in items:
         true = as_volume(item.labels, item.source.shape)
-        rows[item.name] = dice(predict(item.source).classes(), true, coding)
-    return DiceTable(rows, coding.names)
+        rows[item.name] = dice(predict(item.source).classes(), true, label_map)
+    return DiceTable(rows, label_map.names)
 
 
 def write(
@@ -41,14 +41,14 @@ def write(
         root / folder.PROBABILITIES if probabilities else None,
         cutouts=root / folder.CUTOUTS if cutouts else None,
     )
-    coding, scored, lines, tables = predict.saved.coding, {}, [], {}
+    label_map, scored, lines, tables = predict.saved.label_map, {}, [], {}
     wanted = [item for item in items if not _is_complete(item)]
     sizes = {item.name: _sizes_of_labels(item) for item in items if _is_complete(item)}
     for number, item in enumerate(wanted, start=1):
         logging.info("Predicting %s (%d of %d).", item.name, number, len(wanted))
         found = predict(item.source, item.labels if item.labels.slices else None)
-        destinations_of(item.name, item.source, folders).write(found, item.source, coding)
-        rows = evaluation.size_rows(item.name, found.masks, found.axis, item.source, coding)
+        destinations_of(item.name, item.source, folders).write(found, item.source, label_map)
+        rows = evaluation.size_rows(item.name, found.masks, found.axis, item.source, label_map)
         sizes[item.name] = list(rows)
         if item.truth_path and (row := _dice_by_truth(item, item.truth_path, found)):
             scored[item.name] = row
@@ -57,7 +57,7 @@ def write(
         tables["held_out"] = held_out_table(predict, held)
         lines += ["On the volumes that were held out of training:", *tables["held_out"].lines()]
     if scored:
-        tables["truth"] = DiceTable(scored, coding.names)
+        tables["truth"] = DiceTable(scored, label_map.names)
         lines += ["Against --truth, on the unlabelled slices:", *tables["truth"].lines()]
     if tables:
         results.write_json(root, {name: table.to_json() for name, table in tables.items()})
@@ -75,15 +75,15 @@ def _is_complete(item: Input) -> bool:
 def _sizes_of_labels(item: Input) -> Iterable[Row]:
     labels = item.labels
     slices = (labels.slices[index] for index in sorted(labels.slices))
-    return evaluation.size_rows(item.name, slices, labels.axis, item.source, labels.coding)
+    return evaluation.size_rows(item.name, slices, labels.axis, item.source, labels.label_map)
 
 
 def _dice_by_truth(item: Input, path: Path, found: Prediction) -> dict[int, float]:
     labels = item.labels
-    truth = evaluation.open_truth(path, item.source, axis=labels.axis, rules=item.rules)
+    truth = evaluation.open_ground_truth(path, item.source, axis=labels.axis, rules=item.rules)
     if truth.axis == labels.axis and set(truth.indices) <= set(labels.drawn):
         return {}
     scores = evaluation.score(
-        found.classes(), labels.coding, truth, exclude=labels.drawn, axis=labels.axis
+        found.classes(), labels.label_map, truth, exclude=labels.drawn, axis=labels.axis
     )
     return {id_: each.dice for id_, each in scores.objects.items()}

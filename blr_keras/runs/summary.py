@@ -15,34 +15,36 @@ _MAX_IN_FULL, _MAX_LINES = 3, 12
 
 
 def to_json(items: Sequence[Input]) -> dict[str, Any]:
-    """Describes inputs that share one coding."""
-    coding = items[0].labels.coding
-    counts = np.zeros(len(coding.ids), np.int64)
+    """Describes inputs that share one label map."""
+    label_map = items[0].labels.label_map
+    counts = np.zeros(len(label_map.ids), np.int64)
     for mask in (mask for item in items for mask in item.labels.slices.values()):
         counts += np.bincount(mask.ravel() + 1, minlength=len(counts) + 1)[1:]
     classes = [
         {
             "id": id_,
-            "name": coding.names.get(id_),
+            "name": label_map.names.get(id_),
             "colour": f"#{colour.hex()}",
             "voxels": count,
             "share": count / int(counts.sum()),
         }
-        for id_, colour, count in zip(coding.ids, coding.colours, counts.tolist(), strict=True)
+        for id_, colour, count in zip(
+            label_map.ids, label_map.colours, counts.tolist(), strict=True
+        )
     ]
     return {"inputs": [_input(item) for item in items], "classes": classes}
 
 
 def lines(items: Sequence[Input]) -> list[str]:
     """Describes a few inputs in full, and many by what they have in common."""
-    described, coding = to_json(items), items[0].labels.coding
+    described, label_map = to_json(items), items[0].labels.label_map
     if len(items) <= _MAX_IN_FULL:
         text = [line for item in items for line in _in_full(item)]
     else:
         text = _in_brief(items)
     text.append("Classes, with their shares of the labelled voxels")
     for each in described["classes"]:
-        colour = each["colour"] if coding.by_colour else None
+        colour = each["colour"] if label_map.by_colour else None
         name = " ".join(filter(None, (each["name"], colour)))
         text.append(f"  {each['id']:>5}  {100 * each['share']:6.2f}%  {name}".rstrip())
     return [printable(line) for line in text]

@@ -36,7 +36,7 @@ def load(features: str, classes: int) -> PretrainedFeatures:
     except (KeyError, ValueError) as error:
         raise InputError(
             f"{path} does not hold a small, base or large DINOv2 without registers. "
-            f"{feature_weights.WAY_OUT}"
+            f"{feature_weights.HINT}"
         ) from error
     return layer
 

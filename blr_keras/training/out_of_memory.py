@@ -46,7 +46,7 @@ def going_on(
         else:
             return settings
         extent = _extent(settings, len(state.losses), shape)
-        window, *crop = smaller = _smaller(extent, model.architecture.cell())
+        window, *crop = smaller = _smaller(extent, model.architecture.total_stride())
         logging.warning(
             "Step %d ran out of memory on %s voxels. Going on with parts of %s.",
             len(state.losses) + 1,
@@ -70,13 +70,13 @@ def _extent(settings: Settings, step: int, shape: Sequence[int]) -> list[int]:
     return [min(depth, settings.window or depth), *map(min, settings.crop or plane, shape[1:])]
 
 
-def _smaller(extent: Sequence[int], cell: Sequence[int]) -> list[int]:
+def _smaller(extent: Sequence[int], total_stride: Sequence[int]) -> list[int]:
     """With its longest axis cut."""
     axis = extent.index(max(extent))
-    if extent[axis] <= max(_SHORTEST, cell[axis]):
+    if extent[axis] <= max(_SHORTEST, total_stride[axis]):
         raise TrainingError(
             f"Even a step on {format_shape(extent)} voxels runs out of memory. Lower --batch_size "
             "or --rank, or end other programs that use the device."
         )
-    cells = max(1, int(_SHRINK * extent[axis]) // cell[axis])
-    return [*extent[:axis], cells * cell[axis], *extent[axis + 1 :]]
+    cells = max(1, int(_SHRINK * extent[axis]) // total_stride[axis])
+    return [*extent[:axis], cells * total_stride[axis], *extent[axis + 1 :]]

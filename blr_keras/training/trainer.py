@@ -34,7 +34,7 @@ _ERROR_LEFT = 0.4
 class Trainer:
     """Settles the working size and loads the data; `fit` then trains.
 
-    All inputs have the same channels, and all labels the same axis and coding.
+    All inputs have the same channels, and all labels the same axis and label map.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class Trainer:
     ) -> None:
         self._sources, self._labels, self._start = sources, labels, start
         self._axis, self.settings = labels[0].axis, settings
-        self._recipe, classes = settings.chosen_recipe, len(labels[0].coding.ids)
+        self._recipe, classes = settings.chosen_recipe, len(labels[0].label_map.ids)
         self.settings = self._settled(self._following_start(settings))
         grid, is_colour = sizing.grid(self.settings.size, self._axis), sources[0].shape[-1] == 3
         grid = dataclasses.replace(grid, flow_area=self._recipe.flow_area or grid.flow_area)
@@ -58,7 +58,7 @@ class Trainer:
         features = classifier.load(settings.features, classes) if settings.features else None
         self.pipeline = SavedPipeline(
             grid,
-            labels[0].coding,
+            labels[0].label_map,
             views=self._recipe.views,
             mirror=is_colour and self._recipe.mirrors,
             follows_motion=self._recipe.follows_motion,
@@ -126,7 +126,7 @@ class Trainer:
             return start
         if not self.clips[0].is_colour:
             phase = dataclasses.replace(phase, augmentation=phase.augmentation.for_scans())
-        classes = len(self.pipeline.coding.ids)
+        classes = len(self.pipeline.label_map.ids)
         sampler = EdgeSampler(self._outlined, classes, phase, self.settings.seed)
         ranks, channels = (recipe.rank, recipe.rank), sampler.channels
         design = start.architecture if start else recipe.architecture(classes, channels, ranks)
@@ -182,7 +182,7 @@ class Trainer:
             sizes, spacing = turned(source.shape), list(turned(source.spacing))
             if plane != tuple(sizes[1:]):
                 spacing[1:] = [spacing[i] * sizes[i] / plane[i - 1] for i in (1, 2)]
-        classes, settings = len(self._labels[0].coding.ids), self.settings
+        classes, settings = len(self._labels[0].label_map.ids), self.settings
         return self._recipe.architecture(
             classes, source.shape[-1], settings.rank_range, spacing, settings.block
         )

@@ -90,12 +90,12 @@ def absolute_ranges(
 
 
 def extent(
-    sizes: np.ndarray, spacing: np.ndarray, cell: Sequence[int], most_voxels: float
+    sizes: np.ndarray, spacing: np.ndarray, total_stride: Sequence[int], most_voxels: float
 ) -> tuple[int, ...]:
     """The whole of most volumes if that is within `most_voxels`, or else nearly a cube."""
     usual = np.percentile(sizes, 75, axis=0, method="lower")
-    found = [round_up(int(size), each) for size, each in zip(usual, cell, strict=True)]
-    while math.prod(found) > most_voxels and found != list(cell):
-        axis = int(np.argmax(found * spacing * np.greater(found, cell)))
-        found[axis] -= cell[axis]
+    found = [round_up(int(size), each) for size, each in zip(usual, total_stride, strict=True)]
+    while math.prod(found) > most_voxels and found != list(total_stride):
+        axis = int(np.argmax(found * spacing * np.greater(found, total_stride)))
+        found[axis] -= total_stride[axis]
     return tuple(found)

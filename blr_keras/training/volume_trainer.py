@@ -37,7 +37,7 @@ _GPU_VOXELS = 32  # How many times larger an example is on a GPU.
 
 
 class VolumeTrainer:
-    """As `Trainer`, for a recipe that works on whole volumes. All labels have the same coding.
+    """As `Trainer`, for a recipe that works on whole volumes. All labels have the same label map.
 
     Attributes:
         held_out: The numbers of the volumes that training does not see.
@@ -54,12 +54,16 @@ class VolumeTrainer:
         if settings.features:
             raise InputError("--features works slice by slice. Pass --recipe=slices with it.")
         networks.check_start(start, sources[0], settings)
-        self._recipe, self._start, self._coding = settings.chosen_recipe, start, labels[0].coding
+        self._recipe, self._start, self._label_map = (
+            settings.chosen_recipe,
+            start,
+            labels[0].label_map,
+        )
         self.held_out = _held_out(sources, labels)
         kept = [number for number in range(len(sources)) if number not in self.held_out]
         seen_sources, seen_labels = [sources[i] for i in kept], [labels[i] for i in kept]
         grid, size = self._grid(seen_sources, seen_labels, settings, ct_channels)
-        self.pipeline = SavedPipeline(grid, self._coding, views=self._recipe.views)
+        self.pipeline = SavedPipeline(grid, self._label_map, views=self._recipe.views)
         self._folder = tempfile.TemporaryDirectory()
         stored = list(map(self._stored, range(len(sources)), sources, labels))
         self._kept, self._held = [stored[i] for i in kept], [stored[i] for i in self.held_out]
@@ -91,7 +95,7 @@ class VolumeTrainer:
         settings, (phase,) = self.settings, self.settings.phases(replicas)
         return VolumeSampler(
             self._kept,
-            classes=len(self._coding.ids),
+            classes=len(self._label_map.ids),
             extent=(settings.window or 0, *(settings.crop or ())),
             spacing=tuple(volume_grid.working_spacing(self.pipeline.grid)),
             batch_size=phase.batch_size,
@@ -134,7 +138,7 @@ class VolumeTrainer:
         if self._start:
             return self._start.architecture
         spacing = volume_grid.working_spacing(self.pipeline.grid).tolist()
-        classes, channels = len(self._coding.ids), self._kept[0].shape[-1]
+        classes, channels = len(self._label_map.ids), self._kept[0].shape[-1]
         ranks = settings.rank_range
         return self._recipe.architecture(classes, channels, ranks, spacing, settings.block)
 
@@ -147,7 +151,7 @@ class VolumeTrainer:
         )
         most = self._recipe.voxels * (_GPU_VOXELS if devices.kind() == "gpu" else 1)
         while True:
-            depth, *plane = volume_grid.extent(sizes, spacing, design.cell(), most)
+            depth, *plane = volume_grid.extent(sizes, spacing, design.total_stride(), most)
             plan = Plan(design, (depth, *plane), devices.kind())
             needed = phase.batch_size * plan.step_peak_bytes
             if needed <= devices.memory() or most < 1:

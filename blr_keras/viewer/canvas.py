@@ -7,7 +7,7 @@ import nibabel
 import numpy as np
 from napari.utils.colormaps import DirectLabelColormap
 
-from blr_keras.data import Coding, Source
+from blr_keras.data import LabelMap, Source
 from blr_keras.data.lazy import Channel, Enlarged
 from blr_keras.runs.painting.drawing import Drawing, Plane
 from blr_keras.runs.painting.workbench import Workbench
@@ -39,7 +39,7 @@ class Canvas:
             layer
         ) in old:  # Not sooner: napari 0.9 can crash if its last layer goes and others come.
             viewer.layers.remove(layer)
-        self.paint.selected_label = next((id_ for id_ in drawing.coding.ids if id_), 1)
+        self.paint.selected_label = next((id_ for id_ in drawing.label_map.ids if id_), 1)
         self.paint.brush_size = max(1, round(np.median(source.shape[:3]) / 40))
         self.paint.mode, drawing.write = "paint", self.paint.data_setitem
         self._axes, self._is_covered = source.axes, False
@@ -145,10 +145,10 @@ def _directions(source: Source) -> tuple[str, ...]:
 
 def _colours(drawing: Drawing) -> DirectLabelColormap:
     """Those of the user's masks, which the overlay has too."""
-    ids = sorted({*range(1, 256), *drawing.coding.ids} - {0})
-    tints = Coding((0, *ids), drawing.coding.palette).tints[1:]
+    ids = sorted({*range(1, 256), *drawing.label_map.ids} - {0})
+    tints = LabelMap((0, *ids), drawing.label_map.palette).tints[1:]
     colours = dict(zip(ids, tints, strict=True))
-    colours |= dict(zip(drawing.coding.ids, drawing.coding.tints, strict=True))
+    colours |= dict(zip(drawing.label_map.ids, drawing.label_map.tints, strict=True))
     table = {id_: (*tint / 255, 1.0) for id_, tint in colours.items()}
     table |= {None: (1.0, 1.0, 1.0, 1.0), 0: (0.0, 0.0, 0.0, 0.0), drawing.background: _BACKGROUND}
     return DirectLabelColormap(color_dict=table)

@@ -51,9 +51,14 @@ def main() -> None:
     if unknown := set(FLAGS.contenders) - set(FRAMEWORKS):
         raise InputError(f"There is no contender {min(unknown)}. Choose from {list(FRAMEWORKS)}.")
     shapes = [whole_numbers(shape) or () for shape in FLAGS.shapes]
-    cell = 2 ** max(FLAGS.coarsenings)
-    if any(len(shape) != 3 or any(not size or size % cell for size in shape) for shape in shapes):
-        raise InputError(f"--shapes takes three multiples of {cell} each, such as 72x120x224.")
+    total_stride = 2 ** max(FLAGS.coarsenings)
+    if any(
+        len(shape) != 3 or any(not size or size % total_stride for size in shape)
+        for shape in shapes
+    ):
+        raise InputError(
+            f"--shapes takes three multiples of {total_stride} each, such as 72x120x224."
+        )
     if FLAGS.record:
         FLAGS.record.parent.mkdir(parents=True, exist_ok=True)
     stock_onednn = bool(set(_STOCK) & set(FLAGS.contenders)) and _onednn_helps_stock_operations()

@@ -139,7 +139,7 @@ def _train(sequence: str, settings: Settings) -> Result:
     plain = dataclasses.replace(trainer.pipeline, follows_edges=False).around(model)
     classes = prediction.predict(plain, item.source, seen=trainer.scenes[0]).classes()
     assert item.truth
-    scores = evaluation.score(classes, item.labels.coding, item.truth, exclude=item.labels.drawn)
+    scores = evaluation.score(classes, item.labels.label_map, item.truth, exclude=item.labels.drawn)
     return {"loss": statistics.fmean(state.losses[-len(state.losses) // 5 :]), "j": scores.j}
 
 

@@ -68,7 +68,7 @@ def _run(source: data.Source, truth: Path, frames: Sequence[int], earlier: Round
     labels = data.read_labels(truth, source, data.LabelRules(frames, axis=0))
     drawn = Drawing(source.shape, labels).snapshot()
     path = FLAGS.output_dir.absolute() / inputs.name_of(source) / "-".join(map(str, sorted(frames)))
-    this = Round(path, FLAGS.recipe, 0, drawn.coding.ids, drawn.digest)
+    this = Round(path, FLAGS.recipe, 0, drawn.label_map.ids, drawn.digest)
     if Round.open(path) != this and (status := this.start(source, drawn, earlier).wait()):
         raise InputError(this.failure(status))
     return this

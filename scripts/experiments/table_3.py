@@ -102,7 +102,10 @@ def _write_clip(path: Path) -> None:
     from blr_keras.data.davis import load_sequence
 
     source, masks = load_sequence(FLAGS.davis_dir, "bear", max_frames=72)
-    arrays = {"frames": source.read(), "masks": evaluation.open_truth(masks, source).volume()}
+    arrays = {
+        "frames": source.read(),
+        "masks": evaluation.open_ground_truth(masks, source).volume(),
+    }
     with files.atomic(path) as draft:
         draft.mkdir()
         for name, array in arrays.items():

@@ -118,7 +118,7 @@ def _unet(
         way = Regridding(source, grid)
         image = scene.of_array(way.image(), grid).working.stored()[:]
         masks = Prediction(way.back(predict(image), 0), 0).frames()
-        data.write_masks(output / (case.name + source.suffix), masks, source, labels[0].coding)
+        data.write_masks(output / (case.name + source.suffix), masks, source, labels[0].label_map)
     return cost
 
 

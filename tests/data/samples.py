@@ -34,7 +34,7 @@ def paletted(ids, palette=PALETTE):
 
 def user_ids(labels, index):
     """One labelled slice in the user's ids, with -1 for void."""
-    return np.array([*labels.coding.ids, UNLABELLED])[labels.slices[index]]
+    return np.array([*labels.label_map.ids, UNLABELLED])[labels.slices[index]]
 
 
 def write_folder(folder, pictures):

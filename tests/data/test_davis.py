@@ -12,7 +12,7 @@ from PIL import Image
 from blr_keras.data import open_volume, read_labels
 from blr_keras.data.davis import load_sequence
 from blr_keras.errors import InputError
-from blr_keras.evaluation import open_truth
+from blr_keras.evaluation import open_ground_truth
 from tests.data.samples import boxes, noise, paletted, write_folder
 from tests.processes import ROOT
 from tests.real_data import real_data
@@ -88,7 +88,7 @@ def test_prepared_data_is_reused_until_the_source_changes(tfds, tmp_path):
         source, masks = load_sequence(root, "dog", max_frames=1, data_dir=tmp_path / "tfds")
         assert source.frame_names == ("00000",)
         copies = list(tmp_path.glob("tfds/blr_davis/2017_*"))
-        return read_labels(masks, source).coding.ids, len(copies)
+        return read_labels(masks, source).label_map.ids, len(copies)
 
     assert ids_and_copies() == ids_and_copies() == ((0, 1, 2), 1)
     write_folder(root / "Annotations/480p/dog", [paletted(boxes(1))])
@@ -116,8 +116,8 @@ def test_real_sequences_pass_through_the_builder_unchanged(tfds, tmp_path, year,
     direct = open_volume(root / "JPEGImages/480p" / sequence)
     assert source.frame_names == direct.frame_names
     np.testing.assert_array_equal(next(source.frames()), next(direct.frames()))
-    expected = open_truth(root / "Annotations/480p" / sequence, direct)[77]
-    np.testing.assert_array_equal(open_truth(masks, source)[77], expected)
+    expected = open_ground_truth(root / "Annotations/480p" / sequence, direct)[77]
+    np.testing.assert_array_equal(open_ground_truth(masks, source)[77], expected)
 
 
 def test_the_manuals_segmenter_learns_several_sequences_with_stock_fit(tfds, tmp_path, monkeypatch):

@@ -79,7 +79,7 @@ def test_masks_that_are_not_picked_influence_nothing(tmp_path):
     write_folder(tmp_path, [paletted(boxes(1, 2)), boxes(255), boxes(9)[:5], boxes(3)])
     (tmp_path / "00000.png").write_bytes(b"")
     labels = read_labels(tmp_path, blank(), LabelRules(frames=(1,)))
-    assert (labels.drawn, labels.coding.ids) == ((1,), (0, 255))
+    assert (labels.drawn, labels.label_map.ids) == ((1,), (0, 255))
     with pytest.raises(InputError, match="--label_frames names frame 5"):
         read_labels(tmp_path, blank(), LabelRules(frames=(1, 5)))
 
@@ -88,7 +88,7 @@ def test_slices_of_a_label_volume_that_are_not_picked_influence_nothing(tmp_path
     volume = BALL.copy()
     volume[:, :, 3] = 9
     labels = read_volume_labels(tmp_path, volume, frames=(8, 10), axis=2)
-    assert (labels.axis, labels.drawn, labels.coding.ids) == (2, (8, 10), (0, 1))
+    assert (labels.axis, labels.drawn, labels.label_map.ids) == (2, (8, 10), (0, 1))
     np.testing.assert_array_equal(labels.slices[8], BALL[:, :, 8])
 
 
@@ -103,7 +103,7 @@ def test_labels_of_frames_that_are_cut_off_are_ignored(tmp_path, kind):
     volume = np.stack([boxes(1), boxes(1), boxes(2)])
     path = write_volume(tmp_path / "labels", kind, volume)
     labels = read_labels(path, open_volume(path, max_frames=2))
-    assert labels.coding.ids == (0, 1)
+    assert labels.label_map.ids == (0, 1)
     np.testing.assert_array_equal(whole(labels, (2, 24, 32)), volume[:2])
 
 
@@ -176,7 +176,7 @@ def test_scribbles_label_only_their_strokes(tmp_path):
     volume = np.zeros(BALL.shape, np.uint8)
     volume[2:9, 5, 3], volume[12, 5, 4:20], volume[3:8, 11, 9] = 1, 2, 1
     labels = read_volume_labels(tmp_path, volume, unlabelled=0)
-    assert (labels.axis, labels.drawn, labels.coding.ids) == (1, (5, 11), (1, 2))
+    assert (labels.axis, labels.drawn, labels.label_map.ids) == (1, (5, 11), (1, 2))
     np.testing.assert_array_equal(whole(labels, volume.shape), volume.astype(int) - 1)
 
 

@@ -18,10 +18,10 @@ def test_any_part_of_any_format_is_that_of_the_whole(tmp_path, kind):
     np.testing.assert_array_equal(Channel(lazy, 0)[:, 2], whole[:, 2, :, 0])
 
 
-@pytest.mark.parametrize("ending", [".mp4", ".mkv", ".avi", ".ts"])
-def test_a_jump_into_a_compressed_video_lands_on_the_right_frame(tmp_path, ending):
+@pytest.mark.parametrize("extension", [".mp4", ".mkv", ".avi", ".ts"])
+def test_a_jump_into_a_compressed_video_lands_on_the_right_frame(tmp_path, extension):
     frames = [np.roll(samples.noise((32, 48, 3)), index, axis=1) for index in range(40)]
-    path = tmp_path / f"clip{ending}"
+    path = tmp_path / f"clip{extension}"
     samples.write_video(path, frames, "libx264", "yuv420p", g="8", bf="2")
     source = data.open_volume(path)
     whole, lazy = source.read(), LazyVolume(source)

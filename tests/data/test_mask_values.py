@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageFilter
 
-from blr_keras.data import Coding, LabelRules, labels_from_arrays, merge_codings, read_labels
+from blr_keras.data import LabelMap, LabelRules, labels_from_arrays, merge_label_maps, read_labels
 from blr_keras.errors import InputError
 from tests.data.samples import PALETTE, blank, boxes, noise, paletted, user_ids, write_folder
 
@@ -30,7 +30,7 @@ def read(folder, masks, **rules):
 def test_black_and_white_is_background_and_object_in_any_form(tmp_path, form):
     alone = read(tmp_path / "alone", [BINARY_FORMS[form]])
     mixed = read(tmp_path / "mixed", [WHITE, BINARY_FORMS[form]])
-    assert mixed.coding == Coding((0, 255))
+    assert mixed.label_map == LabelMap((0, 255))
     for classes in (alone.slices[0], mixed.slices[0], mixed.slices[1]):
         np.testing.assert_array_equal(classes, boxes(1))
 
@@ -39,7 +39,7 @@ def test_black_and_white_is_background_and_object_in_any_form(tmp_path, form):
 def test_palette_masks_keep_their_ids_and_255_is_void(tmp_path, mode):
     mask = paletted(boxes(1, 2, 255))
     labels = read(tmp_path, [mask, mask.convert(mode)])
-    assert (labels.coding.ids, labels.coding.palette) == ((0, 1, 2), bytes(PALETTE))
+    assert (labels.label_map.ids, labels.label_map.palette) == ((0, 1, 2), bytes(PALETTE))
     for classes in labels.slices.values():
         np.testing.assert_array_equal(classes, boxes(1, 2, -1, dtype=int))
 
@@ -53,7 +53,7 @@ def test_davis_colours_give_the_davis_ids(tmp_path):
 def test_colours_map_to_the_same_class_in_every_frame(tmp_path):
     masks = [COLOURS[boxes(1)], COLOURS[boxes(0, 2)], COLOURS[boxes()]]
     labels = read(tmp_path, masks)
-    colours = np.array([list(colour) for colour in labels.coding.colours])
+    colours = np.array([list(colour) for colour in labels.label_map.colours])
     np.testing.assert_array_equal([colours[labels.slices[i]] for i in range(3)], masks)
 
 
@@ -67,14 +67,14 @@ def test_palettes_renumbered_file_by_file_go_by_colour(tmp_path, caplog):
 
 def test_ids_may_have_gaps_and_be_missing_from_a_frame(tmp_path):
     labels = read(tmp_path, [boxes(3, 7), boxes(0, 7)])
-    assert labels.coding.ids == (0, 3, 7)
+    assert labels.label_map.ids == (0, 3, 7)
     np.testing.assert_array_equal(labels.slices[1], boxes(0, 2))
 
 
 def test_white_among_grey_classes_is_void_with_a_warning_unless_told_otherwise(tmp_path, caplog):
-    assert read(tmp_path, [boxes(128, 255)]).coding.ids == (0, 128)
+    assert read(tmp_path, [boxes(128, 255)]).label_map.ids == (0, 128)
     assert "--unlabelled_id=-1" in caplog.text
-    assert read(tmp_path, [boxes(128, 255)], unlabelled=-1).coding.ids == (0, 128, 255)
+    assert read(tmp_path, [boxes(128, 255)], unlabelled=-1).label_map.ids == (0, 128, 255)
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,7 @@ def test_white_among_grey_classes_is_void_with_a_warning_unless_told_otherwise(t
 )
 def test_a_smoothed_or_jpeg_mask_is_thresholded_with_a_warning(tmp_path, caplog, name, picture):
     labels = read(tmp_path, {name: picture})
-    assert labels.coding.ids == (0, 255)
+    assert labels.label_map.ids == (0, 255)
     assert np.count_nonzero(labels.slices[0] != boxes(1)) <= 4  # The corners.
     assert f"{name} has smoothed edges" in caplog.text
 
@@ -139,7 +139,7 @@ def test_too_few_classes_are_refused(tmp_path, mask, cause):
 def test_arrays_follow_the_same_rules(mask, ids, classes):
     for given, axis, shape in (({2: mask}, 1, (24, 3, 32)), (np.stack([mask] * 3), 0, (3, 24, 32))):
         labels = labels_from_arrays(given, shape, axis)
-        assert (labels.axis, labels.coding.ids) == (axis, ids)
+        assert (labels.axis, labels.label_map.ids) == (axis, ids)
         np.testing.assert_array_equal(labels.slices[2], boxes(*classes, dtype=int))
 
 
@@ -154,27 +154,27 @@ def test_misplaced_arrays_are_refused(masks, cause):
 
 def test_merging_gives_several_inputs_one_coding():
     first, second = (labels_from_arrays({0: boxes(n, 255)}, (1, 24, 32)) for n in (7, 3))
-    merged = merge_codings([first, second])
-    assert merged[0].coding.ids == merged[1].coding.ids == (0, 3, 7)
+    merged = merge_label_maps([first, second])
+    assert merged[0].label_map.ids == merged[1].label_map.ids == (0, 3, 7)
     np.testing.assert_array_equal(merged[0].slices[0], boxes(2, -1, dtype=int))
     with pytest.raises(InputError, match=r"id 3.*--init_from"):
-        merge_codings([second], first.coding)
+        merge_label_maps([second], first.label_map)
 
 
 def test_merging_matches_colours_rather_than_their_numbering(tmp_path):
     red, blue = (read(tmp_path / str(n), [COLOURS[boxes(n)]]) for n in (1, 2))
-    for labels, colour in zip(merge_codings([red, blue]), COLOURS[1:], strict=True):
-        assert labels.coding.colours[labels.slices[0].max()] == colour.tobytes()
+    for labels, colour in zip(merge_label_maps([red, blue]), COLOURS[1:], strict=True):
+        assert labels.label_map.colours[labels.slices[0].max()] == colour.tobytes()
 
 
 def test_one_class_is_enough_if_the_merged_set_has_two(tmp_path):
     empty = read_labels(write_folder(tmp_path, [boxes()]), blank(), require_two=False)
-    assert merge_codings([empty], Coding((0, 5)))[0].coding.ids == (0, 5)
+    assert merge_label_maps([empty], LabelMap((0, 5)))[0].label_map.ids == (0, 5)
     with pytest.raises(InputError, match="Only one class"):
-        merge_codings([empty, empty])
+        merge_label_maps([empty, empty])
 
 
 def test_a_coding_survives_json_and_its_stored_form_is_fixed():
-    coding = Coding((0, 2), bytes(PALETTE), by_colour=True)
-    assert Coding.from_config(json.loads(json.dumps(coding.to_config()))) == coding
-    assert Coding((0, 3)).to_config() == {"ids": [0, 3], "palette": None, "by_colour": False}
+    label_map = LabelMap((0, 2), bytes(PALETTE), by_colour=True)
+    assert LabelMap.from_config(json.loads(json.dumps(label_map.to_config()))) == label_map
+    assert LabelMap((0, 3)).to_config() == {"ids": [0, 3], "palette": None, "by_colour": False}

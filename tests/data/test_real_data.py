@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import segyio
 
-from blr_keras.data import Coding, LabelRules, open_volume, read_labels, write_masks
+from blr_keras.data import LabelMap, LabelRules, open_volume, read_labels, write_masks
 from blr_keras.errors import InputError
 from tests.real_data import real_data
 
@@ -41,7 +41,7 @@ def test_real_sequences_open_with_their_labels(caplog, frames, masks, shape, ids
     picked = (0, 10, shape[0] - 5)  # For the bear, the last is the mask with an alpha channel.
     labels = read_labels(real_data(masks), source, LabelRules(picked))
     assert (source.shape, next(source.frames()).shape) == (shape, shape[1:])
-    assert (labels.coding.ids, labels.drawn) == (ids, picked)
+    assert (labels.label_map.ids, labels.drawn) == (ids, picked)
     assert all(0 < np.mean(classes > 0) < 0.9 for classes in labels.slices.values())
     assert not caplog.text
 
@@ -70,5 +70,5 @@ def test_the_f3_survey_and_its_masks_agree_with_segyio(tmp_path):
     path = real_data("volumes/f3.sgy")
     source, cube = open_volume(path), segyio.tools.cube(path)
     np.testing.assert_array_equal(source.read()[..., 0], cube)
-    write_masks(tmp_path / "masks.sgy", (cube > 0).astype(int), source, Coding((0, 1)))
+    write_masks(tmp_path / "masks.sgy", (cube > 0).astype(int), source, LabelMap((0, 1)))
     np.testing.assert_array_equal(segyio.tools.cube(tmp_path / "masks.sgy"), cube > 0)

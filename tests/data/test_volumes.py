@@ -59,7 +59,7 @@ def test_missing_paths_unknown_formats_and_zero_frames_are_refused(tmp_path):
     (tmp_path / "a.doc").write_text("text")
     with pytest.raises(InputError, match="does not exist"):
         open_volume(tmp_path / "absent.nii")
-    with pytest.raises(InputError, match="not known from its ending"):
+    with pytest.raises(InputError, match="not known from its extension"):
         open_volume(tmp_path / "a.doc")
     with pytest.raises(InputError, match="--max_frames"):
         open_volume(tmp_path, max_frames=0)

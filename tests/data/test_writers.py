@@ -7,7 +7,7 @@ import tifffile
 from PIL import Image
 
 from blr_keras.data import (
-    Coding,
+    LabelMap,
     LabelRules,
     arrays,
     open_volume,
@@ -31,7 +31,7 @@ from tests.data.samples import (
     write_volume,
 )
 
-BINARY = Coding((0, 1))
+BINARY = LabelMap((0, 1))
 
 
 @pytest.mark.parametrize("kind", FORMATS)
@@ -44,7 +44,7 @@ def test_writing_then_reading_changes_nothing(tmp_path, kind, seed):
     source = open_volume(path, max_frames=random.integers(1, 9))
     classes = random.integers(0, len(ids), source.shape[:3])
     target = tmp_path / f"out{source.suffix}"
-    write_masks(target, iter(classes), source, Coding(ids))
+    write_masks(target, iter(classes), source, LabelMap(ids))
     labels = read_labels(target, source, LabelRules(axis=0))
     read = [user_ids(labels, index) for index in range(len(classes))]
     np.testing.assert_array_equal(read, np.array(ids)[classes])
@@ -62,7 +62,7 @@ def test_writing_then_reading_changes_nothing(tmp_path, kind, seed):
 def test_masks_come_back_named_after_their_frames_and_looking_the_same(tmp_path, mask):
     source = open_volume(write_folder(tmp_path / "in", {"shot 1.jpg": boxes()}))
     labels = read_labels(write_folder(tmp_path / "masks", {"1.png": mask}), source)
-    write_masks(tmp_path / "out", labels.slices.values(), source, labels.coding)
+    write_masks(tmp_path / "out", labels.slices.values(), source, labels.label_map)
     written = Image.open(tmp_path / "out" / "shot 1.png")
     assert written.mode == "P"
     np.testing.assert_array_equal(written.convert("RGB"), mask.convert("RGB"))
@@ -73,7 +73,9 @@ def test_nifti_masks_have_the_affine_of_the_image_and_no_scaling(tmp_path):
     image.set_qform(AFFINE, "scanner")
     image.to_filename(tmp_path / "in.nii")
     classes = noise((4, 5, 6), top=2)
-    write_masks(tmp_path / "out.nii.gz", classes, open_volume(tmp_path / "in.nii"), Coding((0, 4)))
+    write_masks(
+        tmp_path / "out.nii.gz", classes, open_volume(tmp_path / "in.nii"), LabelMap((0, 4))
+    )
     written = nibabel.load(tmp_path / "out.nii.gz")
     assert (np.asarray(written.dataobj).dtype, written.header["qform_code"]) == (np.uint8, 1)
     np.testing.assert_array_equal(written.affine, AFFINE)
@@ -146,7 +148,7 @@ def test_the_input_is_never_replaced(tmp_path):
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
 def test_the_overlay_is_h264_of_even_size_and_tints_only_the_object(tmp_path, dtype):
     source = open_volume(write_folder(tmp_path / "in", [boxes(0, 0, 90, dtype=dtype)[1:, 1:]] * 3))
-    write_overlay(tmp_path / "o.mp4", [boxes(1)[1:, 1:]] * 3, source, Coding((0, 255)))
+    write_overlay(tmp_path / "o.mp4", [boxes(1)[1:, 1:]] * 3, source, LabelMap((0, 255)))
     with av.open(str(tmp_path / "o.mp4")) as film:
         codec = film.streams.video[0].codec_context
         assert (codec.name, codec.pix_fmt) == ("h264", "yuv420p")

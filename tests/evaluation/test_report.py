@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from blr_keras.data import Coding, Labels, array_source, labels_from_arrays, open_volume
+from blr_keras.data import LabelMap, Labels, array_source, labels_from_arrays, open_volume
 from blr_keras.evaluation import Report, write_preview, write_report
 from blr_keras.evaluation.report import views_of
 from blr_keras.evaluation.views import take_planes
 from tests.data.samples import boxes, noise, write_folder
 
 VOLUME = noise((5, 24, 32, 2), np.float32) * 1e-6
-CODING = Coding((0, 255), names={255: r"$\nocommand{$"})
+CODING = LabelMap((0, 255), names={255: r"$\nocommand{$"})
 REPORT = Report(
     title=r"cost_$\nocommand{$ 熊",
     source=array_source(VOLUME),

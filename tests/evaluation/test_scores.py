@@ -5,14 +5,14 @@ import pytest
 from PIL import Image
 from scipy import ndimage
 
-from blr_keras.data import Coding, open_volume, read_labels, write_masks
+from blr_keras.data import LabelMap, open_volume, read_labels, write_masks
 from blr_keras.errors import InputError
-from blr_keras.evaluation import evaluate, open_truth, score
+from blr_keras.evaluation import evaluate, open_ground_truth, score
 from blr_keras.evaluation.measures import boundary_f, jaccard
 from tests.data.samples import FORMATS, blank, boxes, paletted, write_folder, write_volume
 from tests.real_data import real_data
 
-BINARY = Coding((0, 1))
+BINARY = LabelMap((0, 1))
 
 
 def assert_agrees_with_vos_benchmark(folder, predicted, true):
@@ -64,7 +64,7 @@ def test_empty_masks_score_1_against_each_other_and_0_against_an_object():
 def test_scores_of_a_worked_example(tmp_path):
     write_folder(tmp_path, {f"{n}.png": boxes(1, 1) for n in (0, 1, 3)})
     masks = np.stack([boxes(), boxes(1), boxes(1), boxes(1, 1)])
-    scores = score(masks, BINARY, open_truth(tmp_path, blank(4)), exclude=[0])
+    scores = score(masks, BINARY, open_ground_truth(tmp_path, blank(4)), exclude=[0])
     assert scores.j_by_slice == {0: 0, 1: 0.5, 3: 1}
     as_json = json.loads(json.dumps(scores.to_json()))
     assert (as_json["j"], as_json["frames"], as_json["objects"]["1"]["j"]) == (0.75, 2, 0.75)
@@ -80,7 +80,7 @@ def test_files_score_as_the_array_does_even_if_cut_short(tmp_path, kind, axis):
     output = tmp_path / f"out{source.suffix}"
     write_masks(output, masks, source, BINARY)
     scores = evaluate(output, path, exclude=[1], axis=axis)
-    assert scores == score(masks, BINARY, open_truth(path, source), exclude=[1], axis=axis)
+    assert scores == score(masks, BINARY, open_ground_truth(path, source), exclude=[1], axis=axis)
     assert scores.dice == pytest.approx(2 / 3 if axis == 0 else 0.8)
 
 
@@ -89,13 +89,13 @@ def test_colour_masks_are_matched_by_colour(tmp_path):
     truth = write_folder(tmp_path / "truth", [colours[boxes(1, 2)]])
     source = open_volume(truth)
     labels = read_labels(write_folder(tmp_path / "red", [colours[boxes(1)]]), source)
-    write_masks(tmp_path / "out", labels.slices.values(), source, labels.coding)
+    write_masks(tmp_path / "out", labels.slices.values(), source, labels.label_map)
     assert sorted(each.j for each in evaluate(tmp_path / "out", truth).objects.values()) == [0, 1]
 
 
 def test_predicted_ids_that_the_truth_lacks_give_a_warning(tmp_path, caplog):
-    truth = open_truth(write_folder(tmp_path, [boxes(1)]), blank(1))
-    assert score(boxes(1)[None], Coding((0, 2)), truth).j == 0
+    truth = open_ground_truth(write_folder(tmp_path, [boxes(1)]), blank(1))
+    assert score(boxes(1)[None], LabelMap((0, 2)), truth).j == 0
     assert "ids 2 are not among" in caplog.text
 
 
@@ -108,10 +108,13 @@ def test_a_gap_in_the_prediction_is_refused(tmp_path):
 
 def test_truth_that_cannot_give_a_score_is_refused(tmp_path):
     with pytest.raises(InputError, match="shows no object"):
-        open_truth(write_folder(tmp_path, [boxes()]), blank())
+        open_ground_truth(write_folder(tmp_path, [boxes()]), blank())
     with pytest.raises(InputError, match=r"24x32.*20x32"):
-        open_truth(tmp_path, blank(3, 20, 32))
-    truth, masks = open_truth(write_folder(tmp_path, [boxes(1)]), blank()), np.stack([boxes()] * 3)
+        open_ground_truth(tmp_path, blank(3, 20, 32))
+    truth, masks = (
+        open_ground_truth(write_folder(tmp_path, [boxes(1)]), blank()),
+        np.stack([boxes()] * 3),
+    )
     with pytest.raises(InputError, match="--exclude_frames"):
         score(masks, BINARY, truth, exclude=[0])
     with pytest.raises(InputError, match="only some slices of axis 0"):

@@ -7,13 +7,13 @@ import pytest
 import tifffile
 from PIL import Image
 
-from blr_keras.data import Coding, open_volume
+from blr_keras.data import LabelMap, open_volume
 from blr_keras.evaluation import size_rows, write_cutouts, write_sizes
 from blr_keras.evaluation.sizes import as_text
 from tests.data.samples import boxes, noise, write_folder, write_nifti
 
 MASKS = np.stack([boxes(1), boxes(1, 2), boxes()])  # A box has 96 pixels.
-CODING = Coding((0, 3, 7), names={3: "Läsion, links", 7: "=1+1"})
+CODING = LabelMap((0, 3, 7), names={3: "Läsion, links", 7: "=1+1"})
 
 
 def table(path, source, axis=0):

@@ -28,5 +28,5 @@ def test_a_doubtful_small_object_outweighs_the_edge_of_a_large_one():
     objects[:2, :30, :30, 0] = objects[:2, 35:38, 35:38, 1] = 1
     objects[0, 29, :30, 0] = objects[1, 35:38, 35:38, 1] = 0.6
     slices = np.concatenate([1 - objects.sum(-1, keepdims=True), objects], -1)
-    edge, small, empty = suggest.uncertainty([suggest.doubts(each) for each in slices])
+    edge, small, empty = suggest.uncertainty([suggest.uncertain_areas(each) for each in slices])
     assert empty < edge < small == pytest.approx(0.4 * 9 / (9 + 0.6 + 1) / 2, abs=0.01)

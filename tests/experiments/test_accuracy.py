@@ -55,7 +55,9 @@ def test_an_inflated_network_agrees_with_the_flat_one_on_a_still_clip():
     flat.set_weights([rng.normal(0, 0.1, weight.shape) for weight in flat.weights])
     still = rng.normal(size=(1, 1, 8, 12, 3)).astype(np.float32).repeat(8, axis=1)
     model = inflate(flat)
-    assert model.architecture.cell() == (4, 4, 4) and model.stack.blocks[2].kernel.shape == (
+    assert model.architecture.total_stride() == (4, 4, 4) and model.stack.blocks[
+        2
+    ].kernel.shape == (
         3,
         3,
         3,

@@ -67,7 +67,7 @@ def test_streaming_and_the_export_both_resize_standardise_and_turn(
     working = special.softmax(network(small[None])[0], axis=-1)
     expected = np.stack([resize_array(each, slices.shape[1:3]) for each in working], axis)
 
-    model = SavedPipeline(Grid(axis, size), data.Coding((0, 1))).around(network)
+    model = SavedPipeline(Grid(axis, size), data.LabelMap((0, 1))).around(network)
     np.testing.assert_allclose(probabilities(model, volume), expected, atol=1e-4)
     exported = tf.saved_model.load(str(blr.export(model, tmp_path)))
     served = exported.serve(np.float32(volume[None]))
@@ -84,7 +84,9 @@ def test_a_clip_ten_times_as_long_is_predicted_in_the_same_memory(monkeypatch):
     monkeypatch.setattr(spool, "_IN_MEMORY_BYTES", 1)
     model, peaks = built(axes=(1, 2)), []
     fine = frozen(built(axes=(1, 2), kernel_size=(1, 3, 3), channels=4))
-    model = SavedPipeline(Grid(), data.Coding((0, 1)), follows_motion=True, fine=fine).around(model)
+    model = SavedPipeline(Grid(), data.LabelMap((0, 1)), follows_motion=True, fine=fine).around(
+        model
+    )
     for depth in (20, 200):
         source = data.array_source(np.broadcast_to(np.eye(96)[..., None], (depth, 96, 96, 2)))
         labels = data.labels_from_arrays(dict.fromkeys([3, 9], np.tri(96) > 0), source.shape)

@@ -19,13 +19,15 @@ def make_clip(labelled=(0, 5, 10)):
     return Clip(volume, {index: volume[index] for index in labelled})
 
 
-@pytest.mark.parametrize(("depth", "cell"), [(1, (1, 4, 4)), (99, (4, 4, 4)), (4, (4, 2, 1))])
-def test_labels_stay_on_their_voxels_and_padding_has_none(depth, cell):
+@pytest.mark.parametrize(
+    ("depth", "total_stride"), [(1, (1, 4, 4)), (99, (4, 4, 4)), (4, (4, 2, 1))]
+)
+def test_labels_stay_on_their_voxels_and_padding_has_none(depth, total_stride):
     augmentation = Augmentation(shift=0.1, degrees=10, zoom=1.3, mirror=True)
-    sampler = Sampler([make_clip()], depth, 2, cell, augmentation, seed=0)
+    sampler = Sampler([make_clip()], depth, 2, total_stride, augmentation, seed=0)
     for step in range(10):
         volumes, targets = map(np.array, sampler.batch(step))
-        assert not np.any(np.array(volumes.shape[1:4]) % cell)
+        assert not np.any(np.array(volumes.shape[1:4]) % total_stride)
         known = targets.sum(axis=-1) > 0.99999
         assert known.any(axis=(1, 2, 3)).all() and known.any(axis=(2, 3)).sum(axis=1).max() <= 3
         np.testing.assert_allclose(targets[known], volumes[known], atol=1e-4)

@@ -5,7 +5,7 @@ import keras
 import numpy as np
 import pytest
 
-from blr_keras.imaging import lanes
+from blr_keras.imaging import thread_pool
 from blr_keras.training import networks
 from blr_keras.training.loop import strategies
 from blr_keras.training.settings import Settings
@@ -34,13 +34,13 @@ def test_a_split_batch_takes_the_steps_of_stock_fit(precision):
 
 
 def test_lanes_run_at_once_keep_the_order_and_read_only_a_little_ahead():
-    both, taken = threading.Barrier(lanes.COUNT, timeout=60), []
+    both, taken = threading.Barrier(thread_pool.COUNT, timeout=60), []
 
     def double(number):
         both.wait()
         return 2 * number
 
     numbers = (taken.append(number) or number for number in range(10))
-    for number, result in enumerate(lanes.map_ahead(double, numbers)):
-        assert result == 2 * number and len(taken) <= number + lanes.COUNT + 1
+    for number, result in enumerate(thread_pool.map_ahead(double, numbers)):
+        assert result == 2 * number and len(taken) <= number + thread_pool.COUNT + 1
     assert number == 9

@@ -43,9 +43,13 @@ def test_turns_are_rigid_in_millimetres_and_stay_within_thick_slices(
 
 
 def test_an_example_is_the_whole_volume_if_that_fits_and_else_near_a_cube_in_millimetres():
-    sizes, cell = np.array([[30, 200, 200]] * 3), (2, 8, 8)
-    assert volume_grid.extent(sizes, np.ones(3), cell, 10**7) == (30, 200, 200)
-    assert volume_grid.extent(sizes, np.array([4, 1, 1]), cell, 16 * 64 * 64) == (16, 64, 64)
+    sizes, total_stride = np.array([[30, 200, 200]] * 3), (2, 8, 8)
+    assert volume_grid.extent(sizes, np.ones(3), total_stride, 10**7) == (30, 200, 200)
+    assert volume_grid.extent(sizes, np.array([4, 1, 1]), total_stride, 16 * 64 * 64) == (
+        16,
+        64,
+        64,
+    )
 
 
 def test_air_marks_ct_but_large_amplitudes_do_not():

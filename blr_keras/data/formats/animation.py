@@ -14,7 +14,7 @@ from blr_keras.data.formats.source import Source
 class AnimationSource(Source):
     """Each frame once, as a browser composes it."""
 
-    endings = (".webp", ".png", ".apng")
+    extensions = (".webp", ".png", ".apng")
     format_name = "animation"
     axes = ("frame", "y", "x")
     is_sequence = True

@@ -19,7 +19,7 @@ from blr_keras.errors import InputError
 class ImageSource(Source):
     """One frame a picture. Alpha is dropped, and grey frames among colour ones become colour."""
 
-    endings = PICTURE_SUFFIXES
+    extensions = PICTURE_SUFFIXES
     format_name = "pictures"
     axes = ("frame", "y", "x")
     is_sequence = True

@@ -22,7 +22,7 @@ _IMOD_STAMP, _IMOD_FIELDS = 1146047817, slice(40, 48)
 class MrcSource(Source):
     """The axes are z, y and x, in whatever order the file stores them."""
 
-    endings = (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali", ".mrc.gz", ".map.gz")
+    extensions = (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali", ".mrc.gz", ".map.gz")
     format_name = "MRC"
     axes = ("z", "y", "x")
     unit = "Å"
@@ -47,8 +47,8 @@ class MrcSource(Source):
         self.spacing = valid_spacing([float(sizes.z), float(sizes.y), float(sizes.x)])
 
     @property
-    def masks_endings(self) -> tuple[str, ...]:
-        return tuple(ending for ending in self.endings if not ending.endswith(".gz"))
+    def masks_extensions(self) -> tuple[str, ...]:
+        return tuple(extension for extension in self.extensions if not extension.endswith(".gz"))
 
     def write_like(
         self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]

@@ -23,7 +23,7 @@ from blr_keras.errors import damaged
 class NpySource(Source):
     """Read piece by piece: a memory map of a large file would exceed `ulimit -v`."""
 
-    endings = (".npy",)
+    extensions = (".npy",)
     format_name = "NumPy"
     suffix = ".npy"
 

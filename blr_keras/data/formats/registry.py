@@ -92,8 +92,10 @@ def is_volume(path: PathLike) -> bool:
                 return open_volume(path).full_depth > 1
     except InputError:  # Whoever reads it will say what is wrong.
         name = path.name.lower()
-        is_picture = name.endswith((*TiffSource.endings, *ImageSource.endings))
-        return path.is_file() and not is_picture and any(name.endswith(k.endings) for k in FORMATS)
+        is_picture = name.endswith((*TiffSource.extensions, *ImageSource.extensions))
+        return (
+            path.is_file() and not is_picture and any(name.endswith(k.extensions) for k in FORMATS)
+        )
     return kind is not ImageSource
 
 
@@ -120,8 +122,8 @@ def format_of(path: Path) -> type[Source]:
     for kind in FORMATS:
         if kind.recognises(path):
             return kind
-    known = dict.fromkeys(ending for kind in FORMATS for ending in kind.endings)
+    known = dict.fromkeys(extension for kind in FORMATS for extension in kind.extensions)
     raise InputError(
-        f"The format of {path} is not known from its ending. Give a folder of images, or a file "
+        f"The format of {path} is not known from its extension. Give a folder of images, or a file "
         f"that ends in one of: {' '.join(known)}"
     )

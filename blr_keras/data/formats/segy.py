@@ -24,7 +24,7 @@ class SegySource(Source):
         coordinates: Along each axis, the line numbers or the samples' times.
     """
 
-    endings = (".sgy", ".segy")
+    extensions = (".sgy", ".segy")
     format_name = "SEG-Y"
     axes = ("inline", "crossline", "sample")
 

@@ -57,10 +57,10 @@ class Segment:
 class Source(abc.ABC):
     """An opened volume of shape (D, H, W, C), of which only the headers have been read.
 
-    A format subclasses this, sets `endings`, and implements `_decode` and `write_like`.
+    A format subclasses this, sets `extensions`, and implements `_decode` and `write_like`.
 
     Attributes:
-        endings: The endings of the format's file names, in lower case.
+        extensions: The extensions of the format's file names, in lower case.
         format_name: What to call the format.
         full_depth: The number of frames in the file; `shape[0]` is the number in use.
         axes: What the first three axes are. "row" and "column" mean that the file does not say.
@@ -73,7 +73,7 @@ class Source(abc.ABC):
         is_sequence: Whether masks go out as a folder of PNGs rather than as one file.
         is_lossy: Whether the compression may have changed values.
         has_colours: Whether three channels may be red, green and blue.
-        suffix: The ending of that one file.
+        suffix: The extension of that one file.
         palette: The colours of the values as RGB triples, where the file has them.
         segments: The names and colours of the values, where the file has them.
         frame_rate: Frames a second, for playing it.
@@ -81,7 +81,7 @@ class Source(abc.ABC):
         notes: What was concluded about the file that its shape does not show.
     """
 
-    endings: tuple[str, ...] = ()
+    extensions: tuple[str, ...] = ()
     format_name = "array"
     axes: tuple[str, ...] = ("slice", "row", "column")
     spacing: tuple[float, ...] | None = None
@@ -118,8 +118,8 @@ class Source(abc.ABC):
 
     @classmethod
     def recognises(cls, path: Path) -> bool:
-        """Whether an existing file or folder is of this format. Most go by the ending."""
-        return path.name.lower().endswith(cls.endings) and not path.is_dir()
+        """Whether an existing file or folder is of this format. Most go by the extension."""
+        return path.name.lower().endswith(cls.extensions) and not path.is_dir()
 
     @classmethod
     def open(cls, path: Path, options: ReadOptions) -> Self:
@@ -134,7 +134,7 @@ class Source(abc.ABC):
 
     @property
     def frame_names(self) -> tuple[str, ...]:
-        """The names, without ending, of the frames in use."""
+        """The names, without extension, of the frames in use."""
         return self.all_frame_names[: self.shape[0]]
 
     @property
@@ -145,9 +145,9 @@ class Source(abc.ABC):
         return Path(self.path.absolute().name.removesuffix(".gz")).stem + self.suffix
 
     @property
-    def masks_endings(self) -> tuple[str, ...]:
-        """The endings that suit that file."""
-        return self.endings or (self.suffix,)
+    def masks_extensions(self) -> tuple[str, ...]:
+        """The extensions that suit that file."""
+        return self.extensions or (self.suffix,)
 
     @property
     def held_bytes(self) -> int:
@@ -172,8 +172,8 @@ class Source(abc.ABC):
     def require_memory(self, needed_bytes: int) -> None:
         """Refuses to read this volume unless `needed_bytes` are available."""
         what = f"Reading {self.path} ({format_shape(self.shape)}, {self.dtype})"
-        way_out = FEWER_FRAMES if self.shape[0] > 1 else "Crop it or scale it down."
-        require_memory(needed_bytes, what, way_out)
+        hint = FEWER_FRAMES if self.shape[0] > 1 else "Crop it or scale it down."
+        require_memory(needed_bytes, what, hint)
 
     def write_like(
         self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
@@ -183,7 +183,7 @@ class Source(abc.ABC):
 
     @property
     def probabilities_suffix(self) -> str:
-        """The ending of the file that `write_channels` writes."""
+        """The extension of the file that `write_channels` writes."""
         return ".npy"
 
     def write_channels(self, path: Path, frames: Iterable[np.ndarray], channels: int) -> None:

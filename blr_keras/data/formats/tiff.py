@@ -28,7 +28,7 @@ class TiffSource(Source):
         has_alpha: Whether the last channel is opacity.
     """
 
-    endings = TIFF_SUFFIXES
+    extensions = TIFF_SUFFIXES
     format_name = "TIFF"
 
     @classmethod

@@ -27,7 +27,7 @@ _INDEXED = ("mov,", "matroska,")  # Containers whose packets state when each fra
 class VideoSource(Source):
     """Each coded frame once, whatever its timestamp, and upright as players show it."""
 
-    endings = (
+    extensions = (
         *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".wmv", ".flv"),
         *(".ts", ".mts", ".m2ts", ".3gp", ".ogv", ".mxf", ".y4m", ".gif"),
     )

@@ -34,7 +34,7 @@ def interpreting(path: Path, tool: str) -> Iterator[None]:
 
 
 def stem_of(file_name: str) -> str:
-    """Returns a picture's name without its folders, on any system, and without its ending."""
+    """Returns a picture's name without its folders, on any system, and without its extension."""
     return Path(file_name.replace("\\", "/")).stem
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from blr_keras.data.formats.image_file import Pixels
-from blr_keras.data.labels.coding import BLACK_AND_WHITE, colour_at
+from blr_keras.data.labels.label_map import BLACK_AND_WHITE, colour_at
 from blr_keras.errors import InputError
 
 FAINT = 64  # Below this, noise cannot be told from ids.

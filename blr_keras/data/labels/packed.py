@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from blr_keras.data.labels.coding import UNLABELLED
+from blr_keras.data.labels.label_map import UNLABELLED
 from blr_keras.data.labels.slices import Labels
 
 

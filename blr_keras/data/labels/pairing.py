@@ -30,7 +30,7 @@ class Frames:
     """The frames that masks may pair with.
 
     Attributes:
-        names: Their names, without endings, in order.
+        names: Their names, without extensions, in order.
         are_named: Whether those are the user's names, rather than positions from 0.
         first_number: The number that the masks give the first frame, if the user has said.
         open_ended: Whether they may be only the first of those that the masks are for.
@@ -52,7 +52,7 @@ class _Number:
 def pair(masks: Sequence[str], frames: Frames) -> tuple[list[int | None], str]:
     """Returns each mask's position, or None where it has no frame; and the rule, in words.
 
-    `masks` are their names, without endings, in natural order.
+    `masks` are their names, without extensions, in natural order.
     """
     by_name = _by_name(masks, frames)
     if frames.first_number is None and None not in by_name and frames.are_named:
@@ -87,11 +87,11 @@ def pair(masks: Sequence[str], frames: Frames) -> tuple[list[int | None], str]:
     # A mask of the frame that the other way of counting lacks would settle it.
     if (0 if first == 0 else len(frames.names) - 1) in paired:
         return paired, f"paired by number, counted from {first}"
-    way_out = f"they count from {1 - first}, pass --first_frame={1 - first}"
+    hint = f"they count from {1 - first}, pass --first_frame={1 - first}"
     if None in by_name:
         name = frames.names[paired[0] or 0]
-        logging.warning("The mask %s goes with frame %s. If %s.", masks[0], name, way_out)
-    return paired, f"paired by number, counted from {first} (if {way_out})"
+        logging.warning("The mask %s goes with frame %s. If %s.", masks[0], name, hint)
+    return paired, f"paired by number, counted from {first} (if {hint})"
 
 
 def _plain(name: str) -> str:

@@ -15,7 +15,7 @@ from blr_keras.data.formats.image_file import Picture, Pixels
 from blr_keras.data.formats.source import FEWER_FRAMES, Segment, Source, format_shape, stack
 from blr_keras.data.labels import pairing
 from blr_keras.data.labels.cleaning import Mask, clean
-from blr_keras.data.labels.coding import Coding
+from blr_keras.data.labels.label_map import LabelMap
 from blr_keras.data.labels.survey import read_legend
 from blr_keras.data.memory import require_memory
 from blr_keras.errors import InputError
@@ -173,9 +173,9 @@ class ClassSlices:
         self._legend = read_legend(masks, str(path), unlabelled, segments)
 
     @property
-    def coding(self) -> Coding:
+    def label_map(self) -> LabelMap:
         """The classes found in the masks."""
-        return self._legend.coding
+        return self._legend.label_map
 
     def __getitem__(self, index: int) -> np.ndarray:
         return self._legend.classes(self._mask(index))

@@ -15,14 +15,14 @@ from blr_keras.data.formats.image_file import Pixels
 from blr_keras.data.formats.source import Source, array_source
 from blr_keras.data.labels import blanks
 from blr_keras.data.labels.cleaning import list_values
-from blr_keras.data.labels.coding import (
+from blr_keras.data.labels.drawn_planes import cover, drawn_planes
+from blr_keras.data.labels.label_map import (
     UNLABELLED,
     WHITES,
-    Coding,
-    coding_of_colours,
-    coding_of_names,
+    LabelMap,
+    label_map_from_colours,
+    label_map_from_names,
 )
-from blr_keras.data.labels.drawn_planes import cover, drawn_planes
 from blr_keras.data.labels.mask_volume import MaskVolume
 from blr_keras.data.labels.opening import open_masks
 from blr_keras.data.labels.placement import ClassSlices, MaskSet, Placement
@@ -64,7 +64,7 @@ class Labels:
         axis: The axis along which slices are labelled.
         slices: By index, int16 classes or `UNLABELLED`. Each has something labelled.
         drawn: The slices labelled as such, rather than crossed by those of another axis.
-        coding: What the classes stand for.
+        label_map: What the classes stand for.
         files: By index, the file of a slice's mask, unless the labels are one volume.
         notes: How the masks were placed, in words.
     """
@@ -72,7 +72,7 @@ class Labels:
     axis: int
     slices: Mapping[int, np.ndarray]
     drawn: tuple[int, ...]
-    coding: Coding
+    label_map: LabelMap
     files: Mapping[int, str] = dataclasses.field(default_factory=dict)
     notes: Sequence[str] = ()
 
@@ -141,41 +141,45 @@ def labels_from_arrays(
     return _checked(_from_slices(classes, placement, _DEFAULT_RULES), "labels", True)
 
 
-def merge_codings(
-    labels: Sequence[Labels], base: Coding | None = None, require_two: bool = True
+def merge_label_maps(
+    labels: Sequence[Labels], base: LabelMap | None = None, require_two: bool = True
 ) -> list[Labels]:
-    """Gives the labels of several inputs one coding: `base`, or the union of their own."""
-    coding = base or _union([each.coding for each in labels])
+    """Gives the labels of several inputs one label map: `base`, or the union of their own."""
+    label_map = base or _union([each.label_map for each in labels])
     if require_two:
-        _require_two(coding, "the labels")
+        _require_two(label_map, "the labels")
     merged = []
     for each in labels:
-        table = each.coding.classes_in(coding)
+        table = each.label_map.classes_in(label_map)
         if None in table:
-            stray = each.coding.ids[table.index(None)]
-            known = [coding.names.get(id_, id_) for id_ in coding.ids]
+            stray = each.label_map.ids[table.index(None)]
+            known = [label_map.names.get(id_, id_) for id_ in label_map.ids]
             raise InputError(
-                f"The labels hold the id {each.coding.names.get(stray, stray)}, which is not among "
-                f"the classes {list_values(known)}. Use the same ids or colours throughout; "
+                f"The labels hold the id {each.label_map.names.get(stray, stray)}, which is not "
+                f"among the classes {list_values(known)}. Use the same ids or colours throughout; "
                 "to add a class to a model, train without --init_from."
             )
         lookup = np.array([*table, UNLABELLED], np.int16)  # Index -1 takes the last entry.
         slices = {index: lookup[classes] for index, classes in each.slices.items()}
-        merged.append(dataclasses.replace(each, slices=slices, coding=coding))
+        merged.append(dataclasses.replace(each, slices=slices, label_map=label_map))
     return merged
 
 
-def _union(codings: Sequence[Coding]) -> Coding:
-    widest = max(codings, key=lambda coding: (len(coding.ids), coding.ids[-1] not in WHITES))
-    if all(None not in coding.classes_in(widest) for coding in codings):
+def _union(label_maps: Sequence[LabelMap]) -> LabelMap:
+    widest = max(
+        label_maps, key=lambda label_map: (len(label_map.ids), label_map.ids[-1] not in WHITES)
+    )
+    if all(None not in label_map.classes_in(widest) for label_map in label_maps):
         return widest
-    if all(coding.is_named for coding in codings):
-        return coding_of_names(codings)
-    if any(coding.by_colour for coding in codings):
-        return coding_of_colours({colour for coding in codings for colour in coding.colours})
-    ids = {id_ for coding in codings for id_ in coding.ids}
-    names = {id_: name for coding in codings for id_, name in coding.names.items()}
-    return Coding(tuple(sorted(ids)), widest.palette, names=names)
+    if all(label_map.is_named for label_map in label_maps):
+        return label_map_from_names(label_maps)
+    if any(label_map.by_colour for label_map in label_maps):
+        return label_map_from_colours(
+            {colour for label_map in label_maps for colour in label_map.colours}
+        )
+    ids = {id_ for label_map in label_maps for id_ in label_map.ids}
+    names = {id_: name for label_map in label_maps for id_, name in label_map.names.items()}
+    return LabelMap(tuple(sorted(ids)), widest.palette, names=names)
 
 
 def _from_slices(classes: ClassSlices, placement: Placement, rules: LabelRules) -> Labels:
@@ -191,7 +195,7 @@ def _from_slices(classes: ClassSlices, placement: Placement, rules: LabelRules) 
     slices, painted = {}, []
     for index in classes.indices:
         part = classes[index]
-        if is_painted := _painted(part, classes.coding).any():
+        if is_painted := _painted(part, classes.label_map).any():
             painted.append(index)
         if is_painted or (part.max() > UNLABELLED and not rules.blank_is_unlabelled):
             require_room(1)
@@ -199,38 +203,38 @@ def _from_slices(classes: ClassSlices, placement: Placement, rules: LabelRules) 
     is_sparse = rules.frames is None and blanks.masks_look_sparse(painted, slices.keys())
     if not _warned_of_strokes(slices.values(), classes, rules) and is_sparse:
         blanks.warn_of_blank_slices(classes.path, len(painted), len(slices))
-    return Labels(placement.axis, slices, tuple(slices), classes.coding)
+    return Labels(placement.axis, slices, tuple(slices), classes.label_map)
 
 
 def _from_volume(classes: ClassSlices, source: Source, rules: LabelRules) -> Labels:
     volume, sparse = classes.volume(), None
     if rules.blank_is_unlabelled:
-        axis, planes = drawn_planes(_painted(volume, classes.coding), source.spacing, rules.axis)
+        axis, planes = drawn_planes(_painted(volume, classes.label_map), source.spacing, rules.axis)
         volume[~cover(planes, volume.shape)] = UNLABELLED
     else:
         axis, planes = drawn_planes(volume > UNLABELLED, source.spacing, rules.axis)
         if volume.min() > UNLABELLED and min(volume.shape) > 1:
-            sparse = blanks.sparse_axis(_painted(volume, classes.coding))
+            sparse = blanks.sparse_axis(_painted(volume, classes.label_map))
     # Strokes show only in the plane in which they were drawn: from the side, any slice is thin.
-    painted = _painted(volume, classes.coding)
+    painted = _painted(volume, classes.label_map)
     counts = [painted.any(axis=others).sum() for others in ((1, 2), (0, 2), (0, 1))]
     plane = sparse[0] if sparse else int(np.argmin(counts))
     if not _warned_of_strokes(np.moveaxis(volume, plane, 0), classes, rules) and sparse:
         blanks.warn_of_blank_slices(classes.path, sparse[1], volume.shape[plane])
     parts = enumerate(np.moveaxis(volume, axis, 0))
     slices = {index: part.copy() for index, part in parts if part.max() > UNLABELLED}
-    return Labels(axis, slices, tuple(planes[axis]), classes.coding)
+    return Labels(axis, slices, tuple(planes[axis]), classes.label_map)
 
 
-def _painted(classes: np.ndarray, coding: Coding) -> np.ndarray:
+def _painted(classes: np.ndarray, label_map: LabelMap) -> np.ndarray:
     """Returns where there is a class other than that of the id 0."""
-    return classes > (0 if 0 in coding.ids else UNLABELLED)
+    return classes > (0 if 0 in label_map.ids else UNLABELLED)
 
 
 def _warned_of_strokes(
     slices: Iterable[np.ndarray], classes: ClassSlices, rules: LabelRules
 ) -> bool:
-    ids = classes.coding.ids
+    ids = classes.label_map.ids
     if rules.unlabelled is not None or 0 not in ids:
         return False
     if found := blanks.look_like_strokes((part > 0 for part in slices), len(ids) - 1):
@@ -245,13 +249,13 @@ def _checked(labels: Labels, name: str, require_two: bool) -> Labels:
             "background on at least one slice."
         )
     if require_two:
-        _require_two(labels.coding, name)
+        _require_two(labels.label_map, name)
     return labels
 
 
-def _require_two(coding: Coding, name: str) -> None:
-    if len(coding.ids) < 2:
+def _require_two(label_map: LabelMap, name: str) -> None:
+    if len(label_map.ids) < 2:
         raise InputError(
-            f"Only one class (id {list_values(coding.ids)}) is labelled in {name}. Training needs "
-            "at least two: label a slice that shows both the object and the background."
+            f"Only one class (id {list_values(label_map.ids)}) is labelled in {name}. Training "
+            "needs at least two: label a slice that shows both the object and the background."
         )

@@ -8,15 +8,15 @@ from absl import logging
 
 from blr_keras.data.formats.source import Segment
 from blr_keras.data.labels.cleaning import Mask, list_values
-from blr_keras.data.labels.coding import (
+from blr_keras.data.labels.label_map import (
     BLACK_AND_WHITE,
     DAVIS_PALETTE,
     GREY_RAMP,
     UNLABELLED,
     VOID_ID,
-    Coding,
-    coding_of_colours,
+    LabelMap,
     colour_at,
+    label_map_from_colours,
 )
 from blr_keras.errors import InputError
 
@@ -32,17 +32,17 @@ class Legend:
         object_id: The id that binary masks mean by their object.
     """
 
-    coding: Coding
+    label_map: LabelMap
     object_id: int = 1
 
     def classes(self, mask: Mask) -> np.ndarray:
         """Returns int16 class indices, with `UNLABELLED` for any value that is no class."""
         known: list[bytes] | tuple[int, ...]
         keys: list[bytes] | list[int]
-        if self.coding.by_colour:
-            known, keys = self.coding.colours, [mask.colour(level) for level in mask.levels]
+        if self.label_map.by_colour:
+            known, keys = self.label_map.colours, [mask.colour(level) for level in mask.levels]
         else:
-            known = self.coding.ids
+            known = self.label_map.ids
             keys = [self.object_id if mask.is_binary and v else v for v in mask.levels]
         index = {key: position for position, key in enumerate(known)}
         table = np.array([index.get(key, UNLABELLED) for key in keys], np.int16)
@@ -102,15 +102,15 @@ def read_legend(
     if unlabelled is None and any(segment.id == VOID_ID for segment in segments):
         unlabelled = UNLABELLED  # The file itself lists 255 as a class.
     legend = _id_legend(survey, name, unlabelled)
-    return dataclasses.replace(legend, coding=legend.coding.described(segments))
+    return dataclasses.replace(legend, label_map=legend.label_map.described(segments))
 
 
 def _colour_legend(survey: _Survey, name: str, unlabelled: int | None) -> Legend:
     _check_count(sorted(f"#{colour.hex()}" for colour in survey.colours), True, name)
     palette = None if survey.palettes_disagree else survey.palette
-    coding = coding_of_colours(survey.colours, palette or DAVIS_PALETTE)
-    ids = tuple(id_ for id_ in coding.ids if id_ not in (VOID_ID, unlabelled))
-    return Legend(dataclasses.replace(coding, ids=ids))
+    label_map = label_map_from_colours(survey.colours, palette or DAVIS_PALETTE)
+    ids = tuple(id_ for id_ in label_map.ids if id_ not in (VOID_ID, unlabelled))
+    return Legend(dataclasses.replace(label_map, ids=ids))
 
 
 def _id_legend(survey: _Survey, name: str, unlabelled: int | None) -> Legend:
@@ -139,7 +139,7 @@ def _id_legend(survey: _Survey, name: str, unlabelled: int | None) -> Legend:
     _check_count(sorted(ids), survey.is_shaded, name)
     if VOID_ID in ids and not survey.palette:
         palette = GREY_RAMP
-    return Legend(Coding(tuple(sorted(ids)), palette), object_id)
+    return Legend(LabelMap(tuple(sorted(ids)), palette), object_id)
 
 
 def _is_void(survey: _Survey, ids: set[int], unlabelled: int | None) -> bool:

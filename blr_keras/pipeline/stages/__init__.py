@@ -48,7 +48,7 @@ def of_model(
 
 def coarse_of(model: Segmenter) -> Coarse:
     saved = SavedPipeline.of(model)
-    return Coarse(bare_network(model), model.architecture.cell(), saved.views, saved.mirror)
+    return Coarse(bare_network(model), model.architecture.total_stride(), saved.views, saved.mirror)
 
 
 def run(stages: Mapping[str, Stage], scene: Scene[S]) -> S:

@@ -22,13 +22,13 @@ class Coarse:
     """
     Attributes:
         network: Any Keras model from prepared volumes to logits.
-        cell: The extent of its coarsest voxel along each axis.
+        total_stride: The extent of its coarsest voxel along each axis.
         views: How many shifted copies of the input are averaged.
         mirror: Whether half of those are also mirrored along the last axis.
     """
 
     network: keras.Model
-    cell: Sequence[int]
+    total_stride: Sequence[int]
     views: int = 1
     mirror: bool = False
     window: Window = ONE_SLICE
@@ -60,12 +60,14 @@ class Coarse:
     def _view(self, x: tf.Tensor, view: tf.Tensor) -> tf.Tensor:
         sizes = graph.shape_of(x)[1:-1]
         ways_back = {}
-        for axis, (size, cell) in enumerate(zip(sizes, self.cell, strict=True)):
+        for axis, (size, total_stride) in enumerate(zip(sizes, self.total_stride, strict=True)):
             mirrors = self.mirror and axis == len(sizes) - 1
-            if cell == 1 and not mirrors:
+            if total_stride == 1 and not mirrors:
                 continue
-            shift = view * (2 * axis + 1) % cell  # An odd stride visits every place in the cell.
-            length = preparation.round_up(size + cell - 1, cell)
+            shift = (
+                view * (2 * axis + 1) % total_stride
+            )  # An odd stride visits every place in the cell.
+            length = preparation.round_up(size + total_stride - 1, total_stride)
             there, back = tf.range(length) - shift, tf.range(size) + shift
             if mirrors:
                 flip = view // 2 % 2 == 1

@@ -28,17 +28,17 @@ class Carrier:
 
     def __call__(self, drawn: Snapshot, axis: int) -> Enlarged:
         masks = {i: _filled(drawn.classes(Plane(axis, i))) for i in drawn.positions(axis)}
-        labels = Labels(axis, masks, tuple(masks), drawn.coding)
+        labels = Labels(axis, masks, tuple(masks), drawn.label_map)
         motion = self._motion(axis)
         classes = []
         for index, distances in enumerate(outlines.carry_best(labels, motion).distances):
             if index in masks:
-                shares = masks[index][..., None] == np.arange(len(drawn.coding.ids))
+                shares = masks[index][..., None] == np.arange(len(drawn.label_map.ids))
                 distances = planes.resize(shares, motion.plane)
             classes.append(
-                distances.argmax(axis=-1).astype(np.min_scalar_type(len(drawn.coding.ids)))
+                distances.argmax(axis=-1).astype(np.min_scalar_type(len(drawn.label_map.ids)))
             )
-        return Enlarged(np.stack(classes), axis, drawn.shape, drawn.coding.ids)
+        return Enlarged(np.stack(classes), axis, drawn.shape, drawn.label_map.ids)
 
     def _estimate(self, axis: int) -> Motion:
         plane = plane_for(np.delete(self._source.shape[:3], axis).tolist(), (1, 1), _AREA)

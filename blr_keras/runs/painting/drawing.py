@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blr_keras import files
-from blr_keras.data import UNLABELLED, Coding, Labels
+from blr_keras.data import UNLABELLED, LabelMap, Labels
 from blr_keras.data.labels.drawn_planes import drawn_planes
 from blr_keras.data.labels.packed import as_volume
 from blr_keras.errors import InputError
@@ -43,11 +43,11 @@ class Kind(enum.StrEnum):
 
 @dataclasses.dataclass(frozen=True)
 class Snapshot:
-    """The labelled slices at one moment, as class indices of `coding` or `UNLABELLED`."""
+    """The labelled slices at one moment, as class indices of `label_map` or `UNLABELLED`."""
 
     shape: tuple[int, ...]
     planes: Mapping[Plane, np.ndarray]
-    coding: Coding
+    label_map: LabelMap
 
     def classes(self, plane: Plane) -> np.ndarray:
         """Any slice, with the lines that labelled slices of other axes leave on it."""
@@ -65,7 +65,7 @@ class Snapshot:
 
     @property
     def digest(self) -> str:
-        found = hashlib.sha256(repr((self.coding.ids, list(self.planes))).encode())
+        found = hashlib.sha256(repr((self.label_map.ids, list(self.planes))).encode())
         for classes in self.planes.values():
             found.update(classes.tobytes())
         return found.hexdigest()
@@ -80,8 +80,8 @@ class Drawing:
     """
 
     def __init__(self, shape: Sequence[int], labels: Labels | None = None) -> None:
-        self.coding = labels.coding if labels else Coding((0,))
-        dtype = np.uint16 if max(self.coding.ids) < 2**15 else np.int32
+        self.label_map = labels.label_map if labels else LabelMap((0,))
+        dtype = np.uint16 if max(self.label_map.ids) < 2**15 else np.int32
         self.background = int(np.iinfo(dtype).max)
         with tempfile.TemporaryFile() as sparse:  # Only painted slices take room.
             self.values = np.asarray(np.memmap(sparse, dtype, "w+", shape=tuple(shape[:3])))
@@ -125,12 +125,12 @@ class Drawing:
                 painted[painted == 0] = UNLABELLED
             ids[plane] = np.where(painted == self.background, 0, painted)
         present = {int(id_) for each in ids.values() for id_ in np.unique(each)} - {UNLABELLED}
-        coding = dataclasses.replace(self.coding, ids=tuple(sorted(present or {0})))
+        label_map = dataclasses.replace(self.label_map, ids=tuple(sorted(present or {0})))
         planes = {
-            plane: np.where(each < 0, each, np.searchsorted(coding.ids, each)).astype(np.int16)
+            plane: np.where(each < 0, each, np.searchsorted(label_map.ids, each)).astype(np.int16)
             for plane, each in ids.items()
         }
-        return Snapshot(self.values.shape, planes, coding)
+        return Snapshot(self.values.shape, planes, label_map)
 
     def save(self, path: Path) -> None:
         """Unless nothing has changed since the last time."""
@@ -172,7 +172,7 @@ class Drawing:
         for plane, classes in planes.items():
             kind = Kind.WHOLE if classes.min() > UNLABELLED else Kind.SCRIBBLES
             zero = 0 if kind == Kind.WHOLE else self.background
-            ids = np.array([*(id_ or zero for id_ in self.coding.ids), 0])[classes]
+            ids = np.array([*(id_ or zero for id_ in self.label_map.ids), 0])[classes]
             self.values[plane.key] = np.maximum(ids, self.values[plane.key])
             self._marks[plane] = kind if ids.any() else Kind.EMPTY
 

@@ -20,7 +20,7 @@ class Keep:
         digest = hashlib.sha256(os.fsencode(source.path.resolve()) + repr(source.shape).encode())
         digest.update(next(source.frames()).tobytes())
         if labels:
-            digest.update(repr((labels.axis, labels.coding.ids, sorted(labels.slices))).encode())
+            digest.update(repr((labels.axis, labels.label_map.ids, sorted(labels.slices))).encode())
             for index in sorted(labels.slices):
                 digest.update(labels.slices[index].tobytes())
         self.path = platformdirs.user_data_path("blr-keras", False) / digest.hexdigest()[:16]

@@ -18,7 +18,7 @@ import numpy as np
 import blr_keras
 from blr_keras import data, files
 from blr_keras.data.formats.source import SEGY_BYTES
-from blr_keras.data.labels.coding import GREY_RAMP, VOID_ID
+from blr_keras.data.labels.label_map import GREY_RAMP, VOID_ID
 from blr_keras.data.lazy import Enlarged
 from blr_keras.data.writers import write_mask_pictures
 from blr_keras.runs import flag_files, folder
@@ -113,12 +113,12 @@ class Round:
 
 def write_labels(path: Path, source: data.Source, drawn: Snapshot, axis: int) -> dict[str, object]:
     """Writes a folder of labels in the input's own form, and returns the flags that read both."""
-    ids = drawn.coding.ids
+    ids = drawn.label_map.ids
     unlabelled = next(n for n in itertools.count(max(ids) % 254 + 1) if n not in ids)
-    coding = dataclasses.replace(drawn.coding, ids=tuple(sorted([*ids, unlabelled])))
+    label_map = dataclasses.replace(drawn.label_map, ids=tuple(sorted([*ids, unlabelled])))
     if VOID_ID in ids:  # With colours, it would be read as unlabelled.
-        coding = dataclasses.replace(coding, palette=GREY_RAMP)
-    renumbered = np.searchsorted(coding.ids, [*ids, unlabelled])
+        label_map = dataclasses.replace(label_map, palette=GREY_RAMP)
+    renumbered = np.searchsorted(label_map.ids, [*ids, unlabelled])
     frames = (drawn.classes(Plane(0, index)) for index in range(source.shape[0]))
     flags: dict[str, object] = {"input": source.path.absolute(), "labels": path}
     flags |= {**_reading_flags(source), "label_axis": axis, "unlabelled_id": unlabelled}
@@ -126,10 +126,10 @@ def write_labels(path: Path, source: data.Source, drawn: Snapshot, axis: int) ->
         if source.is_sequence:
             named = zip(source.frame_names, frames, strict=True)
             pictures = ((name, renumbered[x]) for name, x in named if x.max() > data.UNLABELLED)
-            write_mask_pictures(draft, pictures, coding)
+            write_mask_pictures(draft, pictures, label_map)
         else:
             data.write_masks(
-                draft / source.masks_name, (renumbered[x] for x in frames), source, coding
+                draft / source.masks_name, (renumbered[x] for x in frames), source, label_map
             )
             flags["labels"] = path / source.masks_name
     return flags

@@ -58,7 +58,7 @@ class Watcher(keras.callbacks.Callback):
         is_last = steps == len(self._coarse) and not self._fine
         if not self._is_fine and not is_last:
             working = self._trainer.scenes[0].working
-            found = Coarse(self.model, self.model.architecture.cell()).in_windows(
+            found = Coarse(self.model, self.model.architecture.total_stride()).in_windows(
                 working, ONE_SLICE
             )
             masks = (each.argmax(axis=-1) for each in found)

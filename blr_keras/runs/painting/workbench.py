@@ -67,7 +67,7 @@ class Workbench:
 
     def run(self, recipe: str) -> None:
         drawn = self._drawn()
-        if len(drawn.coding.ids) < 2:
+        if len(drawn.label_map.ids) < 2:
             raise InputError(
                 "A run needs two classes. Paint an object on a slice, and with scribbles the "
                 "background too."
@@ -146,7 +146,7 @@ class Workbench:
 
     def _run(self, drawn: Snapshot, recipe: str) -> str:
         axis = self._axis_for(drawn)
-        this = Round(self._keep.next_folder(), recipe, axis, drawn.coding.ids, drawn.digest)
+        this = Round(self._keep.next_folder(), recipe, axis, drawn.label_map.ids, drawn.digest)
         process = this.start(self.source, drawn, self._last)
         try:
             if not self._last and drawn.positions(this.axis):

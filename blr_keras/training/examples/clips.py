@@ -56,7 +56,7 @@ class Clip:
 
 
 def labelled(volume: np.ndarray | Spool, labels: Labels) -> Clip:
-    classes = np.arange(len(labels.coding.ids))
+    classes = np.arange(len(labels.label_map.ids))
     targets = {
         index: resize_array(mask[..., None] == classes, volume.shape[1:3])
         for index, mask in sorted(labels.slices.items())
@@ -66,7 +66,7 @@ def labelled(volume: np.ndarray | Spool, labels: Labels) -> Clip:
 
 def survival(labels: Labels, size: Sequence[int]) -> float:
     """The least IoU of a class with itself shrunk and enlarged, over a few labelled slices."""
-    classes = np.arange(len(labels.coding.ids))
+    classes = np.arange(len(labels.label_map.ids))
     shared, either = np.zeros((2, len(classes)))
     masks = list(labels.slices.values())
     for mask in masks[:: -(-len(masks) // 4)]:

@@ -27,7 +27,7 @@ class Sampler:
     clips: Sequence[Clip]
     depth: int
     batch_size: int
-    cell: tuple[int, ...]
+    total_stride: tuple[int, ...]
     augmentation: Augmentation
     seed: int
     crop: Sequence[int] | None = None
@@ -47,7 +47,7 @@ class Sampler:
         return _stacked(volumes), _stacked(targets)
 
     def shape(self, clip: Clip) -> tuple[int, ...]:
-        return tuple(map(round_up, self._extent(clip), self.cell))
+        return tuple(map(round_up, self._extent(clip), self.total_stride))
 
     def _extent(self, clip: Clip) -> tuple[int, ...]:
         sizes = clip.volume.shape[:-1]
@@ -90,7 +90,7 @@ class Sampler:
     def _window(self, length: int, anchor: int, depth: int, rng: np.random.Generator) -> np.ndarray:
         """The slices of one example. A shift keeps labels from one place in the coarsest voxel."""
         start = np.clip(anchor - rng.integers(depth), 0, max(0, length - depth))
-        start += rng.integers(self.cell[0]) - self.cell[0] // 2
+        start += rng.integers(self.total_stride[0]) - self.total_stride[0] // 2
         return np.clip(start, anchor - depth + 1, anchor) + np.arange(depth)
 
     def _transform(
@@ -108,8 +108,8 @@ class Sampler:
         if limits.mirror and rng.random() < 0.5:
             matrix[:, 0] *= -1
         centre = (np.array(size[::-1]) - 1) / 2
-        cell = np.array(self.cell[:0:-1])
-        shift = rng.integers(cell) - cell // 2
+        total_stride = np.array(self.total_stride[:0:-1])
+        shift = rng.integers(total_stride) - total_stride // 2
         shift = shift + np.round(rng.uniform(-2, 2, 2) * reach * centre)
         offset = corner[::-1] + centre + shift - matrix @ centre
         return np.column_stack([matrix, offset])

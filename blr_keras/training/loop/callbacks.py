@@ -23,7 +23,7 @@ from blr_keras.training.loop.loss import cross_entropy_and_dice
 from blr_keras.training.loop.state import Checkpoint, RunState
 from blr_keras.training.recipe import Phase
 
-_WAY_OUT = "Train again with a lower --learning_rate."
+_HINT = "Train again with a lower --learning_rate."
 
 
 class SetRate(keras.callbacks.Callback):
@@ -58,7 +58,7 @@ class Watch(keras.callbacks.Callback):
         if not state.unstable and not error <= stack.gauge.tolerance:
             state.unstable = True
             logging.warning(
-                "Step %d: %s (Relative error %.2g.) %s", epoch + 1, ADVICE, error, _WAY_OUT
+                "Step %d: %s (Relative error %.2g.) %s", epoch + 1, ADVICE, error, _HINT
             )
         state.losses.append(float(logs["loss"]))
         logs["rank"] = self.model.rank
@@ -72,7 +72,7 @@ class Watch(keras.callbacks.Callback):
         half = self.model.compute_dtype == "float16"
         return TrainingError(
             f"{symptom}: the kernels grew until the leapfrog became unstable and its states "
-            f"overflowed. {_WAY_OUT}{' Or use --precision=float32.' if half else ''}"
+            f"overflowed. {_HINT}{' Or use --precision=float32.' if half else ''}"
         )
 
 

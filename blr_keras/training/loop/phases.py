@@ -149,7 +149,7 @@ def _sampler(model: Segmenter, clips: Sequence[Clip], settings: Settings, phase:
         depth=depth,
         crop=settings.crop or crop,
         batch_size=phase.batch_size,
-        cell=model.architecture.cell(),
+        total_stride=model.architecture.total_stride(),
         augmentation=phase.augmentation if clips[0].is_colour else phase.augmentation.for_scans(),
         seed=settings.seed,
     )

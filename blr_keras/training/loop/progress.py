@@ -39,5 +39,5 @@ class Progress(keras.callbacks.Callback):
             pace = sorted(self._pace)[(len(self._pace) - 1) // 2]
             minutes, seconds = divmod(round(pace * sum(self._costs[done:])), 60)
             line += f", {minutes}:{seconds:02d} left"
-        ending = "\x1b[K\r" if self._redraws and not last else "\n"
-        print(line, end=ending, file=sys.stderr, flush=True)
+        end = "\x1b[K\r" if self._redraws and not last else "\n"
+        print(line, end=end, file=sys.stderr, flush=True)

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import keras
 import tensorflow as tf
 
-from blr_keras.imaging import lanes
+from blr_keras.imaging import thread_pool
 from blr_keras.training.examples.batches import Batches, are_small
 
 
@@ -30,7 +30,7 @@ def fit(
     update, draws_ahead = None, are_small(batches)
     hooks = keras.callbacks.CallbackList(list(callbacks), model=model, epochs=steps.stop)
     hooks.on_train_begin()
-    with ThreadPoolExecutor(lanes.cores()) as pool:
+    with ThreadPoolExecutor(thread_pool.cores()) as pool:
         coming = None
         for step in steps:
             hooks.on_epoch_begin(step)

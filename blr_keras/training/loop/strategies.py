@@ -19,9 +19,9 @@ def create(name: str, settings: Settings) -> tf.distribute.Strategy:
     if name == "mirrored":
         devices = tf.config.list_logical_devices("GPU") or tf.config.list_logical_devices("CPU")
         return tf.distribute.MirroredStrategy(devices)
-    way_out = "--strategy=multi_worker reads the cluster and this task from TF_CONFIG"
+    hint = "--strategy=multi_worker reads the cluster and this task from TF_CONFIG"
     if "TF_CONFIG" not in os.environ:
-        raise InputError(f"{way_out}, which is not set. Set it on each worker.")
+        raise InputError(f"{hint}, which is not set. Set it on each worker.")
     if settings.size == "auto":
         raise InputError("With --size=auto, each worker might pick its own size. Give --size.")
     if settings.minutes:
@@ -29,7 +29,7 @@ def create(name: str, settings: Settings) -> tf.distribute.Strategy:
     try:
         return tf.distribute.MultiWorkerMirroredStrategy()
     except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"{way_out}, which is not valid: {error}") from error
+        raise InputError(f"{hint}, which is not valid: {error}") from error
 
 
 def is_chief(strategy: tf.distribute.Strategy) -> bool:

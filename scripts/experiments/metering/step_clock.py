@@ -11,7 +11,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from blr_keras.imaging import lanes
+from blr_keras.imaging import thread_pool
 
 _PERIOD, _SIZE, _PRODUCTS = 20, 1024, 4
 
@@ -41,8 +41,8 @@ class StepClock(keras.callbacks.Callback):
             self.seconds[-1].append(now - self._last)
         self._last = now
         if epoch % _PERIOD == 0:
-            with ThreadPoolExecutor(lanes.COUNT) as pool:
-                rates = [pool.submit(_product_rate) for _ in range(lanes.COUNT)]
+            with ThreadPoolExecutor(thread_pool.COUNT) as pool:
+                rates = [pool.submit(_product_rate) for _ in range(thread_pool.COUNT)]
             self.product_rates.append(sum(rate.result() for rate in rates))
             self._last = None
 

@@ -23,7 +23,7 @@ from blr_keras.training.settings import Settings
 _SCALES = (0.7, 1.6, 3.5, 5.0, 10.0)
 _FOREST_SAMPLES = 30_000
 _UNET_WIDTHS = (16, 32, 64, 128)
-_UNET_CELL = (1, 8, 8)
+_UNET_TOTAL_STRIDE = (1, 8, 8)
 
 
 def interpolation(labels: Labels, scene: Scene[Stream], along_flow: bool = False) -> Stream:
@@ -41,7 +41,10 @@ def contours(labels: Labels, depth: int) -> Stream:
         volume[index] = labels.slices[index].clip(min=0)
     # ITK counts axes from the last.
     filled = itk.morphological_contour_interpolator(itk.image_from_array(volume), axis=2)
-    masks, one_hot = itk.array_from_image(filled), np.eye(len(labels.coding.ids), dtype=np.float32)
+    masks, one_hot = (
+        itk.array_from_image(filled),
+        np.eye(len(labels.label_map.ids), dtype=np.float32),
+    )
     return Stream(depth, lambda: (one_hot[mask] for mask in masks))
 
 
@@ -81,9 +84,11 @@ def unet(clip: Clip, settings: Settings) -> Coarse:
     varied = phase.augmentation if clip.is_colour else phase.augmentation.for_scans()
     crop = settings.crop or phase.extent(clip.volume.shape[:3])[1:]
     # Batch normalisation needs two examples, and so do oneDNN's fast kernels.
-    sampler = Sampler([clip], 1, max(2, phase.batch_size), _UNET_CELL, varied, settings.seed, crop)
+    sampler = Sampler(
+        [clip], 1, max(2, phase.batch_size), _UNET_TOTAL_STRIDE, varied, settings.seed, crop
+    )
     strategies.fit(model, sampler, range(phase.steps), [callbacks.SetRate(phase, 0)])
-    return Coarse(model, _UNET_CELL, recipe.views, clip.is_colour, Window(16))
+    return Coarse(model, _UNET_TOTAL_STRIDE, recipe.views, clip.is_colour, Window(16))
 
 
 class _UNet(keras.Model):

@@ -49,7 +49,7 @@ class Contest:
         if method in ("unet", "default", "features"):
             return self._in_stages(method, trainer, seconds)
         started, labels = time.perf_counter() - seconds, self.item.labels
-        seen, clip, classes = trainer.scenes[0], trainer.clips[0], len(labels.coding.ids)
+        seen, clip, classes = trainer.scenes[0], trainer.clips[0], len(labels.label_map.ids)
 
         def enlarged(small: np.ndarray) -> Stream:
             return enlarge.along_edges(Stream.of(small), seen)
@@ -124,6 +124,6 @@ class Contest:
         assert truth
         masks = Prediction(slices, labels.axis).classes()
         found = evaluation.score(
-            masks, labels.coding, truth, exclude=labels.drawn, axis=labels.axis
+            masks, labels.label_map, truth, exclude=labels.drawn, axis=labels.axis
         )
         return {"j": found.j, "f": found.f, "dice": found.dice}

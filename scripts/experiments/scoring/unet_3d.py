@@ -12,7 +12,7 @@ from torch import nn
 from blr_keras.training.examples.volume_sampler import VolumeSampler
 
 _LEVELS = 4
-_CELL = 2 ** (_LEVELS - 1)
+_TOTAL_STRIDE = 2 ** (_LEVELS - 1)
 _VIEWS = 4
 
 
@@ -57,7 +57,7 @@ def train(sampler: VolumeSampler, seconds: float, width: int, rate: float) -> Ca
     def predict(image: np.ndarray) -> np.ndarray:
         total = torch.zeros(*image.shape[:3], sampler.classes)
         for view in range(_VIEWS):
-            shifts = [view * (2 * axis + 1) % _CELL for axis in range(3)]
+            shifts = [view * (2 * axis + 1) % _TOTAL_STRIDE for axis in range(3)]
             shifted = np.pad(image, [*((shift, 0) for shift in shifts), (0, 0)], "symmetric")
             logits = model(_padded(torch.from_numpy(shifted[None])))[0]
             total += logits[tuple(map(slice, shifts, shifted.shape))].softmax(-1)
@@ -75,7 +75,7 @@ def _stage(channels: int, width: int, stride: int = 1) -> nn.Module:
 
 
 def _padded(x: torch.Tensor) -> torch.Tensor:
-    margins = [(0, 0), *((0, -size % _CELL) for size in x.shape[1:4]), (0, 0)]
+    margins = [(0, 0), *((0, -size % _TOTAL_STRIDE) for size in x.shape[1:4]), (0, 0)]
     return torch.from_numpy(np.pad(x.numpy(), margins, "symmetric"))
 
 

@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 import zarr
 
-from blr_keras.data import Coding, open_volume, read_labels, write_masks
+from blr_keras.data import LabelMap, open_volume, read_labels, write_masks
 from blr_keras.data.formats.registry import is_volume
 from blr_keras.errors import InputError
 from tests.data.samples import label_ids, noise, random_values
 from tests.data.test_memory import run_python
 
-CODING = Coding((0, 2, 9), names={2: "Läsion", 9: "rim"})
+CODING = LabelMap((0, 2, 9), names={2: "Läsion", 9: "rim"})
 
 
 def shuffled(rng, letters):
@@ -39,7 +39,7 @@ def written(tmp_path, source):
     write_masks(path, classes, source, CODING)
     labels = read_labels(path, source)
     np.testing.assert_array_equal(label_ids(labels, source.shape), CODING.to_ids(classes))
-    assert labels.coding.names == (CODING.names if path.suffix in (".h5", ".zarr") else {})
+    assert labels.label_map.names == (CODING.names if path.suffix in (".h5", ".zarr") else {})
     return path, CODING.to_ids(classes)
 
 
@@ -138,12 +138,13 @@ def test_ome_zarr_gives_its_finest_level_and_gets_a_label_image(tmp_path, versio
 
 STREAM_UNDER_A_CAP = """
 import resource, sys, cv2, numpy as np, psutil
-from blr_keras.data import Coding, LabelRules, open_volume, read_labels, write_masks
+from blr_keras.data import LabelMap, LabelRules, open_volume, read_labels, write_masks
 
 source = open_volume(sys.argv[1])
 next(source.frames())  # The libraries start their threads, which take address space.
 resource.setrlimit(resource.RLIMIT_DATA, (psutil.Process().memory_info().data + 120_000_000,) * 2)
-write_masks(sys.argv[2], (frame[..., 0] // 7 for frame in source.frames()), source, Coding((0, 1)))
+classes = (frame[..., 0] // 7 for frame in source.frames())
+write_masks(sys.argv[2], classes, source, LabelMap((0, 1)))
 print(*read_labels(sys.argv[2], source, LabelRules(frames=[3, 280])).slices[280].sum(axis=0)[:2])
 """
 

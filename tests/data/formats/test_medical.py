@@ -9,7 +9,7 @@ import pydicom
 import pytest
 import SimpleITK as sitk
 
-from blr_keras.data import Coding, open_volume, read_labels, write_masks
+from blr_keras.data import LabelMap, open_volume, read_labels, write_masks
 from blr_keras.data.formats.registry import is_volume
 from blr_keras.errors import InputError
 from tests.data.samples import (
@@ -27,7 +27,7 @@ SPACES = {
     "left-anterior-superior": np.diag([-1.0, 1, 1, 1]),
     "left-posterior-superior": LPS,
 }
-CODING = Coding((0, 2, 300), names={2: "Läsion", 300: "two\nlines"})
+CODING = LabelMap((0, 2, 300), names={2: "Läsion", 300: "two\nlines"})
 
 
 def itk_read(path):
@@ -46,7 +46,7 @@ def check_masks(path, source, affine, turn=lambda volume: volume):
     np.testing.assert_allclose(found, affine, atol=1e-3)
     again = read_labels(path, source)
     np.testing.assert_array_equal(label_ids(again, source.shape), CODING.to_ids(classes))
-    return again.coding
+    return again.label_map
 
 
 def write_nrrd(
@@ -75,8 +75,8 @@ def test_nrrd_gives_its_array_and_geometry_and_itk_finds_the_masks_aligned(tmp_p
     np.testing.assert_array_equal(source.read(), volume)
     np.testing.assert_allclose(source.affine, affine, atol=1e-9)
     np.testing.assert_allclose(source.spacing, nibabel.affines.voxel_sizes(affine))
-    coding = check_masks(tmp_path / "out" / source.masks_name, source, affine)
-    assert coding.names == {2: "Läsion", 300: "two lines"}
+    label_map = check_masks(tmp_path / "out" / source.masks_name, source, affine)
+    assert label_map.names == {2: "Läsion", 300: "two lines"}
 
 
 def test_nrrd_keeps_its_own_unit(tmp_path):
@@ -106,8 +106,8 @@ def test_slicers_cropped_layers_come_with_their_names_and_colours(tmp_path, capl
         write_nrrd(tmp_path / "s.seg.nrrd", layers, moved, list_axis=0, **fields), source
     )
     np.testing.assert_array_equal(label_ids(labels, source.shape), expected)
-    assert labels.coding.names == {1: "a", 2: "b", 3: "c"}
-    assert labels.coding.colours[3] == bytes([0, 51, 255])
+    assert labels.label_map.names == {1: "a", 2: "b", 3: "c"}
+    assert labels.label_map.colours[3] == bytes([0, 51, 255])
     assert "overlap in 24 voxels" in caplog.text
 
 
@@ -255,5 +255,5 @@ def test_a_nifti_slice_over_time_is_channels_until_the_flag_makes_it_a_film(tmp_
     film = open_volume(path, axes="xyzt")
     np.testing.assert_array_equal(film.read(), image.transpose(3, 0, 1, 2))
     classes = label_ids(read_labels(labels, film), film.shape)
-    write_masks(tmp_path / "c.nii", classes, film, Coding((0, 1)))
+    write_masks(tmp_path / "c.nii", classes, film, LabelMap((0, 1)))
     np.testing.assert_array_equal(nibabel.load(tmp_path / "c.nii").get_fdata(), ids)

@@ -6,7 +6,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from blr_keras.data import Coding, open_volume, read_labels, write_masks
+from blr_keras.data import LabelMap, open_volume, read_labels, write_masks
 from blr_keras.data.formats.registry import is_volume
 from blr_keras.errors import InputError
 from tests.data.samples import (
@@ -40,7 +40,7 @@ def test_tiff_gives_the_stored_values_under_any_compression(tmp_path, compressio
     source = open_volume(tmp_path / "a.tif")
     np.testing.assert_array_equal(source.read()[..., 0], volume)
     classes = noise(volume.shape, top=2)
-    write_masks(tmp_path / "b.tif", classes, source, Coding((0, 1)))
+    write_masks(tmp_path / "b.tif", classes, source, LabelMap((0, 1)))
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "b.tif"), classes)
 
 
@@ -156,7 +156,7 @@ def test_a_mask_video_is_thresholded_with_a_warning(tmp_path, caplog, name, code
     masks = np.stack([np.hypot(rows - 20, columns - 15 - 5 * n) < 11 * (n != 3) for n in range(6)])
     write_video(tmp_path / name, 255 * masks[..., None].repeat(3, 3).astype("u1"), codec, "yuv420p")
     labels = read_labels(tmp_path / name, open_volume(tmp_path / name))
-    assert labels.coding.ids == (0, 255) and "JPEG noise" in caplog.text
+    assert labels.label_map.ids == (0, 255) and "JPEG noise" in caplog.text
     assert np.mean((label_ids(labels, masks.shape) > 0) != masks) < 0.001
 
 

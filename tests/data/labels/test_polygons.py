@@ -10,7 +10,7 @@ from PIL import Image
 from pycocotools import mask as coco_masks
 from skimage import draw
 
-from blr_keras.data import LabelRules, merge_codings, open_volume, read_labels, write_masks
+from blr_keras.data import LabelRules, merge_label_maps, open_volume, read_labels, write_masks
 from blr_keras.errors import InputError
 from tests.data.samples import blank, boxes, noise, user_ids, write_folder
 
@@ -71,7 +71,7 @@ def test_labelme_files_beside_the_frames_give_named_classes(tmp_path, encoding):
     )
     (tmp_path / "notes.json").write_text("{}")
     labels = read_labels(tmp_path, source)
-    assert (labels.drawn, labels.coding.names) == ((1, 3), {1: "pear", 2: "Äpfel"})
+    assert (labels.drawn, labels.label_map.names) == ((1, 3), {1: "pear", 2: "Äpfel"})
     np.testing.assert_array_equal(user_ids(labels, 1), boxes(1, 2))
     np.testing.assert_array_equal(user_ids(labels, 3), boxes(-1, 0, 2, dtype=int))
 
@@ -89,11 +89,11 @@ def test_labelmes_polygons_and_circles_agree_with_scikit_image(tmp_path):
 def test_named_classes_match_by_name_across_inputs_and_through_written_masks(tmp_path):
     write_labelme(tmp_path / "a" / "0.json", [shape("dog")])
     write_labelme(tmp_path / "b" / "0.json", [shape("cat")])
-    dog, cat = merge_codings([read_labels(tmp_path / name, blank()) for name in "ab"])
-    assert [each.coding.names[user_ids(each, 0).max()] for each in (dog, cat)] == ["dog", "cat"]
+    dog, cat = merge_label_maps([read_labels(tmp_path / name, blank()) for name in "ab"])
+    assert [each.label_map.names[user_ids(each, 0).max()] for each in (dog, cat)] == ["dog", "cat"]
     source = open_volume(write_folder(tmp_path / "in", [boxes()]))
-    write_masks(tmp_path / "out", [boxes(1, 2)], source, dog.coding)
-    assert read_labels(tmp_path / "out", source).coding.names == dog.coding.names
+    write_masks(tmp_path / "out", [boxes(1, 2)], source, dog.label_map)
+    assert read_labels(tmp_path / "out", source).label_map.names == dog.label_map.names
 
 
 @pytest.mark.parametrize(
@@ -131,7 +131,7 @@ def test_cocos_polygons_and_both_kinds_of_runs_give_the_categories_ids(tmp_path)
     ]
     write_coco(tmp_path / "instances.json", outlines)
     labels = read_labels(tmp_path, blank(5))
-    assert (labels.drawn, labels.coding.names) == ((1, 2, 3), {4: "thing 4", 9: "thing 9"})
+    assert (labels.drawn, labels.label_map.names) == ((1, 2, 3), {4: "thing 4", 9: "thing 9"})
     found = [user_ids(labels, index) for index in labels.drawn]
     np.testing.assert_array_equal(found, [boxes(4, 0, 4), boxes(0, 9), boxes(4)])
 
@@ -139,7 +139,7 @@ def test_cocos_polygons_and_both_kinds_of_runs_give_the_categories_ids(tmp_path)
 @pytest.mark.parametrize(("categories", "ids"), [((0, 1), (0, 1, 2)), ((3, 255), (0, 3, 255))])
 def test_a_coco_category_is_never_taken_for_background_or_void(tmp_path, categories, ids):
     path = write_coco(tmp_path / "a.json", [[np.ravel(BOX).tolist()]] * 2, categories)
-    assert read_labels(path, blank()).coding.ids == ids
+    assert read_labels(path, blank()).label_map.ids == ids
 
 
 @pytest.mark.parametrize(

@@ -18,13 +18,13 @@ def paint(drawing, plane, where, value, kind=Kind.WHOLE):
     drawing.set_kind(plane, kind)
 
 
-def ids_of(classes, coding):
-    return np.array([*coding.ids, -1])[classes]
+def ids_of(classes, label_map):
+    return np.array([*label_map.ids, -1])[classes]
 
 
 def drawn_ids(drawing):
     drawn = drawing.snapshot()
-    return ids_of([drawn.classes(Plane(0, index)) for index in range(SHAPE[0])], drawn.coding)
+    return ids_of([drawn.classes(Plane(0, index)) for index in range(SHAPE[0])], drawn.label_map)
 
 
 def on_three_axes(ids=(1, 2)):
@@ -83,5 +83,5 @@ def test_the_labels_that_a_run_reads_are_those_painted(tmp_path, kind, ids):
     flags = rounds.write_labels(tmp_path / "labels", source, drawing.snapshot(), axis=0)
     rules = data.LabelRules(None, 0, flags["unlabelled_id"], first_frame=flags.get("first_frame"))
     labels = data.read_labels(flags["labels"], source, rules)
-    np.testing.assert_array_equal(ids_of(as_volume(labels, SHAPE), labels.coding), expected)
+    np.testing.assert_array_equal(ids_of(as_volume(labels, SHAPE), labels.label_map), expected)
     np.testing.assert_array_equal(drawn_ids(Drawing(SHAPE, labels)), expected)

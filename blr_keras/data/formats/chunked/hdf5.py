@@ -15,13 +15,15 @@ from blr_keras.errors import InputError, optional_import
 class Hdf5Source(ChunkedSource):
     """The one image in a file, or the one that a path such as `scan.h5/raw` names."""
 
-    endings = (".h5", ".hdf5", ".hdf", ".he5")
+    extensions = (".h5", ".hdf5", ".hdf", ".he5")
     format_name = "HDF5"
 
     @classmethod
     def file_of(cls, path: Path) -> Path | None:
         """Returns the HDF5 file that a path is, or leads into."""
-        files = (each for each in (path, *path.parents) if each.name.lower().endswith(cls.endings))
+        files = (
+            each for each in (path, *path.parents) if each.name.lower().endswith(cls.extensions)
+        )
         return next((each for each in files if each.is_file()), None)
 
     @classmethod

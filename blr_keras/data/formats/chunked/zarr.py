@@ -18,7 +18,7 @@ _UNITS = {"millimeter": "mm", "micrometer": "µm", "nanometer": "nm", "angstrom"
 class ZarrSource(ChunkedSource):
     """An array, the one image in a group, or the finest level of an OME-Zarr image."""
 
-    endings = (".zarr",)
+    extensions = (".zarr",)
     format_name = "Zarr"
     suffix = ".zarr"
 

@@ -42,7 +42,7 @@ class _File:
 class DicomSource(Source):
     """The axes are z, y and x, with z ascending. A file stands for the series that it is in."""
 
-    endings = (".dcm", ".dicom", ".ima")
+    extensions = (".dcm", ".dicom", ".ima")
     format_name = "DICOM"
     axes: tuple[str, ...] = ("z", "y", "x")
     suffix = ".nii.gz"
@@ -87,16 +87,16 @@ class DicomSource(Source):
     @property
     def masks_name(self) -> str:
         name = self.path.absolute().name
-        return (Path(name).stem if name.lower().endswith(self.endings) else name) + self.suffix
+        return (Path(name).stem if name.lower().endswith(self.extensions) else name) + self.suffix
 
     @property
-    def masks_endings(self) -> tuple[str, ...]:
+    def masks_extensions(self) -> tuple[str, ...]:
         return ".nii.gz", ".nii", ".nrrd"
 
     def write_like(
         self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
     ) -> None:
-        if not path.name.lower().endswith(self.masks_endings):
+        if not path.name.lower().endswith(self.masks_extensions):
             raise InputError(f"Masks of DICOM are NIfTI or NRRD. End {path.name} accordingly.")
         volume = stack_to_write(path, frames, self.shape[:3], dtype).T
         if path.suffix.lower() == ".nrrd":
@@ -128,10 +128,10 @@ class DicomSource(Source):
 
 
 def _is_dicom(path: Path) -> bool:
-    """Scanners often give their files no ending."""
+    """Scanners often give their files no extension."""
     if path.name.startswith(".") or path.name.upper() == "DICOMDIR" or not path.is_file():
         return False
-    if path.name.lower().endswith(DicomSource.endings):
+    if path.name.lower().endswith(DicomSource.extensions):
         return True
     try:
         with path.open("rb") as file:

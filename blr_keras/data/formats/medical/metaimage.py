@@ -14,7 +14,7 @@ from blr_keras.errors import InputError
 class MetaImageSource(Source):
     """The axes are x, y and z, as in NIfTI; any further one is channels."""
 
-    endings = (".mha", ".mhd")
+    extensions = (".mha", ".mhd")
     format_name = "MetaImage"
     axes = ("x", "y", "z")
     suffix = ".mha"
@@ -36,7 +36,7 @@ class MetaImageSource(Source):
         return (3 + self.full_depth) * math.prod(self.shape[1:]) * self.dtype.itemsize
 
     @property
-    def masks_endings(self) -> tuple[str, ...]:
+    def masks_extensions(self) -> tuple[str, ...]:
         return (self.suffix,)
 
     def write_like(
@@ -52,7 +52,7 @@ class MetaImageSource(Source):
         image.SetSpacing(reader.GetSpacing()[:count])
         direction = np.reshape(reader.GetDirection(), (stored, stored))[:count, :count]
         image.SetDirection(direction.ravel().tolist())
-        # ITK goes by the ending, and knows it only in lower case.
+        # ITK goes by the extension, and knows it only in lower case.
         lower = path.with_suffix(self.suffix)
         try:
             self._sitk.WriteImage(image, str(lower), True)

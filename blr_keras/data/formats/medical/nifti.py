@@ -27,7 +27,7 @@ class NiftiSource(Source):
     With the axes "xyzt", a single slice over time is a film of shape (t, x, y).
     """
 
-    endings = (".nii", ".nii.gz")
+    extensions = (".nii", ".nii.gz")
     format_name = "NIfTI"
     axes: tuple[str, ...] = ("x", "y", "z")
     streams = False  # The first axis varies fastest in the file.
@@ -100,7 +100,7 @@ class NiftiSource(Source):
         self, path: Path, frames: Iterable[np.ndarray], shape: tuple[int, ...], dtype: np.dtype
     ) -> None:
         """Writes a volume of `shape`, perhaps with channels, under this one's header."""
-        if not path.name.lower().endswith(self.endings):
+        if not path.name.lower().endswith(self.extensions):
             raise InputError(f"{path.name} is written as NIfTI. End its name with {self.suffix}.")
         header = self._image.header.copy()
         header.set_data_dtype(dtype)

@@ -27,7 +27,7 @@ _FIELDS_OF_AXES = ("space directions", "spacings", "units", "axis mins")
 class NrrdSource(Source):
     """The axes are x, y and z, as in NIfTI. A segmentation's layers become one volume of ids."""
 
-    endings = (".nrrd", ".nhdr")
+    extensions = (".nrrd", ".nhdr")
     format_name = "NRRD"
     axes = ("x", "y", "z")
     suffix = ".nrrd"
@@ -56,7 +56,7 @@ class NrrdSource(Source):
         return super().held_bytes + 2 * self._stored_bytes  # pynrrd holds the file and the array.
 
     @property
-    def masks_endings(self) -> tuple[str, ...]:
+    def masks_extensions(self) -> tuple[str, ...]:
         return (self.suffix,)
 
     def write_like(

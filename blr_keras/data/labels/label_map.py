@@ -22,7 +22,7 @@ DAVIS_PALETTE = bytes(
 
 
 @dataclasses.dataclass(frozen=True)
-class Coding:
+class LabelMap:
     """Class `k` has the id `ids[k]` in the user's masks.
 
     Attributes:
@@ -99,8 +99,8 @@ class Coding:
         names = [self.names.get(id_) for id_ in self.ids if id_]
         return None not in names and len(set(names)) == len(names)
 
-    def described(self, segments: Sequence[Segment]) -> "Coding":
-        """Returns this coding with the names and colours that a file of labels lists."""
+    def described(self, segments: Sequence[Segment]) -> "LabelMap":
+        """Returns this label map with the names and colours that a file of labels lists."""
         palette = bytearray(self.full_palette)
         for segment in segments:
             if segment.colour:
@@ -113,9 +113,9 @@ class Coding:
         """Returns the user's ids for an array of class indices."""
         return np.array(self.ids, self.dtype).take(classes)
 
-    def classes_in(self, other: "Coding") -> list[int | None]:
+    def classes_in(self, other: "LabelMap") -> list[int | None]:
         """Returns for each class the index of the same class in `other`, or None."""
-        mine, theirs = ([id_ for id_ in coding.ids if id_] for coding in (self, other))
+        mine, theirs = ([id_ for id_ in label_map.ids if id_] for label_map in (self, other))
         keys: list[Any] = list(self.ids)
         known: list[Any] = list(other.ids)
         is_binary = len(mine) == len(theirs) == 1
@@ -133,23 +133,25 @@ def colour_at(palette: bytes, index: int) -> bytes:
     return palette[3 * index : 3 * index + 3]
 
 
-def coding_of_names(codings: Sequence[Coding]) -> Coding:
-    """Gathers the named classes of several codings. Each keeps its id, unless that is taken."""
+def label_map_from_names(label_maps: Sequence[LabelMap]) -> LabelMap:
+    """Gathers the named classes of several label maps. Each keeps its id, unless that is taken."""
     segments: dict[str, Segment] = {}
-    for segment in (each for coding in codings for each in coding.segments):
+    for segment in (each for label_map in label_maps for each in label_map.segments):
         taken = {each.id for each in segments.values()}
         if segment.id and segment.name not in segments:
             is_free = segment.id not in taken
             segments[segment.name] = segment if is_free else Segment(max(taken) + 1, segment.name)
-    ids = {each.id for each in segments.values()} | {0 for coding in codings if 0 in coding.ids}
-    return Coding(tuple(sorted(ids))).described(list(segments.values()))
+    ids = {each.id for each in segments.values()} | {
+        0 for label_map in label_maps if 0 in label_map.ids
+    }
+    return LabelMap(tuple(sorted(ids))).described(list(segments.values()))
 
 
-def coding_of_colours(colours: set[bytes], palette: bytes = DAVIS_PALETTE) -> Coding:
+def label_map_from_colours(colours: set[bytes], palette: bytes = DAVIS_PALETTE) -> LabelMap:
     """Numbers colours as `palette` does if it has them all, or else from the background up."""
     known = {colour_at(palette, index): index for index in reversed(range(256))}
     if colours <= known.keys():
-        return Coding(tuple(sorted(known[colour] for colour in colours)), palette, True)
+        return LabelMap(tuple(sorted(known[colour] for colour in colours)), palette, True)
     background = next((c for c in (b"\0\0\0", b"\xff\xff\xff") if c in colours), min(colours))
     ordered = b"".join([background, *sorted(colours - {background})])
-    return Coding(tuple(range(len(colours))), ordered.ljust(768, b"\0"), True)
+    return LabelMap(tuple(range(len(colours))), ordered.ljust(768, b"\0"), True)
