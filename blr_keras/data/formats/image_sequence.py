@@ -63,6 +63,7 @@ class ImageSource(Source):
             channels = max(channels, shape[2])
         super().__init__(path, (len(pictures), *first[:2], channels), dtype)
         self.all_frame_names = tuple(named)
+        self.slice_files = tuple(picture.path.name for picture in pictures)
         self.pixel_size, self.unit = pictures[0].calibration()
 
     def _file_of(self, index: int) -> Path:

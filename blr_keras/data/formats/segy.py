@@ -67,6 +67,7 @@ class SegySource(Source):
             self._traces[inlines, crosslines] = np.arange(count)
             placed = np.count_nonzero(self._traces >= 0)
             if placed == count:
+                self.reversed_axes = _find_reversed_axes(self._traces)
                 return
             cause = f"its {count} traces share {placed} position(s)"
         raise InputError(
@@ -119,6 +120,16 @@ def _regular(line_numbers: np.ndarray) -> range:
     """Returns a regular axis that has all the lines, so that a wholly missing one leaves a gap."""
     first, last = int(line_numbers.min()), int(line_numbers.max())
     return range(first, last + 1, max(1, int(np.gcd.reduce(line_numbers - first))))
+
+
+def _find_reversed_axes(traces: np.ndarray) -> tuple[int, ...]:
+    """Returns the axes along which the line numbers do not rise through the file.
+
+    Args:
+        traces: By inline and crossline, the number of the trace in the file, or -1 for none.
+    """
+    numbers = np.where(traces >= 0, traces, np.nan)
+    return tuple(axis for axis in (0, 1) if (np.diff(numbers, axis=axis) < 0).any())
 
 
 def _check_supported(headers: bytes, endian: Literal["big", "little"], path: Path) -> None:

@@ -79,6 +79,12 @@ class Source(abc.ABC):
         frame_rate: Frames a second, for playing it.
         options: How it was opened, and so how the files that go with it are opened.
         notes: What was concluded about the file that its shape does not show.
+        slice_files: The name, with its extension, of the file that holds each slice, in the order
+            of the slices and also for those that are cut off. Empty unless each has its own file.
+        slice_axis: The axis along which `slice_files` lie.
+        reversed_axes: The axes whose order differs from that of the files' names, or from that
+            in which the file stores its frames or traces.
+        page_labels: ImageJ's label for each slice, often the name of the file that it came from.
     """
 
     extensions: tuple[str, ...] = ()
@@ -99,6 +105,10 @@ class Source(abc.ABC):
     suffix = ""
     options = ReadOptions()
     notes: Sequence[str] = ()
+    slice_files: tuple[str, ...] = ()
+    slice_axis = 0
+    reversed_axes: tuple[int, ...] = ()
+    page_labels: tuple[str, ...] = ()
     streams = True
 
     def __init__(self, path: Path, shape: Sequence[int], dtype: DTypeLike) -> None:

@@ -48,6 +48,7 @@ class TiffSource(Source):
             self.streams = layout.depth_axis is not None and layout.depth_axis < len(self._outer)
             sizes, self.unit, self._geometry = _geometry(file)
             self.spacing, self.pixel_size = valid_spacing(sizes), valid_spacing(sizes[1:], 2)
+            self.page_labels = _read_page_labels(file, self.shape[0])
             self.orientation = int(page.tags.valueof("Orientation", 1))
             self.has_alpha = page.photometric == 2 and page.samplesperpixel == self.shape[3] == 4
             self.has_alpha &= tuple(page.extrasamples) in ((1,), (2,))
@@ -110,6 +111,16 @@ def _outer_shape(stored: tuple[int, ...], page_size: int) -> tuple[int, ...]:
     """Returns the leading axes, along which the pages are arranged."""
     count = next(n for n in range(len(stored) + 1) if math.prod(stored[n:]) == page_size)
     return stored[:count]
+
+
+def _read_page_labels(file: Any, depth: int) -> tuple[str, ...]:
+    """Returns the first line of ImageJ's label for each slice; further lines hold metadata."""
+    labels = (file.imagej_metadata or {}).get("Labels", ())
+    labels = [labels] if isinstance(labels, str) else labels
+    if not labels or len(labels) % depth:
+        return ()
+    channels = len(labels) // depth  # ImageJ stores the channels of a slice together.
+    return tuple(label.partition("\n")[0].strip() for label in labels[::channels])
 
 
 def _check_complete(file: Any, path: Path) -> None:

@@ -83,6 +83,9 @@ class DicomSource(Source):
             self.pixel_size, self.unit = (None, None) if sizes == (1, 1) else (sizes, "mm")
         if len(files) > 1:
             self.notes = [f"slice 0 is {first.path.name}, and the last is {files[-1].path.name}"]
+            self.slice_files = tuple(file.path.name for file in files)
+            if list(self.slice_files) != sorted(self.slice_files, key=natural_order):
+                self.reversed_axes = (0,)
 
     @property
     def masks_name(self) -> str:

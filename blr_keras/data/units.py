@@ -1,0 +1,60 @@
+"""Units of length: one spelling for each, and conversion between them."""
+
+import unicodedata
+from collections.abc import Iterable
+
+# By canonical spelling: the length in metres as (factor, power of ten), and other spellings.
+_UNITS = {
+    "km": ((1, 3), ("kilometer", "kilometre")),
+    "m": ((1, 0), ("meter", "metre")),
+    "dm": ((1, -1), ("decimeter", "decimetre")),
+    "cm": ((1, -2), ("centimeter", "centimetre")),
+    "mm": ((1, -3), ("millimeter", "millimetre")),
+    # ImageJ writes the micro sign and the Å as escapes.
+    "µm": ((1, -6), ("um", "micron", "micrometer", "micrometre", "\\u00b5m", "\\u03bcm")),
+    "nm": ((1, -9), ("nanometer", "nanometre")),
+    "Å": ((1, -10), ("a", "angstrom", "ångström", "\\u00c5", "\\u212b")),
+    "pm": ((1, -12), ("picometer", "picometre")),
+    "inch": ((254, -4), ("in", "inches")),
+    "ft": ((3048, -4), ("foot", "feet")),
+}
+_NO_UNIT = ("", "pixel", "pixels", "px", "voxel", "voxels", "unknown", "none", "???")
+
+
+def _fold(text: str) -> str:
+    """Removes differences of case, and those between look-alikes such as micro and mu."""
+    return unicodedata.normalize("NFKC", text).strip().casefold()
+
+
+_CANONICAL = {
+    _fold(spelling): unit for unit, (_, others) in _UNITS.items() for spelling in (unit, *others)
+}
+
+
+def normalise(unit: str | None) -> str | None:
+    """Returns the canonical spelling of a unit, such as "µm" for "microns".
+
+    A unit that is not known is returned as it is. One that means no length, such as "pixel",
+    gives None.
+    """
+    if unit is None or (folded := _fold(str(unit))) in _NO_UNIT:
+        return None
+    singular = folded.removesuffix("s") if len(folded) > 3 else folded  # "ms" is not "m".
+    return _CANONICAL.get(folded) or _CANONICAL.get(singular) or str(unit).strip()
+
+
+def is_known(unit: str | None) -> bool:
+    """Whether a unit is a length that `convert` can convert."""
+    return normalise(unit) in _UNITS
+
+
+def convert(sizes: Iterable[float], unit: str | None, to: str | None) -> tuple[float, ...]:
+    """Converts lengths from `unit` to `to`. They stay as they are if either is None or unknown."""
+    old, new = (_UNITS.get(normalise(each) or "") for each in (unit, to))
+    if old is None or new is None or old is new:
+        return tuple(map(float, sizes))
+    (old_factor, old_power), (new_factor, new_power) = old[0], new[0]
+    # Whole powers of ten are exact as floats, so 500 µm is exactly 0.5 mm.
+    numerator = old_factor * 10 ** max(0, old_power - new_power)
+    denominator = new_factor * 10 ** max(0, new_power - old_power)
+    return tuple(float(size) * numerator / denominator for size in sizes)
