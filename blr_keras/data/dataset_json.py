@@ -1,4 +1,4 @@
-"""What the `dataset.json` of nnU-Net or of the Medical Segmentation Decathlon says of a folder."""
+"""Reads the `dataset.json` of nnU-Net or of the Medical Segmentation Decathlon."""
 
 import dataclasses
 import re
@@ -8,16 +8,19 @@ from typing import Any
 
 from absl import logging
 
-from blr_keras.data.labels.annotations import read_json
+from blr_keras.data.labels.polygons.json_fields import class_name, read_json
+
+_ID = re.compile(r"(\d{1,10})(\.0)?")
 
 
 @dataclasses.dataclass(frozen=True)
 class Description:
-    """
+    """What a `dataset.json` says about a folder of cases.
+
     Attributes:
-        names: Those of the classes, by id.
+        names: The names of the classes, by id.
         unlabelled: The id of nnU-Net's `ignore` label.
-        ct_channels: Those whose values are on an absolute scale.
+        ct_channels: The channels whose values are on an absolute scale.
     """
 
     names: dict[int, str] = dataclasses.field(default_factory=dict)
@@ -26,29 +29,36 @@ class Description:
 
 
 def beside(folder: Path) -> Description:
-    """That of the file in `folder` or next to it. Without one, it says nothing."""
+    """Reads the file in `folder` or in its parent. Without one, the description is empty."""
     places = (place / "dataset.json" for place in (folder, folder.absolute().parent))
     if not (path := next(filter(Path.is_file, places), None)):
         return Description()
     content = read_json(path)
     names = {}
     for key, value in _table(content, "labels").items():
-        if re.fullmatch(r"\d+(\.0)?", str(value)):  # A list of ids names a region, not a class.
-            names[int(float(value))] = key
-        elif key.isdecimal() and isinstance(value, str):
-            names[int(key)] = value
+        if (id_ := _as_id(value)) is not None:  # nnU-Net maps names to ids.
+            names[id_] = class_name(key)
+        elif (id_ := _as_id(key)) is not None and isinstance(value, str):  # The Decathlon inverts.
+            names[id_] = class_name(value)
     if not names:
         logging.warning("%s names no classes as nnU-Net does, so they go by their ids.", path)
     kinds = _table(content, "channel_names") or _table(content, "modality")
+    ct_channels = (_as_id(channel) for channel, kind in kinds.items() if _is_ct(kind))
     return Description(
         names,
         next((id_ for id_, name in names.items() if name == "ignore"), None),
-        tuple(int(k) for k, kind in kinds.items() if k.isdecimal() and _is_ct(kind)),
+        tuple(channel for channel in ct_channels if channel is not None),
     )
 
 
+def _as_id(value: Any) -> int | None:
+    """Takes 3, 3.0 and "3". A list of ids names a region, not a class, and gives None."""
+    match = _ID.fullmatch(str(value)) if isinstance(value, int | float | str) else None
+    return int(match[1]) if match else None
+
+
 def _is_ct(kind: Any) -> bool:
-    return unicodedata.normalize("NFKC", str(kind)).strip(" .").upper() == "CT"
+    return isinstance(kind, str) and unicodedata.normalize("NFKC", kind).strip(" .").upper() == "CT"
 
 
 def _table(content: Any, key: str) -> dict[str, Any]:

@@ -17,11 +17,11 @@ from blr_keras.data.formats.image_sequence import ImageSource
 from blr_keras.data.formats.registry import existing, format_of, open_with
 from blr_keras.data.formats.source import ReadOptions, Source
 from blr_keras.data.formats.tiff import TiffSource
-from blr_keras.data.labels.annotations import read_json
-from blr_keras.data.labels.coco import CocoFile, is_coco
-from blr_keras.data.labels.labelme import LabelmeFiles, is_labelme
 from blr_keras.data.labels.mask_volume import MaskVolume
 from blr_keras.data.labels.placement import MaskFiles, MaskSet
+from blr_keras.data.labels.polygons.coco import CocoFile, is_coco
+from blr_keras.data.labels.polygons.json_fields import read_json
+from blr_keras.data.labels.polygons.labelme import LabelmeFiles, is_labelme
 from blr_keras.errors import InputError, reading
 from blr_keras.files import PathLike
 

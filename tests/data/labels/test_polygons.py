@@ -3,6 +3,8 @@
 import base64
 import io
 import json
+import time
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -146,7 +148,11 @@ def test_a_coco_category_is_never_taken_for_background_or_void(tmp_path, categor
     ("outline", "cause"),
     [
         ([], "at most a box"),
-        ([[1, 2, 3, 4]], "fewer than three points"),
+        ([[1, 2, 3, 4]], "holds no annotations"),
+        ([[1, 2, 3, 4, 5, 6, 7]], "pairs of x and y"),
+        ({"size": [24, 32], "counts": [800, -32]}, "do not fill"),
+        ({"size": [24, 32], "counts": "0P"}, "damaged"),
+        ([[0, 0, 32, 24] * 10_000] * 2, "pixels long"),
         ({"size": [24, 32], "counts": [5, 9000]}, "do not fill"),
         ({"size": [24, 32], "counts": "0`d0"}, "not as the COCO format has it"),
         ({"size": [24, 32], "counts": "55"}, "not as the COCO format has it"),
@@ -156,3 +162,67 @@ def test_a_coco_category_is_never_taken_for_background_or_void(tmp_path, categor
 def test_a_bad_coco_outline_is_refused(tmp_path, outline, cause):
     with pytest.raises(InputError, match=rf"a\.json.*{cause}"):
         read_labels(write_coco(tmp_path / "a.json", [outline]), blank())
+
+
+@pytest.mark.parametrize("stray", [[], [5, 5], [5, 5, 20, 20]])
+def test_a_polygon_of_fewer_than_three_points_is_skipped(tmp_path, caplog, stray):
+    box = [2, 4, 10, 4, 10, 16, 2, 16]
+    labels = read_labels(write_coco(tmp_path / "a.json", [[stray, box], [stray]]), blank())
+    assert labels.drawn == (1,) and "Skipped 2 polygon" in caplog.text
+    np.testing.assert_array_equal(user_ids(labels, 1), boxes(4))
+    shapes = [shape("a", np.reshape(stray, (-1, 2)).tolist()), shape("b")]
+    labels = read_labels(write_labelme(tmp_path / "0.json", shapes), blank())
+    assert labels.label_map.names == {1: "b"}
+    np.testing.assert_array_equal(user_ids(labels, 0), boxes(1))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("seed", range(5))
+def test_coco_outlines_cover_the_pixels_that_pycocotools_gives(tmp_path, seed):
+    polygon = np.random.default_rng(seed).uniform(-20, 50, 40).tolist()
+    (encoded,) = coco_masks.frPyObjects([polygon], 24, 32)
+    outlines = [[polygon], {"size": [24, 32], "counts": encoded["counts"].decode()}]
+    labels = read_labels(write_coco(tmp_path / "a.json", outlines), blank())
+    for index in (1, 2):
+        np.testing.assert_array_equal(user_ids(labels, index) > 0, coco_masks.decode(encoded))
+
+
+def test_a_polygon_that_reaches_far_beyond_the_picture_is_clipped(tmp_path):
+    far, heights = 900_000, [4, 16] + [16] * 198
+    polygon = [-far, 4] + [n for y in heights for n in (far, y)] + [-far, 16, far, 16] * 99
+    labels = read_labels(write_coco(tmp_path / "a.json", [[[*polygon, -far, 16]]]), blank())
+    np.testing.assert_array_equal(user_ids(labels, 1).T, [boxes(4)[:, 2]] * 32)
+
+
+def test_a_huge_circle_is_drawn_only_where_the_picture_is(tmp_path):
+    path = write_labelme(tmp_path / "0.json", [shape("a", [[-899_990, 9], [10.5, 9]], "circle")])
+    start = time.process_time()
+    found = user_ids(read_labels(path, blank()), 0)
+    assert time.process_time() - start < 3
+    np.testing.assert_array_equal(found, [np.arange(32) <= 10] * 24)
+
+
+def test_a_thousand_small_objects_take_the_memory_of_a_few_pictures(tmp_path):
+    corners = [(x, y) for x in range(0, 1600, 40) for y in range(0, 1000, 40)]
+    squares = [[x, y, x + 9, y, x + 9, y + 9, x, y + 9] for x, y in corners]
+    path = write_coco(
+        tmp_path / "a.json",
+        [],
+        images=[{"id": 1, "file_name": "0.png", "height": 1080, "width": 1920}],
+        annotations=[{"image_id": 1, "category_id": 4, "segmentation": [s]} for s in squares],
+    )
+    tracemalloc.start()
+    try:
+        labels = read_labels(path, blank(1, 1080, 1920), LabelRules(frames=[0], unlabelled=9))
+        assert tracemalloc.get_traced_memory()[1] < 150e6
+    finally:
+        tracemalloc.stop()
+    assert labels.slices[0].sum() == 81_000
+
+
+def test_a_mask_shape_far_larger_than_its_picture_is_refused_unread(tmp_path):
+    patch = io.BytesIO()
+    Image.new("1", (2000, 2000)).save(patch, "png")
+    huge = shape("a", kind="mask", mask=base64.b64encode(patch.getvalue()).decode())
+    with pytest.raises(InputError, match="far larger"):
+        read_labels(write_labelme(tmp_path / "0.json", [huge]), blank())

@@ -1,9 +1,7 @@
-"""COCO's polygons and run-length masks, through pycocotools."""
+"""COCO's polygons and run-length masks. pycocotools rasterises the polygons."""
 
 import collections
 import functools
-import unicodedata
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,8 +10,15 @@ import numpy as np
 
 from blr_keras.data.formats.image_file import Pixels, natural_order
 from blr_keras.data.formats.source import Segment
-from blr_keras.data.labels.annotations import interpreting, stem_of, whole_number
 from blr_keras.data.labels.placement import Loaders, MaskSet, Placement
+from blr_keras.data.labels.polygons import outlines
+from blr_keras.data.labels.polygons.json_fields import (
+    class_name,
+    interpreting,
+    stem_of,
+    whole_number,
+)
+from blr_keras.data.labels.polygons.run_lengths import object_runs
 from blr_keras.errors import InputError, import_format
 
 _TOOL = "the COCO format"
@@ -30,20 +35,22 @@ class CocoFile(MaskSet):
     def __init__(self, path: Path, content: Mapping[str, Any]) -> None:
         self.path, self._masks = path, import_format("pycocotools.mask", path)
         with interpreting(path, _TOOL):
-            names = {whole_number(each["id"]): each["name"] for each in content["categories"]}
-            names = {
-                k: unicodedata.normalize("NFC", str(v or "")).strip() for k, v in names.items()
-            }
+            categories = content["categories"]
+            names = {whole_number(each["id"]): class_name(each["name"]) for each in categories}
             images = {_key(image["id"]): image for image in content["images"]}
             if len(images) < len(content["images"]):
                 raise ValueError("two images have the same id")
-            by_image, used = collections.defaultdict(list), set()
+            by_image, used, skipped = collections.defaultdict(list), set(), 0
             for annotation in content["annotations"]:
                 image, category = _key(annotation["image_id"]), annotation["category_id"]
                 if image not in images or whole_number(category) not in names:
                     raise ValueError(f"the image {image} or the category {category} is not listed")
-                by_image[image].append(annotation)
-                used.add(whole_number(category))
+                parts = _polygons(annotation.get("segmentation"))
+                strays = sum(not _has_area(part) for part in parts)
+                skipped += strays
+                if not parts or strays < len(parts):
+                    by_image[image].append(annotation)
+                    used.add(whole_number(category))
             self._images = sorted(
                 (
                     (stem_of(images[key]["file_name"]), images[key], by_image[key])
@@ -51,6 +58,7 @@ class CocoFile(MaskSet):
                 ),
                 key=lambda entry: natural_order(entry[0]),
             )
+        outlines.warn_of_skipped(path, skipped)
         self._blank_count = len(images) - len(by_image)
         # Some exporters number the objects from 0, which here is the background.
         self._shift = int(0 in used and names[0].lower().strip("_") != "background")
@@ -80,19 +88,23 @@ class CocoFile(MaskSet):
     def _draw(
         self, annotations: Sequence[Mapping[str, Any]], size: tuple[int, int], is_transposed: bool
     ) -> Pixels:
-        values = np.zeros(size, np.int32)
+        values = np.zeros(size[0] * size[1], np.int32)  # Column by column, as COCO counts.
+        limit = outlines.LengthLimit(self.path, size)
         with interpreting(self.path, _TOOL):
-            insides = [self._inside(annotation, size) for annotation in annotations]
+            runs = [self._runs(annotation, size, limit) for annotation in annotations]
             # COCO has no order of depth, so small objects go on top of large ones.
-            for index in np.argsort([-np.count_nonzero(i) for i in insides], kind="stable"):
-                values[insides[index]] = (
-                    whole_number(annotations[index]["category_id"]) + self._shift
-                )
-        return Pixels((values.T if is_transposed else values)[..., None])
+            for index in np.argsort([-np.diff(each).sum() for each in runs], kind="stable"):
+                id_ = whole_number(annotations[index]["category_id"]) + self._shift
+                for start, stop in zip(*runs[index].T.tolist(), strict=True):
+                    values[start:stop] = id_
+        columns = values.reshape(size[::-1])
+        return Pixels((columns if is_transposed else columns.T)[..., None])
 
-    def _inside(self, annotation: Mapping[str, Any], size: tuple[int, int]) -> np.ndarray:
-        """pycocotools trusts what it is given, so all is checked first."""
-        outline = annotation.get("segmentation")
+    def _runs(
+        self, annotation: Mapping[str, Any], size: tuple[int, int], limit: outlines.LengthLimit
+    ) -> np.ndarray:
+        """Returns the (N, 2) starts and stops of the runs of pixels that an annotation covers."""
+        outline, pixels = annotation.get("segmentation"), size[0] * size[1]
         if not outline:
             raise InputError(
                 f"Annotation {annotation.get('id')} of {self.path} has no outline, at most a box. "
@@ -101,27 +113,34 @@ class CocoFile(MaskSet):
         if isinstance(outline, dict):
             if tuple(map(whole_number, outline["size"])) != size:
                 raise ValueError(f"a mask of size {outline['size']} is on a picture of {size}")
-            encoded = {"size": list(size), "counts": outline["counts"]}
-            if isinstance(outline["counts"], list):
-                counts = list(map(whole_number, outline["counts"]))
-                if sum(counts) != size[0] * size[1]:
-                    raise ValueError("the runs of a mask do not fill its picture")
-                encoded = self._masks.frPyObjects({**encoded, "counts": counts}, *size)
-        else:
-            parts = outline if isinstance(outline[0], list) else [outline]
-            polygons = [np.array(part, float).reshape(-1, 2) for part in parts]
-            if not all(len(points) > 2 and np.abs(points).max() < 1e6 for points in polygons):
-                raise ValueError("a polygon has fewer than three points, or one that is no number")
-            flat = [points.ravel().tolist() for points in polygons]
-            encoded = self._masks.merge(self._masks.frPyObjects(flat, *size))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)  # Its own use of NumPy.
-            inside = self._masks.decode(encoded)
-        # Runs that are cut short leave the rest of the picture undefined.
-        runs = encoded["counts"]
-        if isinstance(runs, str) and self._masks.encode(inside)["counts"] != runs.encode():
-            raise ValueError("the runs of a mask do not fill its picture")
-        return inside > 0
+            return object_runs(outline["counts"], pixels)
+        if not isinstance(outline, list):
+            raise ValueError(f"a segmentation is {outline!r}")
+        runs = [np.empty((0, 2), np.int64)]
+        for part in filter(_has_area, _polygons(outline)):
+            # pycocotools allocates by the outline's length, and crashes if that fails.
+            points = outlines.clip_polygon(outlines.as_points(part), size)
+            limit.add(points)
+            if len(points) > 2:
+                (encoded,) = self._masks.frPyObjects([points.ravel().tolist()], *size)
+                runs.append(object_runs(encoded["counts"], pixels))
+        return np.concatenate(runs)
+
+
+def _polygons(segmentation: Any) -> list[Any]:
+    """Returns the polygons of a segmentation, each a list of coordinates. A mask has none."""
+    if not isinstance(segmentation, list) or not segmentation:
+        return []
+    is_nested = isinstance(segmentation[0], list)
+    # Three or more single points are one polygon, written as pairs.
+    are_pairs = is_nested and len(segmentation) > 2 and all(len(p) == 2 for p in segmentation)
+    return segmentation if is_nested and not are_pairs else [segmentation]
+
+
+def _has_area(polygon: Sequence[Any]) -> bool:
+    """Whether it has more than the one or two points that a stray click leaves."""
+    is_paired = len(polygon) > 0 and isinstance(polygon[0], list)
+    return len(polygon) > (2 if is_paired else 4)
 
 
 def _key(id_: Any) -> str:

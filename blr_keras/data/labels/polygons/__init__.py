@@ -1,0 +1,1 @@
+"""Labels that annotation tools save as JSON: labelme and COCO."""
