@@ -1,11 +1,13 @@
-"""Scores masks against the truth: J and F as DAVIS defines them, and Dice.
+"""Scores masks against the ground truth: J and F as DAVIS defines them, and Dice.
 
   blr-keras evaluate --prediction=runs/clip/masks --truth=truth/ --exclude_frames=4,29,64
 
 Given two folders of volumes or clips, it pairs them by name, and gives Dice by class and by case.
 """
 
+import dataclasses
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +19,15 @@ from blr_keras.data import cases, dataset_json
 from blr_keras.data.formats.registry import is_volume
 from blr_keras.errors import InputError
 from blr_keras.evaluation.by_case import DiceTable
+from blr_keras.evaluation.matching import background_id
+from blr_keras.evaluation.scores import NothingToScoreError, no_object_error
 
 FLAGS, _define = options.new_flags()
 _define.path("prediction", None, "A folder of predicted masks, or a predicted volume.")
-_define.path("truth", None, "The true masks, for all slices or for some.")
+_define.path("truth", None, "The ground truth, for all slices or for some.")
 _define.numbers("exclude_frames", None, "Slices to leave out, counted from 0: the labelled ones.")
 _define.integer("label_axis", 0, "The axis whose slices are scored.", lower_bound=0, upper_bound=2)
+_define.integer("unlabelled_id", None, "The id of voxels that the ground truth leaves unlabelled.")
 options.define_placing(_define)
 options.define_layout(_define)
 _define.bool("json", False, "Print JSON in place of a table.")
@@ -30,10 +35,13 @@ _define.bool("json", False, "Print JSON in place of a table.")
 
 def main() -> None:
     options.require(FLAGS, "prediction", "truth")
+    described = _read_description()
     if cases.is_collection(FLAGS.truth):
-        _all_in_folder()
+        _score_folder(described)
         return
-    scores = _scores(_masks(FLAGS.prediction), FLAGS.truth)
+    scores = _score_case(_find_masks(FLAGS.prediction), FLAGS.truth, described)
+    if not scores.objects:
+        raise no_object_error(FLAGS.truth)
     if FLAGS.json:
         print(json.dumps(scores.to_json(), indent=2))
         return
@@ -44,20 +52,37 @@ def main() -> None:
     print(f"Two-class IoU {scores.two_class_iou:.4f}; {scores.frames} slices scored.")
 
 
-def _all_in_folder() -> None:
+def _read_description() -> dataset_json.Description:
+    """Reads the `dataset.json` that goes with the ground truth, or else with the prediction."""
+    described = dataset_json.Description()
+    for path in (FLAGS.truth, FLAGS.prediction):
+        if not described.names and path.suffix.lower() != ".json":
+            described = dataset_json.beside(path if path.is_dir() else path.parent)
+    if FLAGS.unlabelled_id is not None:
+        return dataclasses.replace(described, unlabelled=FLAGS.unlabelled_id)
+    return described
+
+
+def _score_folder(described: dataset_json.Description) -> None:
     if not cases.is_collection(FLAGS.prediction):
         raise InputError(
-            f"{FLAGS.truth} holds the truth for several inputs, but {FLAGS.prediction} is no "
-            "folder with their predictions. Give both as folders, or both for one input."
+            f"{FLAGS.truth} holds the ground truth for several inputs, but {FLAGS.prediction} is "
+            "no folder with their predictions. Give both as folders, or both for one input."
         )
     found = cases.find(FLAGS.prediction, FLAGS.truth, channels=1)
     truths = cases.pair(found, FLAGS.truth, strays=True)
     unpaired = len(found) - len(truths), len(cases.find(FLAGS.truth, FLAGS.truth)) - len(truths)
     if any(unpaired):
-        logging.warning("Left out: %d predictions without truth, %d truths without one.", *unpaired)
-    scores = {c.name: _scores(c.files[0], truths[c.name]) for c in found if c.name in truths}
-    rows = {name: {id_: x.dice for id_, x in s.objects.items()} for name, s in scores.items()}
-    table = DiceTable(rows, dataset_json.beside(FLAGS.truth).names)
+        logging.warning(
+            "Left out: %d predictions without ground truth, %d cases without a prediction.",
+            *unpaired,
+        )
+    pairs = {case.name: (case.files[0], truths[case.name]) for case in found if case.name in truths}
+    scores = _score_cases(pairs, described)
+    rows: dict[str, dict[int, float]] = {name: {} for name in pairs}
+    for name, each in scores.items():
+        rows[name] = {id_: row.dice for id_, row in each.objects.items()}
+    table = DiceTable(rows, described.names)
     if FLAGS.json:
         inputs = {name: each.to_json() for name, each in scores.items()}
         print(json.dumps({**table.to_json(), "inputs": inputs}, indent=2))
@@ -65,7 +90,44 @@ def _all_in_folder() -> None:
         print(*table.lines(), sep="\n")
 
 
-def _scores(prediction: Path, truth: Path) -> evaluation.Scores:
+def _score_cases(
+    pairs: Mapping[str, tuple[Path, Path]], described: dataset_json.Description
+) -> dict[str, evaluation.Scores]:
+    """Scores each prediction against its ground truth, all with the same background id."""
+    scores = {}
+    for name, pair in pairs.items():
+        try:
+            scores[name] = _score_case(*pair, described)
+        except NothingToScoreError:
+            logging.warning("%s has no labelled slice left to score.", pair[1])
+    # One case may lack some ids, and so suggest another background than the whole set does.
+    ids = {id_ for each in scores.values() for id_ in (*each.objects, each.background)}
+    background = background_id([id_ for id_ in ids if id_ is not None], described.unlabelled)
+    for name, each in scores.items():
+        if (each.background or 0) != background and 0 not in described.names:
+            scores[name] = _score_case(*pairs[name], described, background)
+    return scores
+
+
+def _score_case(
+    prediction: Path,
+    truth: Path,
+    described: dataset_json.Description,
+    background: int | None = None,
+) -> evaluation.Scores:
+    """Calls `evaluation.evaluate` with the flags.
+
+    Args:
+        prediction: One case's masks.
+        truth: Its ground truth.
+        described: The classes of the data set, and its unlabelled id.
+        background: The id of the background, if it is known.
+    """
+    rules = data.LabelRules(
+        unlabelled=described.unlabelled,
+        first_frame=FLAGS.first_frame,
+        transpose=FLAGS.transpose_labels,
+    )
     return evaluation.evaluate(
         prediction,
         truth,
@@ -73,11 +135,12 @@ def _scores(prediction: Path, truth: Path) -> evaluation.Scores:
         axis=FLAGS.label_axis,
         segy_bytes=options.segy_bytes(FLAGS),
         axes=FLAGS.axes,
-        rules=data.LabelRules(first_frame=FLAGS.first_frame, transpose=FLAGS.transpose_labels),
+        rules=rules,
+        background=0 if 0 in described.names else background,
     )
 
 
-def _masks(path: Path) -> Path:
-    """The `masks` folder of a volume stands for the one file in it."""
+def _find_masks(path: Path) -> Path:
+    """Returns the one file in a run's `masks` folder if that is a volume, and otherwise `path`."""
     held = [entry for entry in path.glob("*") if not entry.name.startswith(".")]
     return held[0] if len(held) == 1 and held[0].suffix != ".png" and not is_volume(path) else path

@@ -8,43 +8,59 @@ from typing import Any
 import numpy as np
 
 from blr_keras.data.labels.label_map import LabelMap
+from blr_keras.evaluation.matching import background_id
+from blr_keras.evaluation.measures import count_overlap, dice_by_class
 
 
-def dice(predicted: np.ndarray, true: np.ndarray, label_map: LabelMap) -> dict[int, float]:
-    """By id, over the voxels where `true` has a class index. Classes that it lacks get none."""
-    known = true >= 0
-    predicted, true = predicted[known], true[known]
-    ours, theirs, shared = (
-        np.bincount(x, minlength=len(label_map.ids))
-        for x in (predicted, true, true[predicted == true])
-    )
-    classes = [(k, id_) for k, id_ in enumerate(label_map.ids) if id_ and theirs[k]]
-    return {id_: float(2 * shared[k] / (ours[k] + theirs[k])) for k, id_ in classes}
+def dice(
+    predicted: np.ndarray, true: np.ndarray, label_map: LabelMap, unlabelled: int | None = None
+) -> dict[int, float]:
+    """Computes Dice for one volume.
+
+    Args:
+        predicted: Class indices.
+        true: Class indices of the same shape, negative where there is no label.
+        label_map: The classes of both.
+        unlabelled: The id that marked unlabelled voxels. If it is 0, the lowest id is background.
+
+    Returns:
+        Dice by id, for each object that either side has on the labelled voxels.
+    """
+    ids, background = label_map.ids, background_id(label_map.ids, unlabelled)
+    by_class = dice_by_class(count_overlap(predicted, true, len(ids)))
+    return {ids[index]: value for index, value in by_class.items() if ids[index] != background}
 
 
 @dataclasses.dataclass(frozen=True)
 class DiceTable:
-    """`cases` has each one's Dice by id, and `names` those of the classes."""
+    """Dice with a row for each case and a column for each class.
+
+    Attributes:
+        cases: By the case's name, its Dice by id. A case without objects has an empty row.
+        names: The names of the classes, by id.
+    """
 
     cases: Mapping[str, Mapping[int, float]]
     names: Mapping[int, str]
 
     @property
     def by_class(self) -> dict[int, float]:
-        """The mean over the cases that have the class."""
+        """Each class's mean over the cases that have a score for it."""
         rows = self.cases.values()
         ids = sorted({id_ for row in rows for id_ in row})
         return {id_: fmean(row[id_] for row in rows if id_ in row) for id_ in ids}
 
     def to_json(self) -> dict[str, Any]:
+        """Returns the table and its means. The overall mean is None if no case has an object."""
         return {
-            "dice": fmean(self.by_class.values()),
+            "dice": fmean(self.by_class.values()) if self.by_class else None,
             "by_class": self.by_class,
             "by_case": self.cases,
             "names": self.names,
         }
 
     def lines(self) -> list[str]:
+        """Returns the table as lines of aligned text."""
         ids = list(self.by_class)
         table = [["Dice", *(self.names.get(id_, str(id_)) for id_ in ids), "Mean"]]
         for name, row in (*self.cases.items(), ("Mean", self.by_class)):

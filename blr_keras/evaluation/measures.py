@@ -1,4 +1,4 @@
-"""The region and boundary measures of DAVIS (Perazzi et al., CVPR 2016), on 2D boolean masks."""
+"""Dice, and the region and boundary measures of DAVIS (Perazzi et al., CVPR 2016)."""
 
 import math
 from statistics import fmean
@@ -6,6 +6,32 @@ from statistics import fmean
 import numpy as np
 
 _TOLERANCE = 0.008  # Of the image diagonal.
+
+
+def count_overlap(predicted: np.ndarray, true: np.ndarray, classes: int) -> np.ndarray:
+    """Counts what Dice needs. The counts of several slices add up to those of their volume.
+
+    Args:
+        predicted: Class indices.
+        true: Class indices of the same shape. Voxels with a negative one are not counted.
+        classes: The number of classes.
+
+    Returns:
+        A (3, classes) array: each class's voxels in the prediction, the ground truth, and both.
+    """
+    is_labelled = true >= 0
+    predicted, true = predicted[is_labelled], true[is_labelled]
+    parts = predicted, true, true[predicted == true]
+    return np.stack([np.bincount(part, minlength=classes) for part in parts])
+
+
+def dice_by_class(counts: np.ndarray) -> dict[int, float]:
+    """Returns Dice by class index from `count_overlap`, for the classes that either side has."""
+    return {
+        index: 2 * shared / (predicted + true)
+        for index, (predicted, true, shared) in enumerate(counts.T.tolist())
+        if predicted + true
+    }
 
 
 def jaccard(predicted: np.ndarray, true: np.ndarray) -> float:
@@ -44,7 +70,7 @@ def _boundary(mask: np.ndarray, stride: int) -> np.ndarray:
 
 
 def _fraction_near(points: np.ndarray, targets: np.ndarray, radius: int, stride: int) -> float:
-    """Returns the share of points with a target within `radius`.
+    """Returns the fraction of points with a target within `radius`.
 
     Each row of a disk is an interval of flat positions, so searching the sorted targets replaces
     dilating the whole image.

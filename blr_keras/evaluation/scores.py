@@ -1,6 +1,7 @@
-"""Scores a predicted volume against the truth, by object and overall."""
+"""Scores a predicted volume against its ground truth, by object and overall."""
 
 import dataclasses
+import math
 from collections.abc import Collection, Iterator
 from statistics import fmean
 from typing import Any
@@ -16,11 +17,16 @@ from blr_keras.data.labels.opening import open_masks
 from blr_keras.data.labels.placement import ClassSlices, MaskSet, Placement
 from blr_keras.data.labels.slices import LabelRules
 from blr_keras.errors import InputError
-from blr_keras.evaluation.measures import boundary_f, jaccard
+from blr_keras.evaluation.matching import Matching, match_classes
+from blr_keras.evaluation.measures import boundary_f, count_overlap, dice_by_class, jaccard
 from blr_keras.files import PathLike
 
 GroundTruth = ClassSlices
 _DEFAULT_RULES = LabelRules()
+
+
+class NothingToScoreError(InputError):
+    """Every slice of the ground truth is unlabelled or excluded."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,13 +40,16 @@ class ObjectScores:
 
 @dataclasses.dataclass(frozen=True)
 class Scores:
-    """Scores from 0 to 1. `j`, `f` and `dice` are means over the objects.
+    """Scores from 0 to 1. `j`, `f` and `dice` are means over the objects, or NaN without any.
 
     Attributes:
         two_class_iou: The mean of foreground IoU and background IoU, averaged over slices.
-        objects: The scores of each object, by its id in the truth.
-        j_by_slice: J averaged over objects, for each slice with truth, even an excluded one.
+        objects: The scores of each object, by its id in the ground truth. An object that only the
+            prediction has scores 0, which counts towards `dice`; as in DAVIS, `j` and `f` average
+            the objects of the ground truth.
+        j_by_slice: J averaged over objects, for each slice with ground truth, even if excluded.
         frames: How many slices were scored.
+        background: The id that was taken for the background. None if every class is an object.
     """
 
     j: float
@@ -50,22 +59,47 @@ class Scores:
     objects: dict[int, ObjectScores]
     j_by_slice: dict[int, float]
     frames: int
+    background: int | None = 0
 
     def to_json(self) -> dict[str, Any]:
         """Returns the scores, without those by slice, as plain JSON values."""
         fields = dataclasses.asdict(self)
         del fields["j_by_slice"]
+        if not self.objects:  # JSON has no NaN.
+            fields |= {"j": None, "f": None, "dice": None}
         return fields | {"objects": {str(id_): each for id_, each in fields["objects"].items()}}
 
 
 def open_ground_truth(
-    truth: PathLike | MaskSet, source: Source, *, axis: int = 0, rules: LabelRules = _DEFAULT_RULES
+    truth: PathLike | MaskSet,
+    source: Source,
+    *,
+    axis: int = 0,
+    rules: LabelRules = _DEFAULT_RULES,
+    require_objects: bool = False,
 ) -> GroundTruth:
-    """Opens the truth for `source` and checks it.
+    """Opens the ground truth for an input, and checks it.
 
-    Mask files are slices along `axis`. Of the rules, only those that place masks count.
+    Args:
+        truth: Masks, polygons or a label volume.
+        source: The input that it belongs to.
+        axis: The axis of which mask files are slices.
+        rules: Only `first_frame`, `transpose` and `unlabelled` apply.
+        require_objects: Whether to refuse ground truth that is all background. In a set of
+            inputs, some may well be.
     """
-    return _require_objects(_open(truth, rules.placement(source, axis)))
+    opened = _open(truth, rules.placement(source, axis), rules.unlabelled)
+    if require_objects and not any(opened.label_map.ids):
+        raise no_object_error(opened.path)
+    return opened
+
+
+def no_object_error(path: PathLike) -> InputError:
+    """Returns the error for ground truth that is all background."""
+    return InputError(
+        f"{path} shows no object in the frames in use, so there is nothing to score. "
+        "Give --truth masks in which objects have ids above 0."
+    )
 
 
 def score(
@@ -76,13 +110,22 @@ def score(
     exclude: Collection[int] = (),
     axis: int = 0,
 ) -> Scores:
-    """Scores (D, H, W) class indices slice by slice along `axis`, leaving out `exclude`."""
+    """Scores a prediction that is in memory.
+
+    Args:
+        masks: The (D, H, W) class indices.
+        label_map: What they stand for.
+        truth: What `open_ground_truth` returned.
+        exclude: Slices to leave out, such as those that were trained on.
+        axis: The axis whose slices are scored.
+    """
     if masks.shape != truth.shape:
         raise InputError(
             f"The masks are {format_shape(masks.shape)}, but {truth.path} is "
             f"{format_shape(truth.shape)}. Score masks at the input's own size."
         )
-    return _score(np.moveaxis(masks, axis, 0), label_map, truth, exclude, axis)
+    matching = match_classes(label_map, truth)
+    return _score(np.moveaxis(masks, axis, 0), matching, truth, exclude, axis)
 
 
 def evaluate(
@@ -94,33 +137,38 @@ def evaluate(
     segy_bytes: tuple[int, int] = SEGY_BYTES,
     axes: str | None = None,
     rules: LabelRules = _DEFAULT_RULES,
+    background: int | None = None,
 ) -> Scores:
-    """Scores a folder of predicted masks, or a predicted volume, against the truth."""
+    """Scores a prediction that is on disk.
+
+    Args:
+        prediction: A folder of masks, or a label volume.
+        truth: The ground truth: masks, polygons or a label volume.
+        exclude: Slices to leave out, such as those that were trained on.
+        axis: The axis whose slices are scored.
+        segy_bytes: The trace header bytes of the inline and crossline numbers.
+        axes: The stored axes, such as "czyx", where the files do not name them rightly.
+        rules: How to read the ground truth, as for `open_ground_truth`.
+        background: The id of the background. None takes it from the ids in both files.
+    """
     source = open_volume(prediction, segy_bytes=segy_bytes, axes=axes)
     placement = dataclasses.replace(rules.placement(source, axis), open_ended=True)
     if source.is_sequence:
         placement = dataclasses.replace(placement, axis=0)
-    true = _require_objects(_open(truth, placement))
+    true = _open(truth, placement, rules.unlabelled)
     predicted = _open(prediction, Placement(source, placement.axis), unlabelled=UNLABELLED)
     slices = predicted if predicted.axis == axis else np.moveaxis(predicted.volume(), axis, 0)
-    return _score(slices, predicted.label_map, true, exclude, axis)
+    matching = match_classes(predicted.label_map, true, background)
+    return _score(slices, matching, true, exclude, axis)
 
 
-def _open(
-    path: PathLike | MaskSet, placement: Placement, unlabelled: int | None = None
-) -> GroundTruth:
+def _open(path: PathLike | MaskSet, placement: Placement, unlabelled: int | None) -> ClassSlices:
     masks = open_masks(path, placement.source)
     loaders = masks.place(placement)
-    return ClassSlices(masks.path, loaders, placement, unlabelled, masks.segments)
-
-
-def _require_objects(truth: GroundTruth) -> GroundTruth:
-    if not any(truth.label_map.ids):
-        raise InputError(
-            f"{truth.path} shows no object in the frames in use, so there is nothing to score. "
-            "Give --truth masks in which objects have ids above 0."
-        )
-    return truth
+    # Zeros stay a class here. Only `match_classes` can tell whether they are the background.
+    slices = ClassSlices(masks.path, loaders, placement, unlabelled or None, masks.segments)
+    slices.unlabelled = unlabelled
+    return slices
 
 
 def _true_slices(truth: GroundTruth, axis: int) -> Iterator[tuple[int, np.ndarray]]:
@@ -134,69 +182,84 @@ def _true_slices(truth: GroundTruth, axis: int) -> Iterator[tuple[int, np.ndarra
     return enumerate(np.moveaxis(truth.volume(), axis, 0))
 
 
-def _matching(label_map: LabelMap, truth: GroundTruth) -> np.ndarray:
-    """Returns the truth's class for each predicted class, and last for void; -1 for none."""
-    matches = label_map.classes_in(truth.label_map)
-    if strays := [id_ for id_, k in zip(label_map.ids, matches, strict=True) if id_ and k is None]:
-        logging.warning(
-            "The predicted ids %s are not among those of %s (%s), and count as background.",
-            list_values(strays),
-            truth.path,
-            list_values(truth.label_map.ids),
-        )
-    return np.array([UNLABELLED if k is None else k for k in (*matches, None)], np.int16)
-
-
 def _score(
     slices: np.ndarray | ClassSlices,
-    label_map: LabelMap,
+    matching: Matching,
     truth: GroundTruth,
     exclude: Collection[int],
     axis: int,
 ) -> Scores:
+    """Scores a prediction one slice at a time.
+
+    Args:
+        slices: The predicted class indices, by their index along `axis`.
+        matching: The classes of both sides.
+        truth: The ground truth.
+        exclude: Slices to leave out.
+        axis: The axis whose slices are scored.
+    """
     if outside := [index for index in exclude if not 0 <= index < truth.shape[axis]]:
         logging.warning(
             "--exclude_frames names %s, but the frames are 0 to %d.",
             list_values(outside),
             truth.shape[axis] - 1,
         )
-    matching = _matching(label_map, truth)
-    objects = {id_: index for index, id_ in enumerate(truth.label_map.ids) if id_}
-    first_object = min(objects.values())
-    j_by_slice, two_class, rows = {}, [], []
-    for index, true in _true_slices(truth, axis):
+    # DAVIS counts its void as background for J and F. Any other unlabelled voxel is ignored.
+    void_is_background = truth.has_void and truth.unlabelled is None
+    true_objects = range(1, matching.true_count)
+    # Where every class is an object, as facies are, the lowest stands in for the background.
+    foreground_from = 1 if matching.has_background else 2
+    counts = np.zeros((3, len(matching.ids)), np.int64)
+    js, fs, two_class = {}, {}, []
+    for index, classes in _true_slices(truth, axis):
+        true = matching.true.take(classes)
         if true.max() == UNLABELLED:
             continue
-        predicted = matching.take(slices[index])
-        pairs = [(predicted == each, true == each) for each in objects.values()]
-        js = [jaccard(*pair) for pair in pairs]
-        j_by_slice[index] = fmean(js)
+        predicted = matching.predicted.take(slices[index])
+        is_scored = (true != UNLABELLED) | void_is_background
+        predicted[~is_scored] = UNLABELLED
+        js[index] = {k: jaccard(predicted == k, true == k) for k in true_objects}
         if index in exclude:
             continue
-        rows.append([(j, boundary_f(*p), *_overlap(*p)) for j, p in zip(js, pairs, strict=True)])
-        ours, theirs = predicted >= first_object, true >= first_object
+        fs[index] = {k: boundary_f(predicted == k, true == k) for k in true_objects}
+        counts += count_overlap(predicted, true, len(matching.ids))
+        ours, theirs = (side[is_scored] >= foreground_from for side in (predicted, true))
         two_class.append((jaccard(ours, theirs) + jaccard(~ours, ~theirs)) / 2)
-    if not rows:
-        raise InputError(
+    if not fs:
+        raise NothingToScoreError(
             f"No frame of {truth.path} is left to score. Give --truth for frames other than the "
             "labelled ones and those in --exclude_frames."
         )
-    by_object = {
-        id_: ObjectScores(j, f, 2 * shared / total if total else 1.0)
-        for id_, (j, f, shared, total) in zip(objects, np.mean(rows, 0).tolist(), strict=True)
+
+    dices = dice_by_class(counts)
+    shown = [k for k in true_objects if k in dices]
+    objects = {
+        matching.ids[k]: ObjectScores(
+            fmean(js[index][k] for index in fs), fmean(fs[index][k] for index in fs), dices[k]
+        )
+        for k in shown
     }
+    extra = {
+        matching.ids[k]: ObjectScores(0.0, 0.0, 0.0) for k in dices if k >= matching.true_count
+    }
+    if extra:
+        logging.warning(
+            "The predicted ids %s are not among those of %s (%s), and score 0.",
+            list_values(extra),
+            truth.path,
+            list_values(truth.label_map.ids),
+        )
     return Scores(
-        j=fmean(each.j for each in by_object.values()),
-        f=fmean(each.f for each in by_object.values()),
-        dice=fmean(each.dice for each in by_object.values()),
+        j=_mean([each.j for each in (objects or extra).values()]),
+        f=_mean([each.f for each in (objects or extra).values()]),
+        dice=_mean([each.dice for each in (objects | extra).values()]),
         two_class_iou=fmean(two_class),
-        objects=by_object,
-        j_by_slice=j_by_slice,
-        frames=len(rows),
+        objects=objects | extra,
+        j_by_slice={index: fmean([row[k] for k in shown] or [1.0]) for index, row in js.items()},
+        frames=len(fs),
+        background=matching.ids[0] if matching.has_background else None,
     )
 
 
-def _overlap(predicted: np.ndarray, true: np.ndarray) -> tuple[int, int]:
-    """Returns the two counts of Dice: the voxels shared, and those of both masks together."""
-    total = np.count_nonzero(predicted) + np.count_nonzero(true)
-    return int(np.count_nonzero(predicted & true)), int(total)
+def _mean(values: list[float]) -> float:
+    return fmean(values) if values else math.nan

@@ -108,7 +108,7 @@ def test_a_gap_in_the_prediction_is_refused(tmp_path):
 
 def test_truth_that_cannot_give_a_score_is_refused(tmp_path):
     with pytest.raises(InputError, match="shows no object"):
-        open_ground_truth(write_folder(tmp_path, [boxes()]), blank())
+        open_ground_truth(write_folder(tmp_path, [boxes()]), blank(), require_objects=True)
     with pytest.raises(InputError, match=r"24x32.*20x32"):
         open_ground_truth(tmp_path, blank(3, 20, 32))
     truth, masks = (

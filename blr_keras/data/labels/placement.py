@@ -155,7 +155,15 @@ def _transposed(picture: Picture) -> Pixels:
 
 
 class ClassSlices:
-    """Placed masks as class indices. They are decoded on request, so a long set is never held."""
+    """Placed masks as class indices. They are decoded on request, so a long set is never held.
+
+    Args:
+        path: The file or folder of the masks, for messages.
+        loaders: What `MaskSet.place` returned.
+        placement: What it was given.
+        unlabelled: The id that marks unlabelled voxels. None applies the rules for 255.
+        segments: The names and colours of the ids.
+    """
 
     def __init__(
         self,
@@ -165,7 +173,7 @@ class ClassSlices:
         unlabelled: int | None = None,
         segments: Sequence[Segment] = (),
     ) -> None:
-        self.path, self.axis = path, placement.axis
+        self.path, self.axis, self.unlabelled = path, placement.axis, unlabelled
         self.shape = placement.source.shape[:3]
         self.indices = sorted(loaders)
         self._loaders = loaders
@@ -176,6 +184,11 @@ class ClassSlices:
     def label_map(self) -> LabelMap:
         """The classes found in the masks."""
         return self._legend.label_map
+
+    @property
+    def has_void(self) -> bool:
+        """Whether the value 255 marks unlabelled pixels in the masks."""
+        return self._legend.has_void
 
     def __getitem__(self, index: int) -> np.ndarray:
         return self._legend.classes(self._mask(index))

@@ -30,10 +30,12 @@ class Legend:
 
     Attributes:
         object_id: The id that binary masks mean by their object.
+        has_void: Whether the masks hold the value 255, and it marks unlabelled pixels.
     """
 
     label_map: LabelMap
     object_id: int = 1
+    has_void: bool = False
 
     def classes(self, mask: Mask) -> np.ndarray:
         """Returns int16 class indices, with `UNLABELLED` for any value that is no class."""
@@ -110,7 +112,7 @@ def _colour_legend(survey: _Survey, name: str, unlabelled: int | None) -> Legend
     palette = None if survey.palettes_disagree else survey.palette
     label_map = label_map_from_colours(survey.colours, palette or DAVIS_PALETTE)
     ids = tuple(id_ for id_ in label_map.ids if id_ not in (VOID_ID, unlabelled))
-    return Legend(dataclasses.replace(label_map, ids=ids))
+    return Legend(dataclasses.replace(label_map, ids=ids), has_void=VOID_ID in label_map.ids)
 
 
 def _id_legend(survey: _Survey, name: str, unlabelled: int | None) -> Legend:
@@ -139,7 +141,8 @@ def _id_legend(survey: _Survey, name: str, unlabelled: int | None) -> Legend:
     _check_count(sorted(ids), survey.is_shaded, name)
     if VOID_ID in ids and not survey.palette:
         palette = GREY_RAMP
-    return Legend(LabelMap(tuple(sorted(ids)), palette), object_id)
+    has_void = VOID_ID in survey.ids - ids
+    return Legend(LabelMap(tuple(sorted(ids)), palette), object_id, has_void)
 
 
 def _is_void(survey: _Survey, ids: set[int], unlabelled: int | None) -> bool:
