@@ -1,4 +1,4 @@
-"""What the formats that SimpleITK reads have in common."""
+"""Calling SimpleITK, which reads MetaImage and decodes the JPEG inside DICOM."""
 
 import contextlib
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ import numpy as np
 
 from blr_keras.errors import damaged, import_format
 
-# ITK's space is left, posterior, superior. This turns it into right, anterior, superior, and back.
+# ITK's space is left, posterior, superior. This converts it to right, anterior, superior, and back.
 FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
@@ -23,14 +23,14 @@ def load(path: Path) -> ModuleType:
 
 @contextlib.contextmanager
 def decoding(path: Path) -> Iterator[None]:
-    """ITK's errors quote its own source files, and give causes that are not the real ones."""
+    """Replaces ITK's errors, which quote its source files and give misleading causes."""
     try:
         yield
     except RuntimeError as error:
         raise damaged(path, "ITK cannot decode it, or a file that it refers to") from error
 
 
-def header_of(sitk: ModuleType, path: Path, kind: str) -> Any:
+def read_header(sitk: ModuleType, path: Path, kind: str) -> Any:
     """Returns an `ImageFileReader` that has read the header."""
     reader = sitk.ImageFileReader()
     reader.SetImageIO(kind)
@@ -44,12 +44,12 @@ def header_of(sitk: ModuleType, path: Path, kind: str) -> Any:
     return reader
 
 
-def dtype_of(sitk: ModuleType, reader: Any) -> np.dtype:
+def read_dtype(sitk: ModuleType, reader: Any) -> np.dtype:
     """Returns the type of the values that a reader will give."""
     return sitk.GetArrayFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
 
 
-def affine_of(reader: Any) -> np.ndarray:
+def read_affine(reader: Any) -> np.ndarray:
     """Returns the matrix from (x, y, z) indices to ITK's space."""
     count, affine = reader.GetDimension(), np.eye(4)
     steps = np.reshape(reader.GetDirection(), (count, count)) * reader.GetSpacing()

@@ -22,12 +22,12 @@ class MetaImageSource(Source):
 
     def __init__(self, path: Path) -> None:
         self._sitk = itk.load(path)
-        self._reader = reader = itk.header_of(self._sitk, path, "MetaImageIO")
+        self._reader = reader = itk.read_header(self._sitk, path, "MetaImageIO")
         size = reader.GetSize()
         channels = math.prod(size[3:]) * reader.GetNumberOfComponents()
-        super().__init__(path, (*(*size, 1)[:3], channels), itk.dtype_of(self._sitk, reader))
+        super().__init__(path, (*(*size, 1)[:3], channels), itk.read_dtype(self._sitk, reader))
         self.spacing = valid_spacing(reader.GetSpacing()[:3])
-        self.stated_affine = itk.FLIP @ itk.affine_of(reader)
+        self.stated_affine = itk.FLIP @ itk.read_affine(reader)
         if not np.array_equal(self.stated_affine, itk.FLIP):
             self.affine, self.unit = self.stated_affine, "mm"
 
