@@ -5,22 +5,26 @@ from collections.abc import Callable, Sequence
 
 import cv2
 import numpy as np
+from scipy import ndimage
 
 _MOST_CHANNELS = 4  # What every operation of OpenCV takes.
+_LONGEST_SIDE = 32766  # OpenCV keeps the coordinates of a warp in 16 bits. SciPy takes over there.
 
 
 def resize(image: np.ndarray, plane: Sequence[int]) -> np.ndarray:
-    """Averages over each new pixel when it shrinks, and is linear when it enlarges."""
+    """Resizes to (height, width): by area to downsample, and linearly to upsample."""
     if image.shape[:2] == tuple(plane):
         return np.asarray(image, np.float32)
-    shrinks = plane[0] * plane[1] < image.shape[0] * image.shape[1]
-    way = cv2.INTER_AREA if shrinks else cv2.INTER_LINEAR
-    return _by_channels(lambda x: cv2.resize(x, (plane[1], plane[0]), interpolation=way), image)
+    is_smaller = plane[0] * plane[1] < image.shape[0] * image.shape[1]
+    method = cv2.INTER_AREA if is_smaller else cv2.INTER_LINEAR
+    return _by_channels(lambda x: cv2.resize(x, (plane[1], plane[0]), interpolation=method), image)
 
 
 def sample(image: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The values at `places`, each a column and a row. The edges go on for ever."""
+    """Interpolates linearly at `places`, (H, W, 2) as column and row. Edge pixels are repeated."""
     columns, rows = (np.ascontiguousarray(places[..., axis], np.float32) for axis in (0, 1))
+    if max(*image.shape[:2], *columns.shape) > _LONGEST_SIDE:
+        return _sample_with_scipy(image, np.stack([rows, columns]), "nearest")
     return _by_channels(
         lambda x: cv2.remap(x, columns, rows, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE),
         image,
@@ -30,31 +34,43 @@ def sample(image: np.ndarray, places: np.ndarray) -> np.ndarray:
 def affine(
     image: np.ndarray, matrix: np.ndarray, plane: Sequence[int], reflects: bool = False
 ) -> np.ndarray:
-    """The values at `matrix @ (column, row, 1)`. Beyond the edges lie zeros, or a mirror image."""
-    way = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    """Warps an image by an affine transform, interpolating linearly.
+
+    Args:
+        image: The (H, W, C) values.
+        matrix: 2x3, from (column, row, 1) in the result to (column, row) in the image.
+        plane: The height and width of the result.
+        reflects: Whether the image is mirrored beyond its edges, rather than zero.
+    """
+    if max(*image.shape[:2], *plane) > _LONGEST_SIDE:
+        rows, columns = np.indices(plane)
+        coordinates = [a * columns + b * rows + c for a, b, c in matrix[::-1]]
+        mode = "reflect" if reflects else "grid-constant"
+        return _sample_with_scipy(image, np.stack(coordinates), mode)
+    flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
     border = cv2.BORDER_REFLECT if reflects else cv2.BORDER_CONSTANT
-    # One at a time: for two channels, OpenCV rounds each place to a 32nd of a pixel.
+    # One at a time: for two channels, OpenCV rounds each coordinate to a 32nd of a pixel.
     channels = np.ascontiguousarray(np.moveaxis(image, -1, 0), np.float32)
     size = plane[1], plane[0]
-    found = [cv2.warpAffine(x, matrix, size, flags=way, borderMode=border) for x in channels]
+    found = [cv2.warpAffine(x, matrix, size, flags=flags, borderMode=border) for x in channels]
     return np.stack(found, axis=-1)
 
 
 def warp(image: np.ndarray, flow: np.ndarray) -> np.ndarray:
-    """For each pixel, the value that `flow` points to."""
+    """Gives each pixel the value at its own coordinates plus its `flow`."""
     return sample(image, own_places(flow.shape[:2]) + flow)
 
 
 @functools.lru_cache(maxsize=4)
 def own_places(plane: tuple[int, ...]) -> np.ndarray:
-    """Each pixel's column and row."""
+    """Returns each pixel's column and row, as a read-only (H, W, 2) array."""
     places = np.moveaxis(np.indices(plane, np.float32)[::-1], 0, -1).copy()
     places.flags.writeable = False
     return places
 
 
 def channel_sum(image: np.ndarray) -> np.ndarray:
-    """With one channel left. NumPy's own sum is ten times slower along so short an axis."""
+    """Sums the channels into one. NumPy's own sum is ten times slower along so short an axis."""
     return functools.reduce(np.add, np.split(image, image.shape[-1], axis=-1))
 
 
@@ -69,8 +85,15 @@ def blur(image: np.ndarray, sigma: float) -> np.ndarray:
 
 
 def distance_to(mask: np.ndarray) -> np.ndarray:
-    """How far each pixel is from the nearest one of a boolean mask that is not empty."""
+    """Returns each pixel's distance to the nearest one of a boolean mask that is not empty."""
     return cv2.distanceTransform((~mask).astype(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
+
+
+def _sample_with_scipy(image: np.ndarray, coordinates: np.ndarray, mode: str) -> np.ndarray:
+    """Interpolates linearly at (2, H, W) rows and columns, with SciPy's `mode` at the edges."""
+    channels = np.moveaxis(image.astype(np.float32, copy=False), -1, 0)
+    found = [ndimage.map_coordinates(x, coordinates, order=1, mode=mode) for x in channels]
+    return np.stack(found, axis=-1)
 
 
 def _by_channels(function: Callable[[np.ndarray], np.ndarray], image: np.ndarray) -> np.ndarray:
