@@ -1,5 +1,6 @@
-"""Masks laid over the pictures that they belong to."""
+"""Draws masks over their pictures, as a video or as cut-outs."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -14,6 +15,8 @@ from blr_keras.files import PathLike, atomic
 from blr_keras.imaging import thread_pool
 
 _OPACITY = 0.45
+_LONGEST_VIDEO_SIDE = 16384  # The most that the H.264 encoder takes.
+_BT709, _LIMITED_RANGE = 1, 1  # As FFmpeg numbers them.
 
 
 def display_range(values: np.ndarray) -> tuple[float, float]:
@@ -42,16 +45,26 @@ def tint(rgb: np.ndarray, classes: np.ndarray, tints: np.ndarray) -> np.ndarray:
 def write_overlay(
     path: PathLike, frames: Iterable[np.ndarray], source: Source, label_map: LabelMap
 ) -> None:
-    """Writes an H.264 mp4 of the source, tinted by (H, W) frames of class indices."""
+    """Writes an H.264 mp4 of the source, with each object tinted in its colour.
+
+    Args:
+        path: The file to write.
+        frames: An (H, W) array of class indices for each frame of the source.
+        source: The pictures. The video gets their frame rate and the shape of their pixels.
+        label_map: It gives the colours.
+    """
     av = optional_import("av", "Writing an overlay video")
     rate = source.frame_rate.limit_denominator(1001)
-    _, height, width, _ = source.shape
+    stride = math.ceil(max(source.shape[1:3]) / _LONGEST_VIDEO_SIDE)
+    height, width = (math.ceil(size / stride) for size in source.shape[1:3])
     padding = ((0, height % 2), (0, width % 2), (0, 0))  # Players need 4:2:0, so even sizes.
     tints = label_map.tints
 
-    def tinted(pair: tuple[np.ndarray, np.ndarray]) -> Any:
-        rgb = np.pad(tint(*pair, tints), padding, mode="edge")
-        return av.VideoFrame.from_ndarray(rgb, format="rgb24")
+    def draw(pair: tuple[np.ndarray, np.ndarray]) -> Any:
+        picture, classes = (each[::stride, ::stride] for each in pair)
+        rgb = np.pad(tint(picture, classes, tints), padding, mode="edge")
+        frame = av.VideoFrame.from_ndarray(rgb, format="rgb24")
+        return frame.reformat(format="yuv420p", dst_colorspace="ITU709", dst_color_range="MPEG")
 
     with (
         atomic(checked_target(path, source)) as draft,
@@ -60,8 +73,13 @@ def write_overlay(
         stream = film.add_stream("h264", rate, options={"crf": "20", "preset": "veryfast"})
         stream.height, stream.width = height + height % 2, width + width % 2
         stream.pix_fmt = "yuv420p"
+        codec = stream.codec_context
+        codec.sample_aspect_ratio = source.pixel_aspect.limit_denominator(1000)
+        # Without tags, players guess the colour matrix from the picture's size.
+        codec.colorspace = codec.color_primaries = codec.color_trc = _BT709
+        codec.color_range = _LIMITED_RANGE
         pairs = zip(_as_rgb(source), checked_frames(frames, source), strict=True)
-        for frame in thread_pool.map_ahead(tinted, pairs):
+        for frame in thread_pool.map_ahead(draw, pairs):
             film.mux(stream.encode(frame))
         film.mux(stream.encode())
 

@@ -66,11 +66,14 @@ class Source(abc.ABC):
         axes: What the first three axes are. "row" and "column" mean that the file does not say.
         spacing: The size of a voxel along each axis, where the file states it.
         pixel_size: The height and width of a pixel, where frames have no spacing, as in a film.
-        unit: The unit of those sizes, where it is known.
+        pixel_aspect: A pixel's width over its height on screen. Anamorphic video is not 1.
+        unit: The unit of `spacing` and `pixel_size`, as `units.normalise` spells it, if known.
         affine: From a voxel's indices to its place in millimetres (right, anterior, superior), as a
             4x4 matrix, where the file states it.
-        stated_affine: The same, but also where it is only the default of the file's writer.
+        stated_affine: The same in the file's own unit, and also where it is only the default of
+            the file's writer.
         is_sequence: Whether masks go out as a folder of PNGs rather than as one file.
+        is_video: Whether the frames come from one video or animation file.
         is_lossy: Whether the compression may have changed values.
         has_colours: Whether three channels may be red, green and blue.
         suffix: The extension of that one file.
@@ -85,6 +88,7 @@ class Source(abc.ABC):
         reversed_axes: The axes whose order differs from that of the files' names, or from that
             in which the file stores its frames or traces.
         page_labels: ImageJ's label for each slice, often the name of the file that it came from.
+        streams: Whether frames are read a few at a time, rather than the whole volume at once.
     """
 
     extensions: tuple[str, ...] = ()
@@ -92,6 +96,7 @@ class Source(abc.ABC):
     axes: tuple[str, ...] = ("slice", "row", "column")
     spacing: tuple[float, ...] | None = None
     pixel_size: tuple[float, ...] | None = None
+    pixel_aspect = Fraction(1)
     unit: str | None = None
     affine: np.ndarray | None = None
     stated_affine: np.ndarray | None = None
@@ -188,7 +193,14 @@ class Source(abc.ABC):
     def write_like(
         self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
     ) -> None:
-        """Writes (H, W) frames of ids as one file with this volume's format and geometry."""
+        """Writes masks as one file with this volume's format and geometry.
+
+        Args:
+            path: The file to write.
+            frames: An (H, W) array of ids for each frame in use.
+            dtype: The type of the ids.
+            segments: Their names and colours, which are stored if the format can hold them.
+        """
         write_npy(path, frames, self.shape[:3], dtype)
 
     @property
@@ -205,7 +217,7 @@ class Source(abc.ABC):
         """Yields at least the frames in use."""
 
     def _decode_from(self, start: int) -> Iterator[np.ndarray]:
-        """A format that can seek does better."""
+        """Yields the frames from `start`. A format that can seek overrides this."""
         return itertools.islice(self._decode(), start, None)
 
     def _file_of(self, index: int) -> Path:
@@ -250,7 +262,14 @@ def stack(frames: Iterable[np.ndarray], shape: Sequence[int], dtype: DTypeLike) 
 def stack_to_write(
     path: Path, frames: Iterable[np.ndarray], shape: Sequence[int], dtype: np.dtype
 ) -> np.ndarray:
-    """Gathers frames for a format whose library writes only whole volumes."""
+    """Gathers frames for a format whose library writes only whole volumes, if memory allows.
+
+    Args:
+        path: The file to be written, for the message.
+        frames: The slices of the volume along its first axis.
+        shape: The shape of the volume.
+        dtype: The type of its values.
+    """
     require_memory(math.prod(shape) * dtype.itemsize, f"Writing {path.name}", FEWER_FRAMES)
     return stack(frames, shape, dtype)
 
@@ -270,7 +289,7 @@ def names_from_json(text: Any) -> list[Segment]:
 
 
 def valid_spacing(sizes: Iterable[float | str | None], count: int = 3) -> tuple[float, ...] | None:
-    """Returns `count` sizes as a spacing, unless any is missing or makes no sense."""
+    """Returns the sizes as floats if there are `count` and all are positive and finite."""
     spacing = tuple(float(size or 0) for size in sizes)
     return spacing if len(spacing) == count and all(0 < s < math.inf for s in spacing) else None
 
@@ -278,7 +297,14 @@ def valid_spacing(sizes: Iterable[float | str | None], count: int = 3) -> tuple[
 def write_npy(
     path: Path, frames: Iterable[np.ndarray], shape: Sequence[int], dtype: np.dtype
 ) -> None:
-    """Writes a .npy file frame by frame."""
+    """Writes a .npy file frame by frame.
+
+    Args:
+        path: The file to write.
+        frames: The slices of the array along its first axis.
+        shape: The shape of the array.
+        dtype: The type in which to store it.
+    """
     with path.open("wb") as file:
         header = {"descr": dtype.str, "fortran_order": False, "shape": tuple(shape)}
         np.lib.format.write_array_header_1_0(file, header)

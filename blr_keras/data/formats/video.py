@@ -45,6 +45,7 @@ class VideoSource(Source):
             self.frame_rate = Fraction(
                 stream.average_rate or stream.guessed_rate or self.frame_rate
             )
+            aspect = Fraction(stream.sample_aspect_ratio or 1)
             self.is_lossy = stream.codec_context.codec.lossy
             count, times, is_key = _count_frames(container, self.frame_rate, path)
             start, is_indexed = min(times, default=None), container.format.name.startswith(_INDEXED)
@@ -62,6 +63,7 @@ class VideoSource(Source):
         self._format = _PIXEL_FORMATS[is_grey, is_deep]
         self._coded_size = first.height, first.width
         self._turn = _display_turn(first)
+        self.pixel_aspect = 1 / aspect if self._turn[0] else aspect
         size = self._coded_size[:: -1 if self._turn[0] else 1]
         shape = (count, *size, 1 if is_grey else 3)
         super().__init__(path, shape, np.uint16 if is_deep else np.uint8)
@@ -121,27 +123,43 @@ class VideoSource(Source):
 
 
 def _count_frames(container: Any, rate: Fraction, path: Path) -> tuple[int, list[int], bool]:
-    """Counts packets without decoding them; the count in the header is often absent or wrong.
+    """Counts frames without decoding them; the count in the header is often absent or wrong.
 
     Returns:
         The count, the timestamps, and whether the stream begins with a key frame.
     """
     stream = container.streams.video[0]
+    codec = stream.codec_context.codec.canonical_name
     count, end, is_cut = 0, None, False
     times, is_key = [], None
     for packet in container.demux():
         if packet.pts is not None:
             end = max(end or 0, (packet.pts + (packet.duration or 0)) * packet.time_base)
         if packet.stream.index == stream.index and packet.size:
-            count += not packet.is_discard
+            is_shown = not packet.is_discard and not _is_hidden(packet, codec)
+            count += is_shown
             is_cut = packet.is_corrupt
             is_key = packet.is_keyframe if is_key is None else is_key
-            if packet.pts is not None and not packet.is_discard:
+            if packet.pts is not None and is_shown:
                 times.append(packet.pts)
     stated = (container.duration or 0) / 1e6
     if is_cut or not count or (end is not None and end < 0.98 * stated - 3 / rate):
         raise damaged(path, f"it breaks off after {count} frames")
     return count, times, bool(is_key)
+
+
+def _is_hidden(packet: Any, codec: str) -> bool:
+    """Whether a packet holds only a reference picture, which is decoded but never shown."""
+    if codec not in ("vp8", "vp9"):
+        return False
+    content = memoryview(packet)
+    bits = f"{content[0]:08b}"
+    if codec == "vp8":
+        return bits[3] == "0"  # show_frame
+    if content[-1] >> 5 == 0b110:  # A superframe, which bundles hidden pictures with a shown one.
+        return False
+    show_existing_frame, _, show_frame = bits[5:8] if bits[2:4] == "11" else bits[4:7]
+    return show_existing_frame == show_frame == "0"
 
 
 def _count_decodable(after_first: Iterator[Any], coded: int, path: Path) -> int:
