@@ -3,71 +3,81 @@
 import collections
 import dataclasses
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from blr_keras.data.alignment import on_grid_of
-from blr_keras.data.formats.image_file import PICTURE_SUFFIXES, is_picture_name
+from blr_keras.data.channel_stack import ChannelStack
+from blr_keras.data.formats.image_file import PICTURE_SUFFIXES, Picture, is_picture_name
+from blr_keras.data.formats.image_sequence import ImageSource, PictureCase
 from blr_keras.data.formats.registry import is_volume, open_volume
-from blr_keras.data.formats.source import Source, format_shape
+from blr_keras.data.formats.source import Source
 from blr_keras.errors import InputError, reading
 
 _EXTENSION = re.compile(r"(\.(seg|ome|nii))?\.[^.]+$", re.IGNORECASE)
 _CHANNEL = re.compile(r"(?P<case>.+)_(?P<channel>\d{4})")
+_NNUNET_IMAGES, _NNUNET_LABELS = re.compile(r"imagesT[rs]"), re.compile(r"labelsT[rs]")
+_FEW_CHANNELS = 4
 # Words that say what a file is for, rather than whose it is.
 _ROLE = re.compile(r"(image|img|volume|vol|label|mask|seg|segmentation|gt|truth|annotation)s?")
 
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """One volume or clip of a folder. `files` has several if each channel has its own."""
+    """One volume, clip or picture of a folder. `files` has several if each channel has its own."""
 
     name: str
     files: tuple[Path, ...]
 
     def open(self, **options: Any) -> Source:
-        """Takes the options of `open_volume`."""
+        """Opens the case, with the options of `open_volume`."""
         if name_of(self.files[0]) != self.name:
             for channel, path in enumerate(self.files):
                 if name_of(path) != (expected := f"{self.name}_{channel:04d}"):
                     raise InputError(f"There is {path}, but no {expected}. Add that channel.")
-        parts = [open_volume(path, **options) for path in self.files]
-        return parts[0] if len(parts) == 1 else _Channels(parts)
+        first, *others = (_open_file(path, options) for path in self.files)
+        if not others:
+            return first
+        return ChannelStack([first, *(on_grid_of(other, first) for other in others)])
 
 
 def is_collection(path: Path) -> bool:
     """Whether a path holds several inputs, rather than being one or holding the frames of one."""
     if not path.is_dir() or is_volume(path):
         return False
-    members, pictures = _contents(path)
-    return sum(map(is_volume, members)) > len(pictures) if pictures else bool(members)
+    members, pictures = _list_contents(path)
+    if not pictures:
+        return bool(members)
+    return sum(map(is_volume, members)) > len(pictures) or _are_cases(path, pictures)
 
 
 def find(folder: Path, labels: Path | None = None, channels: int | None = None) -> list[Case]:
-    """The cases of a collection, by name.
+    """Returns the cases of a collection, in the order of their names.
 
-    As for nnU-Net, `x_0000` and `x_0001` are the channels of `x`. They are cases of their own if
-    the folder of `labels` names them so, or if that would make more than a model's `channels`.
+    As for nnU-Net, `x_0000` and `x_0001` are the channels of `x`.
+
+    Args:
+        folder: The collection.
+        labels: Its folder of labels. If that has an `x_0000` too, such files are separate cases.
+        channels: How many channels the model takes. If they would be more, likewise.
     """
     if (folder / "imagesTr").is_dir():
         raise InputError(
             f"{folder} is a whole nnU-Net dataset. Name the folders in it: imagesTr as the input, "
             "and labelsTr as the labels."
         )
-    members = _members(folder)
+    members = _list_members(folder)
     groups = collections.defaultdict(list)
     for name, path in members.items():
         if match := _CHANNEL.fullmatch(name):
             groups[match["case"]].append(path)
     sizes = [len(group) for group in groups.values()]
-    labelled = set(map(_essence, _members(labels))) if labels and labels.is_dir() else set()
+    labelled = set(map(_identify, _list_members(labels))) if labels and labels.is_dir() else set()
     if (
         sum(sizes) == len(members)
         and any(name.endswith("_0000") for name in members)
-        and not labelled & set(map(_essence, members))
+        and not labelled & set(map(_identify, members))
         and min(sizes) <= (channels or min(sizes))
     ):
         return [Case(name, tuple(group)) for name, group in groups.items()]
@@ -75,19 +85,29 @@ def find(folder: Path, labels: Path | None = None, channels: int | None = None) 
 
 
 def pair(cases: Sequence[Case], folder: Path, *, strays: bool = False) -> dict[str, Path]:
-    """What `folder` holds for each case, if anything. Only with `strays` may it hold more."""
-    if not is_collection(folder):
+    """Pairs cases with the files or folders of the same name, such as their labels.
+
+    Args:
+        cases: The cases.
+        folder: Where to look.
+        strays: Whether the folder may hold entries that belong to no case.
+
+    Returns:
+        By the name of each case that has one, its path.
+    """
+    are_pictures = is_picture_name(cases[0].files[0].name) and not is_volume(cases[0].files[0])
+    if not (is_collection(folder) or (are_pictures and folder.is_dir())):
         raise InputError(
             f"{cases[0].files[0].parent} holds several inputs, so {folder} must be a folder with "
             "a label volume or a folder of masks for each, named like it."
         )
-    by_essence = collections.defaultdict(list)
+    by_identity = collections.defaultdict(list)
     for case in cases:
-        for essence in {_essence(case.name), _essence(name_of(case.files[0]))}:
-            by_essence[essence].append(case.name)
+        for identity in {_identify(case.name), _identify(name_of(case.files[0]))}:
+            by_identity[identity].append(case.name)
     names, paired = {case.name for case in cases}, dict[str, Path]()
-    for name, path in _members(folder).items():
-        owners = [name] if name in names else by_essence[_essence(name)]
+    for name, path in _list_members(folder).items():
+        owners = [name] if name in names else by_identity[_identify(name)]
         if len(owners) != 1 and not strays:
             raise InputError(
                 f"{path} pairs with {' and '.join(owners) or 'nothing'} in "
@@ -107,13 +127,51 @@ def pair(cases: Sequence[Case], folder: Path, *, strays: bool = False) -> dict[s
 
 
 def name_of(path: Path) -> str:
-    """A file's name without its format's extension."""
+    """Returns a file's name without its format's extension."""
     is_plain_folder = path.is_dir() and path.suffix.lower() != ".zarr"
     return path.name if is_plain_folder else _EXTENSION.sub("", path.name)
 
 
-def _contents(folder: Path) -> tuple[list[Path], list[Path]]:
-    """A folder's volumes and folders, and its single pictures."""
+def _open_file(path: Path, options: dict[str, Any]) -> Source:
+    source = open_volume(path, **options)
+    if isinstance(source, ImageSource) and not path.is_dir():
+        return PictureCase(path, [Picture(path)], None)
+    return source
+
+
+def _are_cases(folder: Path, pictures: Sequence[Path]) -> bool:
+    """Whether single pictures are the cases of a 2D nnU-Net dataset, not the frames of a clip."""
+    folder = folder.resolve()
+    if _NNUNET_LABELS.fullmatch(folder.name) or _has_dataset_json(folder):
+        return True  # nnU-Net puts that file among its predictions.
+    channels = collections.defaultdict(list)
+    for path in pictures:
+        if not (match := _CHANNEL.fullmatch(name_of(path))):
+            return False
+        channels[match["case"]].append(int(match["channel"]))
+    if _NNUNET_IMAGES.fullmatch(folder.name):
+        return True
+    # The frames of one clip, such as frame_0000 and frame_0001, look like one case.
+    if len(channels) < 2 or any(min(numbers) for numbers in channels.values()):
+        return False
+    most = max(map(len, channels.values()))
+    if _has_dataset_json(folder.parent) or 1 < most <= _FEW_CHANNELS:
+        return True
+    size = Picture(pictures[0]).header()[0][:2]
+    return most == 1 and any(Picture(path).header()[0][:2] != size for path in pictures)
+
+
+def _has_dataset_json(folder: Path) -> bool:
+    """Whether a folder holds nnU-Net's dataset.json, not another tool's file of that name."""
+    path = folder / "dataset.json"
+    if not path.is_file():
+        return False
+    with reading(path), path.open("rb") as file:
+        return b'"file_ending"' in file.read(2**20)
+
+
+def _list_contents(folder: Path) -> tuple[list[Path], list[Path]]:
+    """Returns a folder's volumes and folders, and its single pictures."""
     members, pictures = [], []
     with reading(folder):
         entries = sorted(folder.iterdir())
@@ -125,10 +183,14 @@ def _contents(folder: Path) -> tuple[list[Path], list[Path]]:
     return members, pictures
 
 
-def _members(folder: Path) -> dict[str, Path]:
-    members, pictures = _contents(folder)
-    extensions = {path.suffix for path in members}
-    members += [path for path in pictures if path.suffix in extensions]  # A damaged TIFF stack.
+def _list_members(folder: Path) -> dict[str, Path]:
+    """Returns the inputs in a collection, or their labels, by name."""
+    members, pictures = _list_contents(folder)
+    if len(pictures) > len(members):
+        members = pictures
+    else:  # A TIFF stack that is damaged passes for a picture.
+        extensions = {path.suffix for path in members}
+        members += [path for path in pictures if path.suffix in extensions]
     named: dict[str, Path] = {}
     for path in sorted(members):
         if (twin := named.setdefault(name_of(path), path)) != path:
@@ -136,46 +198,7 @@ def _members(folder: Path) -> dict[str, Path]:
     return named
 
 
-def _essence(name: str) -> tuple[str, ...]:
-    """What image_007 and Label-7 have in common."""
+def _identify(name: str) -> tuple[str, ...]:
+    """Returns the words that identify a case: the same for image_007 and Label-7."""
     words = re.findall(r"\d+|[^\W\d_]+", name.casefold())
     return tuple(word.lstrip("0") for word in words if not _ROLE.fullmatch(word))
-
-
-class _Channels(Source):
-    """Files on one grid as the channels of one volume. Results take the first one's form."""
-
-    def __init__(self, parts: Sequence[Source]) -> None:
-        first = parts[0]
-        self._parts = parts = [first, *(on_grid_of(part, first) for part in parts[1:])]
-        for part in parts[1:]:
-            if part.shape[:3] != first.shape[:3]:
-                raise InputError(
-                    f"{part.path} is {format_shape(part.shape[:3])}, but {first.path.name} is "
-                    f"{format_shape(first.shape[:3])}. Resample the channels to one grid."
-                )
-        shape = (*first.shape[:3], sum(part.shape[-1] for part in parts))
-        super().__init__(first.path, shape, np.result_type(*(part.dtype for part in parts)))
-        for name in (
-            *("format_name", "axes", "spacing", "unit", "affine", "stated_affine", "suffix"),
-            *("extensions", "full_depth", "is_sequence", "options"),
-        ):
-            setattr(self, name, getattr(first, name))
-
-    @property
-    def held_bytes(self) -> int:
-        return sum(part.held_bytes for part in self._parts)
-
-    @property
-    def probabilities_suffix(self) -> str:
-        return self._parts[0].probabilities_suffix
-
-    def write_like(self, *arguments: Any, **options: Any) -> None:
-        self._parts[0].write_like(*arguments, **options)
-
-    def write_channels(self, path: Path, frames: Iterable[np.ndarray], channels: int) -> None:
-        self._parts[0].write_channels(path, frames, channels)
-
-    def _decode(self) -> Iterator[np.ndarray]:
-        frames = zip(*(part.frames() for part in self._parts), strict=True)
-        return (np.concatenate(channels, axis=-1) for channels in frames)

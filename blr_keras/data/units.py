@@ -3,6 +3,8 @@
 import unicodedata
 from collections.abc import Iterable
 
+import numpy as np
+
 # By canonical spelling: the length in metres as (factor, power of ten), and other spellings.
 _UNITS = {
     "km": ((1, 3), ("kilometer", "kilometre")),
@@ -43,9 +45,10 @@ def normalise(unit: str | None) -> str | None:
     return _CANONICAL.get(folded) or _CANONICAL.get(singular) or str(unit).strip()
 
 
-def is_known(unit: str | None) -> bool:
-    """Whether a unit is a length that `convert` can convert."""
-    return normalise(unit) in _UNITS
+def are_convertible(unit: str | None, to: str | None) -> bool:
+    """Whether lengths in these units can be compared: both are known, or they are the same."""
+    unit, to = normalise(unit), normalise(to)
+    return unit == to or (unit in _UNITS and to in _UNITS)
 
 
 def convert(sizes: Iterable[float], unit: str | None, to: str | None) -> tuple[float, ...]:
@@ -58,3 +61,8 @@ def convert(sizes: Iterable[float], unit: str | None, to: str | None) -> tuple[f
     numerator = old_factor * 10 ** max(0, old_power - new_power)
     denominator = new_factor * 10 ** max(0, new_power - old_power)
     return tuple(float(size) * numerator / denominator for size in sizes)
+
+
+def convert_affine(affine: np.ndarray, unit: str | None, to: str | None) -> np.ndarray:
+    """Converts a 4x4 matrix that gives positions in `unit` into one that gives them in `to`."""
+    return np.diag([*convert([1, 1, 1], unit, to), 1]) @ affine

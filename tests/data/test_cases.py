@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from blr_keras.data import cases, dataset_json
+from blr_keras.data import LabelMap, cases, dataset_json, read_labels, write_masks
 from blr_keras.errors import InputError
 from tests import scans
+from tests.data.samples import label_ids, noise, write_folder
 
 
 def folder_of(path, *names):
@@ -61,6 +62,40 @@ def test_numbered_files_are_channels_unless_the_model_has_fewer(tmp_path):
         y.open()
     y.files[0].unlink()
     assert [case.name for case in cases.find(folder, channels=1)] == ["x_0000", "x_0001"]
+
+
+@pytest.mark.parametrize("extension", ["png", "bmp", "tif"])
+def test_nnunets_2d_pictures_are_cases_with_channels(tmp_path, extension):
+    images = {"a_1": noise((6, 8, 2)), "a_2": noise((9, 7, 2))}
+    for name, image in images.items():
+        channels = {f"{name}_000{c}.{extension}": image[..., c] for c in range(2)}
+        write_folder(tmp_path / "images", channels)
+        write_folder(tmp_path / "labels", {f"{name}.{extension}": image[..., 0] % 3})
+    assert cases.is_collection(tmp_path / "images")
+    found = cases.find(tmp_path / "images", tmp_path / "labels")
+    paired = cases.pair(found, tmp_path / "labels")
+    for case, (name, image) in zip(found, images.items(), strict=True):
+        source = case.open()
+        np.testing.assert_array_equal(source.read()[0], image)
+        ids = label_ids(read_labels(paired[name], source), source.shape)
+        result = tmp_path / (case.name + source.suffix)
+        write_masks(result, ids, source, LabelMap((0, 1, 2)))
+        np.testing.assert_array_equal(Image.open(result), image[..., 0] % 3)
+
+
+@pytest.mark.parametrize(
+    ("folder", "widths", "are_cases"),
+    [
+        ("imagesTs", {"a_0000": 4, "a_0001": 4}, True),
+        ("labelsTr", {"a": 4, "b": 4}, True),
+        ("new", {"a_0000": 4, "b_0000": 5}, True),
+        ("clip", {"t1_0000": 4, "t2_0000": 4}, False),
+        ("clip", {"frame_0000": 4, "frame_0001": 4}, False),
+    ],
+)
+def test_pictures_are_cases_only_if_they_look_like_nnunets(tmp_path, folder, widths, are_cases):
+    write_folder(tmp_path / folder, {f"{name}.png": noise((3, w)) for name, w in widths.items()})
+    assert cases.is_collection(tmp_path / folder) == are_cases
 
 
 def test_channels_line_up_by_their_geometry(tmp_path):

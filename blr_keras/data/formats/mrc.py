@@ -1,6 +1,9 @@
 """MRC volumes from electron microscopy, through mrcfile."""
 
+import contextlib
+import gzip
 import itertools
+import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -17,6 +20,9 @@ _KEPT_FIELDS = (
     *("cella", "cellb", "origin", "ispg"),
 )
 _IMOD_STAMP, _IMOD_FIELDS = 1146047817, slice(40, 48)
+_HEADER_BYTES, _STAMP_AT = 1024, 212
+_MODE_FIELD, _EXTENDED_SIZE_FIELD = slice(12, 16), slice(92, 96)
+_MOST_PACKED_EXTENDED_BYTES = 2**26  # Microscopes write about a kilobyte for each slice.
 
 
 class MrcSource(Source):
@@ -31,6 +37,7 @@ class MrcSource(Source):
         self._mrcfile = import_format("mrcfile", path)
         self.streams = path.suffix.lower() != ".gz"
         self.suffix = path.suffix.lower() if self.streams else ".mrc"
+        _check_extended_header(path, is_packed=not self.streams)
         with self._open(path, self._mrcfile.open, header_only=True) as file:
             self._header = header = file.header.copy()
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -71,18 +78,45 @@ class MrcSource(Source):
             return opener(path, permissive=True, **options)
 
     def _decode(self, start: int = 0) -> Iterator[np.ndarray]:
-        opener = self._mrcfile.mmap if self.streams else self._mrcfile.open
-        with self._open(self.path, opener) as file:
-            if file.data is None:
+        with contextlib.ExitStack() as files:
+            if self.streams:
+                values = files.enter_context(self._open(self.path, self._mrcfile.mmap)).data
+            else:
+                values = self._unpack()
+            if values is None:
                 raise damaged(self.path, "it is shorter than its header says")
-            frames = self._layout.frames(file.data.reshape(self._layout.stored))
+            frames = self._layout.frames(values.reshape(self._layout.stored))
             for frame in itertools.islice(frames, start, None):
                 yield frame.astype(self.dtype)
 
     _decode_from = _decode
 
+    def _unpack(self) -> np.ndarray | None:
+        """Returns the values of a gzip file, or None if it is short. mrcfile would unpack more."""
+        stored = self._mrcfile.utils.data_dtype_from_header(self._header)
+        size = math.prod(self._layout.stored) * stored.itemsize
+        self.require_memory(size)
+        with gzip.open(self.path) as file:
+            file.seek(_HEADER_BYTES + int(self._header.nsymbt))
+            unpacked = file.read(size + 1)  # One more reaches the checksum.
+        return np.frombuffer(unpacked[:size], stored) if len(unpacked) >= size else None
+
+
+def _check_extended_header(path: Path, is_packed: bool) -> None:
+    """Refuses an extended header that cannot be real, before mrcfile allocates room for it."""
+    with gzip.open(path) if is_packed else path.open("rb") as file:
+        header = file.read(_HEADER_BYTES)
+    if len(header) < _HEADER_BYTES:
+        raise damaged(path, "it is shorter than an MRC header")
+    is_big = header[_STAMP_AT] == 0x11
+    if any(header[_MODE_FIELD]):  # The mode is a small number, and more reliable than the stamp.
+        is_big = not header[_MODE_FIELD][0]
+    size = int.from_bytes(header[_EXTENDED_SIZE_FIELD], "big" if is_big else "little")
+    if size > (_MOST_PACKED_EXTENDED_BYTES if is_packed else path.stat().st_size - _HEADER_BYTES):
+        raise damaged(path, f"it declares an extended header of {size} bytes")
+
 
 def _has_unsigned_bytes(header: Any) -> bool:
-    """IMOD's bytes are unsigned unless it sets a flag."""
+    """Whether IMOD wrote the file without its flag for signed bytes."""
     stamp, flags = np.frombuffer(header.extra2.tobytes()[_IMOD_FIELDS], header.mode.dtype)
     return bool(stamp == _IMOD_STAMP and not flags & 1)

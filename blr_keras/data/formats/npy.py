@@ -17,7 +17,7 @@ from blr_keras.data.formats.source import (
     stack_to_write,
     write_npy,
 )
-from blr_keras.errors import damaged
+from blr_keras.errors import InputError, damaged
 
 
 class NpySource(Source):
@@ -38,6 +38,12 @@ class NpySource(Source):
             else:
                 shape, self._is_fortran, self._stored = np.lib.format.read_array_header_2_0(file)
             self._offset = file.tell()
+        if self._stored.hasobject:
+            raise InputError(
+                f"{path} is a pickle of Python objects, such as Cellpose's _seg.npy, not an array. "
+                "It is not loaded, since a pickle can run any code. Save the masks as PNG or TIFF "
+                "(in Cellpose: --save_png or --save_tif), or save the array alone with numpy.save."
+            )
         self._layout = array_layout(shape, None, options, path)
         super().__init__(path, self._layout.shape, self._stored)
         self.axes = self._layout.names

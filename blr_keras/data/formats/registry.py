@@ -84,9 +84,9 @@ def is_volume(path: PathLike) -> bool:
     try:
         with reading(path):
             kind = format_of(existing(path))
-            if kind is TiffSource:
+            if kind is TiffSource and not path.is_dir():
                 return TiffSource(path, ReadOptions(), is_frame=True).full_depth > 1
-            if kind is DicomSource and not path.is_dir():  # It is one slice, as a rule.
+            if kind is DicomSource and not path.is_dir():  # Such a file is usually one slice.
                 return False
             if path.suffix.lower() == ".gif":
                 return open_volume(path).full_depth > 1

@@ -6,22 +6,23 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
-from xml.etree import ElementTree
 
 import numpy as np
 
+from blr_keras.data.formats.metadata import ome
+from blr_keras.data.formats.metadata.tiff_axes import is_described, read_layout
+from blr_keras.data.formats.metadata.tiff_geometry import read_geometry
 from blr_keras.data.formats.source import ReadOptions, Segment, Source, valid_spacing
-from blr_keras.data.formats.tiff_axes import is_described, layout_of
-from blr_keras.errors import damaged, optional_import
+from blr_keras.errors import InputError, damaged, optional_import, reading
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
-_MICROMETRES = ("micron", "microns", "um", "\\u00B5m")
-_IN_MICROMETRES = {"nm": 1e-3, "µm": 1, "mm": 1e3, **dict.fromkeys(_MICROMETRES, 1)}
 
 
 class TiffSource(Source):
     """Frames run along the one axis that is neither Y, X nor a channel.
+
+    An OME-TIFF whose planes lie in several files is opened by any of them, or by their folder.
 
     Attributes:
         orientation: The EXIF orientation of the first page. It is not applied here.
@@ -32,22 +33,35 @@ class TiffSource(Source):
     format_name = "TIFF"
 
     @classmethod
+    def recognises(cls, path: Path) -> bool:
+        return _find_file_set(path) is not None if path.is_dir() else super().recognises(path)
+
+    @classmethod
     def open(cls, path: Path, options: ReadOptions) -> Self:
-        return cls(path, options)
+        first = _find_file_set(path) if path.is_dir() else None
+        source = cls(first or path, options)
+        source.path = path
+        return source
 
     def __init__(self, path: Path, options: ReadOptions, *, is_frame: bool = False) -> None:
         """With `is_frame`, planes that could be slices or channels are channels."""
         self._tifffile = optional_import("tifffile", f"Reading {path}")
+        self._file = path
         with self._tifffile.TiffFile(path) as file:
             _check_complete(file, path)
+            ome.check_plane_count(file, path)
             page = file.pages.first
-            self._layout = layout = layout_of(file, path, options, is_frame)
+            self._layout = layout = read_layout(file, path, options, is_frame)
             super().__init__(path, layout.shape, page.dtype)
             self.axes = layout.names
             self._outer = _outer_shape(layout.stored, page.size)
             self.streams = layout.depth_axis is not None and layout.depth_axis < len(self._outer)
-            sizes, self.unit, self._geometry = _geometry(file)
-            self.spacing, self.pixel_size = valid_spacing(sizes), valid_spacing(sizes[1:], 2)
+            geometry = read_geometry(file, path, self.shape[0])
+            self.spacing = valid_spacing(geometry.sizes)
+            self.pixel_size = valid_spacing(geometry.sizes[1:], 2)
+            self.unit, self._write_options = geometry.unit, geometry.write_options
+            self.notes = [geometry.note] if geometry.note else []
+            self._check_pages(file, options.max_frames)
             self.page_labels = _read_page_labels(file, self.shape[0])
             self.orientation = int(page.tags.valueof("Orientation", 1))
             self.has_alpha = page.photometric == 2 and page.samplesperpixel == self.shape[3] == 4
@@ -60,7 +74,7 @@ class TiffSource(Source):
     def write_like(
         self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
     ) -> None:
-        options = dict(self._geometry)
+        options = dict(self._write_options)
         if dtype.itemsize > 2:  # ImageJ has no such integers.
             options.pop("imagej", None)
         large = math.prod(self.shape[:3]) * dtype.itemsize > _CLASSIC_TIFF_BYTES
@@ -74,6 +88,32 @@ class TiffSource(Source):
             extratags=[(274, "H", 1, self.orientation, False)],
             **options,
         )
+
+    def _check_pages(self, file: Any, max_frames: int | None) -> None:
+        """Refuses pages that the metadata declares but the files lack, and sets `slice_files`."""
+        if not is_described(file):
+            return
+        series = ome.list_own_series(file)[0]
+        if series.kind != "ome":
+            if series.dataoffset and series.dataoffset + series.nbytes > file.filehandle.size:
+                raise damaged(self._file, "it is shorter than its header says")
+            return
+        names = np.array([page.parent.filename if page else "" for page in series])
+        if not self.streams or names.size != math.prod(self._outer):
+            if not all(names):
+                raise damaged(self._file, "some planes that its OME metadata declares are missing")
+            return
+        by_frame = np.moveaxis(names.reshape(self._outer), self._layout.depth_axis or 0, 0)
+        by_frame = by_frame.reshape(self.shape[0], -1)
+        if len(missing := np.flatnonzero((by_frame[:max_frames] == "").any(axis=1))):
+            or_cut = f", or stop before it with --max_frames={missing[0]}" if missing[0] else ""
+            raise InputError(
+                f"The OME metadata of {self._file} declares {self.shape[0]} slices, but slice "
+                f"{missing[0]} is missing. Put all its files in one folder, under their original "
+                f"names{or_cut}."
+            )
+        if len(set(by_frame[:, 0])) == self.shape[0] > 1:
+            self.slice_files = tuple(by_frame[:, 0].tolist())
 
     def _decode(self, start: int = 0) -> Iterator[np.ndarray]:
         numbers = np.arange(math.prod(self._outer)).reshape(self._outer)
@@ -92,19 +132,48 @@ class TiffSource(Source):
 
     def _page_reader(self, files: contextlib.ExitStack) -> Callable[[int], np.ndarray]:
         """Returns a function from a page's number to its pixels."""
-        file = files.enter_context(self._tifffile.TiffFile(self.path))
+        file = files.enter_context(self._tifffile.TiffFile(self._file))
         first = file.pages.first
-        pages = file.series[0] if is_described(file) else file.pages
+        pages = ome.list_own_series(file)[0] if is_described(file) else file.pages
 
         def read_contiguous(number: int) -> np.ndarray:
             file.filehandle.seek(pages.dataoffset + number * first.nbytes)
             return file.filehandle.read_array(file.byteorder + self.dtype.char, first.size)
 
-        if is_described(file) and pages.dataoffset:  # Large ImageJ files list only one page.
+        def read_page(number: int) -> np.ndarray:
+            page = pages[number]
+            if page.parent is file:
+                return page.asarray()
+            page.parent.filehandle.open()  # tifffile keeps the other files of a set closed.
+            with contextlib.closing(page.parent.filehandle):
+                return page.asarray()
+
+        # Large ImageJ files list only one page.
+        if is_described(file) and not pages.is_multifile and pages.dataoffset:
             return read_contiguous
         if first.compression not in self._tifffile.TIFF.DECOMPRESSORS:
             optional_import("imagecodecs", f"The compression of {self.path}")
-        return lambda number: pages[number].asarray()
+        return read_page
+
+
+def _find_file_set(folder: Path) -> Path | None:
+    """Returns one file of the OME-TIFF in a folder, if it has several files and is alone there.
+
+    Other TIFFs that are not OME, such as masks, may lie beside it.
+    """
+    tiffs = [file for file in sorted(folder.iterdir()) if file.suffix.lower() in TIFF_SUFFIXES]
+    tiffs = [file for file in tiffs if not file.name.startswith(".")]
+    tiffs = [file for file in tiffs if file.stem.lower().endswith(".ome")] or tiffs
+    if len(tiffs) < 2:
+        return None
+    tifffile = optional_import("tifffile", f"Reading {folder}")
+    try:
+        with reading(tiffs[0]), tifffile.TiffFile(tiffs[0]) as file:
+            images = ome.list_images(file)
+    except InputError:  # Whoever reads that file will say what is wrong.
+        return None
+    is_set = images and ome.list_files(images[0]) >= {file.name for file in tiffs}
+    return tiffs[0] if is_set else None
 
 
 def _outer_shape(stored: tuple[int, ...], page_size: int) -> tuple[int, ...]:
@@ -124,52 +193,7 @@ def _read_page_labels(file: Any, depth: int) -> tuple[str, ...]:
 
 
 def _check_complete(file: Any, path: Path) -> None:
-    """tifffile only logs a broken chain of pages, and goes on with those that it found."""
+    """Refuses a broken chain of pages, which tifffile only logs."""
     file.filehandle.seek(file.pages.next_page_offset)
     if file.filehandle.read(file.tiff.offsetsize) != bytes(file.tiff.offsetsize):
         raise damaged(path, "its list of pages breaks off")
-
-
-def _geometry(file: Any) -> tuple[list[Any], str | None, dict[str, Any]]:
-    """Returns the sizes of a voxel, their unit, and the options of `imwrite` that keep them."""
-    page = file.pages.first
-    options = {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
-    if not all(page.resolution):
-        options = {}
-    axes = "TYX" if "T" in file.series[0].axes else "ZYX"
-    sizes: list[Any] = [None]
-    unit = None
-    if file.is_ome:
-        pixels = ElementTree.fromstring(file.ome_metadata).findall(".//{*}Pixels")[0].attrib
-        kept = {key: pixels[key] for key in pixels if key.startswith(("Physical", "TimeIncr"))}
-        options |= {"ome": True, "metadata": {"axes": axes, **kept}}
-        unit = kept.get("PhysicalSizeXUnit", "µm")
-        sizes = [
-            _converted(kept.get(f"PhysicalSize{a}"), kept.get(f"PhysicalSize{a}Unit", "µm"), unit)
-            for a in axes
-        ]
-    elif file.is_imagej:
-        stated = file.imagej_metadata
-        keys = ("spacing", "unit", "yunit", "zunit", "finterval", "xorigin", "yorigin", "zorigin")
-        kept = {key: stated[key] for key in keys if key in stated}
-        if options:
-            unit = "µm" if kept.get("unit") in _MICROMETRES else kept.get("unit")
-            unit = None if unit in ("pixel", "pixels") else unit
-            depth = kept.get("spacing")
-            sizes = [
-                _converted(depth if axes == "ZYX" else None, kept.get("zunit", unit), unit),
-                _converted(1 / page.resolution[1], kept.get("yunit", unit), unit),
-                1 / page.resolution[0],
-            ]
-            sizes = sizes if unit or depth else [None]
-        options |= {"imagej": True, "metadata": {"axes": axes, **kept}}
-    return sizes, unit, options
-
-
-def _converted(size: Any, unit: str | None, to: str | None) -> float | None:
-    """Returns a length in another unit, if both are known."""
-    if size is None or unit == to:
-        return size
-    if unit in _IN_MICROMETRES and to in _IN_MICROMETRES:
-        return float(size) * _IN_MICROMETRES[unit] / _IN_MICROMETRES[to]
-    return None

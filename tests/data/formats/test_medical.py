@@ -83,7 +83,7 @@ def test_nrrd_keeps_its_own_unit(tmp_path):
     source = open_volume(
         write_nrrd(tmp_path / "a.nrrd", noise((3, 4, 5)), **{"space units": ["um"] * 3})
     )
-    assert (source.spacing, source.unit) == ((1.5, 2, 3), "um")
+    assert (source.spacing, source.unit) == ((1.5, 2, 3), "µm")
     np.testing.assert_allclose(source.affine[:3], AFFINE[:3] / 1000)
     write_masks(tmp_path / "b.nrrd", noise((3, 4, 5), top=2), source, CODING)
     assert nrrd.read_header(str(tmp_path / "b.nrrd"))["space units"] == ["um"] * 3

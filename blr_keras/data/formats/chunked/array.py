@@ -37,7 +37,15 @@ class ChunkedSource(Source):
     def __init__(
         self, path: Path, array: Any, declared: str | None, options: ReadOptions, shown: Path
     ) -> None:
-        """Takes the open array and any axes that the container declares; messages say `shown`."""
+        """Reads an array's shape and attributes.
+
+        Args:
+            path: The container.
+            array: The open array.
+            declared: Its axes as letters, if the container names them.
+            options: They may name other axes.
+            shown: What messages call the array.
+        """
         attributes = dict(array.attrs)
         self._attributes = {key: attributes[key] for key in _KEPT_ATTRIBUTES if key in attributes}
         declared = declared or _declared_axes(attributes)

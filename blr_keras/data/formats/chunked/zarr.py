@@ -7,12 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from blr_keras.data import units
 from blr_keras.data.formats.chunked.array import ChunkedSource, axis_letters, choose_array
 from blr_keras.data.formats.source import ReadOptions, Segment, valid_spacing
 from blr_keras.errors import import_format
 
 _MARKERS = ("zarr.json", ".zarray", ".zgroup")
-_UNITS = {"millimeter": "mm", "micrometer": "µm", "nanometer": "nm", "angstrom": "Å"}
 
 
 class ZarrSource(ChunkedSource):
@@ -94,19 +94,22 @@ class ZarrSource(ChunkedSource):
         if not scales or len(self._ome_axes) != self._array.ndim:
             return
         depth, plane = self._layout.depth_axis, list(self._layout.spatial[1:])
-        sizes, units = np.prod(scales, axis=0), [axis.get("unit", "") for axis in self._ome_axes]
-        if units[plane[0]] == units[plane[1]]:
-            self.unit = _UNITS.get(units[plane[0]], units[plane[0]]) or None
-            self.pixel_size = valid_spacing(sizes[plane], 2)
-            if depth is not None and self.axes[0] == "z" and units[depth] == units[plane[0]]:
-                self.spacing = valid_spacing(sizes[[depth, *plane]])
+        own_units = [axis.get("unit") for axis in self._ome_axes]
+        self.unit = units.normalise(own_units[plane[1]])
+        sizes = [
+            units.convert([size], own, self.unit)[0] if units.are_convertible(own, self.unit) else 0
+            for size, own in zip(np.prod(scales, axis=0), own_units, strict=True)
+        ]
+        self.pixel_size = valid_spacing([sizes[axis] for axis in plane], 2)
+        if depth is not None and self.axes[0] == "z":
+            self.spacing = valid_spacing([sizes[axis] for axis in (depth, *plane)])
 
     def _opened(self) -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext(self._array)
 
 
 def _ome(node: Any) -> Mapping[str, Any]:
-    """From version 0.5 on, OME's attributes lie one level down."""
+    """Returns OME's attributes, which from version 0.5 on lie one level down."""
     return node.attrs.get("ome", node.attrs)
 
 

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from absl import logging
 
+from blr_keras.data import units
 from blr_keras.data.formats.source import (
     ReadOptions,
     Segment,
@@ -16,9 +17,6 @@ from blr_keras.data.formats.source import (
     valid_spacing,
 )
 from blr_keras.errors import InputError, optional_import
-
-_MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
-_UNITS = {"meter": "m", "mm": "mm", "micron": "µm"}
 
 
 class NiftiSource(Source):
@@ -47,13 +45,13 @@ class NiftiSource(Source):
         elif (image.dataobj.slope, image.dataobj.inter) != (1, 0):
             dtype = np.result_type(dtype, np.float32)
         self.suffix = ".nii.gz" if path.suffix.lower() == ".gz" else ".nii"
-        unit = self._nibabel.nifti1.unit_codes.label.get(int(image.header["xyzt_units"]) % 8)
+        unit_code = int(image.header["xyzt_units"]) % 8
+        self.unit = units.normalise(self._nibabel.nifti1.unit_codes.label.get(unit_code))
         self._is_film = self._reads_as_film(path, options)
         if self._is_film:
             super().__init__(path, (channels, *self._grid[:2]), dtype)
             self.axes = ("t", "x", "y")
             self.pixel_size = valid_spacing(image.header.get_zooms()[:2], 2)
-            self.unit = _UNITS.get(unit)
             return
         super().__init__(path, (*self._grid, channels), dtype)
         self.spacing = valid_spacing(image.header.get_zooms()[:3])
@@ -61,8 +59,8 @@ class NiftiSource(Source):
         # Scripts often save labels with no affine, or with the identity for want of one.
         is_coded = image.header["sform_code"] or image.header["qform_code"]
         if is_coded and not np.array_equal(image.affine, np.eye(4)):
-            self.affine = np.diag([*[_MILLIMETRES.get(unit, 1.0)] * 3, 1]) @ image.affine
-        self.unit = _UNITS.get(unit, None if self.affine is None else "mm")
+            self.unit = self.unit or "mm"
+            self.affine = units.convert_affine(image.affine, self.unit, "mm")
 
     def _reads_as_film(self, path: Path, options: ReadOptions) -> bool:
         shape = self._image.shape
@@ -99,7 +97,14 @@ class NiftiSource(Source):
     def _write(
         self, path: Path, frames: Iterable[np.ndarray], shape: tuple[int, ...], dtype: np.dtype
     ) -> None:
-        """Writes a volume of `shape`, perhaps with channels, under this one's header."""
+        """Writes a volume under this one's header.
+
+        Args:
+            path: The file to write.
+            frames: The slices of the volume along its first axis.
+            shape: (D, H, W), or (D, H, W, C).
+            dtype: The type in which to store it.
+        """
         if not path.name.lower().endswith(self.extensions):
             raise InputError(f"{path.name} is written as NIfTI. End its name with {self.suffix}.")
         header = self._image.header.copy()

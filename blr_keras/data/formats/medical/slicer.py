@@ -14,7 +14,12 @@ from blr_keras.data.formats.source import Segment
 
 @dataclasses.dataclass(frozen=True)
 class StoredSegment:
-    """A segment is where one layer of the file has one value, or with None any but zero."""
+    """How a file stores one segment.
+
+    Attributes:
+        layer: The layer that holds it.
+        value: Its value in that layer. None means any value but zero.
+    """
 
     segment: Segment
     layer: int
@@ -35,8 +40,8 @@ def read_segments(header: Mapping[str, Any]) -> list[StoredSegment]:
     stored = []
     for index, (fields, value) in enumerate(zip(found, values, strict=True)):
         id_ = value if value and are_distinct else index + 1
-        shares = np.array(fields.get("Color", "").split()[:3], float).clip(0, 1)
-        colour = bytes(round(255 * share) for share in shares) if len(shares) == 3 else None
+        levels = np.array(fields.get("Color", "").split()[:3], float).clip(0, 1)
+        colour = bytes(round(255 * level) for level in levels) if len(levels) == 3 else None
         # Before there were layers and values, each segment had a layer of its own.
         layer = int(fields.get("Layer", index if value is None else 0))
         is_default = fields.get("Name") == f"Segment_{id_}"
@@ -48,7 +53,14 @@ def read_segments(header: Mapping[str, Any]) -> list[StoredSegment]:
 def flatten(
     layers: np.ndarray, stored: Sequence[StoredSegment], dtype: np.dtype, path: Path
 ) -> np.ndarray:
-    """Returns the ids of (x, y, z, layers) values. Later segments cover earlier ones."""
+    """Merges layers into one volume of ids. Later segments cover earlier ones.
+
+    Args:
+        layers: The stored values, of shape (x, y, z, layers).
+        stored: Where each segment is in them.
+        dtype: The type of the ids.
+        path: The file, for the warning of an overlap.
+    """
     ids, covered = np.zeros(layers.shape[:3], dtype), 0
     for each in stored:
         layer = layers[..., each.layer]
@@ -62,7 +74,7 @@ def flatten(
     return ids
 
 
-def header_lines(segments: Sequence[Segment], shape: Sequence[int]) -> bytes:
+def format_header_lines(segments: Sequence[Segment], shape: Sequence[int]) -> bytes:
     """Returns the lines of an NRRD header that name and colour the ids of one layer."""
     lines = ["Segmentation_SourceRepresentation:=Binary labelmap"]
     for index, segment in enumerate(each for each in segments if each.id):

@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 from absl import logging
 
 from blr_keras.data.formats.axes import FEW_CHANNELS, Layout, array_layout, given_layout
+from blr_keras.data.formats.metadata import ome
 from blr_keras.data.formats.source import ReadOptions, format_shape
 from blr_keras.errors import InputError
 
@@ -18,15 +19,23 @@ def is_described(file: Any) -> bool:
     return file.is_ome or file.is_imagej or (len(file.series) == 1 and file.is_shaped)
 
 
-def layout_of(file: Any, path: Path, options: ReadOptions, is_frame: bool) -> Layout:
-    """Returns the layout of an open `TiffFile`'s first series."""
-    stored, axes = _declared(file, path)
-    if is_described(file) and len(file.series) > 1 and not is_frame:
+def read_layout(file: Any, path: Path, options: ReadOptions, is_frame: bool) -> Layout:
+    """Returns the layout of a TIFF's first series.
+
+    Args:
+        file: The open `TiffFile`.
+        path: Its path, for messages.
+        options: They may name the axes, or give the size of the image that this file labels.
+        is_frame: Whether the file is one frame of a folder, so that its planes are channels.
+    """
+    stored, axes = _read_declared_axes(file, path)
+    count = len(ome.list_own_series(file)) if is_described(file) else 1
+    if count > 1 and not is_frame:
         logging.warning(
             "%s holds %d series, and only the first (%s) is read. To use another, export it as a "
             "file of its own.",
             path,
-            len(file.series),
+            count,
             format_shape(stored),
         )
     if given := given_layout(stored, options, path):
@@ -55,11 +64,11 @@ def layout_of(file: Any, path: Path, options: ReadOptions, is_frame: bool) -> La
     return Layout.checked(stored, axes.lower().replace("s", "c"), path)
 
 
-def _declared(file: Any, path: Path) -> tuple[tuple[int, ...], str]:
+def _read_declared_axes(file: Any, path: Path) -> tuple[tuple[int, ...], str]:
     """Returns the stored shape, and its axes in tifffile's letters."""
     first = file.pages.first
     if is_described(file):
-        series = file.series[0]
+        series = ome.list_own_series(file)[0]
         outer = len(series.shape) - len(first.shape)
         if outer >= 0 and series.shape[outer:] == first.shape:
             return series.shape, series.axes

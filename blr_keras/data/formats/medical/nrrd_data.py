@@ -1,0 +1,114 @@
+"""Reads the values of an NRRD file, and never more of them than its header declares.
+
+pynrrd unpacks all of a compressed file before it checks the size, and reads only one data file.
+"""
+
+import bz2
+import math
+import os
+import re
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from blr_keras.errors import InputError, damaged
+
+# Such as "slice%03d.raw 0 11 1": the first and last number, the step, and perhaps a dimension.
+_PATTERN = re.compile(r"([^%]*%\d{0,2}[di][^%]*?)\s+(-?\d+)\s+(-?\d+)\s+(-?\d+)(\s+\d+)?")
+_LIST_FIELD = re.compile(r"data ?file:\s*LIST(\s+\d+)?\s*")
+_MOST_SKIPPED_BYTES = 2**24  # In compressed data, which must be unpacked to be skipped.
+
+
+def read_header_lines(file: BinaryIO) -> Iterator[str]:
+    """Yields the lines of a header, up to any list of data files."""
+    for line in iter(file.readline, b""):
+        text = line.decode(errors="replace")  # Given bytes, pynrrd would drop all but ASCII.
+        yield text
+        if _LIST_FIELD.fullmatch(text):
+            return
+
+
+def read_values(
+    file: BinaryIO, header: Mapping[str, Any], dtype: np.dtype, path: Path
+) -> np.ndarray:
+    """Returns the array, with its axes in the order of the header's sizes.
+
+    Args:
+        file: The open file, just after its header.
+        header: That header, as pynrrd parses it.
+        dtype: The type of the values, in any byte order.
+        path: The file's path, beside which any data files lie.
+    """
+    shape = [int(size) for size in header["sizes"]]
+    count = math.prod(shape)
+    is_text = header["encoding"].lower() in ("ascii", "text", "txt")
+    if dtype.itemsize > 1 and not is_text:
+        if header.get("endian") not in ("big", "little"):
+            raise damaged(path, "it does not state its byte order")
+        dtype = dtype.newbyteorder(header["endian"])
+    data_files = _list_data_files(file, header, path)
+    if data_files is None:
+        return _read_block(file, header, dtype, count).reshape(shape, order="F")
+    if not data_files or count % len(data_files):
+        raise damaged(path, f"its {count} values do not divide among {len(data_files)} files")
+    blocks = []
+    for data_file in data_files:
+        with data_file.open("rb") as opened:
+            blocks.append(_read_block(opened, header, dtype, count // len(data_files)))
+    return np.concatenate(blocks).reshape(shape, order="F")
+
+
+def _list_data_files(file: BinaryIO, header: Mapping[str, Any], path: Path) -> list[Path] | None:
+    """Returns the files that hold the values, or None if they follow the header."""
+    field = header.get("data file", header.get("datafile"))
+    if field is None:
+        return None
+    names: Iterator[str] | Sequence[str] = [field]
+    if _LIST_FIELD.fullmatch(f"data file: {field}"):
+        names = [os.fsdecode(line).strip() for line in file if line.strip()]
+    elif match := _PATTERN.fullmatch(field):
+        first, last, step = map(int, match.group(2, 3, 4))
+        names = (match[1] % number for number in range(first, last + (1 if step > 0 else -1), step))
+    found = []
+    for name in names:
+        found.append(path.parent / name)
+        if not found[-1].is_file():
+            raise InputError(f"{path} keeps its values in {name}, which is missing. Copy it too.")
+    return found
+
+
+def _read_block(
+    file: BinaryIO, header: Mapping[str, Any], dtype: np.dtype, count: int
+) -> np.ndarray:
+    """Reads the values in one file.
+
+    Args:
+        file: The open file, at the start of its data.
+        header: It gives the encoding, and what to skip. A byte skip of -1 counts from the end.
+        dtype: The stored type.
+        count: How many values there must be.
+    """
+    encoding, size = header["encoding"].lower(), count * dtype.itemsize
+    skip = header.get("byte skip", header.get("byteskip", 0))
+    for _ in range(header.get("line skip", header.get("lineskip", 0))):
+        if not file.readline():
+            break
+    if encoding in ("gzip", "gz", "bzip2", "bz2"):
+        most = size + min(_MOST_SKIPPED_BYTES, skip if skip >= 0 else _MOST_SKIPPED_BYTES)
+        unpacker = zlib.decompressobj(31) if encoding[0] == "g" else bz2.BZ2Decompressor()
+        unpacked = unpacker.decompress(file.read(), most + 1)
+        if len(unpacked) > most:
+            raise ValueError(f"it unpacks to more than the {size} bytes that its header declares")
+        values = np.frombuffer(memoryview(unpacked)[skip if skip >= 0 else -size :], dtype)
+    elif encoding in ("raw", "ascii", "text", "txt"):
+        file.seek(*((skip, os.SEEK_CUR) if skip >= 0 else (-size, os.SEEK_END)))
+        values = np.fromfile(file, dtype, count + 1, sep="" if encoding == "raw" else " ")
+    else:
+        raise ValueError(f"its encoding, {encoding}, is not raw, ascii, gzip or bzip2")
+    if values.size != count:
+        amount = "more" if values.size > count else "fewer"
+        raise ValueError(f"it holds {amount} values than its header declares")
+    return values

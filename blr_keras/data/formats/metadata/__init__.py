@@ -1,0 +1,1 @@
+"""What file names, headers and side files say about the axes and the spacing of images."""
