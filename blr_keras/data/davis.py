@@ -101,7 +101,7 @@ class BlrDavis(tfds.core.GeneratorBasedBuilder):
         super().__init__(config=config, **kwargs)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """tfds would pickle only the arguments that every builder has."""
+        """Pickles all arguments. tfds would keep only those that every builder has."""
         return functools.partial(type(self), **self._arguments), ()
 
     def download_and_prepare(self, *, download_config: Any = None, **kwargs: Any) -> None:

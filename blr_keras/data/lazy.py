@@ -17,7 +17,7 @@ _CACHE_BYTES = 256 * 2**20
 
 
 class LazyArray(abc.ABC):
-    """Takes whole numbers and slices as indices."""
+    """An array that computes only the part that is indexed, by integers and slices."""
 
     def __init__(self, shape: Sequence[int], dtype: DTypeLike) -> None:
         self.shape, self.dtype = tuple(shape), np.dtype(dtype)
@@ -35,11 +35,11 @@ class LazyArray(abc.ABC):
 
     @abc.abstractmethod
     def _block(self, places: Sequence[np.ndarray]) -> np.ndarray:
-        """The values at every combination of these places, with all axes."""
+        """Returns the values at every combination of these indices, given for each axis."""
 
 
 class LazyVolume(LazyArray):
-    """A source, `(D, H, W, C)`. It is read whole only if its format or a slice needs that."""
+    """A source as a (D, H, W, C) array. Read whole only if its format or index needs it."""
 
     def __init__(self, source: Source) -> None:
         super().__init__(source.shape, source.dtype)
@@ -56,7 +56,7 @@ class LazyVolume(LazyArray):
             if self._whole is None and len(places[0]) == self.shape[0] and fits:
                 self._whole = self._source.read()
             frames = map(self._frame if self._whole is None else self._whole.__getitem__, places[0])
-            return np.stack([picked(frame, places[1:]) for frame in frames])
+            return np.stack([_take(frame, places[1:]) for frame in frames])
 
     def _decode(self, index: int) -> np.ndarray:
         if index != self._next:
@@ -68,6 +68,8 @@ class LazyVolume(LazyArray):
 
 
 class Channel(LazyArray):
+    """One channel of a lazy volume, as a (D, H, W) array."""
+
     def __init__(self, volume: LazyArray, index: int) -> None:
         super().__init__(volume.shape[:-1], volume.dtype)
         self._volume, self._index = volume, index
@@ -77,7 +79,14 @@ class Channel(LazyArray):
 
 
 class Enlarged(LazyArray):
-    """Ids at a volume's own size, from class indices on slices of `axis` of any size."""
+    """A label map, upsampled to a volume's size by nearest neighbour as it is indexed.
+
+    Args:
+        classes: Class indices of any size, with the slices first.
+        axis: The volume's axis along which those slices lie.
+        shape: The volume's (D, H, W).
+        ids: The id of each class.
+    """
 
     def __init__(
         self, classes: np.ndarray, axis: int, shape: Sequence[int], ids: Sequence[int]
@@ -92,8 +101,8 @@ class Enlarged(LazyArray):
         return self._ids[self._classes[np.ix_(*nearest)]]
 
 
-def picked(array: np.ndarray, places: Sequence[np.ndarray]) -> np.ndarray:
-    """`array[np.ix_(*places)]`, which would be slow on the axes that are taken whole."""
+def _take(array: np.ndarray, places: Sequence[np.ndarray]) -> np.ndarray:
+    """Returns `array[np.ix_(*places)]`, but faster, by not indexing axes that are taken whole."""
     for axis, each in enumerate(places):
         if not np.array_equal(each, range(array.shape[axis])):
             array = array[(slice(None),) * axis + (each,)]

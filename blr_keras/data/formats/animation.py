@@ -12,7 +12,7 @@ from blr_keras.data.formats.source import Source
 
 
 class AnimationSource(Source):
-    """Each frame once, as a browser composes it."""
+    """Yields each frame once, as a browser composes it."""
 
     extensions = (".webp", ".png", ".apng")
     format_name = "animation"

@@ -1,4 +1,4 @@
-"""From an array's stored axes to frames, rows, columns and channels, and back."""
+"""Maps an array's stored axes to frames, rows, columns and channels, and back."""
 
 import dataclasses
 import math
@@ -115,7 +115,14 @@ def given_layout(stored: tuple[int, ...], options: ReadOptions, path: Path) -> L
 def array_layout(
     stored: tuple[int, ...], declared: str | None, options: ReadOptions, path: Path
 ) -> Layout:
-    """Returns the layout that the user names, or else the file, or else the usual one."""
+    """Returns the layout that --axes names, or else the file, or else the usual one.
+
+    Args:
+        stored: The array's shape.
+        declared: Its axes as letters, if the file names them.
+        options: They may hold --axes, or the size of the image that this array labels.
+        path: The file, for messages.
+    """
     if given := given_layout(stored, options, path):
         return given
     if declared and len(declared) == len(stored):
@@ -135,12 +142,12 @@ def array_layout(
     if is_picture and stored != options.labelled:
         return Layout(stored, "yxc", is_named=False)
     if not options.labelled:
-        _doubt(stored, path)
+        _check_usual_order(stored, path)
     return Layout(stored, _UNNAMED[len(stored)], is_named=False)
 
 
-def _doubt(stored: tuple[int, ...], path: Path) -> None:
-    """Speaks up where the usual order of unnamed axes is unlikely to be the right one."""
+def _check_usual_order(stored: tuple[int, ...], path: Path) -> None:
+    """Warns or refuses if the shape suggests that unnamed axes are not in the usual order."""
     what = f"{path} ({format_shape(stored)}) does not name its axes"
     if len(stored) == 4 and stored[1] <= FEW_CHANNELS and stored[3] > _LONG:
         raise InputError(f"{what}. If the second is the channels, pass --axes=zcyx; else zyxc.")

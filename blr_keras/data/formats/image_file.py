@@ -44,13 +44,13 @@ class Pixels:
 
 @dataclasses.dataclass(frozen=True)
 class Picture:
-    """An image file, or with `content` the bytes of one that `path` merely names."""
+    """An image file. If `content` holds its bytes, `path` is only its name."""
 
     path: Path
     content: bytes | None = dataclasses.field(default=None, repr=False)
 
     def header(self) -> tuple[tuple[int, int, int], np.dtype]:
-        """Returns the upright shape, in colours and without alpha, and the type of the values."""
+        """Returns the upright (H, W, C) and the dtype. A palette counts as RGB, and alpha not."""
         with reading(self.path):
             if self.path.suffix.lower() in TIFF_SUFFIXES:
                 tiff = self._open_tiff()
@@ -83,7 +83,7 @@ class Picture:
                     values = np.atleast_3d(self._values(image))
                     has_alpha = values.shape[2] in (2, 4)
                     palette = bytes(image.getpalette() or ()) if image.mode == "P" else None
-        values = turn(values, *_ORIENTATIONS.get(orientation, (False, 1, 1)))
+        values = reorient(values, *_ORIENTATIONS.get(orientation, (False, 1, 1)))
         if has_alpha:
             return Pixels(values[..., :-1], values[..., -1])
         return Pixels(values, None, palette and palette.ljust(768, b"\0"), is_lossy)
@@ -134,13 +134,20 @@ class Picture:
         return np.asarray(image.convert("L")) > 0 if image.mode == "1" else np.asarray(image)
 
 
-def turn(values: np.ndarray, transpose: bool, rows: int, columns: int) -> np.ndarray:
-    """Transposes a picture if asked, then runs its rows and columns in the given directions."""
+def reorient(values: np.ndarray, transpose: bool, rows: int, columns: int) -> np.ndarray:
+    """Returns a rotated or mirrored view of a picture.
+
+    Args:
+        values: The (H, W, C) picture.
+        transpose: Whether to swap rows and columns first.
+        rows: 1 to keep the order of the rows, or -1 to reverse it.
+        columns: The same for the columns.
+    """
     return (values.swapaxes(0, 1) if transpose else values)[::rows, ::columns]
 
 
 def frame_count(image: Image.Image) -> int:
-    """Returns the frames of an animation. The further pictures in a camera's JPEG are none."""
+    """Returns the number of frames. The extra pictures in a camera's JPEG do not count."""
     return 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
 
 
@@ -150,7 +157,7 @@ def is_picture_name(name: str) -> bool:
 
 
 def natural_order(name: str) -> tuple[list[int | str], str]:
-    """A sort key that puts 2.png before 10.png."""
+    """Returns a sort key that puts 2.png before 10.png."""
     parts = re.split(r"(\d+)", name.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
 
@@ -171,8 +178,10 @@ def list_pictures(folder: Path) -> list[Picture]:
 def frames_and_masks(pictures: Sequence[Picture]) -> tuple[list[Picture], list[Picture]]:
     """Tells frames from the masks that lie beside them, such as `3_mask.png` beside `3.png`.
 
-    A telling word counts only where some names lack it. Pictures that tools derive from the
-    masks are in neither list.
+    A word such as "mask" marks a mask only if some names lack it.
+
+    Returns:
+        The frames, and the masks. Derived pictures, such as `3_overlay.png`, are in neither.
     """
     stems = [picture.path.stem for picture in pictures]
     masks, derived = ([len(w.findall(s)) for s in stems] for w in (_MASK_WORDS, _DERIVED_WORDS))

@@ -21,7 +21,7 @@ from blr_keras.errors import InputError, damaged
 
 
 class NpySource(Source):
-    """Read piece by piece: a memory map of a large file would exceed `ulimit -v`."""
+    """Reads the file piece by piece: a memory map of a large file would exceed `ulimit -v`."""
 
     extensions = (".npy",)
     format_name = "NumPy"

@@ -47,7 +47,7 @@ class SegySource(Source):
         _check_supported(headers, self._endian, path)
         with self._open(path) as file:
             numbers = [file.attributes(byte)[:].astype(np.int64) for byte in segy_bytes]
-            lines = [_regular(each) for each in numbers]
+            lines = [_span_lines(each) for each in numbers]
             inlines, crosslines = (
                 (each - line.start) // line.step for each, line in zip(numbers, lines, strict=True)
             )
@@ -116,7 +116,7 @@ class SegySource(Source):
     _decode_from = _decode
 
 
-def _regular(line_numbers: np.ndarray) -> range:
+def _span_lines(line_numbers: np.ndarray) -> range:
     """Returns a regular axis that has all the lines, so that a wholly missing one leaves a gap."""
     first, last = int(line_numbers.min()), int(line_numbers.max())
     return range(first, last + 1, max(1, int(np.gcd.reduce(line_numbers - first))))
@@ -133,7 +133,7 @@ def _find_reversed_axes(traces: np.ndarray) -> tuple[int, ...]:
 
 
 def _check_supported(headers: bytes, endian: Literal["big", "little"], path: Path) -> None:
-    """segyio would take these files for something else, and call them damaged or misread them."""
+    """Refuses the kinds of SEG-Y that segyio would misread, or wrongly call damaged."""
     if samples := _UNSUPPORTED_FORMATS.get(int.from_bytes(headers[_FORMAT_FIELD], endian)):
         raise InputError(
             f"{path} has {samples} samples, which segyio does not decode. Export it with "

@@ -35,8 +35,8 @@ class ReadOptions:
         max_frames: Frames beyond this many are cut off afterwards, so they need no checks.
         segy_bytes: The trace header bytes of the inline and crossline numbers.
         axes: The stored axes as letters of "tzyxc", in place of what the file says.
-        labelled: The size of the image that this file labels, if it is labels. `axes` are then
-            the image's, and count only if this file has as many, with or without the channels.
+        labelled: If this file holds labels, the size of their image. `axes` then describe that
+            image, and apply here only if this file has as many axes, with or without "c".
     """
 
     max_frames: int | None = None
@@ -72,11 +72,11 @@ class Source(abc.ABC):
             4x4 matrix, where the file states it.
         stated_affine: The same in the file's own unit, and also where it is only the default of
             the file's writer.
-        is_sequence: Whether masks go out as a folder of PNGs rather than as one file.
+        is_sequence: Whether masks are written as a folder of PNGs rather than as one file.
         is_video: Whether the frames come from one video or animation file.
         is_lossy: Whether the compression may have changed values.
         has_colours: Whether three channels may be red, green and blue.
-        suffix: The extension of that one file.
+        suffix: The extension of the file of masks, if they are written as one.
         palette: The colours of the values as RGB triples, where the file has them.
         segments: The names and colours of the values, where the file has them.
         frame_rate: Frames a second, for playing it.
@@ -161,7 +161,7 @@ class Source(abc.ABC):
 
     @property
     def masks_extensions(self) -> tuple[str, ...]:
-        """The extensions that suit that file."""
+        """The extensions that the file of masks may have."""
         return self.extensions or (self.suffix,)
 
     @property

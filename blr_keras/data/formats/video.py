@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from absl import logging
 
-from blr_keras.data.formats.image_file import turn
+from blr_keras.data.formats.image_file import reorient
 from blr_keras.data.formats.source import Source, format_shape
 from blr_keras.errors import InputError, damaged, optional_import
 
@@ -25,7 +25,7 @@ _INDEXED = ("mov,", "matroska,")  # Containers whose packets state when each fra
 
 
 class VideoSource(Source):
-    """Each coded frame once, whatever its timestamp, and upright as players show it."""
+    """Yields each frame once, whatever its timestamp, and upright as players show it."""
 
     extensions = (
         *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".wmv", ".flv"),
@@ -62,9 +62,9 @@ class VideoSource(Source):
         is_deep = components[0].bits > 8
         self._format = _PIXEL_FORMATS[is_grey, is_deep]
         self._coded_size = first.height, first.width
-        self._turn = _display_turn(first)
-        self.pixel_aspect = 1 / aspect if self._turn[0] else aspect
-        size = self._coded_size[:: -1 if self._turn[0] else 1]
+        self._orientation = _read_display_orientation(first)
+        self.pixel_aspect = 1 / aspect if self._orientation[0] else aspect
+        size = self._coded_size[:: -1 if self._orientation[0] else 1]
         shape = (count, *size, 1 if is_grey else 3)
         super().__init__(path, shape, np.uint16 if is_deep else np.uint8)
 
@@ -114,7 +114,7 @@ class VideoSource(Source):
                         f"Frame {count} of {self.path} is {format_shape(size)}, but the first is "
                         f"{format_shape(self._coded_size)}. Stop before it: --max_frames={count}."
                     )
-                yield turn(frame.to_ndarray(format=self._format), *self._turn)
+                yield reorient(frame.to_ndarray(format=self._format), *self._orientation)
                 count += 1
         raise InputError(
             f"Only {count} of the {self.full_depth} frames of {self.path} can be decoded. "
@@ -158,7 +158,8 @@ def _is_hidden(packet: Any, codec: str) -> bool:
         return bits[3] == "0"  # show_frame
     if content[-1] >> 5 == 0b110:  # A superframe, which bundles hidden pictures with a shown one.
         return False
-    show_existing_frame, _, show_frame = bits[5:8] if bits[2:4] == "11" else bits[4:7]
+    flags = bits[5:] if bits[2:4] == "11" else bits[4:]  # Profile 3 has a reserved bit first.
+    show_existing_frame, show_frame = flags[0], flags[2]
     return show_existing_frame == show_frame == "0"
 
 
@@ -175,8 +176,8 @@ def _count_decodable(after_first: Iterator[Any], coded: int, path: Path) -> int:
     return count
 
 
-def _display_turn(frame: Any) -> tuple[bool, int, int]:
-    """Returns the arguments of `turn` that the frame's display matrix asks for."""
+def _read_display_orientation(frame: Any) -> tuple[bool, int, int]:
+    """Returns the arguments of `reorient` that the frame's display matrix asks for."""
     matrix = frame.side_data.get("DISPLAYMATRIX")
     if matrix is None:
         return False, 1, 1

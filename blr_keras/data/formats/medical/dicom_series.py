@@ -47,7 +47,7 @@ def find_series(path: Path) -> list[Frame]:
         raise InputError(f"{path} is a DICOM segmentation. Export it as NRRD or NIfTI.")
     if chosen and (len(chosen) > 1 or chosen[0].header.series is None):
         return chosen
-    series = collections.defaultdict(list)
+    series: dict[str | None, list[Frame]] = collections.defaultdict(list)
     paths = list(filter(is_dicom, (path.parent if chosen else path).iterdir()))
     pictures = [each for each in paths if not _has_no_picture(each)] or paths
     for each in sorted(pictures, key=lambda file: natural_order(file.name)):
