@@ -11,7 +11,7 @@ from blr_keras.errors import InputError
 _SHARED_ATTRIBUTES = (
     *("format_name", "extensions", "suffix", "options", "notes", "is_sequence", "is_video"),
     *("axes", "spacing", "pixel_size", "pixel_aspect", "unit", "affine", "stated_affine"),
-    *("full_depth", "frame_rate", "slice_files", "slice_axis", "reversed_axes"),
+    *("full_depth", "frame_rate", "slice_files", "slice_axis", "reversed_axes", "other_affines"),
 )
 
 

@@ -72,6 +72,7 @@ class Source(abc.ABC):
             4x4 matrix, where the file states it.
         stated_affine: The same in the file's own unit, and also where it is only the default of
             the file's writer.
+        other_affines: Where other programs may place the same voxels, in the terms of `affine`.
         is_sequence: Whether masks are written as a folder of PNGs rather than as one file.
         is_video: Whether the frames come from one video or animation file.
         is_lossy: Whether the compression may have changed values.
@@ -100,6 +101,7 @@ class Source(abc.ABC):
     unit: str | None = None
     affine: np.ndarray | None = None
     stated_affine: np.ndarray | None = None
+    other_affines: Sequence[np.ndarray] = ()
     palette: bytes | None = None
     segments: Sequence[Segment] = ()
     frame_rate = Fraction(24)

@@ -1,6 +1,7 @@
 """Zarr and OME-Zarr stores, through zarr."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -13,6 +14,15 @@ from blr_keras.data.formats.source import ReadOptions, Segment, valid_spacing
 from blr_keras.errors import import_format
 
 _MARKERS = ("zarr.json", ".zarray", ".zgroup")
+
+
+@dataclasses.dataclass(frozen=True)
+class AxisTransform:
+    """Index `i` of an axis lies at `i * scale + translation`. None means that none is stated."""
+
+    scale: float = 1.0
+    translation: float | None = None
+    unit: str | None = None
 
 
 class ZarrSource(ChunkedSource):
@@ -54,6 +64,25 @@ class ZarrSource(ChunkedSource):
         path = self.path.absolute()
         stores = (each for each in (path, *path.parents) if each.suffix.lower() == self.suffix)
         return next((store.name for store in stores), path.name + self.suffix)
+
+    @property
+    def transforms(self) -> list[AxisTransform]:
+        """Where OME's metadata places frames, rows and columns. Empty for a plain array."""
+        if not self._scales or len(self._ome_axes) != self._array.ndim:
+            return []
+        scales, shifts, is_translated = np.ones(self._array.ndim), np.zeros(self._array.ndim), False
+        for owner in (self._scales["datasets"][0], self._scales):
+            for step in owner.get("coordinateTransformations", ()):
+                factors = step.get("scale", 1)
+                scales, shifts = scales * factors, shifts * factors + step.get("translation", 0)
+                is_translated |= "translation" in step
+        units = [axis.get("unit") for axis in self._ome_axes]
+        return [
+            AxisTransform()
+            if axis is None
+            else AxisTransform(scales[axis], shifts[axis] if is_translated else None, units[axis])
+            for axis in self._layout.spatial
+        ]
 
     def write_like(
         self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]

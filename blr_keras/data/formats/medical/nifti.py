@@ -1,9 +1,10 @@
 """NIfTI volumes, through nibabel."""
 
+import contextlib
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from absl import logging
@@ -61,6 +62,8 @@ class NiftiSource(Source):
         if is_coded and not np.array_equal(image.affine, np.eye(4)):
             self.unit = self.unit or "mm"
             self.affine = units.convert_affine(image.affine, self.unit, "mm")
+        others = _other_affines(image.header)
+        self.other_affines = [units.convert_affine(each, self.unit, "mm") for each in others]
 
     def _reads_as_film(self, path: Path, options: ReadOptions) -> bool:
         shape = self._image.shape
@@ -135,3 +138,17 @@ class NiftiSource(Source):
                 parts = [plane[name] for name in names] if names else [plane]
                 box[:, :, index, channel::extra] = np.stack(parts, axis=-1)
         yield from box
+
+
+def _other_affines(header: Any) -> list[np.ndarray]:
+    """nibabel prefers the sform. ITK often takes the qform, and always the spacing of pixdim."""
+    affines = []
+    if header["sform_code"]:
+        sform = header.get_sform()
+        lengths = np.linalg.norm(sform[:3, :3], axis=0)
+        if lengths.all():
+            affines.append(sform @ np.diag([*header["pixdim"][1:4] / lengths, 1]))
+    if header["qform_code"]:
+        with contextlib.suppress(ValueError):  # A qform that is no rotation is of no use.
+            affines.append(header.get_qform())
+    return affines
