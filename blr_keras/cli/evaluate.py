@@ -17,6 +17,7 @@ from blr_keras import data, evaluation
 from blr_keras.cli import options
 from blr_keras.data import cases, dataset_json
 from blr_keras.data.formats.registry import is_volume
+from blr_keras.data.labels.exports.class_files import list_class_files
 from blr_keras.errors import InputError
 from blr_keras.evaluation.by_case import DiceTable
 from blr_keras.evaluation.matching import background_id
@@ -36,7 +37,10 @@ _define.bool("json", False, "Print JSON in place of a table.")
 def main() -> None:
     options.require(FLAGS, "prediction", "truth")
     described = _read_description()
-    if cases.is_collection(FLAGS.truth):
+    # Against a single volume, a folder of volumes holds a file for each class.
+    has_class_files = FLAGS.truth.is_dir() and is_volume(FLAGS.prediction)
+    has_class_files = has_class_files and bool(list_class_files(FLAGS.truth))
+    if cases.is_collection(FLAGS.truth) and not has_class_files:
         _score_folder(described)
         return
     scores = _score_case(_find_masks(FLAGS.prediction), FLAGS.truth, described)

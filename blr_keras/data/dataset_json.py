@@ -8,7 +8,7 @@ from typing import Any
 
 from absl import logging
 
-from blr_keras.data.labels.polygons.json_fields import class_name, read_json
+from blr_keras.data.labels.exports.json_fields import class_name, read_json
 
 _ID = re.compile(r"(\d{1,10})(\.0)?")
 

@@ -17,11 +17,13 @@ from blr_keras.data.formats.image_sequence import ImageSource
 from blr_keras.data.formats.registry import existing, format_of, open_with
 from blr_keras.data.formats.source import ReadOptions, Source
 from blr_keras.data.formats.tiff import TiffSource
+from blr_keras.data.labels.exports.class_files import ClassFiles, list_class_files
+from blr_keras.data.labels.exports.coco import CocoFile, is_coco
+from blr_keras.data.labels.exports.cvat import open_pictures
+from blr_keras.data.labels.exports.json_fields import read_json
+from blr_keras.data.labels.exports.labelme import LabelmeFiles, is_labelme
 from blr_keras.data.labels.mask_volume import MaskVolume
-from blr_keras.data.labels.placement import MaskFiles, MaskSet
-from blr_keras.data.labels.polygons.coco import CocoFile, is_coco
-from blr_keras.data.labels.polygons.json_fields import read_json
-from blr_keras.data.labels.polygons.labelme import LabelmeFiles, is_labelme
+from blr_keras.data.labels.placement import MaskSet
 from blr_keras.errors import InputError, reading
 from blr_keras.files import PathLike
 
@@ -37,12 +39,16 @@ def open_masks(masks: PathLike | MaskSet, source: Source) -> MaskSet:
         if path.is_dir() and format_of(path) is ImageSource:
             return _open_folder(path, source)
         if path.suffix.lower() in PICTURE_SUFFIXES and not is_animated(path):
-            return MaskFiles(path, [Picture(path)])
-    given = source.options
-    volume = open_with(path, ReadOptions(None, given.segy_bytes, given.axes, grid_of(source)))
+            return open_pictures(path, [Picture(path)])
+    volume = open_with(path, _options_for(source))
     if isinstance(volume, TiffSource) and volume.full_depth == 1 < source.full_depth:
-        return MaskFiles(path, [Picture(path)])
+        return open_pictures(path, [Picture(path)])
     return MaskVolume(volume)
+
+
+def _options_for(source: Source) -> ReadOptions:
+    """Returns how to open a label volume that goes with `source`."""
+    return ReadOptions(None, source.options.segy_bytes, source.options.axes, grid_of(source))
 
 
 def _open_json(path: Path) -> MaskSet:
@@ -66,6 +72,8 @@ def _open_folder(folder: Path, source: Source) -> MaskSet:
     )
     if pictures and holds_frames and (beside := frames_and_masks(pictures)[1]):
         pictures, holds_frames = beside, False
+    if not pictures and (volumes := list_class_files(folder)) and not _has_polygons(folder):
+        return ClassFiles(folder, volumes, _options_for(source))
     contents, errors = _json_files(folder)
     labelme = {path: content for path, content in contents.items() if is_labelme(content)}
     coco = [path for path, content in contents.items() if is_coco(content)]
@@ -73,7 +81,7 @@ def _open_folder(folder: Path, source: Source) -> MaskSet:
     names = {picture.path.name for picture in pictures}
     drawn_on = {str(content.get("imagePath")) for content in labelme.values()}
     if pictures and not holds_frames and not names & drawn_on:
-        return MaskFiles(folder, pictures)
+        return open_pictures(folder, pictures)
     stems = {picture.path.stem for picture in pictures}
     errors = {path: e for path, e in errors.items() if path.stem in stems or not (stems or coco)}
     if errors:
@@ -84,7 +92,11 @@ def _open_folder(folder: Path, source: Source) -> MaskSet:
         raise InputError(f"{folder} holds {len(coco)} COCO files. Give one, such as {coco[0]}.")
     if coco:
         return CocoFile(coco[0], contents[coco[0]])
-    return MaskFiles(folder, pictures or list_pictures(folder))
+    return open_pictures(folder, pictures or list_pictures(folder))
+
+
+def _has_polygons(folder: Path) -> bool:
+    return any(is_labelme(each) or is_coco(each) for each in _json_files(folder)[0].values())
 
 
 def _json_files(folder: Path) -> tuple[dict[Path, Any], dict[Path, InputError]]:

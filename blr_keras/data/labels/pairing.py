@@ -94,6 +94,28 @@ def pair(masks: Sequence[str], frames: Frames) -> tuple[list[int | None], str]:
     return paired, f"paired by number, counted from {first} (if {hint})"
 
 
+def pair_with_files(
+    masks: Sequence[str], files: Sequence[str], first_number: int | None
+) -> list[int | None] | None:
+    """Pairs masks with the slices of a volume that has a file for each, as DICOM does.
+
+    Args:
+        masks: The masks' names, without extensions.
+        files: The name of each slice's file, without extension, in the order of the slices.
+        first_number: The number that the masks give the first slice, if the user has said.
+
+    Returns:
+        Each mask's position, or None for a mask that has no file. None instead of the list if the
+        masks are numbered by position rather than named after files.
+    """
+    positions = _by_name(masks, Frames(files))
+    matched = [files[position] for position in positions if position is not None]
+    # A bare number may be a position that happens to be a file's name too.
+    if all(map(str.isdecimal, matched)) and (None in positions or first_number is not None):
+        return None
+    return positions
+
+
 def _plain(name: str) -> str:
     return unicodedata.normalize("NFC", name)  # macOS stores accents as separate characters.
 
@@ -145,7 +167,7 @@ def _frame_numbers(names: Sequence[str]) -> list[int | None]:
 def _mask_numbers(
     masks: Sequence[str], frames: Frames, is_frame: Callable[[int], bool]
 ) -> list[int | None]:
-    """Returns the frame number in each mask's name, and refuses where that is in doubt."""
+    """Returns the frame number in each mask's name, and refuses where that is ambiguous."""
     groups = {mask: numbers for mask in masks if (numbers := _numbers(mask))}
     if not groups:
         return [None] * len(masks)
@@ -172,9 +194,9 @@ def _mask_numbers(
         columns = list(filter(is_preferred, columns)) or columns
     readings = {tuple(int(number.digits) for number in column) for column in columns}
     if len(readings) != 1:
-        doubt = "More than one" if readings else "No"
+        how_many = "More than one" if readings else "No"
         raise InputError(
-            f"{doubt} number in the name of the mask {next(iter(groups))} could be its frame's. "
+            f"{how_many} number in the name of the mask {next(iter(groups))} could be its frame's. "
             f"Name each mask like its frame, such as {frames.names[-1]}.png, or start its name "
             "with the frame's."
         )

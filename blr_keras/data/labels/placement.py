@@ -11,6 +11,7 @@ import numpy as np
 from absl import logging
 
 from blr_keras.data.alignment import is_x_first
+from blr_keras.data.alignment.slice_order import slice_names, warn_of_order
 from blr_keras.data.formats.image_file import Picture, Pixels
 from blr_keras.data.formats.source import FEWER_FRAMES, Segment, Source, format_shape, stack
 from blr_keras.data.labels import pairing
@@ -80,13 +81,28 @@ class Placement:
     def pair(
         self, path: Path, stems: Sequence[str], files: Sequence[Path]
     ) -> tuple[dict[int, int], str]:
-        """Returns by slice the number of its mask among those in `path`, and the rule in words."""
+        """Pairs masks with slices by their names.
+
+        Args:
+            path: The folder or file that holds the masks.
+            stems: Their names, without extensions, in natural order.
+            files: What messages call each of them.
+
+        Returns:
+            By slice, the index of its mask in `stems`; and the rule that paired them, in words.
+        """
         source, count = self.source, self.source.shape[self.axis]
-        names = source.all_frame_names if self.axis == 0 else list(map(str, range(count)))
         are_named = self.axis == 0 and source.is_sequence and not source.is_video
-        frames = pairing.Frames(names, are_named, self.first_frame, self.open_ended)
-        positions, rule = pairing.pair(stems, frames)
-        if self.open_ended and len(names) - 1 in positions:
+        names: Sequence[str] = slice_names(source)
+        positions, rule = None, "paired with the slices' files by name"
+        if names and self.axis == source.slice_axis and not are_named:
+            positions = pairing.pair_with_files(stems, names, self.first_frame)
+        if positions is None:
+            names = source.all_frame_names if self.axis == 0 else list(map(str, range(count)))
+            frames = pairing.Frames(names, are_named, self.first_frame, self.open_ended)
+            positions, rule = pairing.pair(stems, frames)
+            warn_of_order(path, source)
+        if self.open_ended and len(names) - 1 in positions and not source.reversed_axes:
             end = positions.index(len(names) - 1) + 1
             warn_of_surplus(path, len(positions) - end, source)
             positions = positions[:end]
@@ -127,7 +143,7 @@ class MaskSet(abc.ABC):
 
 
 class MaskFiles(MaskSet):
-    """One picture a slice."""
+    """One picture for each labelled slice."""
 
     def __init__(self, path: Path, pictures: Sequence[Picture]) -> None:
         self.path, self._pictures = path, pictures

@@ -67,6 +67,7 @@ class Labels:
         label_map: What the classes stand for.
         files: By index, the file of a slice's mask, unless the labels are one volume.
         notes: How the masks were placed, in words.
+        hint: A likely cause, for the error if these turn out to hold too few classes.
     """
 
     axis: int
@@ -75,6 +76,7 @@ class Labels:
     label_map: LabelMap
     files: Mapping[int, str] = dataclasses.field(default_factory=dict)
     notes: Sequence[str] = ()
+    hint: str = ""
 
     @functools.cached_property
     def whole(self) -> tuple[int, ...]:
@@ -93,17 +95,25 @@ def read_labels(
     *,
     require_two: bool = True,
 ) -> Labels:
-    """Reads a folder of masks, one mask or a label volume as the labels of `source`."""
+    """Reads the labels of an input.
+
+    Args:
+        path: A folder of masks, one mask, polygons or a label volume.
+        source: The input that they label.
+        rules: How to read them.
+        require_two: Whether to refuse labels with fewer than two classes.
+    """
     masks = open_masks(path, source)
     placement = dataclasses.replace(rules.placement(source, rules.axis or 0), only=rules.frames)
     loaders = masks.place(placement)
+    hint = _axis_hint(masks, rules)
     for frame in sorted(set(rules.frames or ()) - loaders.keys()):
         if placement.axis == 0 and source.shape[0] <= frame < source.full_depth:
             logging.warning("--max_frames cuts off frame %d of --label_frames.", frame)
         else:
             raise InputError(
                 f"--label_frames names frame {frame}, but {masks.path} has no mask for it. "
-                f"Positions count from 0, and end at {source.shape[placement.axis] - 1}."
+                f"Positions count from 0, and end at {source.shape[placement.axis] - 1}.{hint}"
             )
     classes = ClassSlices(masks.path, loaders, placement, rules.unlabelled, masks.segments)
     is_volume = isinstance(masks, MaskVolume)
@@ -115,7 +125,7 @@ def read_labels(
     else:
         labels = _from_slices(classes, placement, rules)
     files = {} if is_volume else {index: loaders[index][0] for index in labels.slices}
-    labels = dataclasses.replace(labels, files=files, notes=tuple(masks.notes))
+    labels = dataclasses.replace(labels, files=files, notes=tuple(masks.notes), hint=hint)
     return _checked(labels, str(masks.path), require_two)
 
 
@@ -147,7 +157,7 @@ def merge_label_maps(
     """Gives the labels of several inputs one label map: `base`, or the union of their own."""
     label_map = base or _union([each.label_map for each in labels])
     if require_two:
-        _require_two(label_map, "the labels")
+        _require_two(label_map, "the labels", next((x.hint for x in labels if x.hint), ""))
     merged = []
     for each in labels:
         table = each.label_map.classes_in(label_map)
@@ -163,6 +173,19 @@ def merge_label_maps(
         slices = {index: lookup[classes] for index, classes in each.slices.items()}
         merged.append(dataclasses.replace(each, slices=slices, label_map=label_map))
     return merged
+
+
+def _axis_hint(masks: MaskSet, rules: LabelRules) -> str:
+    """Names --label_axis if the picked slices are empty, but those of another axis are painted."""
+    if not (rules.frames and isinstance(masks, MaskVolume)):
+        return ""
+    axis, painted = rules.axis or 0, masks.painted_axes(rules.frames)
+    if not painted or axis in painted:
+        return ""
+    return (
+        f" --label_frames counts along axis {axis}, but {masks.path} is painted on those slices of "
+        f"axis {painted[0]}. If you meant them, pass --label_axis={painted[0]}."
+    )
 
 
 def _union(label_maps: Sequence[LabelMap]) -> LabelMap:
@@ -246,16 +269,17 @@ def _checked(labels: Labels, name: str, require_two: bool) -> Labels:
     if not labels.slices:
         raise InputError(
             f"Nothing is labelled in {name}, within the frames in use. Label the object and the "
-            "background on at least one slice."
+            f"background on at least one slice.{labels.hint}"
         )
     if require_two:
-        _require_two(labels.label_map, name)
+        _require_two(labels.label_map, name, labels.hint)
     return labels
 
 
-def _require_two(label_map: LabelMap, name: str) -> None:
+def _require_two(label_map: LabelMap, name: str, hint: str) -> None:
     if len(label_map.ids) < 2:
         raise InputError(
             f"Only one class (id {list_values(label_map.ids)}) is labelled in {name}. Training "
             "needs at least two: label a slice that shows both the object and the background."
+            + hint
         )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from blr_keras.data.labels.polygons.json_fields import whole_number
+from blr_keras.data.labels.exports.json_fields import whole_number
 
 _FIRST_CHARACTER = ord("0")
 _BITS, _SIGN, _CONTINUES = 5, 0x10, 0x20

@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
+from blr_keras.data.alignment.slice_order import slice_names
 from blr_keras.data.formats.image_file import Pixels
 from blr_keras.data.formats.source import Segment
-from blr_keras.data.labels.placement import Loaders, MaskSet, Placement
-from blr_keras.data.labels.polygons import outlines
-from blr_keras.data.labels.polygons.json_fields import (
+from blr_keras.data.labels.exports import outlines
+from blr_keras.data.labels.exports.json_fields import (
     class_name,
     interpreting,
     stem_of,
     whole_number,
 )
+from blr_keras.data.labels.placement import Loaders, MaskSet, Placement
 
 _SPECIAL_IDS = {"_background_": 0, "background": 0, "__ignore__": -1}
 _LINE_WIDTH, _POINT_RADIUS = 10, 5  # As labelme itself draws them.
@@ -38,7 +39,8 @@ class LabelmeFiles(MaskSet):
         self.path, self._files = path, files
 
     def place(self, placement: Placement) -> Loaders:
-        paths, known = list(self._files), set(placement.source.all_frame_names)
+        paths = list(self._files)
+        known = {*placement.source.all_frame_names, *slice_names(placement.source)}
         stems = [self._frame_name(path, known) for path in paths]
         placed, rule = placement.pair(self.path, stems, paths)
         self.notes = [rule]

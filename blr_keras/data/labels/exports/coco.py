@@ -10,15 +10,15 @@ import numpy as np
 
 from blr_keras.data.formats.image_file import Pixels, natural_order
 from blr_keras.data.formats.source import Segment
-from blr_keras.data.labels.placement import Loaders, MaskSet, Placement
-from blr_keras.data.labels.polygons import outlines
-from blr_keras.data.labels.polygons.json_fields import (
+from blr_keras.data.labels.exports import outlines
+from blr_keras.data.labels.exports.json_fields import (
     class_name,
     interpreting,
     stem_of,
     whole_number,
 )
-from blr_keras.data.labels.polygons.run_lengths import object_runs
+from blr_keras.data.labels.exports.run_lengths import object_runs
+from blr_keras.data.labels.placement import Loaders, MaskSet, Placement
 from blr_keras.errors import InputError, import_format
 
 _TOOL = "the COCO format"

@@ -1,0 +1,63 @@
+"""Labels without geometry, on an input whose slices the reader has reordered."""
+
+from pathlib import Path
+
+import numpy as np
+from absl import logging
+
+from blr_keras.data.alignment.grid import Alignment, grid_of
+from blr_keras.data.formats.source import Source
+
+
+def slice_names(source: Source) -> list[str]:
+    """Returns the name of each slice's file, without its extension. Empty if they have none."""
+    return [_without_extension(name) for name in source.slice_files]
+
+
+def _without_extension(name: str) -> str:
+    """DICOM files are often named by an id with dots, whose last number is no extension."""
+    stem, _, extension = name.rpartition(".")
+    return stem if stem and extension[:1].isalpha() else name
+
+
+def align_by_page_labels(
+    volume: Source, source: Source, order: tuple[int, ...]
+) -> Alignment | None:
+    """Places the pages of an ImageJ stack on the slices whose files their labels name.
+
+    Args:
+        volume: The labels.
+        source: The input.
+        order: For each axis of the input, the labels' axis along it.
+
+    Returns:
+        None unless each page names a file of its own. Slices without a page are unlabelled.
+    """
+    axis, names = source.slice_axis, slice_names(source)
+    pages = {_without_extension(label): page for page, label in enumerate(volume.page_labels)}
+    if order[axis] != 0 or len(pages) != volume.full_depth or not pages.keys() <= set(names):
+        return None
+    if len(pages) < len(names) and all(map(str.isdecimal, volume.page_labels)):
+        return None  # Such labels may merely count the pages.
+    indices = [np.arange(grid_of(volume)[own]) for own in order]
+    indices[axis] = np.array([pages.get(name, -1) for name in names])
+    note = "placed by the file names in their slice labels"
+    if np.array_equal(indices[axis], np.arange(len(pages))):
+        return Alignment(order, note=note)
+    return Alignment(order, indices, note=note, outside=-1)
+
+
+def warn_of_order(other: Path, source: Source) -> None:
+    """Warns if `source` is not read as it is stored, and so may not match the file `other`."""
+    if not source.reversed_axes:
+        return
+    hint = "Name each mask like its slice's file, or save" if source.slice_files else "Save"
+    logging.warning(
+        "%s is read by ascending %s, which is not the order in which it is stored. %s has no "
+        "geometry, so its order may be reversed: look at `blr-keras check --preview`. %s the "
+        "labels with the input's geometry to be sure.",
+        source.path,
+        " and ".join(source.axes[axis] for axis in source.reversed_axes),
+        other,
+        hint,
+    )

@@ -1,1 +1,0 @@
-"""Labels that annotation tools save as JSON: labelme and COCO."""
