@@ -70,10 +70,16 @@ def _boundary(mask: np.ndarray, stride: int) -> np.ndarray:
 
 
 def _fraction_near(points: np.ndarray, targets: np.ndarray, radius: int, stride: int) -> float:
-    """Returns the fraction of points with a target within `radius`.
+    """Returns the fraction of points that have a target nearby.
 
     Each row of a disk is an interval of flat positions, so searching the sorted targets replaces
     dilating the whole image.
+
+    Args:
+        points: Flat positions.
+        targets: Flat positions, ascending.
+        radius: The greatest distance that counts as near, in pixels.
+        stride: The difference between the flat positions of two neighbouring rows.
     """
     far = points
     for row in sorted(range(-radius, radius + 1), key=abs):

@@ -51,5 +51,6 @@ def chosen_slices(labels: Labels, count: int) -> list[int]:
 
 
 def _spread(values: Sequence[int], count: int) -> list[int]:
+    """Returns up to `count` evenly spaced values."""
     count = min(count, len(values))
     return [values[(2 * step + 1) * len(values) // (2 * count)] for step in range(count)]

@@ -102,18 +102,18 @@ def views_of(report: Report, centre: Sequence[int] | None) -> list[views.View]:
 
 
 def _strip(report: Report) -> dict[int, str]:
-    """Returns unlabelled frames from all over the clip, the least certain among them."""
-    doubt = np.nan_to_num(np.asarray(report.uncertainty, float))
-    frames = np.setdiff1d(np.arange(len(doubt)), report.labelled)
-    frames = frames if frames.size else np.arange(len(doubt))
-    worst = frames[doubt[frames].argmax()]
+    """Returns titles by frame for evenly spread unlabelled frames, including the least certain."""
+    uncertainty = np.nan_to_num(np.asarray(report.uncertainty, float))
+    frames = np.setdiff1d(np.arange(len(uncertainty)), report.labelled)
+    frames = frames if frames.size else np.arange(len(uncertainty))
+    worst = frames[uncertainty[frames].argmax()]
     stretches = np.array_split(frames, min(_STRIP, len(frames)))
     picked = [worst if worst in each else each[len(each) // 2] for each in stretches]
     return {int(index): "Least certain" if index == worst else "Predicted" for index in picked}
 
 
 def _centre(report: Report) -> list[int]:
-    """Returns a voxel inside the object, on an unlabelled slice: labelled ones would flatter."""
+    """Returns a voxel inside the object, on an unlabelled slice if there is one."""
     areas = np.array([np.count_nonzero(mask) for mask in report.masks])
     if not areas.any():
         return [size // 2 for size in report.source.shape[:3]]

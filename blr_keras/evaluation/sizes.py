@@ -24,7 +24,15 @@ Row = dict[str, object]
 def size_rows(
     name: str, slices: Iterable[np.ndarray], axis: int, source: Source, label_map: LabelMap
 ) -> Iterator[Row]:
-    """Yields a row for each class on each slice of `axis`, and then one for each in all."""
+    """Yields a row for each class on each slice, and then one for each class's total.
+
+    Args:
+        name: What the table calls the input.
+        slices: The class indices of each slice along `axis`.
+        axis: The axis of those slices.
+        source: The input, which gives the spacing and the frames' names.
+        label_map: The ids and names of the classes.
+    """
     area, volume = _voxel_size(source, axis)
     totals = np.zeros(len(label_map.ids), np.int64)
 
@@ -52,7 +60,7 @@ def size_rows(
 
 
 def write_sizes(path: PathLike, rows: Iterable[Row]) -> None:
-    """Writes the rows as CSV, with the mark by which Excel knows UTF-8."""
+    """Writes the rows as CSV, with a byte order mark so that Excel reads it as UTF-8."""
     with (
         atomic(path) as draft,
         draft.open("w", encoding="utf-8-sig", errors="replace", newline="") as file,

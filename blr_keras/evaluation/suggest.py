@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 
 _SAMPLED_PIXELS = 2**16
 _CANDIDATES, _PASSES = 500, 5
-_REACH = 1 / 16  # Of all slices: how far off a label's help has fallen to 1/e.
-_LEAST_AREA = 0.1  # Of an object's mean. Without it, faint doubt would damn an empty slice.
+_REACH = 1 / 16  # The distance at which a label's benefit is 1/e, as a fraction of all slices.
+# Added to each union, as a fraction of the object's mean area, so that slight uncertainty does not
+# make an empty slice look worst.
+_LEAST_AREA = 0.1
 
 
 def uncertain_areas(probabilities: np.ndarray) -> np.ndarray:
-    """For each object of an (H, W, K) slice: the pixels in doubt, and those that it may cover."""
+    """Returns (2, K - 1) areas for an (H, W, K) slice: each object's expected error and union."""
     step = max(1, math.isqrt(math.prod(probabilities.shape[:2]) // _SAMPLED_PIXELS))
     objects = np.moveaxis(probabilities[::step, ::step, 1:], -1, 0).copy()
     missed, union = np.minimum(objects, 1 - objects), np.where(objects > 0.5, 1, objects)
@@ -29,8 +31,9 @@ def uncertainty(slices: Sequence[np.ndarray]) -> np.ndarray:
 def suggest_slices(uncertainty: ArrayLike, labelled: Collection[int], count: int = 3) -> list[int]:
     """Returns up to `count` unlabelled slices, ascending, that together would help most.
 
-    A slice is helped by its nearest label, by its uncertainty times how near that is. The first
-    choice alone would take the middle of a stretch that wants two, so each is weighed again.
+    A label's benefit to a slice is that slice's uncertainty, decaying with the distance between
+    them. Slices are chosen greedily, then each is chosen again given the others: a greedy choice
+    alone would take the middle of a gap that needs two labels.
     """
     values = np.nan_to_num(np.asarray(uncertainty, float)).clip(min=0) + 1e-12
     positions, reach = np.arange(len(values)), max(1.0, _REACH * len(values))

@@ -34,7 +34,13 @@ class FullSymmetric(SymmetricBLR):
 
 
 class _Alternative(saving.VersionedLayer):
-    """`σ(K x + b)`. As in `SymmetricBLR`, K is its weights divided by 0.05 sqrt(fan_in)."""
+    """`σ(K x + b)`. As in `SymmetricBLR`, K is its weights divided by 0.05 sqrt(fan_in).
+
+    Args:
+        kernel_size: An odd number of taps, or one for each spatial axis.
+        activation: σ, a pointwise function.
+        kernel_regularizer, kernel_constraint: As in Keras, for each of the layer's kernels.
+    """
 
     def __init__(
         self,

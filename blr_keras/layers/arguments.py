@@ -70,6 +70,7 @@ def resolve_axes(axes: Axes | None, rank: int) -> Axes:
 
 
 def coarsened_shape(shape: Shape, axes: Axes) -> Shape:
+    """Returns the shape after halving `axes`, which doubles the channels for each."""
     batch, *sizes, channels = shape
     for axis in axes:
         if (size := sizes[axis]) is not None:

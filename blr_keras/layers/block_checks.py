@@ -1,4 +1,4 @@
-"""Building a stack's blocks, and refusing those whose gradient could not be exact."""
+"""Builds a stack's blocks, and refuses those whose reversible gradient would be inexact."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,13 +18,25 @@ _RANDOM = ("Random", "Rng", "TruncatedNormal", "Multinomial")
 
 
 def has_fast_path(block: keras.layers.Layer) -> bool:
+    """Whether the block is a plain `SymmetricBLR`, whose gradient is written out by hand."""
     return type(block).call is SymmetricBLR.call and block.activity_regularizer is None
 
 
 def build(
     block: keras.layers.Layer, shape: Shape, dtype: str, context: Context, reversible: bool
 ) -> None:
-    """Builds the block for states of `shape`, or raises a ValueError that says why it cannot."""
+    """Builds a block and checks that it can be a step of the stack.
+
+    Args:
+        block: The layer to build.
+        shape: The shape of the state at the block's level.
+        dtype: The type of the state.
+        context: The context that the block will be called with.
+        reversible: Whether the block must give the same result when it is called again.
+
+    Raises:
+        ValueError: If the block does not suit, with the reason.
+    """
     if has_fast_path(block):
         if not block.built:
             block.build(shape)
@@ -55,6 +67,7 @@ def build(
 
 
 def _flaw(block: keras.layers.Layer, spec: tf.TensorSpec, context: Context) -> str | None:
+    """Returns why the block cannot be recomputed in the backward pass, or None if it can."""
     traces = [_trace(block, spec, context, training) for training in (True, True, False)]
     own = set(map(id, block.variables))
     for graph, scope in traces:
@@ -69,7 +82,7 @@ def _flaw(block: keras.layers.Layer, spec: tf.TensorSpec, context: Context) -> s
 
 
 def _constants(graph: tf.Graph) -> list[bytes]:
-    """Sorted, since a graph lists the functions of its loops and branches in any order."""
+    """Returns a graph's constants, sorted: it lists its loops and branches in any order."""
     values = (node.attr["value"].tensor for node in _nodes(graph) if node.op == "Const")
     return sorted(value.SerializeToString() for value in values)
 
@@ -92,7 +105,17 @@ def _kind_of_state(operations: Sequence[str]) -> str:
 def _trace(
     block: keras.layers.Layer, spec: tf.TensorSpec, context: Context, training: bool
 ) -> tuple[tf.Graph, PureScope]:
-    """The block's graph with all its own variables taken out, and the scope that it ran in."""
+    """Traces a block as a pure function of its input, its context and its own variables.
+
+    Args:
+        block: A built layer.
+        spec: The shape and type of its input.
+        context: The context to call it with.
+        training: Whether to trace it in training mode.
+
+    Returns:
+        The graph, and the scope that collected the block's assignments and losses.
+    """
     scopes = []
 
     def call(x: tf.Tensor, nest: Any, values: list[tf.Tensor]) -> tf.Tensor:

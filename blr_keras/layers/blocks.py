@@ -37,7 +37,7 @@ class PureScope(keras.StatelessScope):
 
 
 class Updates:
-    """What the blocks have assigned so far in one forward pass."""
+    """The variable updates of one forward pass, held back until `commit`."""
 
     def __init__(self, blocks: Sequence[keras.layers.Layer]) -> None:
         variables = [variable for block in blocks for variable in block.non_trainable_variables]
@@ -45,12 +45,15 @@ class Updates:
         self.assigned: dict[int, tuple[keras.Variable, tf.Tensor]] = {}
 
     def first(self, variables: Sequence[keras.Variable]) -> Values:
+        """Returns the values that non-trainable variables had before the pass."""
         return [(variable, self._first[id(variable)]) for variable in variables]
 
     def since(self, variables: Sequence[keras.Variable]) -> Values:
+        """Returns the latest values of those variables that the pass has assigned to."""
         return [self.assigned[key] for key in map(id, variables) if key in self.assigned]
 
     def commit(self) -> None:
+        """Writes the collected values to the variables."""
         for variable, value in self.assigned.values():
             variable.assign(value)
 
@@ -69,7 +72,7 @@ class BlockForce:
     updates: Updates | None = None
 
     def weights(self) -> list[tf.Tensor]:
-        """All that has a gradient: the trainable variables, and then the context."""
+        """Returns the tensors that get a gradient: the trainable variables, then the context."""
         return [*map(tf.convert_to_tensor, self.block.trainable_variables), *self.context.floats]
 
     def __call__(self, state: tf.Tensor, weights: Sequence[tf.Tensor]) -> tf.Tensor:
@@ -85,7 +88,7 @@ class BlockForce:
     def linearize(
         self, state: tf.Tensor, weights: Sequence[tf.Tensor]
     ) -> tuple[tf.Tensor, Pullback]:
-        # A tensor that is given twice must get a share of the gradient for each place.
+        # A tensor that occurs twice in `weights` needs a separate gradient for each occurrence.
         weights = list(map(tf.identity, weights))
         tape = tf.GradientTape(watch_accessed_variables=False)
         with tape, graph.forward_only(False):
@@ -107,7 +110,8 @@ class BlockForce:
         self, state: tf.Tensor, weights: Sequence[tf.Tensor]
     ) -> tuple[tf.Tensor, PureScope]:
         def held_back(values: Values) -> Values:
-            # A dropout mask needs only its seed, so all masks would be drawn at once and kept.
+            # Wait for the state: a dropout mask depends only on its seed, so otherwise the masks
+            # of all steps would be drawn at once and kept.
             return [(v, tf.stop_gradient(graph.after([state], value))) for v, value in values]
 
         count = len(self._trainable)

@@ -11,12 +11,14 @@ import tensorflow as tf
 
 @dataclasses.dataclass(frozen=True)
 class Context:
-    """`nest` is None where there is no context."""
+    """Wraps a tensor or a nest of tensors. `nest` is None if there is no context."""
 
     nest: Any = None
 
     @classmethod
     def of(cls, nest: Any) -> "Context":
+        """Wraps a nest, converting its arrays and numbers to tensors."""
+
         def convert(x: Any) -> Any:
             return x if isinstance(x, keras.KerasTensor) else tf.convert_to_tensor(x)
 
@@ -29,10 +31,11 @@ class Context:
         return tf.nest.map_structure(lambda x: None if x is None else function(x), self.nest)
 
     def symbolic(self) -> "Context":
-        """Its shapes and types alone."""
+        """Returns the context as `KerasTensor`s, which keep only shapes and types."""
         return Context(self.map(lambda x: keras.KerasTensor(tuple(x.shape), _type_of(x))))
 
     def for_block(self, block: keras.layers.Layer) -> "Context":
+        """Returns this context if the block takes one, and otherwise an empty one."""
         return self if is_taken_by(block) else Context()
 
     @property
@@ -45,6 +48,7 @@ class Context:
         return list(filter(_is_float, tf.nest.flatten(self.nest)))
 
     def with_floats(self, floats: Sequence[tf.Tensor]) -> "Context":
+        """Returns the context with the tensors in `self.floats` replaced by `floats`."""
         supply = iter(floats)
         return Context(self.map(lambda x: next(supply) if _is_float(x) else x))
 

@@ -10,7 +10,7 @@ AxesArgument = int | Sequence[int] | Sequence[Sequence[int]] | None
 
 
 def axes_argument(axes: Any, depth: int) -> tuple[Axes, ...] | None:
-    """Turns one set of axes, or one for each of `depth` coarsenings, into the latter."""
+    """Returns a tuple of axes for each of `depth` coarsenings; one set of axes is repeated."""
     if axes is None:
         return None
     if not isinstance(axes, Iterable) or not all(isinstance(entry, Iterable) for entry in axes):
@@ -29,11 +29,12 @@ def coarsenings(axes: Sequence[Axes] | None, depth: int, rank: int) -> tuple[Axe
 
 
 def total_stride(halved: Sequence[Axes], rank: int) -> tuple[int, ...]:
-    """The extent of a coarsest voxel along each axis: sizes must be multiples of it."""
+    """Returns how many input voxels a coarsest voxel spans along each axis."""
     return tuple(2 ** sum(axis in axes for axes in halved) for axis in range(rank))
 
 
 def level_shapes(shape: Shape, halved: Sequence[Axes]) -> list[Shape]:
+    """Returns the state's shape at each level, from that at level 0."""
     multiples = total_stride(halved, len(shape) - 2)
     if any(size and size % multiple for size, multiple in zip(shape[1:-1], multiples, strict=True)):
         raise ValueError(

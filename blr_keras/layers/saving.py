@@ -19,7 +19,7 @@ def check_version(version: int, what: str) -> None:
 
 
 def current_config(config: dict[str, Any], owner: str) -> dict[str, Any]:
-    """A saved config as today's constructor arguments. Migrations of older formats belong here."""
+    """Converts a saved config to constructor arguments. Migrate older formats here."""
     config = dict(config)
     check_version(config.pop("format_version", FORMAT_VERSION), owner)
     return config

@@ -1,4 +1,4 @@
-"""Keeping a block that is used twice one block in a stack's config.
+"""Saves and restores a stack's blocks so that a block that is used twice stays one block.
 
 Keras ties repeated layers only while it writes or reads a `.keras` file, and not in `clone_model`.
 """
@@ -11,7 +11,7 @@ import keras
 
 
 def to_config(blocks: Sequence[keras.Layer]) -> dict[str, Any]:
-    """A block's later uses are written as the index of its first."""
+    """Serializes the blocks. A repeated block is written as the index of its first use."""
     firsts: dict[int, int] = {}
     entries = []
     for index, block in enumerate(blocks):
@@ -35,7 +35,7 @@ def from_config(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def layers_within(value: object, seen: set[int]) -> Iterator[keras.Layer]:
-    """Depth first. Keras lists a model's layers, but not those inside a layer."""
+    """Yields all layers in `value`, depth first. Keras lists only those of a model."""
     if id(value) in seen or not isinstance(value, keras.Layer | list | tuple | set | dict):
         return
     seen.add(id(value))

@@ -1,4 +1,4 @@
-"""Keeping watch on whether a stack's states still reconstruct."""
+"""Monitors how exactly the backward pass reconstructs a stack's input."""
 
 import sys
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ ADVICE = (
 
 
 class ReconstructionGauge:
-    """Holds the error of the last backward pass, and warns as it passes the tolerance."""
+    """Holds the error of the last backward pass, and warns when it first exceeds the tolerance."""
 
     def __init__(self, name: str, compute_dtypes: Sequence[str]) -> None:
         self._name = name
@@ -22,7 +22,7 @@ class ReconstructionGauge:
         # 16-bit convolutions round differently on the way back even in a stable network.
         self.tolerance = 1e-1 if any("16" in dtype for dtype in compute_dtypes) else 1e-2
         self.error = _variable()
-        # XLA cannot print, so there the error that passed the tolerance waits here.
+        # XLA cannot print, so an error above the tolerance is stored for `warn_if_overdue`.
         self._overdue, self._may_be_overdue = _variable(), False
 
     def record(self, error: tf.Tensor) -> None:

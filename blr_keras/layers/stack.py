@@ -96,7 +96,10 @@ class LeapfrogStack(saving.VersionedLayer):
 
     @property
     def metrics(self) -> list[keras.Metric]:
-        """Keras's list. `fit` asks for it after each epoch, in Python, where XLA cannot print."""
+        """The layer's metrics, as in Keras.
+
+        `fit` reads this eagerly after each epoch, so it also prints any warning that XLA could not.
+        """
         if self.built and tf.executing_eagerly():
             self.gauge.warn_if_overdue()
         return super().metrics
@@ -115,7 +118,17 @@ class LeapfrogStack(saving.VersionedLayer):
     def forward(
         self, previous: tf.Tensor, current: tf.Tensor, training: bool = False, context: Any = None
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """Maps the first two states to the last two, `(previous, current)`."""
+        """Maps the first two states to the last two.
+
+        Args:
+            previous: Y[-1], of shape `(batch, *spatial, channels)`.
+            current: Y[0], of the same shape.
+            training: Whether the blocks run in training mode.
+            context: As for `call`.
+
+        Returns:
+            The last two states, `(previous, current)`, at the last block's level.
+        """
         previous, current = self._state(previous), self._state(current)
         self._expect(context)
         if not self.built:
@@ -170,7 +183,7 @@ class LeapfrogStack(saving.VersionedLayer):
         super().build_from_config(config)
 
     def _expect(self, context: Any) -> None:
-        """Notes the first context, and checks the blocks with it if they were built without."""
+        """Records the first context's shapes and types, and rechecks blocks built without it."""
         if context is None or self._context:
             return
         if not self._takes_context:
@@ -196,7 +209,10 @@ class LeapfrogStack(saving.VersionedLayer):
         return level_rules.coarsenings(self.axes, max(self.levels), rank)
 
     def _in_total_strides(self, states: Sequence[tf.Tensor], level: int = 0) -> list[tf.Tensor]:
-        """Checks each of the states: an unchecked one might be the first to fail, and obscurely."""
+        """Checks that the states' sizes are multiples of the total stride from `level` down.
+
+        Every state is checked, since an unchecked one might fail first, with an obscure error.
+        """
         rank = states[0].shape.rank - 2
         total_stride = level_rules.total_stride(self._coarsenings(rank)[level:], rank)
         return [tracing.in_multiples(state, total_stride) for state in states]
@@ -205,6 +221,17 @@ class LeapfrogStack(saving.VersionedLayer):
     def _run(
         self, state: tf.Tensor, velocity: tf.Tensor, training: bool | None, context: Any
     ) -> tuple[tf.Tensor, tf.Tensor]:
+        """Runs all steps with the chosen kind of gradient.
+
+        Args:
+            state: The first state.
+            velocity: Its difference from the state before.
+            training: Whether the blocks run in training mode.
+            context: As for `call`.
+
+        Returns:
+            The last state and velocity.
+        """
         self.compute_output_shape(tuple(state.shape))
         state, velocity = self._in_total_strides([state, velocity])
         if self.gradient == "stored":
@@ -218,6 +245,14 @@ class LeapfrogStack(saving.VersionedLayer):
     def _steps(
         self, state: tf.Tensor, context: Any, training: bool = False, updates: Updates | None = None
     ) -> list[leapfrog.Step]:
+        """Returns a leapfrog step for each block.
+
+        Args:
+            state: A state, of which only the number of axes is used.
+            context: As for `call`.
+            training: Whether the blocks run in training mode.
+            updates: Collects the blocks' variable updates. Without it, they apply at once.
+        """
         halved, scale = self._coarsenings(state.shape.rank - 2), self.step_size**2
         context, steps = Context.of(context), []
         for block, old, new in zip(self.blocks, (0, *self.levels), self.levels, strict=False):

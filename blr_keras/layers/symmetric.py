@@ -152,6 +152,8 @@ class SymmetricBLR(saving.VersionedLayer):
         return SymmetricForce(self.activation, scale), weights
 
     def _active_rows(self, initializer: Callable) -> Callable:
+        """Wraps an initializer so that it fills the first `rank` rows, and leaves the rest zero."""
+
         def initialize(shape: Sequence[int], dtype: str) -> tf.Tensor:
             rows = initializer((*shape[:-1], self.rank), dtype=dtype)
             return tf.pad(rows, [[0, 0]] * (len(shape) - 1) + [[0, self.max_rank - self.rank]])

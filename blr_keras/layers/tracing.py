@@ -1,4 +1,7 @@
-"""What TensorFlow is tracing a layer for, which it has no public way to ask; and what follows."""
+"""Tells whether a layer is being traced for XLA or for a SavedModel, and checks sizes to suit.
+
+TensorFlow has no public way to ask either question.
+"""
 
 from collections.abc import Sequence
 
@@ -15,7 +18,7 @@ def for_saved_model() -> bool:
 
 
 def in_multiples(x: tf.Tensor, multiples: Sequence[int]) -> tf.Tensor:
-    """`x`, once those of its spatial sizes that only the run will tell have been checked."""
+    """Returns `x`, with a run-time check that its unknown spatial sizes divide by `multiples`."""
     free = [axis for axis, count in enumerate(multiples) if count > 1 and x.shape[1 + axis] is None]
     if not free:
         return x

@@ -9,7 +9,7 @@ PAPER_WIDTH = 6
 
 
 def u_shape(*repeats: int) -> tuple[int, ...]:
-    """Levels that go down and up again, with `repeats` steps at each stop."""
+    """Returns levels that go from fine to coarse and back, with `repeats` steps at each."""
     stops = [min(index, len(repeats) - 1 - index) for index in range(len(repeats))]
     return tuple(level for level, count in zip(stops, repeats, strict=True) for _ in range(count))
 
@@ -59,7 +59,14 @@ class Architecture:
 def axes_by_spacing(
     spacing: Sequence[float], candidates: Sequence[int], depth: int
 ) -> tuple[tuple[int, ...], ...]:
-    """The axes for each coarsening: one with coarse voxels waits for the others to catch up."""
+    """Chooses the axes to halve at each coarsening, so that voxels become more isotropic.
+
+    Args:
+        spacing: The size of a voxel along each axis.
+        candidates: The axes that may be halved. One is skipped while its voxels are about twice as
+            long as the shortest, or longer.
+        depth: The number of coarsenings.
+    """
     spacing = list(spacing)
     coarsenings = []
     for _ in range(depth):

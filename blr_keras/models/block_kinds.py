@@ -7,11 +7,12 @@ from collections.abc import Callable, Sequence
 
 @dataclasses.dataclass(frozen=True)
 class BlockKind:
-    """
+    """The costs of one kind of block.
+
     Attributes:
-        weights: How many there are, without biases, for the channels, the rank and the taps.
+        weights: Maps the channels, the rank and the taps to the number of weights, without biases.
         products: How often a training step applies each weight at each voxel.
-        states: The peak of a training step, fitted to what the benchmarks measure.
+        states: The peak memory of a training step in states, fitted to the benchmarks.
         xla_states: The same for a GPU, fitted to the buffers that XLA assigns.
     """
 
@@ -22,6 +23,7 @@ class BlockKind:
 
 
 def _star(taps: Sequence[int]) -> int:
+    """Returns the number of points that lie on a stencil's axes."""
     return 1 + sum(count - 1 for count in taps)
 
 

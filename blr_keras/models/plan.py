@@ -15,7 +15,7 @@ _FLOAT_BYTES = 4
 _STORED_PER_BLOCK = 1.7
 _KERNEL_COPIES_IN_A_STEP = 4.0
 # Fitted to the buffers that scripts/experiments/metering/xla_plan.py reports. Without slabs and
-# loops, XLA overlaps neighbouring steps, so their hidden sides count too.
+# loops, XLA overlaps neighbouring steps, so their hidden tensors count too.
 _HIDDEN_SIDES_UNDER_XLA = 2.0
 _IN_SLABS_UNDER_XLA = 7.2
 _STATES_OF_DATA = 1.5  # The input as given and as standardised, and the targets.
@@ -29,10 +29,10 @@ NETWORKS = {
 
 @dataclasses.dataclass(frozen=True)
 class Cost:
-    """Bytes.
+    """The memory that training takes, in bytes.
 
     Attributes:
-        kernels, states: By the paper's accounting.
+        kernels, states: The weights and the stored states, as the paper counts them.
         optimizer: Adam's two moments.
         expected_peak: What a real step takes beyond its weights, optimizer and data.
         total: That peak with the weights, optimizer and data.
@@ -47,13 +47,14 @@ class Cost:
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The costs of a network on one example of the spatial size `shape`, on a "cpu" or a "gpu"."""
+    """The costs of a network on one input of the spatial size `shape`, on a "cpu" or a "gpu"."""
 
     architecture: Architecture
     shape: Sequence[int]
     device: str = "cpu"
 
     def at(self, shape: Sequence[int]) -> "Plan":
+        """Returns the plan for the same network on another size."""
         return dataclasses.replace(self, shape=shape)
 
     @property
@@ -87,7 +88,7 @@ class Plan:
         return self.costs()["reversible"].total
 
     def costs(self) -> dict[str, Cost]:
-        """This network, the same at full rank, and the same with every state stored."""
+        """Returns the costs of this network, of it at full rank, and of it storing every state."""
         steps, own = len(self.architecture.levels), self.architecture.block
 
         def cost(block: str, states: int, stored_states: float = 0) -> Cost:
@@ -104,7 +105,11 @@ class Plan:
         }
 
     def fitted(self, memory: float) -> "Plan | None":
-        """The largest slices, up to these, that fit at this rank; then the largest rank there."""
+        """Returns a plan that fits in `memory` bytes, or None if none does.
+
+        It first downsamples the slices until they fit at this rank, then takes the largest rank
+        that fits at that size.
+        """
         depth, *plane = self.shape
         for longest in range(max(plane), 0, -1):
             shape = (depth, *(max(1, size * longest // max(plane)) for size in plane))
@@ -126,13 +131,14 @@ class Plan:
         # A deeper step may take less, once it is deep enough for slabs.
         deep = -(-thresholds.SLABS * thresholds.LEAST_THICKNESS // total_stride)
 
-        def peak(cells: int) -> int:
-            return self.at((cells * total_stride, *self.shape[1:])).step_peak_bytes
+        def peak(strides: int) -> int:
+            return self.at((strides * total_stride, *self.shape[1:])).step_peak_bytes
 
         first = deep if peak(deep) <= memory else 1
         return total_stride * (first - 1 + bisect.bisect(range(first, most + 1), memory, key=peak))
 
     def _working_states(self, block: str) -> float:
+        """Returns the peak memory of a reversible step, in units of one state."""
         if self.device == "cpu":
             return BLOCKS[block].states
         is_deep = self.shape[0] >= thresholds.SLABS * thresholds.LEAST_THICKNESS

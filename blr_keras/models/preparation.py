@@ -1,4 +1,4 @@
-"""Bringing an input to the sizes and the scale that the network needs."""
+"""Pads and standardises an input for the network."""
 
 import math
 from typing import Any
@@ -12,9 +12,9 @@ CONSTANT_WITHIN = 1e-6
 
 
 def reflect(x: tf.Tensor, axis: int, positions: tf.Tensor) -> tf.Tensor:
-    """Takes `positions` along a spatial axis, which mirrors at its ends as often as needed."""
+    """Gathers `positions` along a spatial axis; those beyond its ends are mirrored back in."""
     period = 2 * graph.shape_of(x)[1 + axis]
-    # Both sides of the ends mirror alike. Converters disagree on the modulo of a negative number.
+    # Mirror negative positions first, since converters disagree on their modulo.
     positions = tf.maximum(positions, -1 - positions) % period
     return tf.gather(x, tf.minimum(positions, period - 1 - positions), axis=1 + axis)
 

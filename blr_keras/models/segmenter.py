@@ -20,11 +20,11 @@ from blr_keras.ops import graph
 
 
 class Surroundings(Protocol):
-    """What may be saved around the network, to take it raw inputs: see `pipeline/saved.py`."""
+    """The pre- and post-processing that is saved with a network: see `pipeline/saved.py`."""
 
     @property
     def layers(self) -> Sequence[keras.Layer]:
-        """Those whose weights are saved with the network's."""
+        """The layers whose weights are saved with the network's."""
 
     @property
     def added_channels(self) -> int: ...
@@ -50,7 +50,7 @@ class Segmenter(keras.Model):
         rank: The block rank at the coarse levels. At level 0 it is the width, up to 6 or
             `max_rank`, whichever is larger.
         max_rank: How far `AdaptiveRank` may raise the rank. Defaults to `rank`.
-        levels: The level of each step, extension at 0.
+        levels: The level of each step, ending at 0.
         gradient: "reversible", or "stored" for ordinary autodiff.
         width: The state's channels at level 0. Defaults to 6, or `num_classes` if that is more.
         kernel_size: An odd number of taps, or one for each spatial axis.
@@ -166,9 +166,12 @@ class Segmenter(keras.Model):
         device: str | None = None,
         **kwargs: Any,
     ) -> None:
-        """Keras's `export`, with free sizes where Keras would freeze those of the first input.
+        """Exports as Keras does, but leaves the batch and spatial sizes free by default.
 
-        `device` is where it will be served, "cpu" or "gpu", if not on one like this machine's.
+        Args:
+            filepath, format, verbose: As for `keras.Model.export`.
+            input_signature: As in Keras. By default, only the number of channels is fixed.
+            device: Where the model will be served, "cpu" or "gpu". Defaults to this machine's.
         """
         if input_signature is None and self.built:
             input_signature = [tf.TensorSpec(self._input_shape, self.variable_dtype, "volume")]
@@ -243,6 +246,6 @@ def _constant(value: np.ndarray) -> keras.initializers.Initializer:
 
 
 def _by_voxel(layer: keras.layers.Dense, x: tf.Tensor) -> tf.Tensor:
-    """One plain matrix product, where Dense would run a small one for each row of voxels."""
+    """Applies `layer` as one matrix product; Dense would run a small one for each row of voxels."""
     *sizes, channels = graph.shape_of(x)
     return tf.reshape(layer(tf.reshape(x, [-1, channels])), [*sizes, layer.units])

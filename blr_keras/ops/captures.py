@@ -1,7 +1,7 @@
-"""Refusing a gradient that would be lost.
+"""Raises an error where a custom gradient would silently miss a captured tensor.
 
 A custom gradient reaches only the arguments of its function. If the function also reads a tensor
-from outside, TensorFlow says nothing, and that tensor's gradient lacks its share.
+from outside, TensorFlow gives no error, and that tensor's gradient lacks this function's part.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,14 +19,17 @@ _MESSAGE = (
 
 
 def mark() -> int:
-    """Where the graph ends now, for `outside`."""
+    """Returns the number of operations in the graph so far, to pass to `outside`."""
     return 0 if tf.executing_eagerly() else len(tf.compat.v1.get_default_graph().get_operations())
 
 
 def outside(result: tf.Tensor, start: int) -> list[tf.Tensor]:
-    """Tensors through which `result` has a gradient to anything from before the mark `start`.
+    """Finds the captured tensors that `result` has a gradient to.
 
-    The function's own arguments must have passed through `tf.stop_gradient` since that mark.
+    Args:
+        result: The function's output.
+        start: What `mark` returned before the function ran. Its own arguments must have passed
+            through `tf.stop_gradient` since then.
     """
     if tf.executing_eagerly():  # A tape has recorded the result only if there is such a path.
         return [result]
@@ -47,7 +50,7 @@ def outside(result: tf.Tensor, start: int) -> list[tf.Tensor]:
 
 
 def guarded(outputs: Sequence[tf.Tensor], leaks: Sequence[tf.Tensor]) -> list[tf.Tensor]:
-    """`outputs`, whose gradient raises a ValueError if it is wanted for any of `leaks`."""
+    """Returns `outputs`, wrapped so that asking for the gradient of any of `leaks` raises."""
 
     def alarm(*_: tf.Tensor) -> tuple[tf.Tensor, Callable]:
         def gradient(_: tf.Tensor) -> None:

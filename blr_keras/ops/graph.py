@@ -30,7 +30,7 @@ def after(earlier: Iterable[tf.Tensor], x: tf.Tensor) -> tf.Tensor:
     """Returns `x`, but only once all of `earlier` have been computed.
 
     The graph executor starts every operation as soon as its inputs exist, whatever that costs in
-    memory. Making one input wait is how this package puts large operations in a row.
+    memory. Making one input wait is how this package runs large operations one after another.
     """
     if tf.executing_eagerly() or _unordered.get():
         return x
@@ -40,7 +40,7 @@ def after(earlier: Iterable[tf.Tensor], x: tf.Tensor) -> tf.Tensor:
 
 @contextlib.contextmanager
 def unordered(active: bool) -> Iterator[None]:
-    """Makes `after` do nothing, so that independent operations can run side by side."""
+    """Makes `after` do nothing, so that independent operations can run in parallel."""
     token = _unordered.set(active)
     try:
         yield
@@ -49,24 +49,27 @@ def unordered(active: bool) -> Iterator[None]:
 
 
 def is_large(x: tf.Tensor) -> bool:
-    """Whether a gradient's graph should take loops to save copies of `x`. Free sizes count as 1."""
+    """Whether `x` is so large that its gradient should use loops to save memory.
+
+    Sizes that are unknown at trace time count as 1.
+    """
     if tf.executing_eagerly() or _forward_only.get():
         return False
     return math.prod(size or 1 for size in x.shape) * x.dtype.size >= thresholds.LARGE_BYTES
 
 
 def private(x: tf.Tensor, beside: tf.Tensor) -> tf.Tensor:
-    """`x` in memory that nothing else reads, and not before `beside` exists.
+    """Returns a copy of `x` that may be overwritten in place, made only once `beside` exists.
 
-    A sum takes over its input's memory if nothing else needs that, and else gets its own. The zero
-    is one that TensorFlow cannot foresee, or it would drop the sum.
+    It adds zero to `x`: a sum reuses its input's buffer if nothing else reads that, and otherwise
+    allocates a new one. The zero is computed from `beside`, so the optimizer cannot remove the sum.
     """
     first = tf.reduce_sum(tf.reshape(beside, [-1])[:1])
     return x + tf.cast(first < first, x.dtype)
 
 
 def loop(count: int, body: Callable[..., Sequence[Any]], carried: Sequence[Any]) -> list[Any]:
-    """Repeats `carried = body(index, *carried)`. Each turn ends before the next begins."""
+    """Runs `carried = body(index, *carried)` `count` times, one iteration after another."""
 
     def turn(index: tf.Tensor, *carried: Any) -> list[Any]:
         results = body(index, *carried)
@@ -80,12 +83,12 @@ def loop(count: int, body: Callable[..., Sequence[Any]], carried: Sequence[Any])
         turn,
         [0, *carried],
         parallel_iterations=1,
-        maximum_iterations=count,  # XLA sizes a gradient's records by it.
+        maximum_iterations=count,  # XLA needs it to size the gradient's buffers.
     )[1:]
 
 
 def by_slice(function: Callable[..., tf.Tensor], *volumes: tf.Tensor) -> tf.Tensor:
-    """Maps over the first two axes, `(batch, slices)`, one slice at a time."""
+    """Applies `function` to one slice at a time of `(batch, slices, ...)` tensors."""
     flat = [tf.reshape(volume, [-1, *shape_of(volume)[2:]]) for volume in volumes]
     found = tf.map_fn(
         lambda each: function(*each), flat, fn_output_signature=flat[0].dtype, parallel_iterations=1
@@ -109,7 +112,7 @@ def on_gpu() -> bool:
 
 @contextlib.contextmanager
 def made_for(device: str | None) -> Iterator[None]:
-    """Chooses the forms of operations for one of `DEVICES`, whatever this machine has."""
+    """Selects the implementations for one of `DEVICES`, whatever this machine has."""
     if device not in (*DEVICES, None):
         raise ValueError(f"`device` must be one of {list(DEVICES)}. Received: {device!r}")
     token = _target.set(device or _target.get())
@@ -151,7 +154,7 @@ def traced_once(function: Callable[..., tf.Tensor]) -> Callable[..., tf.Tensor]:
         if tf.executing_eagerly():
             return function(*args)
         specs = [tf.TensorSpec(x.shape, x.dtype) if tf.is_tensor(x) else x for x in args]
-        # Waiting for a call is not waiting for its result; waiting for this identity is.
+        # A control dependency on a call may not wait for its result; one on this identity does.
         return tf.identity(trace(*specs)(*args))
 
     return call

@@ -19,10 +19,10 @@ TRANSFORMS = ("haar", "checkerboard")
 
 
 def coarsen(x: tf.Tensor, axes: Sequence[int], transform: str = "haar") -> tf.Tensor:
-    """Applies W."""
+    """Applies W: halves each of `axes`, and doubles the channels for each."""
     batch, *sizes, channels = graph.shape_of(x)
     coarse = [size // 2 if axis in axes else size for axis, size in enumerate(sizes)]
-    split, order = _cells(coarse, axes)
+    split, order = _split_into_pairs(coarse, axes)
     x = tf.transpose(tf.reshape(x, [batch, *split, channels]), order)
     if transform == "haar":
         x = _sums_and_differences(x, len(axes))
@@ -36,13 +36,13 @@ def refine(x: tf.Tensor, axes: Sequence[int], transform: str = "haar") -> tf.Ten
     if transform == "haar":
         x = _sums_and_differences(x, len(axes))
     x = tf.reshape(x, [batch, *coarse, channels, *[2] * len(axes)])
-    x = tf.transpose(x, np.argsort(_cells(coarse, axes)[1]))
+    x = tf.transpose(x, np.argsort(_split_into_pairs(coarse, axes)[1]))
     sizes = [size * 2 if axis in axes else size for axis, size in enumerate(coarse)]
     return tf.reshape(x, [batch, *sizes, channels])
 
 
-def _cells(coarse: Sequence[int], axes: Sequence[int]) -> tuple[list[int], list[int]]:
-    """The spatial shape with `axes` split into pairs, and the order that moves the pairs last."""
+def _split_into_pairs(coarse: Sequence[int], axes: Sequence[int]) -> tuple[list[int], list[int]]:
+    """Returns the spatial shape with `axes` split into pairs, and an order with those last."""
     split: list[int] = []
     pairs = []
     for axis, size in enumerate(coarse):
@@ -64,7 +64,7 @@ def _sums_and_differences(x: tf.Tensor, count: int) -> tf.Tensor:
             x = tf.concat([even + odd, even - odd], axis=1)
         return x * bands**-0.5
     signs = functools.reduce(np.kron, [np.array([[1, 1], [1, -1]])] * count)
-    # A product of four columns takes as long as one of sixteen, so take several runs to a row.
+    # A product with 4 columns is as slow as one with 16, so put several runs in each row.
     runs = math.gcd(math.prod(size or 1 for size in x.shape) // bands or 1, max(1, 16 // bands))
     matrix = np.kron(np.eye(runs), signs * bands**-0.5)
     return tf.reshape(x, [-1, len(matrix)]) @ tf.constant(matrix, x.dtype)

@@ -23,12 +23,18 @@ class Force(Protocol):
     def linearize(
         self, state: tf.Tensor, weights: Sequence[tf.Tensor]
     ) -> tuple[tf.Tensor, Pullback]:
-        """The force, and the map from its cotangent to those of the state and the weights."""
+        """Returns the force, and a function from its gradient to the state's and the weights'."""
 
 
 @dataclasses.dataclass(frozen=True)
 class LevelChange:
-    """W: the coarsenings or refinements, each by its axes, from one step's level to the next's."""
+    """W: the transform from one step's level to the next step's.
+
+    Attributes:
+        axes: For each coarsening or refinement in turn, the spatial axes that it changes.
+        coarser: Whether they are coarsenings.
+        transform: One of `haar.TRANSFORMS`.
+    """
 
     axes: tuple[tuple[int, ...], ...] = ()
     coarser: bool = True
@@ -55,6 +61,7 @@ class Step:
 def forward(
     state: tf.Tensor, velocity: tf.Tensor, steps: Sequence[Step]
 ) -> tuple[tf.Tensor, tf.Tensor]:
+    """Runs the steps, and returns the last state and velocity."""
     for step in steps:
         state, velocity = step.change(state), step.change(velocity)
         velocity += step.force(state, step.weights)
@@ -65,6 +72,7 @@ def forward(
 def inverse(
     state: tf.Tensor, velocity: tf.Tensor, steps: Sequence[Step]
 ) -> tuple[tf.Tensor, tf.Tensor]:
+    """Undoes `forward`: returns the first state and velocity from the last."""
     for step in reversed(steps):
         state -= velocity
         velocity -= step.force(state, step.weights)

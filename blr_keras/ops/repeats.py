@@ -1,7 +1,7 @@
-"""Taking the like steps of one level as a loop.
+"""Runs consecutive steps that differ only in their weights' values as one `tf.while_loop`.
 
-Written out, a deep network's graph takes several megabytes a step, and XLA overlaps neighbouring
-steps. A loop has one body, and finishes each turn before the next.
+Unrolled, a deep network's graph takes several megabytes a step, and XLA overlaps neighbouring
+steps. A loop has one body, and finishes each iteration before the next.
 """
 
 import dataclasses
@@ -27,7 +27,7 @@ class Repeat(Step):
 
 
 def rolled(steps: Sequence[Step]) -> list[Step]:
-    """The same steps, with each run of like ones as a `Repeat`."""
+    """Returns the same steps, with each run of alike steps merged into a `Repeat`."""
     runs: list[list[Step]] = []
     for step in steps:
         if runs and _continues(runs[-1][0], step):
@@ -53,7 +53,16 @@ def forward(
 def backward(
     carried: list[tf.Tensor], steps: Repeat, step_back: Callable
 ) -> tuple[list[tf.Tensor], list[tf.Tensor]]:
-    """Takes `carried` back through the steps, and stacks the weights' gradients that those give."""
+    """Backpropagates through a `Repeat`, from its last step to its first.
+
+    Args:
+        carried: The state, the velocity and their two gradients, after the last step.
+        steps: The steps to undo. Their level change is left to the caller.
+        step_back: Maps `carried` and one step to the earlier `carried` and the weights' gradients.
+
+    Returns:
+        `carried` before the first step, and the weights' gradients, stacked as the weights are.
+    """
     count = len(carried)
 
     def turn(number: tf.Tensor, *looped: Any) -> list[Any]:
@@ -75,6 +84,8 @@ def _repeat(state: tf.Tensor, velocity: tf.Tensor, steps: Repeat) -> list[tf.Ten
 
 
 def _continues(first: Step, step: Step) -> bool:
+    """Whether `step` can join the loop that starts with `first`."""
+
     def kinds(step: Step) -> list[tuple]:
         return [(tuple(weight.shape), weight.dtype) for weight in step.weights]
 

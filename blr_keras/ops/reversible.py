@@ -1,10 +1,12 @@
 """The leapfrog's gradient in constant memory: one `tf.custom_gradient` over all steps.
 
-The backward pass walks the inverse recurrence and carries two adjoint states along. Left to
-itself, the graph executor would run that whole reconstruction ahead of the gradients and keep
-every state, so each large operation here is told to wait for the one before. A large state also
-takes like steps as a loop (`repeats.py`), and the widest ones in parts (`slabs.py`).
-A tiny one needs none of this, and is left unordered.
+The backward pass runs the inverse recurrence, and carries the gradients of the state and the
+velocity along. Left to itself, the graph executor would run that whole reconstruction ahead of the
+gradients and keep every state, so each large operation here is told to wait for the one before.
+
+With a large state, alike steps also run as a loop (`repeats.py`), and steps with many hidden
+channels run in slabs (`slabs.py`). A tiny state needs none of this, and its operations run in any
+order.
 """
 
 import dataclasses
@@ -28,9 +30,17 @@ def forward(
     report: Callable[[tf.Tensor], None],
     under_xla: bool = False,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """`leapfrog.forward`, storing no state for the gradient.
+    """Computes `leapfrog.forward`, with a gradient that stores no intermediate state.
 
-    Each backward pass calls `report` with the relative error to which it reconstructed the input.
+    Args:
+        state: The first state.
+        velocity: Its difference from the state before.
+        steps: The steps to run.
+        report: Each backward pass calls it with the relative error of its reconstructed input.
+        under_xla: Whether XLA will compile the graph.
+
+    Returns:
+        The last state and velocity.
     """
     is_large, is_tiny = graph.is_large(state), _is_tiny(state, steps)
     steps = repeats.rolled(steps) if is_large else steps
@@ -39,7 +49,7 @@ def forward(
     # gradient. That makes it differentiable in turn, so second derivatives are exact.
     outputs: list[tf.Tensor] = []
     leaks: list[tf.Tensor] = []
-    # A tensor that several steps take, as they do a context, is passed once.
+    # A tensor that several steps share, such as a context, is passed once.
     weights = {id(weight): weight for step in steps for weight in step.weights}
 
     def function(*tensors: tf.Tensor) -> tuple[tuple[tf.Tensor, tf.Tensor], Callable]:
@@ -50,7 +60,7 @@ def forward(
         probe = _probe(state)
         with graph.forward_only():
             start = graph.after([probe], state)
-            if is_large:  # If a loop began with constant zeros, they would be kept for good.
+            if is_large:  # Constant zeros as a loop's input would never be freed.
                 velocity = graph.private(velocity, start)
             result = repeats.forward(start, velocity, given)
         leaks.extend(captures.outside(result[0], mark))
@@ -77,7 +87,16 @@ def forward(
 def _backward(
     carried: list[tf.Tensor], steps: Sequence[Step], step_back: Callable
 ) -> tuple[list[tf.Tensor], dict[int, tf.Tensor]]:
-    """Carries both states and their gradients back to the input; sums each weight's, by its id."""
+    """Backpropagates through all steps.
+
+    Args:
+        carried: The last state, the last velocity and their two gradients.
+        steps: The steps of the forward pass.
+        step_back: `_step_back`, with its options bound.
+
+    Returns:
+        `carried` at the input, and each weight's gradient by the `id` of the weight.
+    """
     d_weights: dict[int, tf.Tensor] = {}
     for step in reversed(steps):
         if isinstance(step, Repeat):
@@ -99,6 +118,17 @@ def _backward(
 def _step_back(
     carried: list[tf.Tensor], step: Step, in_slabs: bool, under_xla: bool
 ) -> tuple[list[tf.Tensor], list[tf.Tensor]]:
+    """Undoes one step, apart from its level change, and backpropagates through it.
+
+    Args:
+        carried: The state, the velocity and their two gradients, after the step.
+        step: The step to undo.
+        in_slabs: Whether the force may be computed in slabs, to save memory.
+        under_xla: Whether XLA will compile the graph.
+
+    Returns:
+        `carried` before the step, and the gradients of the step's weights.
+    """
     state, velocity, d_state, d_velocity = carried
     d_velocity += d_state
     state = graph.after([d_velocity], state) - velocity
@@ -115,7 +145,7 @@ def _step_back(
 
 
 def _is_tiny(state: tf.Tensor, steps: Sequence[Step]) -> bool:
-    """Whether all the steps' states at once would be no burden. Other forces may take any room."""
+    """Whether all steps' states fit in memory easily. That is known only for `SymmetricForce`."""
     values = state.shape.num_elements()
     if not values or not all(isinstance(step.force, SymmetricForce) for step in steps):
         return False
@@ -130,7 +160,7 @@ def _with_weights(steps: Sequence[Step], by_id: dict[int, tf.Tensor]) -> list[St
 
 
 def _probe(state: tf.Tensor) -> tf.Tensor:
-    """Values spread over the state: enough to judge a reconstruction without keeping the input."""
+    """Samples values evenly from the state, to check its reconstruction without keeping it."""
     flat = tf.reshape(state, [-1])
     size = tf.size(flat, tf.int64)
     return tf.gather(flat, tf.range(_PROBE_SIZE, dtype=tf.int64) * size // _PROBE_SIZE)

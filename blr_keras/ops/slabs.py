@@ -1,7 +1,8 @@
-"""Taking a force off a large state a slab of its first spatial axis at a time, in place.
+"""Undoes a step on a large state in place, one slab of its first spatial axis at a time.
 
-Where a layer's hidden side is as large as the state, as at the finest level, its gradient needs two
-more states of room, and under XLA five. In four slabs it needs one, for about 3% of a step's time.
+Where a layer's hidden tensor is as large as the state, as at the finest level, its gradient needs
+the memory of two more states, and under XLA five. In four slabs it needs one, for about 3% of a
+step's time.
 """
 
 import dataclasses
@@ -17,7 +18,14 @@ from blr_keras.ops.thresholds import LEAST_THICKNESS, SLABS
 
 @dataclasses.dataclass(frozen=True)
 class Slabs:
-    """`count` slabs that each look `margin` beyond their share, so that all are equally thick."""
+    """A split of the first spatial axis into overlapping slabs of equal thickness.
+
+    Attributes:
+        count: The number of slabs.
+        margin: How far the kernel reaches beyond the part of the axis that a slab is responsible
+            for.
+        under_xla: Whether XLA will compile the graph.
+    """
 
     count: int
     margin: int
@@ -26,9 +34,17 @@ class Slabs:
     def remove_force(
         self, step: Step, carried: Sequence[tf.Tensor]
     ) -> tuple[tf.Tensor, tf.Tensor, list[tf.Tensor]]:
-        """The earlier velocity, the state's gradient with the force's share, and the weights'.
+        """Subtracts a step's force from the velocity, and backpropagates through that force.
 
-        F is a sum over the hidden side's voxels, so each slab can take its own.
+        F is a sum over the hidden tensor's voxels, so each slab adds the terms of its own voxels.
+
+        Args:
+            step: A step with a `SymmetricForce`.
+            carried: The state before the step, the velocity after it, and their two gradients.
+
+        Returns:
+            The velocity before the step, the updated gradient of the state, and the weights'
+            gradients.
         """
         state, velocity, d_state, d_velocity = carried
         size, whole = state.shape[1], step.force
@@ -56,6 +72,7 @@ class Slabs:
         return velocity, d_state, d_weights
 
     def _add(self, x: tf.Tensor, span: tf.Tensor, part: tf.Tensor) -> tf.Tensor:
+        """Adds `part` to the positions `span` of the first spatial axis, overwriting `x`."""
         batch, size, *_ = shape = graph.shape_of(x)
         rows = tf.reshape(tf.range(batch)[:, None] * size + span, [-1])
 
@@ -71,7 +88,10 @@ class Slabs:
 
 
 def split(step: Step, state: tf.Tensor, under_xla: bool) -> Slabs | None:
-    """None unless slabs will pay. Of any other force, nothing tells how far it looks."""
+    """Returns the slabs for a step, or None if they would save no memory.
+
+    Only a `SymmetricForce` can be split, since the receptive field of any other is unknown.
+    """
     if not isinstance(step.force, SymmetricForce):
         return None
     first_taps, *_, channels, rank = step.weights[0].shape
@@ -81,6 +101,7 @@ def split(step: Step, state: tf.Tensor, under_xla: bool) -> Slabs | None:
 
 
 def _take(x: tf.Tensor, span: tf.Tensor) -> tf.Tensor:
+    """Returns the consecutive positions `span` of the first spatial axis."""
     batch, _, *rest = graph.shape_of(x)
     begin, sizes = [span[0], *[0] * len(rest)], [span.shape[0], *rest]
     if x.shape[0] == 1:  # This makes no copy.

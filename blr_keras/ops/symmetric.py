@@ -25,7 +25,10 @@ class SymmetricForce:
     def linearize(
         self, state: tf.Tensor, weights: Sequence[tf.Tensor]
     ) -> tuple[tf.Tensor, Pullback]:
-        """Autodiff would give the same; written out, only one large temporary lives at a time."""
+        """Returns the force, and a function from its gradient to the state's and the weights'.
+
+        Autodiff would give the same values. Written out, only one large temporary lives at a time.
+        """
         kernel, bias = weights
         taps, back = kernel.shape[:-2], -self.scale * kernel
         x = tf.cast(state, kernel.dtype)

@@ -13,25 +13,32 @@ from blr_keras.layers import arguments
 from blr_keras.rank import change
 
 _CLEAR_RISE = 0.1
-_LAST_SHRINK = 0.75  # As a share of the epochs. Later, the rows that stay could not make up for it.
+_LAST_SHRINK = 0.75  # The fraction of the epochs after which too few are left to recover.
 
 
 @dataclasses.dataclass
 class Trend:
-    """The losses since the rank last changed: all that the automatic rule remembers."""
+    """The losses since the rank last changed, which are the automatic rule's whole state.
 
-    ceiling: float = math.inf  # The lowest rank seen to overfit.
+    Attributes:
+        ceiling: The lowest rank that was seen to overfit.
+        pending: The training losses of the epochs in the current period.
+        losses: The mean training loss of each finished period.
+        validation_losses: Pairs of a validation loss and the training loss at that time.
+    """
+
+    ceiling: float = math.inf
     pending: list[float] = dataclasses.field(default_factory=list)
     losses: list[float] = dataclasses.field(default_factory=list)
-    # Each with the training loss at that time.
     validation_losses: list[list[float]] = dataclasses.field(default_factory=list)
 
     def stalls(self, patience: int, min_delta: float) -> bool:
+        """Whether the last `patience` losses failed to beat the best before by `min_delta`."""
         earlier, recent = self.losses[:-patience], self.losses[-patience:]
         return bool(earlier) and min(recent) > min(earlier) - min_delta * abs(min(earlier))
 
     def overfits(self, patience: int, min_delta: float) -> bool:
-        """Whether validation has clearly risen, above a training loss that went on falling.
+        """Whether the validation loss has clearly risen while the training loss kept falling.
 
         It compares means over `patience` epochs, since a single lucky epoch makes a false best.
         """

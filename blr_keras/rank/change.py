@@ -1,4 +1,4 @@
-"""Changing the rank of trained layers, and their optimizer's state with it."""
+"""Changes the rank of trained layers, and their optimizer's state with it."""
 
 from collections.abc import Sequence
 
@@ -16,6 +16,7 @@ _NEW_ROW_SCALE = 0.1
 
 
 def adaptive_layers(model: keras.Model) -> list[SymmetricBLR]:
+    """Returns the model's trainable `SymmetricBLR` layers whose rank may change."""
     layers = layers_within(model, seen=set())
     return [x for x in layers if isinstance(x, SymmetricBLR) and x.adaptive and x.trainable]
 
@@ -34,6 +35,7 @@ def set_rank(model: keras.Model, rank: int, seed: int | Sequence[int] = 0) -> No
 
 
 def retrace(model: keras.Model) -> None:
+    """Discards the model's compiled functions, which have the old rank built in."""
     model.make_train_function(force=True)
     model.make_test_function(force=True)
     model.predict_function = None
@@ -42,6 +44,14 @@ def retrace(model: keras.Model) -> None:
 def _change(
     layer: SymmetricBLR, rank: int, optimizer: keras.Optimizer | None, rng: np.random.Generator
 ) -> None:
+    """Keeps a layer's most important rows, and adds small random ones up to the new rank.
+
+    Args:
+        layer: A built layer, still at its old rank.
+        rank: The new rank.
+        optimizer: Its state for the layer's weights is rearranged in the same way.
+        rng: Draws the new rows.
+    """
     kernel = layer.kernel.numpy()[..., : layer.rank]
     kept = np.sort(np.argsort(-_importance(layer), kind="stable")[:rank])
     scale = _NEW_ROW_SCALE * (np.sqrt(np.mean(kernel**2)) or KERNEL_SCALE)
@@ -69,6 +79,14 @@ def _importance(layer: SymmetricBLR) -> np.ndarray:
 def _rearrange(
     variable: keras.Variable, kept: np.ndarray, rank: int, new_rows: np.ndarray | float
 ) -> None:
+    """Rewrites a variable along its last axis, with zeros from `rank` on.
+
+    Args:
+        variable: A kernel, a bias, or an optimizer's slot for one.
+        kept: The indices of the rows that move to the front.
+        rank: The number of rows in use afterwards.
+        new_rows: The values of the rows between those and `rank`.
+    """
     old = variable.numpy()
     new = np.zeros_like(old)
     new[..., : len(kept)] = old[..., kept]

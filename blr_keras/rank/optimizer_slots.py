@@ -15,7 +15,7 @@ def momentum(optimizer: keras.optimizers.Adam, weight: keras.Variable) -> keras.
 def by_kind(
     optimizer: keras.Optimizer | None, weights: Sequence[keras.Variable]
 ) -> Iterator[list[keras.Variable]]:
-    """For each kind of state, the slots of these weights."""
+    """Yields the slots of `weights` for each kind of state, such as each of Adam's moments."""
     if optimizer is None or not optimizer.built:
         return
     # Optimizers keep their slots in lists that run parallel to the weights.

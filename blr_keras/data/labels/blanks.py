@@ -8,11 +8,12 @@ from absl import logging
 
 from blr_keras.data.labels.drawn_planes import cover, lone_planes
 
-_ABRUPT = 0.5  # An object's last slice has this share of its largest only if it was cut off.
+_ABRUPT = 0.5  # A last slice with this fraction of the largest area means the object was cut off.
 _MAX_SLICES = 20
 
 
 def warn_of_blank_slices(path: Path, drawn: int, total: int) -> None:
+    """Warns that only `drawn` of `total` slices are painted, and suggests --sparse_labels."""
     logging.warning(
         "%s seems to be drawn on only %d of %d slices, yet its blank slices count as background. "
         "If they are unlabelled, pass --sparse_labels.",
@@ -23,6 +24,7 @@ def warn_of_blank_slices(path: Path, drawn: int, total: int) -> None:
 
 
 def warn_of_strokes(path: Path) -> None:
+    """Warns that the labels look like scribbles, and suggests --unlabelled_id=0."""
     logging.warning(
         "%s seems to hold thin strokes, yet the zeros around them count as a class. If they are "
         "scribbles, pass --unlabelled_id=0; the background then needs strokes of its own.",
@@ -39,7 +41,7 @@ def masks_look_sparse(painted: Collection[int], indices: Collection[int]) -> boo
 
 
 def sparse_axis(painted: np.ndarray) -> tuple[int, int] | None:
-    """Returns the axis along which a volume seems to be drawn by slice, and on how many."""
+    """Returns the axis and the number of painted slices, if a volume seems sparsely labelled."""
     lone = [lone_planes(painted, axis) for axis in range(3)]
     if painted[cover(lone, painted.shape)].sum() > 0.5 * np.count_nonzero(painted):
         axis = max(range(3), key=lambda a: len(lone[a]))
@@ -55,11 +57,11 @@ def sparse_axis(painted: np.ndarray) -> tuple[int, int] | None:
 def _ends_abruptly(areas: np.ndarray) -> bool:
     """Whether runs of painted slices stop short, where a whole object would taper off."""
     steps = np.diff((areas > 0).astype(int), prepend=0, append=0)
-    shares = []
+    fractions = []
     for start, stop in zip(np.flatnonzero(steps > 0), np.flatnonzero(steps < 0), strict=True):
         ends = [start] * int(start > 0) + [stop - 1] * int(stop < len(areas))
-        shares += [areas[end] / areas[start:stop].max() for end in ends]
-    return bool(np.mean(np.array(shares) >= _ABRUPT) >= 0.5)
+        fractions += [areas[end] / areas[start:stop].max() for end in ends]
+    return bool(np.mean(np.array(fractions) >= _ABRUPT) >= 0.5)
 
 
 def look_like_strokes(slices: Iterable[np.ndarray], objects: int) -> bool:

@@ -1,4 +1,4 @@
-"""One mask, cleaned of how it happened to be stored: alpha, floats, grey as RGB, soft edges."""
+"""Turns one stored mask into integers, undoing alpha, floats, grey as RGB and soft edges."""
 
 import dataclasses
 import functools
@@ -69,7 +69,7 @@ def clean(pixels: Pixels, name: str) -> Mask:
     """Returns the mask that a picture or a slice of a label volume shows."""
     values = _without_alpha(pixels)
     if values.shape[2] > 1 and values.max() == 1 and (values.sum(axis=2) == 1).all():
-        return Mask(values.argmax(axis=2).astype(np.int16))  # A channel a class.
+        return Mask(values.argmax(axis=2).astype(np.int16))  # One-hot.
     is_colour = values.shape[2] == 3 and values.dtype == np.uint8
     if pixels.is_lossy and is_colour and np.ptp(values, axis=2).max() <= COLOUR_NOISE:
         values = values[..., 1:2]
@@ -140,6 +140,7 @@ def _is_soft(values: np.ndarray) -> bool:
 
 
 def _thresholded(mask: Mask, name: str) -> Mask:
+    """Returns a smoothed or noisy two-class mask as a binary one, and refuses any other."""
     values, peak = mask.values, mask.levels[-1]
     low, high = _neighbourhood(values)
     plateau = (values > 0.2 * peak) & (values < 0.7 * peak) & (high - low < 0.02 * peak)

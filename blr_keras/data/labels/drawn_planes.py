@@ -8,10 +8,19 @@ import numpy as np
 def drawn_planes(
     marked: np.ndarray, spacing: Sequence[float] | None, axis: int | None
 ) -> tuple[int, list[list[int]]]:
-    """Returns the main axis, and for each axis the slices that together hold all marked voxels.
+    """Finds the slices on which a volume was painted.
 
-    Lone painted slices are recognised on any axis. What they leave is put down to `axis`, or
-    else to the axis on which it touches the fewest slices.
+    Isolated painted slices are recognised on any axis. The remaining voxels are assigned to the
+    slices of one axis.
+
+    Args:
+        marked: A boolean volume of the painted voxels.
+        spacing: The size of a voxel. A tie between axes goes to the coarser one.
+        axis: The axis for the remaining voxels. None takes the one with the fewest slices to hold
+            them.
+
+    Returns:
+        The main labelled axis, and for each axis the indices of its painted slices.
     """
     coarseness = spacing or (1.0, 1.0, 1.0)
     planes = [lone_planes(marked, candidate) for candidate in range(3)]
@@ -26,7 +35,7 @@ def drawn_planes(
 
 
 def lone_planes(marked: np.ndarray, axis: int) -> list[int]:
-    """Returns the slices whose marks are largely areas with nothing on either side."""
+    """Returns the slices along `axis` whose paint is largely absent from both neighbours."""
     slices = np.moveaxis(marked, axis, 0)
     found = []
     for index in _touched(marked, axis):

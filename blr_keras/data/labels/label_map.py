@@ -81,7 +81,7 @@ class LabelMap:
 
     @property
     def tints(self) -> np.ndarray:
-        """(K, 3) colours to lay over pictures: the user's at full brightness, but never grey."""
+        """The (K, 3) overlay colours: the user's at full brightness, with greys replaced."""
         tints = np.array([list(colour) for colour in self.colours], float)
         for index in np.flatnonzero(np.ptp(tints, axis=1) == 0):
             tints[index] = list(colour_at(DAVIS_PALETTE, int(index - 1) % 6 + 1))

@@ -1,4 +1,4 @@
-"""Labels that take next to no memory, for sets of many volumes."""
+"""Holds labels compressed, so that a set of many volumes fits in memory."""
 
 import dataclasses
 import zlib
@@ -11,12 +11,12 @@ from blr_keras.data.labels.slices import Labels
 
 
 def packed(labels: Labels) -> Labels:
-    """The same labels, with each slice compressed until it is read."""
+    """Returns the same labels, with each slice compressed until it is read."""
     return dataclasses.replace(labels, slices=_Packed(labels.slices))
 
 
 def as_volume(labels: Labels, shape: Sequence[int]) -> np.ndarray:
-    """The class indices of a whole volume of `shape`."""
+    """Returns the class indices of a whole volume of `shape`, with -1 where it is unlabelled."""
     volume = np.full(shape[:3], UNLABELLED, np.int16)
     for index, mask in labels.slices.items():
         np.moveaxis(volume, labels.axis, 0)[index] = mask

@@ -1,4 +1,4 @@
-"""A set of masks, as files or as a label volume, matched to the slices of a source."""
+"""Matches a set of masks, as files or as a label volume, to the slices of an input."""
 
 import abc
 import dataclasses

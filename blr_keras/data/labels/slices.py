@@ -81,10 +81,12 @@ class Labels:
     @functools.cached_property
     def whole(self) -> tuple[int, ...]:
         """The slices with whole masks rather than scribbles, ascending."""
-        return tuple(i for i in sorted(self.slices) if np.mean(self.slices[i] >= 0) > _WHOLE_SHARE)
+        return tuple(
+            i for i in sorted(self.slices) if np.mean(self.slices[i] >= 0) > _WHOLE_FRACTION
+        )
 
 
-_WHOLE_SHARE = 0.9
+_WHOLE_FRACTION = 0.9
 _DEFAULT_RULES = LabelRules()
 
 
@@ -189,6 +191,7 @@ def _axis_hint(masks: MaskSet, rules: LabelRules) -> str:
 
 
 def _union(label_maps: Sequence[LabelMap]) -> LabelMap:
+    """Returns a label map that has the classes of all, matched by name, colour or id."""
     widest = max(
         label_maps, key=lambda label_map: (len(label_map.ids), label_map.ids[-1] not in WHITES)
     )
@@ -206,6 +209,8 @@ def _union(label_maps: Sequence[LabelMap]) -> LabelMap:
 
 
 def _from_slices(classes: ClassSlices, placement: Placement, rules: LabelRules) -> Labels:
+    """Reads the masks one at a time, and keeps those that have something labelled."""
+
     def require_room(count: int) -> None:
         require_memory(
             2 * count * math.prod(placement.slice_shape),
@@ -230,6 +235,7 @@ def _from_slices(classes: ClassSlices, placement: Placement, rules: LabelRules) 
 
 
 def _from_volume(classes: ClassSlices, source: Source, rules: LabelRules) -> Labels:
+    """Reads a whole label volume, and works out on which slices it was painted."""
     volume, sparse = classes.volume(), None
     if rules.blank_is_unlabelled:
         axis, planes = drawn_planes(_painted(volume, classes.label_map), source.spacing, rules.axis)
@@ -257,6 +263,7 @@ def _painted(classes: np.ndarray, label_map: LabelMap) -> np.ndarray:
 def _warned_of_strokes(
     slices: Iterable[np.ndarray], classes: ClassSlices, rules: LabelRules
 ) -> bool:
+    """Warns if the labels look like scribbles on a background of 0. Returns whether it did."""
     ids = classes.label_map.ids
     if rules.unlabelled is not None or 0 not in ids:
         return False

@@ -26,10 +26,11 @@ _MAX_SHADES = 23
 
 @dataclasses.dataclass(frozen=True)
 class Legend:
-    """The classes of a set of masks, and the way from a mask's values to them.
+    """The classes of a set of masks, and the mapping from a mask's values to them.
 
     Attributes:
-        object_id: The id that binary masks mean by their object.
+        label_map: The classes.
+        object_id: The id that the foreground of a binary mask gets.
         has_void: Whether the masks hold the value 255, and it marks unlabelled pixels.
     """
 
@@ -77,7 +78,7 @@ class _Survey:
 
     @property
     def palettes_disagree(self) -> bool:
-        """PNG optimisers renumber each file's palette, so only the colours keep their meaning."""
+        """Whether an index has different colours in different files, as after a PNG optimiser."""
         return len(self.palette_entries) > len({id_ for _, id_ in self.palette_entries})
 
 
@@ -87,7 +88,14 @@ def read_legend(
     unlabelled: int | None,
     segments: Sequence[Segment] = (),
 ) -> Legend:
-    """Returns the legend of the named masks, which messages together call `name`."""
+    """Goes through a set of masks once, and decides which value stands for which class.
+
+    Args:
+        masks: Each mask, with what messages call it.
+        name: What messages call the whole set.
+        unlabelled: The id that marks unlabelled pixels. None applies the rules for 255.
+        segments: The names and colours of the ids, if the file lists them.
+    """
     survey, repairs = _Survey(), []
     for mask_name, mask in masks:
         # Checked as we go: an image given as labels has thousands of values in each slice.

@@ -1,8 +1,9 @@
-"""The zero-padded convolution K and its exact adjoint, in the form that suits the device.
+"""The zero-padded convolution K and its exact adjoint, with an implementation for each device.
 
-Tensors are `(batch, *spatial, channels)`; a kernel is `(*taps, channels, rank)`. The three
-operations here are one another's gradients, so autodiff never reaches for a stock operation that
-the device runs badly.
+Tensors are `(batch, *spatial, channels)`; a kernel is `(*taps, channels, rank)`, where `taps` is
+its size along each axis. K maps a state to a *hidden* tensor of `rank` channels. The three
+operations here are one another's gradients, so autodiff never uses a built-in operation that is
+slow on the device.
 """
 
 from collections.abc import Callable, Sequence
@@ -40,9 +41,9 @@ def transpose(hidden: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
 
 def kernel_gradient(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
     """The gradient of ⟨hidden, K x⟩ with respect to the kernel."""
-    forms, dtype = _forms(x.dtype)
+    implementation, dtype = _implementation(x.dtype)
     thin = _single_sample_axes(x)
-    gradient = forms.kernel_gradient(
+    gradient = implementation.kernel_gradient(
         _without(x, thin, dtype),
         _without(hidden, thin, dtype),
         tuple(count for axis, count in enumerate(taps) if axis not in thin),
@@ -56,19 +57,19 @@ def kernel_gradient(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.
 
 
 def _apply(operation: str, x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
-    forms, dtype = _forms(x.dtype)
+    implementation, dtype = _implementation(x.dtype)
     thin = _single_sample_axes(x)
     if thin:
         taps = enumerate(kernel.shape[:-2])
         kernel = kernel[tuple(count // 2 if axis in thin else slice(None) for axis, count in taps)]
-    y = getattr(forms, operation)(_without(x, thin, dtype), tf.cast(kernel, dtype))
+    y = getattr(implementation, operation)(_without(x, thin, dtype), tf.cast(kernel, dtype))
     for axis in thin:
         y = tf.expand_dims(y, 1 + axis)
     return tf.cast(y, x.dtype)
 
 
-def _forms(dtype: tf.DType) -> tuple[ModuleType, tf.DType]:
-    """The implementation for this device, and the type that it computes in."""
+def _implementation(dtype: tf.DType) -> tuple[ModuleType, tf.DType]:
+    """Returns the module with the implementations for this device, and the type to compute in."""
     if graph.on_gpu():
         return stock, dtype
     # Most processors only emulate 16-bit arithmetic, and slowly.
@@ -76,9 +77,10 @@ def _forms(dtype: tf.DType) -> tuple[ModuleType, tf.DType]:
 
 
 def _single_sample_axes(x: tf.Tensor) -> list[int]:
-    """Axes along which only the centre tap meets data: a slice costs what a 2D image costs."""
+    """Returns the spatial axes of size 1. Dropping them makes a slice as cheap as a 2D image."""
     return [axis for axis, size in enumerate(x.shape[1:-1]) if size == 1]
 
 
 def _without(x: tf.Tensor, axes: Sequence[int], dtype: tf.DType) -> tf.Tensor:
+    """Squeezes out the spatial `axes`, and casts to `dtype`."""
     return tf.cast(tf.squeeze(x, [1 + axis for axis in axes]) if axes else x, dtype)

@@ -1,9 +1,9 @@
-"""K, its transpose and its kernel gradient, arranged for a CPU.
+"""K, its transpose and its kernel gradient, implemented for a CPU.
 
-Stock convolutions waste most of a vector register on a handful of output channels. So leading
-axes are *folded*: they join the batch, their taps become extra channels of the thin side, and a
-few shifted copies or sums of that side finish the job. With every axis folded, what is left is one
-matrix product.
+TensorFlow's convolutions waste most of a vector register on a handful of output channels. So
+leading spatial axes are *folded*: they join the batch axis, the kernel's taps along them become
+extra channels of the hidden tensor, and a few shifted copies or sums of that tensor complete the
+convolution. With every axis folded, what is left is one matrix product.
 
 Three cases are avoided, because oneDNN has only reference kernels for them on AVX2 processors, a
 hundred times slower than the rest: the kernel gradient of `conv3d`, that of `conv2d` on an image
@@ -51,15 +51,15 @@ def kernel_gradient(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.
     channels, rank = x.shape[-1], hidden.shape[-1]
     folds = _folds(taps, channels, rank)
     if rank >= _WIDE and shifts.is_small(hidden.shape, taps):
-        folds = len(taps)  # The stock operation takes half as long again.
+        folds = len(taps)  # TensorFlow's own operation is 50% slower.
     if len(taps) - folds == 3:
         return _kernel_gradient_by_planes(x, hidden, taps)
     wide, plane = shifts.spread(hidden, taps[:folds]), _plane(taps[folds:])
     if not plane and channels >= _LONG and not shifts.is_small(x.shape):
-        # As a kernel of one tap. The matrix product would take half as long again.
+        # As a 1x1 convolution, since the matrix product is 50% slower.
         folded = stock.kernel_gradient(_flatten(x, folds - 1), _flatten(wide, folds - 1), (1, 1))
     elif plane and channels > wide.shape[-1]:
-        # The operation is quicker with the thin side as its input, which mirrors the kernel.
+        # The operation is faster if its input has the fewer channels. Swapping flips the kernel.
         folded = _kernel_gradient_2d(_flatten(wide, folds), _flatten(x, folds), plane)
         folded = tf.transpose(tf.reverse(folded, [0, 1]), [0, 1, 3, 2])
     else:
@@ -69,30 +69,32 @@ def kernel_gradient(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.
 
 
 def _folds(taps: Sequence[int], channels: int, rank: int) -> int:
-    """Folds as many axes as leave the thin side no larger than a state."""
+    """Returns how many axes to fold: as many as keep the hidden tensor no larger than a state."""
     count = sum(math.prod(taps[: axis + 1]) * rank <= channels for axis in range(len(taps)))
     gains_nothing = rank >= _WIDE and count < len(taps) == 2
     return 0 if gains_nothing else count
 
 
 def _plane(sizes: Sequence[int]) -> list[int]:
-    """Makes a line a plane of one row; TensorFlow has no one-dimensional operations."""
+    """Turns a 1D size into a 2D size of one row, since TensorFlow has no 1D operations."""
     return [1, *sizes] if len(sizes) == 1 else list(sizes)
 
 
 def _flatten(x: tf.Tensor, folds: int) -> tf.Tensor:
+    """Merges the first `folds` spatial axes into the batch axis."""
     *sizes, channels = graph.shape_of(x)
     return tf.reshape(x, [-1, *_plane(sizes[1 + folds :]), channels])
 
 
 def _fold_kernel(kernel: tf.Tensor, folds: int) -> tf.Tensor:
+    """Moves the taps of the first `folds` axes into the kernel's output channels."""
     *taps, channels, rank = kernel.shape
     kernel = tf.reshape(kernel, [math.prod(taps[:folds]), -1, rank])
     return tf.reshape(tf.transpose(kernel, [1, 0, 2]), [*_plane(taps[folds:]), channels, -1])
 
 
 def _kernel_gradient_2d(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
-    """The stock operation, with zeros added to an axis that is shorter than the kernel."""
+    """Calls TensorFlow's operation, after zero-padding any axis shorter than the kernel."""
     for axis, (size, count) in enumerate(zip(graph.shape_of(x)[1:-1], taps, strict=True)):
         if tf.is_tensor(size) or size < count:
             missing = tf.maximum(count - size, 0)  # Padding by nothing makes no copy.
@@ -101,7 +103,7 @@ def _kernel_gradient_2d(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) ->
 
 
 def _kernel_gradient_by_planes(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
-    """One plane of the kernel at a time, for a hidden side that is too wide to fold."""
+    """Computes a 3D kernel's gradient a plane at a time, where the rank is too high to fold."""
     planes: list[tf.Tensor] = []
     for offset in range(-(taps[0] // 2), taps[0] // 2 + 1):
         # With a batch of one, these slices share their tensors' memory.
@@ -114,4 +116,5 @@ def _kernel_gradient_by_planes(x: tf.Tensor, hidden: tf.Tensor, taps: Sequence[i
 
 
 def _frames(x: tf.Tensor, part: slice) -> tf.Tensor:
+    """Returns `part` of the first spatial axis, as a batch of 2D images."""
     return _flatten(x, 1)[part] if x.shape[0] == 1 else _flatten(x[:, part], 1)

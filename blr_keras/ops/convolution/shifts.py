@@ -1,8 +1,8 @@
-"""Moving the taps of leading axes between space and channels. Beyond the ends lie zeros.
+"""Moves a kernel's taps along the leading axes between space and channels, with zero padding.
 
-The two maps are each other's transposes. Each has a general form, of a few copies for every tap,
-and two quicker ones: a small tensor looks all voxels up in a table, and a thin one is convolved
-with ones and zeros.
+`spread` and `sum_taps` are each other's transposes. Each has a general implementation, which makes
+a few copies for every tap, and two faster ones: a small tensor is gathered through a table of
+indices, and one with few channels is convolved with a kernel of ones and zeros.
 """
 
 import itertools
@@ -15,12 +15,12 @@ import tensorflow as tf
 from blr_keras.ops import graph
 from blr_keras.ops.convolution import stock
 
-_SMALL_BYTES = 4 * 2**20  # With all its taps. This much stays in a processor's cache.
-_THIN = 32  # Channels, with all their taps.
+_SMALL_BYTES = 4 * 2**20  # A tensor of this size, with its copies for all taps, stays in the cache.
+_THIN = 32  # The most channels, counting the copies for all taps, to shift by convolution.
 
 
 def spread(hidden: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
-    """A copy of the channels for each tap, shifted against that tap's offset."""
+    """Concatenates a copy of the channels for each tap, shifted by minus that tap's offset."""
     if taps and is_small(hidden.shape, taps):
         *sizes, rank = hidden.shape
         rows = _looked_up(tf.reshape(hidden, [-1, rank]), _neighbours(sizes, taps)[::-1].T)
@@ -38,8 +38,8 @@ def sum_taps(wide: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
     if taps and is_small(wide.shape):
         sizes, count = wide.shape[:-1], math.prod(taps)
         voxels = _neighbours(sizes, taps)
-        places = np.where(voxels < 0, -1, voxels * count + np.arange(count)[:, None])
-        rows = _looked_up(tf.reshape(wide, [-1, wide.shape[-1] // count]), places)
+        indices = np.where(voxels < 0, -1, voxels * count + np.arange(count)[:, None])
+        rows = _looked_up(tf.reshape(wide, [-1, wide.shape[-1] // count]), indices)
         return tf.reshape(tf.reduce_sum(rows, 0), [*sizes, -1])
     if _is_thin(wide.shape, taps):
         return _along_first_axis(wide, _picks(taps[0], wide.shape[-1] // taps[0]))
@@ -50,12 +50,20 @@ def sum_taps(wide: tf.Tensor, taps: Sequence[int]) -> tf.Tensor:
 
 
 def is_small(shape: tf.TensorShape, taps: Sequence[int] = ()) -> bool:
-    """Whether a tensor is known to be so even once it is spread over `taps`."""
+    """Whether a tensor is known to fit in the cache, even with a copy for each of `taps`."""
     values = shape.num_elements()
     return bool(values) and 4 * values * math.prod(taps) <= _SMALL_BYTES
 
 
 def pad(x: tf.Tensor, axis: int, before: int, behind: int) -> tf.Tensor:
+    """Pads one spatial axis with zeros.
+
+    Args:
+        x: A tensor `(batch, *spatial, channels)`.
+        axis: The spatial axis, counted from 0.
+        before: How many zeros go before its start.
+        behind: How many go after its end.
+    """
     return tf.pad(x, [[before, behind] if i == 1 + axis else [0, 0] for i in range(x.shape.rank)])
 
 
@@ -68,12 +76,12 @@ def _shifted(x: tf.Tensor, axis: int, offset: int) -> tf.Tensor:
 
 
 def _is_thin(shape: tf.TensorShape, taps: Sequence[int], copies: int = 1) -> bool:
-    """Whether a volume's rows are so short that a convolution moves them quicker than a copy."""
+    """Whether a volume has so few channels that a convolution shifts them faster than a copy."""
     return shape.rank == 5 and len(taps) == 1 and taps[0] > 1 and shape[-1] * copies <= _THIN
 
 
 def _picks(count: int, rank: int) -> np.ndarray:
-    """A kernel of `(count, count * rank, rank)`, in which each tap takes its own channels."""
+    """Returns a kernel `(count, count * rank, rank)` in which tap k selects channel group k."""
     return np.eye(count * rank).reshape(-1, count, rank).swapaxes(0, 1)
 
 
@@ -82,7 +90,7 @@ def _along_first_axis(x: tf.Tensor, kernel: np.ndarray) -> tf.Tensor:
 
 
 def _neighbours(sizes: Sequence[int], taps: Sequence[int]) -> np.ndarray:
-    """For each tap and voxel, the number of the voxel that the tap falls on; -1 beyond the ends."""
+    """Returns, by tap and voxel, the flat index of the voxel under the tap; -1 in the padding."""
     window = [1, *taps, *[1] * (len(sizes) - 1 - len(taps))]
     numbers = np.arange(math.prod(sizes)).reshape(sizes)
     numbers = np.pad(numbers, [[count // 2] * 2 for count in window], constant_values=-1)
@@ -90,6 +98,6 @@ def _neighbours(sizes: Sequence[int], taps: Sequence[int]) -> np.ndarray:
     return np.stack([numbers[tuple(map(slice, at, np.add(at, sizes)))].ravel() for at in corners])
 
 
-def _looked_up(rows: tf.Tensor, places: np.ndarray) -> tf.Tensor:
-    """The rows at `places`, and zeros for -1."""
-    return tf.gather(tf.pad(rows, [[1, 0], [0, 0]]), (places + 1).astype(np.int32))
+def _looked_up(rows: tf.Tensor, indices: np.ndarray) -> tf.Tensor:
+    """Gathers the rows at `indices`, with zeros for -1."""
+    return tf.gather(tf.pad(rows, [[1, 0], [0, 0]]), (indices + 1).astype(np.int32))

@@ -1,4 +1,4 @@
-"""K, its transpose and its kernel gradient as TensorFlow's own operations: the forms for a GPU.
+"""K, its transpose and its kernel gradient as TensorFlow's own operations, which a GPU uses.
 
 A kernel is `(*taps, channels, rank)`, with an odd number of taps along each of up to three axes.
 """

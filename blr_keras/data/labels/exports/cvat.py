@@ -62,7 +62,14 @@ def _read_labelmap(path: Path) -> list[Segment]:
 
 
 class _CvatMasks(MaskFiles):
-    """Masks whose colours stand for the `segments` that the file `listing` gives."""
+    """Masks whose colours stand for the classes of a `labelmap.txt`.
+
+    Args:
+        path: The folder of masks, or the one mask.
+        pictures: The masks.
+        listing: The path of `labelmap.txt`.
+        segments: The classes that it lists.
+    """
 
     def __init__(
         self, path: Path, pictures: Sequence[Picture], listing: Path, segments: Sequence[Segment]

@@ -71,6 +71,14 @@ class LabelmeFiles(MaskSet):
     def _draw(
         self, path: Path, ids: Mapping[str, int], size: tuple[int, int], is_transposed: bool
     ) -> Pixels:
+        """Rasterises the shapes of one file.
+
+        Args:
+            path: The file.
+            ids: The id of each object's name.
+            size: The picture's height and width.
+            is_transposed: Whether to transpose the result to fit the slice.
+        """
         canvas, limit = Image.new("I", size[::-1]), outlines.LengthLimit(path, size)
         with interpreting(path, "labelme"):
             for shape in self._files[path]["shapes"]:
