@@ -51,7 +51,7 @@ class ClassFiles(MaskVolume):
             values = MaskVolume(volume).read(dataclasses.replace(placement, axis=2))
             assert values is not None
             inside = _binary(values, volume.path)
-            sizes.append(np.count_nonzero(inside))
+            sizes.append(int(np.count_nonzero(inside)))
             below = ids[inside]
             overlap += int(np.count_nonzero(below > 0))
             ids[inside] = np.where(np.array(sizes)[below.clip(0)] < sizes[id_], below, id_)

@@ -120,7 +120,7 @@ def _draw_shape(
         raise ValueError("a shape has no points")
     draw, kind = ImageDraw.Draw(canvas), _kind(shape)
     points = [(x, y) for x, y in corners.tolist()]
-    left, top, right, bottom = *corners.min(axis=0).tolist(), *corners.max(axis=0).tolist()
+    (left, top), (right, bottom) = corners.min(axis=0), corners.max(axis=0)
     limit.add(corners)
     if kind in ("polygon", "oriented_rectangle", "rotation"):
         clipped = outlines.clip_polygon(corners, canvas.size[::-1])
