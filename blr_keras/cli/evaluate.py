@@ -68,14 +68,19 @@ def _read_description() -> dataset_json.Description:
 
 
 def _score_folder(described: dataset_json.Description) -> None:
-    if not cases.is_collection(FLAGS.prediction):
+    expected = cases.find(FLAGS.truth, FLAGS.truth)
+    # The predictions for 2D cases look like the frames of one clip.
+    are_pictures = all(
+        case.files[0].is_file() and not is_volume(case.files[0]) for case in expected
+    )
+    if not (cases.is_collection(FLAGS.prediction) or (are_pictures and FLAGS.prediction.is_dir())):
         raise InputError(
             f"{FLAGS.truth} holds the ground truth for several inputs, but {FLAGS.prediction} is "
             "no folder with their predictions. Give both as folders, or both for one input."
         )
     found = cases.find(FLAGS.prediction, FLAGS.truth, channels=1)
     truths = cases.pair(found, FLAGS.truth, strays=True)
-    unpaired = len(found) - len(truths), len(cases.find(FLAGS.truth, FLAGS.truth)) - len(truths)
+    unpaired = len(found) - len(truths), len(expected) - len(truths)
     if any(unpaired):
         logging.warning(
             "Left out: %d predictions without ground truth, %d cases without a prediction.",

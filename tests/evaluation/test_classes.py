@@ -9,7 +9,7 @@ from sklearn.metrics import f1_score
 from blr_keras.data import LabelMap, LabelRules
 from blr_keras.evaluation import open_ground_truth, score
 from blr_keras.evaluation.by_case import DiceTable, dice
-from tests.data.samples import blank, boxes, noise, write_nifti
+from tests.data.samples import blank, boxes, noise, write_folder, write_nifti
 
 
 def scores_of(folder, predicted, true, unlabelled=None, ids=None):
@@ -105,6 +105,13 @@ def test_all_cases_of_a_folder_have_the_same_background(tmp_path, command):
     flags = write_cases(tmp_path, {"a": [boxes(1) + 1] * 2, "b": [boxes() + 1] * 2})
     table = json.loads(command("evaluate", *flags, "--json").out)
     assert table["by_case"] == {"a": {"2": 1}, "b": {}}
+
+
+def test_the_pictures_of_a_2d_data_set_are_scored_as_cases(tmp_path, command):
+    predicted = write_folder(tmp_path / "out", {"a.png": boxes(1), "b.png": boxes()[:20]})
+    true = write_folder(tmp_path / "labelsTs", {"a.png": boxes(1), "b.png": boxes(1)[:20]})
+    printed = command("evaluate", f"--prediction={predicted}", f"--truth={true}", "--json").out
+    assert json.loads(printed)["by_case"] == {"a": {"1": 1}, "b": {"1": 0}}
 
 
 @pytest.mark.parametrize("cases", [{}, {"a": {}}])
