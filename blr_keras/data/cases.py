@@ -142,8 +142,10 @@ def _open_file(path: Path, options: dict[str, Any]) -> Source:
 def _are_cases(folder: Path, pictures: Sequence[Path]) -> bool:
     """Whether single pictures are the cases of a 2D nnU-Net dataset, not the frames of a clip."""
     folder = folder.resolve()
-    if _NNUNET_LABELS.fullmatch(folder.name) or _has_dataset_json(folder):
-        return True  # nnU-Net puts that file among its predictions.
+    if Picture(pictures[0]).is_case():
+        return True
+    if _NNUNET_LABELS.fullmatch(folder.name) or _has_dataset_json(folder):  # Labels or predictions.
+        return _differ_in_size(pictures)
     channels = collections.defaultdict(list)
     for path in pictures:
         if not (match := _CHANNEL.fullmatch(name_of(path))):
@@ -157,8 +159,12 @@ def _are_cases(folder: Path, pictures: Sequence[Path]) -> bool:
     most = max(map(len, channels.values()))
     if _has_dataset_json(folder.parent) or 1 < most <= _FEW_CHANNELS:
         return True
+    return most == 1 and _differ_in_size(pictures)
+
+
+def _differ_in_size(pictures: Sequence[Path]) -> bool:
     size = Picture(pictures[0]).header()[0][:2]
-    return most == 1 and any(Picture(path).header()[0][:2] != size for path in pictures)
+    return any(Picture(path).header()[0][:2] != size for path in pictures)
 
 
 def _has_dataset_json(folder: Path) -> bool:

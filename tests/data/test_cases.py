@@ -78,16 +78,17 @@ def test_nnunets_2d_pictures_are_cases_with_channels(tmp_path, extension):
         source = case.open()
         np.testing.assert_array_equal(source.read()[0], image)
         ids = label_ids(read_labels(paired[name], source), source.shape)
-        result = tmp_path / (case.name + source.suffix)
+        result = tmp_path / "results" / (case.name + source.suffix)
         write_masks(result, ids, source, LabelMap((0, 1, 2)))
         np.testing.assert_array_equal(Image.open(result), image[..., 0] % 3)
+    assert extension == "tif" or cases.is_collection(tmp_path / "results")
 
 
 @pytest.mark.parametrize(
     ("folder", "widths", "are_cases"),
     [
         ("imagesTs", {"a_0000": 4, "a_0001": 4}, True),
-        ("labelsTr", {"a": 4, "b": 4}, True),
+        ("labelsTr", {"a": 4, "b": 5}, True),
         ("new", {"a_0000": 4, "b_0000": 5}, True),
         ("clip", {"t1_0000": 4, "t2_0000": 4}, False),
         ("clip", {"frame_0000": 4, "frame_0001": 4}, False),

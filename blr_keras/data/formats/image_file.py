@@ -15,6 +15,7 @@ from blr_keras.errors import InputError, optional_import, reading
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".webp", ".gif", ".pgm", ".ppm", ".pbm")
 PICTURE_SUFFIXES_WITH_TIFF = PICTURE_SUFFIXES + TIFF_SUFFIXES
+CASE_KEY = "case"  # In the text of a PNG mask that is a result of its own, not a frame.
 _MASK_WORDS, _DERIVED_WORDS = (
     re.compile(rf"(?<![a-z])(?:{words})s?(?![a-z])", re.IGNORECASE)
     for words in ("mask|label|seg|segmentation|annotation|gt", "flow|outline|overlay|cp_output")
@@ -102,6 +103,13 @@ class Picture:
             return []
         with reading(self.path), self._open() as image:
             return names_from_json(image.info.get(NAMES_KEY))
+
+    def is_case(self) -> bool:
+        """Whether this is the mask that was written for one case of a 2D dataset."""
+        if self.path.suffix.lower() != ".png":
+            return False
+        with reading(self.path), self._open() as image:
+            return CASE_KEY in image.info
 
     def _open(self) -> Image.Image:
         return Image.open(self.path if self.content is None else io.BytesIO(self.content))

@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image, PngImagePlugin
 
 from blr_keras.data.formats.image_file import (
+    CASE_KEY,
     PICTURE_SUFFIXES,
     Picture,
     frames_and_masks,
@@ -139,6 +140,7 @@ class PictureCase(ImageSource):
             raise InputError(f"A PNG cannot hold the id {top}. Use ids up to 65535.")
         (ids,) = frames
         image, text = Image.fromarray(ids), PngImagePlugin.PngInfo()
+        text.add_text(CASE_KEY, "1")
         if names := names_as_json(segments):
             text.add_text(NAMES_KEY, names)
         # As in nnU-Net's own labels, the ids are grey levels: its reader would expand a palette.

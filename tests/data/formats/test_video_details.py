@@ -15,7 +15,8 @@ RED = np.full((3, 32, 48, 3), (200, 30, 60), np.uint8)
 
 def write_clip(path, frames, codec, hidden_bit=0, aspect=1, rotation=0):
     """With `hidden_bit`, each picture is preceded by a copy with that bit of its header clear."""
-    with av.open(str(path), "w") as container:
+    # FFmpeg would otherwise merge each hidden VP9 picture into the next packet.
+    with av.open(str(path), "w", container_options={"fflags": "-autobsf"}) as container:
         stream = container.add_stream(codec, 25)
         stream.height, stream.width = frames.shape[1:3]
         stream.codec_context.gop_size = 1
