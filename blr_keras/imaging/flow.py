@@ -16,6 +16,11 @@ _MISMATCH = 0.13  # The squared difference in colour at which trust has fallen t
 
 def estimate(image: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Where each pixel of `image` lies in `other`."""
+    if max(image.shape[:2]) > planes.LONGEST_SIDE:
+        plane = [min(size, planes.LONGEST_SIDE) for size in image.shape[:2]]
+        coarse = estimate(planes.resize(image, plane), planes.resize(other, plane))
+        zoom = np.divide(image.shape[:2], plane, dtype=np.float32)[::-1]
+        return planes.resize(coarse, image.shape[:2]) * zoom
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
     search.setFinestScale(0)
     here, there = _grey(image), _grey(other)

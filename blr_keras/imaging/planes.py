@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 _MOST_CHANNELS = 4  # What every operation of OpenCV takes.
-_LONGEST_SIDE = 32766  # OpenCV keeps the coordinates of a warp in 16 bits. SciPy takes over there.
+LONGEST_SIDE = 32766  # OpenCV keeps the coordinates of a warp in 16 bits.
 
 
 def resize(image: np.ndarray, plane: Sequence[int]) -> np.ndarray:
@@ -23,7 +23,7 @@ def resize(image: np.ndarray, plane: Sequence[int]) -> np.ndarray:
 def sample(image: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Interpolates linearly at `places`, (H, W, 2) as column and row. Edge pixels are repeated."""
     columns, rows = (np.ascontiguousarray(places[..., axis], np.float32) for axis in (0, 1))
-    if max(*image.shape[:2], *columns.shape) > _LONGEST_SIDE:
+    if max(*image.shape[:2], *columns.shape) > LONGEST_SIDE:
         return _sample_with_scipy(image, np.stack([rows, columns]), "nearest")
     return _by_channels(
         lambda x: cv2.remap(x, columns, rows, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE),
@@ -42,7 +42,7 @@ def affine(
         plane: The height and width of the result.
         reflects: Whether the image is mirrored beyond its edges, rather than zero.
     """
-    if max(*image.shape[:2], *plane) > _LONGEST_SIDE:
+    if max(*image.shape[:2], *plane) > LONGEST_SIDE:
         rows, columns = np.indices(plane)
         coordinates = [a * columns + b * rows + c for a, b, c in matrix[::-1]]
         mode = "reflect" if reflects else "grid-constant"
