@@ -1,14 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 EXTRAS := $(filter-out requirements-gpu.txt,$(wildcard requirements-*.txt))
+LOWEST_VENV ?= .venv-lowest
+# PyTorch, which the teacher needs, would fetch gigabytes of CUDA libraries.
+LOWEST_REQUIREMENTS := requirements.txt $(filter-out requirements-teacher.txt,$(EXTRAS))
+TESTS ?= tests
 
-.PHONY: demo test test-gpu test-gpu-stand-in lint check-plugin
+.PHONY: demo test test-lowest test-gpu test-gpu-stand-in lint check-plugin
 
 demo: .venv/installed
 	$(BIN)/blr-keras demo
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+# Tests at the lowest versions that the requirements allow. TESTS holds pytest's arguments.
+test-lowest: $(LOWEST_VENV)/installed
+	$(LOWEST_VENV)/bin/python -m pytest $(TESTS)
 
 # The CUDA libraries take gigabytes, so they are installed only beside a driver.
 test-gpu: .venv/installed-dev $(if $(shell command -v nvidia-smi),.venv/installed-gpu)
@@ -44,4 +52,13 @@ check-plugin: .venv/installed-dev
 
 .venv/installed-gpu: .venv/installed requirements-gpu.txt
 	$(BIN)/pip install --quiet --editable ".[gpu]"
+	touch $@
+
+# It starts afresh, since uv keeps any installed version that the requirements allow.
+$(LOWEST_VENV)/installed: $(LOWEST_REQUIREMENTS) setup.py
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/pip install --quiet uv
+	$(@D)/bin/uv pip install --quiet --python $(@D) --resolution lowest-direct \
+		$(addprefix --requirement ,$(LOWEST_REQUIREMENTS))
+	$(@D)/bin/pip install --quiet --no-deps --editable . vos-benchmark==0.1.0
 	touch $@

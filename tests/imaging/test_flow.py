@@ -1,3 +1,4 @@
+import cv2
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -52,4 +53,6 @@ def test_an_affine_map_is_scipys(channels, mode):
     layers = np.moveaxis(image, -1, 0)
     expected = [ndimage.map_coordinates(x, places, order=1, mode=mode) for x in layers]
     found = planes.affine(image, matrix, (11, 7), reflects=mode == "reflect")
-    np.testing.assert_allclose(found, np.stack(expected, axis=-1), atol=1e-4)
+    # OpenCV 4 rounds each coordinate to a 32nd of a pixel.
+    tolerance = 1 / 32 if cv2.__version__.startswith("4.") else 1e-4
+    np.testing.assert_allclose(found, np.stack(expected, axis=-1), atol=tolerance)
