@@ -31,6 +31,7 @@ py_library(
         "**/__init__.py",
         "scripts/experiments/inflate.py",
         "scripts/experiments/records.py",
+        "scripts/experiments/trainers.py",
         "scripts/launch.py",
     ],
 )]

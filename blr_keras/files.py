@@ -1,15 +1,17 @@
 """Writing files and folders so that they appear whole or not at all."""
 
 import contextlib
+import glob
 import os
+import secrets
 import shutil
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
 
 _SCRATCH_PREFIX = ".partial-"
+_NAME_LETTERS = 48  # Of a target's name, in that of its scratch folder.
 
 
 @contextlib.contextmanager
@@ -21,7 +23,7 @@ def atomic(target: PathLike) -> Iterator[Path]:
     """
     target = Path(target)
     target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=_SCRATCH_PREFIX, dir=target.parent))
+    scratch = _make_scratch(target)
     try:
         draft = scratch / target.name
         yield draft
@@ -41,7 +43,27 @@ def write_text(target: PathLike, text: str) -> None:
         draft.write_text(text, encoding="utf-8")
 
 
-def remove_drafts(folder: Path) -> None:
-    """Removes what `atomic` left in `folder` when its process was killed."""
-    for scratch in folder.glob(f"{_SCRATCH_PREFIX}*"):
+def remove(target: Path) -> None:
+    """Removes a file or a folder in one step, so that a kill never leaves a part of it."""
+    scratch = _make_scratch(target)
+    try:
+        target.rename(scratch / target.name)
+    finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def remove_drafts(target: Path) -> None:
+    """Removes what a killed process left of its attempts to write `target`."""
+    for scratch in target.parent.glob(glob.escape(_name_scratch(target)) + "[0-9a-f]" * 8):
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _make_scratch(target: Path) -> Path:
+    # Not `mkdtemp`: on Windows, what is made in its folder stays readable by its owner alone.
+    scratch = target.with_name(_name_scratch(target) + secrets.token_hex(4))
+    scratch.mkdir()
+    return scratch
+
+
+def _name_scratch(target: Path) -> str:
+    return f"{_SCRATCH_PREFIX}{target.name[-_NAME_LETTERS:]}-"

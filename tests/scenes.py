@@ -7,6 +7,7 @@ from blr_keras import data
 from blr_keras.pipeline import scene
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.slices import Stream
+from blr_keras.training.case import Case
 
 
 def texture(shape, seed=0):
@@ -31,12 +32,16 @@ def labels(truth, indices):
     return data.labels_from_arrays({index: truth[index] for index in indices}, truth.shape)
 
 
-def seen(video, size=None):
-    return scene.of_source(data.array_source(video), Grid(size=size))
+def case(video, truth, indices):
+    return Case("video", data.array_source(video), labels(truth, indices))
+
+
+def prepare(video, size=None):
+    return scene.from_source(data.array_source(video), Grid(size=size))
 
 
 def through(stage, probabilities, video):
-    return np.stack(list(stage(Stream.of(probabilities), seen(video))))
+    return np.stack(list(stage(Stream.of(probabilities), prepare(video))))
 
 
 def iou(found, truth):

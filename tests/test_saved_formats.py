@@ -10,8 +10,6 @@ import keras
 import numpy as np
 import pytest
 
-from blr_keras.cli import train
-from blr_keras.cli.main import parse
 from blr_keras.layers.saving import FORMAT_VERSION
 from tests import processes, tiny
 from tests.fixtures import make
@@ -41,10 +39,10 @@ def test_models_and_weights_compute_what_they_did(folder):
 
 
 @every_format
-def test_a_checkpoint_goes_on_to_the_model_of_its_run(folder, tmp_path, command):
+def test_a_checkpoint_resumes_to_the_model_of_its_run(folder, tmp_path, command):
     shutil.copy(folder / "checkpoint.npz", tmp_path)
     flags = [*tiny.write_clip(tmp_path), *make.flags_of(version(folder))]
-    place = {1: "from step 30 of", 2: "from step 20 of the fine"}[version(folder)]
+    place = {1: "after step 30.", 2: "after step 60."}[version(folder)]
     assert place in command("train", *flags, f"--output_dir={tmp_path}").err
     expected = np.load(folder / "expected.npz")
     logits = keras.saving.load_model(tmp_path / "model.keras")(expected["video"])
@@ -52,11 +50,20 @@ def test_a_checkpoint_goes_on_to_the_model_of_its_run(folder, tmp_path, command)
 
 
 @every_format
-def test_a_flag_file_still_parses(folder):
-    parse(train.FLAGS, [f"--flagfile={folder / 'train.flags'}"])
-    assert (train.FLAGS.window, train.FLAGS.rank) == (1, "2,4")
-    assert train.FLAGS.size == make.SIZES[version(folder)]
-    assert train.FLAGS.recipe == {1: "default", 2: "slices"}[version(folder)]
+def test_a_flag_file_repeats_its_run(folder, tmp_path, command, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # Its paths are relative.
+    tiny.write_clip(tmp_path)
+    command("train", f"--flagfile={folder / 'train.flags'}")
+    expected = np.load(folder / "expected.npz")
+    logits = keras.saving.load_model("model.keras")(expected["video"])
+    np.testing.assert_allclose(logits, expected["logits"], atol=2e-2)
+
+    def read_choices(path):
+        return {
+            line for line in path.read_text().splitlines() if "=." not in line and "/" not in line
+        }
+
+    assert read_choices(tmp_path / "train.flags") == read_choices(folder / "train.flags")
 
 
 @every_format

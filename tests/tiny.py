@@ -15,12 +15,13 @@ _DEFAULT, _SLICES = RECIPES["default"], RECIPES["slices"]
 _SMALL = {"levels": (1, 0), "width": 4, "rank": 4}
 TINY = {
     "slices": dataclasses.replace(
-        _SLICES, **_SMALL, fine=dataclasses.replace(_SLICES.fine, **_SMALL)
+        _SLICES, **_SMALL, boundaries=dataclasses.replace(_SLICES.boundaries, **_SMALL)
     ),
     "default": dataclasses.replace(_DEFAULT, **_SMALL),
     "quick": dataclasses.replace(RECIPES["quick"], **_SMALL),
     "volumes": dataclasses.replace(RECIPES["volumes"], levels=(1, 2, 1, 0), width=4, rank=8),
     "paper": dataclasses.replace(RECIPES["paper"], levels=(1, 0), rank=4),
+    "whole_clip": dataclasses.replace(RECIPES["whole_clip"], levels=(1, 0), rank=4),
 }
 IDS = (0, 3, 7)
 

@@ -11,11 +11,14 @@ import math
 from collections.abc import Sequence
 
 from blr_keras import evaluation
-from blr_keras.cli import held_warnings, input_flags, options
+from blr_keras.cli import input_flags, options
 from blr_keras.errors import InputError
 from blr_keras.evaluation.views import printable
-from blr_keras.runs import inputs, summary
-from blr_keras.training.settings import Settings
+from blr_keras.runs import held_warnings, inputs, summary
+from blr_keras.training.case import Case
+from blr_keras.training.planning.recipes import pick_recipe
+from blr_keras.training.recipe import RECIPES
+from blr_keras.training.request import Request
 
 _MAX_DECODED_BYTES = 64 * 2**20
 
@@ -30,19 +33,19 @@ def main() -> None:
     options.require(FLAGS, "input", "labels")
     _check_preview_path()
     with held_warnings.holding() as held:
-        items = input_flags.open_all(FLAGS, Settings())
-        in_3d = inputs.pick_recipe(items, Settings()).chosen_recipe.voxels
-        items = inputs.reconcile(items, any_axis=bool(in_3d))
-        is_decoded = _decode_if_small(items)
+        cases = input_flags.open_all(FLAGS, Request())
+        recipe = RECIPES[pick_recipe(cases, Request())]
+        cases = inputs.reconcile(cases, any_axis=recipe.takes_any_geometry)
+        is_decoded = _decode_if_small(cases)
         if FLAGS.preview:
-            labelled = [(item.source, item.labels) for item in items if item.labels.slices]
+            labelled = [(case.source, case.labels) for case in cases if case.labels.slices]
             evaluation.write_preview(FLAGS.preview, labelled)
         every, shown = held.messages(), held.take()
     if FLAGS.json:
-        described = summary.to_json(items) | {"all_decoded": is_decoded, "warnings": every}
+        described = summary.to_json(cases) | {"all_decoded": is_decoded, "warnings": every}
         print(json.dumps(described, indent=2))
         return
-    print(*summary.lines(items), sep="\n")
+    print(*summary.describe(cases), sep="\n")
     print(*[f"Warning: {printable(message)}" for message in shown] or ["No warnings."], sep="\n")
     if not is_decoded:
         print("To be quick, this did not decode every frame. train does, before it starts.")
@@ -62,9 +65,9 @@ def _check_preview_path() -> None:
         raise InputError(f"{path} exists. Pass --overwrite to replace it, or choose another path.")
 
 
-def _decode_if_small(items: Sequence[inputs.Input]) -> bool:
+def _decode_if_small(cases: Sequence[Case]) -> bool:
     """Only decoding finds a truncated file, or NaN."""
-    sources = [item.source for item in items]
+    sources = [case.source for case in cases]
     if sum(math.prod(each.shape) * each.dtype.itemsize for each in sources) > _MAX_DECODED_BYTES:
         return False
     for source in sources:

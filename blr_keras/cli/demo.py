@@ -10,7 +10,7 @@ from absl import logging
 
 from blr_keras.cli import options
 
-RESUMPTION = "The same command with that run's --output_dir goes on from the last checkpoint."
+RESUMPTION = "The same command with that run's --output_dir resumes from the last checkpoint."
 
 FLAGS, _define = options.new_flags()
 _define.path("output_dir", None, "The folder for the clip and results, if not a new one in runs/.")

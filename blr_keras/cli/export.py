@@ -3,8 +3,9 @@
 blr-keras export --model=runs/clip/model.keras --export_dir=serving/clip
 """
 
-from blr_keras.cli import options, runtime
+from blr_keras.cli import options
 from blr_keras.pipeline import model_file
+from blr_keras.runs import runtime
 
 FLAGS, _define = options.new_flags()
 _define.path("model", None, "The model.keras that train wrote.")

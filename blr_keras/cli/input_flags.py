@@ -9,8 +9,8 @@ from blr_keras.cli import options
 from blr_keras.data import cases
 from blr_keras.errors import InputError
 from blr_keras.runs import inputs
-from blr_keras.runs.folder_inputs import open_folder
-from blr_keras.training.settings import Settings
+from blr_keras.training.case import Case
+from blr_keras.training.request import Request
 
 
 def define_all(define: types.SimpleNamespace) -> None:
@@ -34,8 +34,8 @@ def rules(values: flags.FlagValues) -> data.LabelRules:
     return options.label_rules(values, values.label_axis)
 
 
-def open_all(values: flags.FlagValues, settings: Settings) -> list[inputs.Input]:
-    """Opens each input with its labels and its truth. A folder of inputs gives several."""
+def open_all(values: flags.FlagValues, request: Request) -> list[Case]:
+    """Opens each input with its labels and its ground truth. A folder of inputs gives several."""
     options.require(values, "input", "labels")
     truths = values.truth or [None] * len(values.input)
     if not len(values.input) == len(values.labels) == len(truths):
@@ -43,11 +43,11 @@ def open_all(values: flags.FlagValues, settings: Settings) -> list[inputs.Input]
             f"There are {len(values.input)} --input. Give as many --labels, in the same order, and "
             "as many --truth or none."
         )
-    items, reading = [], options.reading(values)
+    opened, reading = [], options.reading(values)
     for path, labels, truth in zip(values.input, values.labels, truths, strict=True):
         if cases.is_collection(path):
-            items += open_folder(path, labels, truth, rules(values), **reading)
+            opened += inputs.open_folder(path, labels, truth, rules(values), **reading)
         else:
             source = data.open_volume(path, **reading)
-            items.append(inputs.open_input(source, labels, truth, rules(values), settings))
-    return items
+            opened.append(inputs.open_case(source, labels, truth, rules(values), request))
+    return opened

@@ -13,9 +13,8 @@ from typing import Any
 from absl import flags
 
 import blr_keras
-from blr_keras.cli import runtime
 from blr_keras.errors import InputError, TrainingError
-from blr_keras.runs import flag_files
+from blr_keras.runs import flag_files, runtime
 
 COMMANDS = {
     "demo": "Segment a synthetic clip, to see that everything works.",

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from absl import flags
 
 from blr_keras.errors import InputError
-from blr_keras.training.settings import whole_numbers
+from blr_keras.training.request import parse_numbers
 
 if TYPE_CHECKING:
     from blr_keras.data import LabelRules
@@ -23,7 +23,7 @@ class _PathParser(flags.ArgumentParser):
 
 class _NumbersParser(flags.ArgumentParser):
     def parse(self, argument: Any) -> tuple[int, ...]:
-        if (numbers := whole_numbers(argument)) is None:
+        if (numbers := parse_numbers(argument)) is None:
             raise ValueError("give whole numbers from 0 up, such as 4,29,64")
         return numbers
 

@@ -13,7 +13,7 @@ from blr_keras.errors import InputError
 from blr_keras.models.block_kinds import BLOCKS
 from blr_keras.models.plan import NETWORKS, Plan
 from blr_keras.training.recipe import RECIPES
-from blr_keras.training.settings import whole_numbers
+from blr_keras.training.request import parse_numbers
 
 FLAGS, _define = options.new_flags()
 _define.string("shape", None, "Frames x height x width x channels, such as 72x240x424x3.")
@@ -27,7 +27,7 @@ _define.bool("json", False, "Print JSON in place of a table.")
 
 def main() -> None:
     options.require(FLAGS, "shape")
-    shape = whole_numbers(FLAGS.shape)
+    shape = parse_numbers(FLAGS.shape)
     if not shape or len(shape) != 4 or 0 in shape:
         raise InputError(f"--shape takes four sizes, such as 72x240x424x3, not {FLAGS.shape!r}.")
     recipe = RECIPES[FLAGS.recipe]

@@ -23,7 +23,7 @@ def main() -> None:
         options.require(FLAGS, "input")
     for module in ("napari", "qtpy"):
         optional_import(module, "The viewer", "'.[viewer]', in a clone of blr_keras")
-    from blr_keras.runs.painting import workbench
+    from blr_keras.viewer.painting import workbench
 
     rules, reading = input_flags.rules(FLAGS), options.reading(FLAGS)
     opened = FLAGS.input and workbench.open_files(FLAGS.input, FLAGS.labels, rules, **reading)

@@ -24,7 +24,7 @@ _ROLE = re.compile(r"(image|img|volume|vol|label|mask|seg|segmentation|gt|truth|
 
 
 @dataclasses.dataclass(frozen=True)
-class Case:
+class CaseFiles:
     """One volume, clip or picture of a folder. `files` has several if each channel has its own."""
 
     name: str
@@ -52,7 +52,7 @@ def is_collection(path: Path) -> bool:
     return sum(map(is_volume, members)) > len(pictures) or _are_cases(path, pictures)
 
 
-def find(folder: Path, labels: Path | None = None, channels: int | None = None) -> list[Case]:
+def find(folder: Path, labels: Path | None = None, channels: int | None = None) -> list[CaseFiles]:
     """Returns the cases of a collection, in the order of their names.
 
     As for nnU-Net, `x_0000` and `x_0001` are the channels of `x`.
@@ -80,11 +80,11 @@ def find(folder: Path, labels: Path | None = None, channels: int | None = None) 
         and not labelled & set(map(_identify, members))
         and min(sizes) <= (channels or min(sizes))
     ):
-        return [Case(name, tuple(group)) for name, group in groups.items()]
-    return [Case(name, (path,)) for name, path in members.items()]
+        return [CaseFiles(name, tuple(group)) for name, group in groups.items()]
+    return [CaseFiles(name, (path,)) for name, path in members.items()]
 
 
-def pair(cases: Sequence[Case], folder: Path, *, strays: bool = False) -> dict[str, Path]:
+def pair(cases: Sequence[CaseFiles], folder: Path, *, strays: bool = False) -> dict[str, Path]:
     """Pairs cases with the files or folders of the same name, such as their labels.
 
     Args:

@@ -78,7 +78,7 @@ class Channel(LazyArray):
         return self._volume._block([*places, np.array([self._index])])  # noqa: SLF001
 
 
-class Enlarged(LazyArray):
+class Upsampled(LazyArray):
     """A label map, upsampled to a volume's size by nearest neighbour as it is indexed.
 
     Args:

@@ -1,4 +1,4 @@
-"""Enlarging probabilities so that their edges follow those of the full-size image.
+"""Upsampling probabilities so that their edges follow those of the full-size image.
 
 This is the fast guided filter (He and Sun, arXiv:1505.00996): in each small window of the coarse
 grid, fit the probabilities as a linear function of the colours, and apply that at full size.
@@ -15,8 +15,8 @@ _DAMPING = 3e-3  # As a share of the image's variance. Fainter contrast than thi
 _MOST_CHANNELS = 4  # Nine pixels cannot fit more.
 
 
-def enlarge(probabilities: tf.Tensor, image: tf.Tensor) -> tf.Tensor:
-    """From `(rows, columns, classes)` to the size of `image`, `(height, width, channels)`."""
+def upsample(probabilities: tf.Tensor, image: tf.Tensor) -> tf.Tensor:
+    """Resizes `(rows, columns, classes)` to the size of `image`, `(height, width, channels)`."""
     return tf.cond(
         tf.size(image[..., 0]) >= 2 * tf.size(probabilities[..., 0]),
         lambda: _guided(probabilities, image),

@@ -11,11 +11,11 @@ from blr_keras.imaging import planes
 
 _GREY_LEVELS = 48  # For one standard deviation.
 _LEAST_SIDE = 32  # OpenCV refuses or misreads images that hold too few of its patches.
-_MISMATCH = 0.13  # The squared difference in colour at which trust has fallen to 1/e.
+_MISMATCH = 0.13  # The squared difference in colour at which confidence has fallen to 1/e.
 
 
 def estimate(image: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Where each pixel of `image` lies in `other`."""
+    """Returns where each pixel of `image` lies in `other`."""
     if max(image.shape[:2]) > planes.LONGEST_SIDE:
         plane = [min(size, planes.LONGEST_SIDE) for size in image.shape[:2]]
         coarse = estimate(planes.resize(image, plane), planes.resize(other, plane))
@@ -28,8 +28,16 @@ def estimate(image: np.ndarray, other: np.ndarray) -> np.ndarray:
     return found[: image.shape[0], : image.shape[1]]
 
 
-def trust(image: np.ndarray, other: np.ndarray, there: np.ndarray, back: np.ndarray) -> np.ndarray:
-    """1 where the flow `there` finds the same colour and `back` returns from it; else less."""
+def confidence(
+    image: np.ndarray, other: np.ndarray, there: np.ndarray, back: np.ndarray
+) -> np.ndarray:
+    """Rates a flow at each pixel: 1 where it finds the same colour and can be undone, else less.
+
+    Args:
+        image, other: Two neighbouring slices.
+        there: The flow from `image` to `other`.
+        back: The flow from `other` to `image`.
+    """
     miss = planes.channel_sum((there + planes.warp(back, there)) ** 2)
     mismatch = planes.channel_sum((image - planes.warp(other, there)) ** 2) / image.shape[-1]
     return np.exp(-miss / 2 - mismatch / _MISMATCH)

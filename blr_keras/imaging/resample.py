@@ -1,4 +1,4 @@
-"""Resizing, turning and smoothing volumes."""
+"""Resizing and smoothing volumes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from blr_keras.ops import graph
 
 
 def resize(x: tf.Tensor, sizes: Sequence[Any]) -> tf.Tensor:
-    """Linear resampling of `(batch, *spatial, channels)`, which does not alias when it shrinks.
+    """Linear resampling of `(batch, *spatial, channels)`, which does not alias when it reduces.
 
     An axis whose size is None stays as it is.
     """
@@ -33,15 +33,6 @@ def resize_array(array: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
         return array
     with tf.device("CPU:0"):
         return resize(tf.constant(array[None]), sizes)[0].numpy()
-
-
-def move_axis(x: tf.Tensor, source: int, destination: int) -> tf.Tensor:
-    """Moves a spatial axis."""
-    if source == destination:
-        return x
-    order = [axis for axis in range(x.shape.rank) if axis != 1 + source]
-    order.insert(1 + destination, 1 + source)
-    return tf.transpose(x, order)
 
 
 def _resized_lines(lines: tf.Tensor, old: Any, new: Any) -> tf.Tensor:

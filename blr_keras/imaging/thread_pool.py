@@ -1,4 +1,4 @@
-"""Running small pieces of work side by side.
+"""Running small pieces of work in parallel, on a few threads.
 
 One small convolution gains little from a second core, but two of them do. TensorFlow, OpenCV and
 the image codecs all let other threads run meanwhile.
@@ -17,7 +17,7 @@ COUNT = 2
 
 
 def cores() -> int:
-    """Those that this process may use."""
+    """Returns the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

@@ -7,7 +7,6 @@ import tensorflow as tf
 
 from blr_keras.errors import InputError
 from blr_keras.files import atomic
-from blr_keras.imaging import resample
 from blr_keras.layers.saving import FORMAT_VERSION
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.ops import graph
@@ -34,15 +33,13 @@ def export(model: Segmenter, export_dir: str | os.PathLike[str], device: str | N
     if folder.is_file() or (folder / "saved_model.pb").exists():
         raise InputError(f"{folder} must be a folder of numbered versions. Choose another path.")
     saved = SavedPipeline.of(model)
-    ids, row = saved.label_map.ids, stages.of_model(model) if model.pipeline else {}
+    ids = saved.label_map.ids
+    by_name = stages.StageBuilder(model).build() if model.pipeline else {}
 
     def serve(volume: tf.Tensor) -> dict[str, tf.Tensor]:
-        if row:
-            seen = scene.of_tensor(volume, saved.grid).with_features(saved.features)
-            slices = stages.run(row, seen).whole()
-            probabilities = resample.move_axis(slices, 0, saved.grid.axis)
-            if saved.grid.shrink:
-                probabilities = saved.restore(probabilities, volume)
+        if by_name:
+            prepared = scene.from_tensor(volume, saved.grid).with_features(saved.features)
+            probabilities = stages.run(by_name, prepared).whole()
         else:  # A network alone, which may have fewer than three spatial axes.
             with graph.forward_only():
                 probabilities = tf.nn.softmax(model(volume))

@@ -10,16 +10,19 @@ T = TypeVar("T")
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """
+    """How an input is oriented, resampled and scaled before the network takes it.
+
     Attributes:
-        axis: The input's axis along which it is cut into slices.
-        size: The size to which those are resampled. None keeps their own.
+        axis: The input's axis that becomes the first, along which it is cut into slices.
+        size: The working size, to which those slices are resized. None keeps their own.
         standardize: Whether each input is brought to mean 0 and variance 1.
         ranges: For each channel on an absolute scale, as CT is, the lowest and highest value that
             matter. Such a channel is scaled by these, the same for every input. Others have None.
-        shrink: For a network that was trained on whole volumes, in place of `axis` and `size`: how
-            many of an input's voxels make one of the grid's, along each axis.
-        orientation, spacing: Those of that input, if they are known. Others are brought to them.
+        downsampling: For a grid in physical space, in place of `axis` and `size`: how many voxels
+            of `spacing` make one of the grid's, along each axis.
+        orientation: Where the axes of such a grid point, such as "RAS", if that is known.
+        spacing: The voxel size to which inputs are resampled first, if that is known.
+        unit: That of `spacing`, if it is known.
         flow_area: The most pixels of a slice in the optical flow, unless `size` has more.
     """
 
@@ -27,22 +30,39 @@ class Grid:
     size: tuple[int, ...] | None = None
     standardize: bool = True
     ranges: tuple[tuple[float, float] | None, ...] = ()
-    shrink: tuple[float, ...] = ()
+    downsampling: tuple[float, ...] = ()
     orientation: str | None = None
     spacing: tuple[float, ...] | None = None
-    flow_area: int = 240 * 427  # Finer flow takes longer, and carries labels no better.
+    unit: str | None = None
+    flow_area: int = 240 * 427  # Finer flow takes longer, and propagates labels no better.
+
+    @property
+    def label_axis(self) -> int | None:
+        """The input's axis whose slices are the grid's. A grid in physical space has none."""
+        return None if self.downsampling else self.axis
+
+    @property
+    def voxel_size(self) -> tuple[float, ...]:
+        """That of a grid in physical space. Where no spacing is known, an input's voxel is 1."""
+        pairs = zip(self.spacing or (1, 1, 1), self.downsampling or (1, 1, 1), strict=True)
+        return tuple(spacing * factor for spacing, factor in pairs)
+
+    def measure_downsampling(self, input_shape: Sequence[int]) -> float:
+        """Returns how many of an input's pixels one of the working size is wide."""
+        return math.sqrt(math.prod(input_shape[:3]) / math.prod(self.shape(input_shape)))
 
     def slices_first(self, by_axis: Sequence[T]) -> tuple[T, ...]:
         """Puts an input's shape or spacing in the order of the grid's axes."""
         return by_axis[self.axis], *(by_axis[axis] for axis in range(3) if axis != self.axis)
 
     def shape(self, input_shape: Sequence[int]) -> tuple[int, ...]:
+        """Returns an input's slices, height and width at the working size."""
         depth, *plane = self.slices_first(input_shape)
         return depth, *(self.size or plane)
 
     def host_bytes(self, input_shape: Sequence[int], classes: int) -> int:
-        """The memory for an input and its results, apart from the network's own."""
+        """Returns the memory for an input and its results, apart from the network's own."""
         channels = input_shape[-1] + classes
-        turning = 4 * channels if self.axis else 0
+        reorienting = 4 * channels if self.axis else 0
         working = 8 * math.prod(self.shape(input_shape)) * channels
-        return working + math.prod(input_shape[:3]) * (1 + turning)
+        return working + math.prod(input_shape[:3]) * (1 + reorienting)

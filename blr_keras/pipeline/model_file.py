@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def find(path: str | Path) -> Path:
-    """The `.keras` file at `path`, or in that run's folder. This needs no TensorFlow."""
+    """Returns the `.keras` file at `path`, or in that run's folder. It needs no TensorFlow."""
     path = Path(path)
     path = path / "model.keras" if path.is_dir() else path
     if not path.exists():
@@ -32,6 +32,7 @@ def takes_single_slices(path: str | Path) -> bool:
 
 
 def load(path: str | Path) -> "Segmenter":
+    """Loads a trained model, and turns what can go wrong into one message."""
     import keras
 
     from blr_keras.models.segmenter import Segmenter

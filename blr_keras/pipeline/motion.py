@@ -10,7 +10,7 @@ import numpy as np
 from blr_keras.imaging import flow, planes, thread_pool
 from blr_keras.pipeline.spool import Spool
 
-_CUT = 0.25  # Below this share of the usual trust, what matches does so by chance.
+_CUT = 0.25  # Below this share of the usual confidence, what matches does so by chance.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,16 +18,18 @@ class Link:
     """Where each pixel of a slice lies in the slice that a sweep has just left, and how surely."""
 
     flow: np.ndarray
-    trust: np.ndarray
+    confidence: np.ndarray
 
-    def pull(self, values: np.ndarray) -> np.ndarray:
+    def warp(self, values: np.ndarray) -> np.ndarray:
+        """Moves values from the slice before to where they lie in this one."""
         return planes.warp(values, self.flow)
 
 
 class Motion:
-    """
+    """The flow from each slice to both its neighbours, and the confidence in it.
+
     Attributes:
-        plane: The size of the slices that it moves.
+        plane: The height and width at which it is estimated.
         positions: For each slice, how much the input has changed up to there, beyond what the flow
             explains. A cut in a video is a long step.
     """
@@ -36,14 +38,16 @@ class Motion:
         self.plane = tuple(plane)
         pairs = itertools.pairwise(planes.resize(each, plane) for each in slices)
         self._links = Spool(
-            thread_pool.map_ahead(lambda pair: _both_ways(*pair), pairs), np.float16
+            thread_pool.map_ahead(lambda pair: _estimate_both_ways(*pair), pairs), np.float16
         )
-        trusts = np.array([pair[..., 2].mean(dtype=float) for pair in self._links])
-        self.positions = np.cumsum([0, *(1.01 / (trusts + 0.001) - 1)])
-        self._cuts = trusts < _CUT * np.median(trusts) if trusts.size else trusts
+        confidences = np.array([pair[..., 2].mean(dtype=float) for pair in self._links])
+        self.positions = np.cumsum([0, *(1.01 / (confidences + 0.001) - 1)])
+        self._cuts = (
+            confidences < _CUT * np.median(confidences) if confidences.size else confidences
+        )
 
     def sweep(self, backwards: bool = False) -> Iterator[tuple[int, Link | None]]:
-        """Each slice's index and its link to the one before it, which the first does not have."""
+        """Yields each slice's index, and its link to the one before, which the first lacks."""
         depth = len(self.positions)
         indices = range(depth)[::-1] if backwards else range(depth)
         yield indices[0], None
@@ -54,14 +58,14 @@ class Motion:
             yield index, Link(link[..., :2], link[..., 2:] * (not is_cut))
 
 
-def plane_for(native: Sequence[int], working: Sequence[int], area: int) -> tuple[int, ...]:
-    """The size at which to estimate the flow: never below the working size."""
+def choose_flow_size(native: Sequence[int], working: Sequence[int], area: int) -> tuple[int, ...]:
+    """Returns the `native` size brought down to `area` pixels, but not below `working`."""
     scale = min(1.0, math.sqrt(area / math.prod(native)))
     return tuple(max(round(scale * n), w) for n, w in zip(native, working, strict=True))
 
 
-def _both_ways(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+def _estimate_both_ways(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
     back, ahead = flow.estimate(later, earlier), flow.estimate(earlier, later)
-    of_later = np.concatenate([back, flow.trust(later, earlier, back, ahead)], axis=-1)
-    of_earlier = np.concatenate([ahead, flow.trust(earlier, later, ahead, back)], axis=-1)
+    of_later = np.concatenate([back, flow.confidence(later, earlier, back, ahead)], axis=-1)
+    of_earlier = np.concatenate([ahead, flow.confidence(earlier, later, ahead, back)], axis=-1)
     return np.stack([of_later, of_earlier])

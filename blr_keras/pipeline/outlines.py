@@ -1,4 +1,4 @@
-"""The outlines of the labelled slices, carried to all other slices, and how far they hold.
+"""The outlines of the labelled slices, interpolated to all other slices, with their errors.
 
 An outline is each class's signed distance, in the input's pixels. A slice blends those of the
 labelled slices on either side, so a shape grows or shrinks on the way.
@@ -15,12 +15,13 @@ from blr_keras.imaging import planes
 from blr_keras.pipeline.motion import Motion
 from blr_keras.pipeline.spool import Spool
 
-_J_RANGE = 0.01, 0.999  # A few slices prove no carrying useless, and none perfect.
+_J_RANGE = 0.01, 0.999  # A few slices prove no interpolation useless, and none perfect.
 
 
 @dataclasses.dataclass(frozen=True)
-class Carried:
-    """
+class Interpolation:
+    """Outlines on every slice.
+
     Attributes:
         distances: `(slices, *motion.plane, classes)`. On a labelled slice, they come from the
             others alone.
@@ -31,22 +32,25 @@ class Carried:
     errors: np.ndarray
 
 
-def carry_best(labels: Labels, motion: Motion) -> Carried:
-    """Along the flow or straight across, whichever finds the left-out slices better."""
-    ways = (carry(labels, motion, along_flow) for along_flow in (True, False))
+def interpolate_best(labels: Labels, motion: Motion) -> Interpolation:
+    """Interpolates along the flow or straight across, whichever validates better."""
+    ways = (interpolate(labels, motion, along_flow) for along_flow in (True, False))
     return min(ways, key=lambda way: way.errors.mean())
 
 
-def carry(labels: Labels, motion: Motion, along_flow: bool = True) -> Carried:
-    """`labels` must have a whole slice."""
+def interpolate(labels: Labels, motion: Motion, along_flow: bool = True) -> Interpolation:
+    """Interpolates the whole masks of `labels`, of which there must be one.
+
+    Each labelled slice in turn is also found from the others, which tells the error to expect.
+    """
     known, positions = np.array(labels.whole), motion.positions
-    outlines = Spool(_outlines(labels, motion.plane))
+    outlines = Spool(_measure_distances(labels, motion.plane))
 
     def sweep(backwards: bool) -> Iterator[np.ndarray]:
         held = np.zeros(outlines.shape[1:], np.float32)
         coming = reversed(outlines) if backwards else iter(outlines)
         for index, link in motion.sweep(backwards):
-            held = link.pull(held) if link and along_flow else held
+            held = link.warp(held) if link and along_flow else held
             yield held
             held = next(coming) if index in labels.whole else held
 
@@ -56,7 +60,7 @@ def carry(labels: Labels, motion: Motion, along_flow: bool = True) -> Carried:
     behind = 1 / (places[1 + known.searchsorted(indices, "right")] - positions)
     nearness = np.maximum(before + behind, 1e-9)
     parts = zip(before / nearness, sweep(False), reversed(Spool(sweep(True))), strict=True)
-    distances = Spool(float(share) * a + float(1 - share) * b for share, a, b in parts)
+    distances = Spool(float(weight) * a + float(1 - weight) * b for weight, a, b in parts)
 
     # As in a random walk that is pinned at both ends, the error grows with the root of the gap.
     gaps, rates = nearness**-0.5, []
@@ -66,10 +70,11 @@ def carry(labels: Labels, motion: Motion, along_flow: bool = True) -> Carried:
         if (j := mean_jaccard(found, mask)) is not None:
             rates.append(-np.log(np.clip(j, *_J_RANGE)) / gaps[index])
     errors = 1 - np.exp(-np.mean(rates) * gaps) if rates else np.ones(len(positions))
-    return Carried(distances, errors)
+    return Interpolation(distances, errors)
 
 
-def _outlines(labels: Labels, plane: tuple[int, ...]) -> Iterator[np.ndarray]:
+def _measure_distances(labels: Labels, plane: tuple[int, ...]) -> Iterator[np.ndarray]:
+    """Yields each whole mask as a signed distance for each class, positive inside."""
     masks = [labels.slices[index] for index in labels.whole]
     # A class that is absent is as far off as objects are deep, so it vanishes about halfway.
     depths = [planes.distance_to(m <= 0).max() for m in masks if (m > 0).any() and (m <= 0).any()]

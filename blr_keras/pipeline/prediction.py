@@ -3,31 +3,31 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
-from itertools import chain
 
 import numpy as np
 
 from blr_keras.data import Labels, Source, require_memory
-from blr_keras.data.formats.source import format_shape, stack
+from blr_keras.data.formats.source import format_shape
 from blr_keras.errors import InputError
 from blr_keras.evaluation import suggest
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline import scene, stages, windows
-from blr_keras.pipeline.grid import Grid
+from blr_keras.pipeline import stages, windows
 from blr_keras.pipeline.regrid import Regridding
 from blr_keras.pipeline.saved import SavedPipeline
-from blr_keras.pipeline.scene import Scene
+from blr_keras.pipeline.scene import Scene, from_source
 from blr_keras.pipeline.slices import Stream
 from blr_keras.pipeline.spool import Spool
-from blr_keras.pipeline.stages.tie import Pin, Tie
+from blr_keras.pipeline.stages.interpolate import InterpolateLabels
 
 
 @dataclasses.dataclass(frozen=True)
 class Prediction:
-    """
+    """The result for one input, in each form that the writers and the scores need.
+
     Attributes:
-        slices: Class probabilities at full size, as slices of `axis`. Each pass computes them anew.
-        expected_errors: For each slice, the 1 - J that left-out labels let one expect, if any do.
+        slices: Class probabilities at full size. Each pass over them computes them anew.
+        axis: The input's axis along which those are slices.
+        expected_errors: For each slice, the 1 - J that validation lets one expect, if it tells.
     """
 
     slices: Stream
@@ -35,50 +35,50 @@ class Prediction:
     expected_errors: np.ndarray | None = None
 
     @classmethod
-    def of(cls, row: Mapping[str, stages.Stage], seen: Scene[Stream], axis: int) -> "Prediction":
-        tie = row.get("tie")
-        errors = tie.expected_errors(seen) if isinstance(tie, Tie) else None
-        return cls(stages.run(row, seen), axis, errors)
+    def from_stages(
+        cls, by_name: Mapping[str, stages.Stage], scene: Scene[Stream], axis: int
+    ) -> "Prediction":
+        """Runs the stages on a scene."""
+        last, errors = by_name.get("interpolate"), None
+        if isinstance(last, InterpolateLabels):
+            errors = last.expected_errors(scene)
+        return cls(stages.run(by_name, scene), axis, errors)
 
     def probabilities(self) -> Iterator[np.ndarray]:
-        """The input's frames, which are the slices of its first axis."""
-        return self._as_frames(iter(self.slices))
+        """Yields the probabilities of the input's frames, the slices of its first axis."""
+        return iter(np.moveaxis(self.slices.to_array(), 0, self.axis) if self.axis else self.slices)
 
     def frames(self) -> Iterator[np.ndarray]:
-        """The frames' class indices."""
-        return self._as_frames(iter(self.masks))
+        """Yields the class indices of the input's frames."""
+        return iter(self.classes() if self.axis else self.masks)
 
     def classes(self) -> np.ndarray:
+        """Returns the class indices of the whole input, in memory."""
         return np.moveaxis(self.masks[:], 0, self.axis)
 
     @property
     def masks(self) -> Spool:
-        """The slices' class indices."""
-        return self._decided[0]
+        """The class indices, as slices of `axis`."""
+        return self._masks_and_uncertain_areas[0]
 
     def uncertainty(self) -> np.ndarray:
-        """For each slice, the 1 - J of its objects by the model's own account."""
-        return suggest.uncertainty(self._decided[1])
+        """Returns for each slice the 1 - J that the model's own probabilities imply."""
+        return suggest.uncertainty(self._masks_and_uncertain_areas[1])
 
     @functools.cached_property
-    def _decided(self) -> tuple[Spool, list[np.ndarray]]:
-        uncertain_areas: list[np.ndarray] = []
+    def _masks_and_uncertain_areas(self) -> tuple[Spool, list[np.ndarray]]:
+        """Both come from one pass, since a pass runs the later stages again."""
+        areas: list[np.ndarray] = []
 
         def decide(plane: np.ndarray) -> np.ndarray:
-            uncertain_areas.append(suggest.uncertain_areas(plane))
+            areas.append(suggest.uncertain_areas(plane))
             return plane.argmax(axis=-1).astype(np.min_scalar_type(plane.shape[-1]))
 
-        return Spool(map(decide, self.slices), dtype=None), uncertain_areas
-
-    def _as_frames(self, slices: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-        if not self.axis:
-            return slices
-        first = next(slices)
-        whole = stack(chain([first], slices), (len(self.slices), *first.shape), first.dtype)
-        return iter(np.moveaxis(whole, 0, self.axis))
+        return Spool(map(decide, self.slices), dtype=None), areas
 
 
 def check_input(model: Segmenter, source: Source) -> None:
+    """Refuses an input whose axes or channels are not those that the model takes."""
     axes, channels = model.input_spec.ndim - 2, model.input_spec.axes[-1]
     if axes != 3:
         raise InputError(
@@ -92,63 +92,48 @@ def check_input(model: Segmenter, source: Source) -> None:
 
 
 class Predictor:
-    """Predicts any number of inputs with one model, whose coarse network it traces only once."""
+    """Predicts any number of inputs with one model, `window` slices at a time if that is given."""
 
     def __init__(self, model: Segmenter, window: int | None = None) -> None:
         self.saved, self.channels = SavedPipeline.of(model), model.input_spec.axes[-1]
-        self._model, self._window, self._coarse = model, window, stages.coarse_of(model)
+        self._model, self._window = model, window
 
     def __call__(
         self,
         source: Source,
         labels: Labels | None = None,
-        follows: bool | None = None,
-        seen: Scene[Stream] | None = None,
+        propagates: bool | None = None,
+        scene: Scene[Stream] | None = None,
     ) -> Prediction:
-        """
+        """Predicts one input.
+
         Args:
-            labels: Any of this source's, in the model's label map and on its axis.
-            follows: Whether to follow the motion between slices, if not as the model's recipe does.
-            seen: The source as training has prepared it, if it has.
+            source: The input.
+            labels: Any of its labels, in the model's classes, and on the grid's `label_axis`.
+            propagates: Whether to propagate from slice to slice, if not as the model's recipe does.
+            scene: The input as training has prepared it, if it has.
         """
         check_input(self._model, source)
-        saved, grid = self.saved, self.saved.grid
-        if grid.shrink:
-            return self._as_a_whole(source, labels)
-        if grid.axis and not seen:
+        scene = scene or self._prepare(source)
+        shape = scene.images.stored().shape[:3]
+        window = windows.choose(self._model.architecture, shape, self._window)
+        axis = labels.axis if labels else self.saved.grid.axis
+        propagates = self.saved.propagates if propagates is None else propagates
+        by_name = self._stages.build(axis, window, labels, propagates)
+        return Prediction.from_stages(by_name, scene, axis)
+
+    @functools.cached_property
+    def _stages(self) -> stages.StageBuilder:
+        return stages.StageBuilder(self._model)
+
+    def _prepare(self, source: Source) -> Scene[Stream]:
+        grid = self.saved.grid
+        regridding = Regridding.for_source(source, grid)
+        if not regridding.streams:
+            shape = (*(regridding.resampled_shape or source.shape[:3]), source.shape[-1])
             require_memory(
-                grid.host_bytes(source.shape, len(saved.label_map.ids)),
-                f"Turning {source.path} to the model's axis {grid.axis}",
-                "Take fewer frames with --max_frames.",
+                grid.host_bytes(shape, len(self.saved.label_map.ids)),
+                f"Holding {source.path} on the model's grid ({format_shape(regridding.shape)})",
+                "Check the spacing that the file states, crop it, or give --max_frames.",
             )
-        window = windows.choose(self._model.architecture, grid.shape(source.shape), self._window)
-        follows = saved.follows_motion if follows is None else follows
-        row = stages.of_model(self._model, window, labels, follows, self._coarse)
-        seen = seen or scene.of_source(source, grid).with_features(saved.features)
-        return Prediction.of(row, seen, grid.axis)
-
-    def _as_a_whole(self, source: Source, labels: Labels | None) -> Prediction:
-        """A network that has learnt in 3D needs no following, and takes labels on any axis."""
-        way, axis = Regridding(source, self.saved.grid), labels.axis if labels else 0
-        require_memory(
-            Grid().host_bytes((*way.shape, source.shape[-1]), len(self.saved.label_map.ids)),
-            f"Holding {source.path} at the model's spacing ({format_shape(way.shape)})",
-            "Check the spacing that the file states, or crop it.",
-        )
-        seen = scene.of_array(way.image(), self.saved.grid)
-        window = windows.choose(self._model.architecture, way.shape, self._window)
-        slices = way.back(self._coarse.in_windows(seen.working, window), axis)
-        return Prediction(Pin(labels)(slices, seen) if labels else slices, axis)
-
-
-def predict(
-    model: Segmenter,
-    source: Source,
-    window: int | None = None,
-    *,
-    labels: Labels | None = None,
-    follows: bool | None = None,
-    seen: Scene[Stream] | None = None,
-) -> Prediction:
-    """`Predictor`, for one input."""
-    return Predictor(model, window)(source, labels, follows, seen)
+        return from_source(source, grid).with_features(self.saved.features)

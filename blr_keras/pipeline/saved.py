@@ -7,21 +7,31 @@ import keras
 import tensorflow as tf
 
 from blr_keras.data import LabelMap
-from blr_keras.imaging import resample
 from blr_keras.imaging.features import PretrainedFeatures
 from blr_keras.layers import saving
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.ops import graph
 from blr_keras.pipeline import scene
 from blr_keras.pipeline.grid import Grid
+from blr_keras.pipeline.regrid import Regridding
+from blr_keras.pipeline.slices import InGraph
 
-_LATER_GRID = (
-    "ranges",
-    "shrink",
-    "orientation",
-    "spacing",
-    "flow_area",
-)  # What format 1 does not have.
+# From the keys of a saved file, which never change, to the fields that they fill. A key that an
+# earlier format lacks leaves its field at the default.
+_GRID_FIELDS = {
+    "ranges": "ranges",
+    "shrink": "downsampling",
+    "orientation": "orientation",
+    "spacing": "spacing",
+    "unit": "unit",
+    "flow_area": "flow_area",
+}
+_PLAIN_FIELDS = {
+    "views": "augmentations",
+    "mirror": "mirror",
+    "follows_motion": "propagates",
+    "follows_edges": "upsamples_along_edges",
+    "expected_error": "expected_error",
+}
 
 
 @saving.register
@@ -30,95 +40,94 @@ class SavedPipeline:
     """How a raw volume reaches the network, and what becomes of the network's answer.
 
     Attributes:
+        grid: Where the network works.
         label_map: The user's ids and mask colours.
-        views, mirror: As for `Coarse`.
-        follows_motion: Whether a prediction follows the motion between slices.
-        follows_edges: Whether it is enlarged along the edges of the full-size slices.
-        fine: The fine stage's network.
+        augmentations, mirror: The test-time augmentation, as for `Coarse`.
+        propagates: Whether a prediction propagates its results from slice to slice.
+        upsamples_along_edges: Whether upsampling follows the edges of the full-size slices.
+        features: Any pretrained features that the network takes as further channels.
+        boundary_network: The network that refines the boundaries at full size, if there is one.
         expected_error: The 1 - J to expect of all these on an unlabelled slice, if that is known.
     """
 
     grid: Grid
     label_map: LabelMap
-    views: int = 1
+    augmentations: int = 1
     mirror: bool = False
-    follows_motion: bool = False
-    follows_edges: bool = False
+    propagates: bool = False
+    upsamples_along_edges: bool = False
     features: PretrainedFeatures | None = None
-    fine: Segmenter | None = None
+    boundary_network: Segmenter | None = None
     expected_error: float | None = None
 
     @classmethod
     def of(cls, model: Segmenter) -> "SavedPipeline":
-        """The model's own or, for one that `train` did not make, the plainest."""
+        """Returns the model's own pipeline, or the plainest for one that `train` did not make."""
         if isinstance(model.pipeline, SavedPipeline):
             return model.pipeline
         ids = tuple(range(model.architecture.num_classes))
         return cls(Grid(standardize=model.standardize), LabelMap(ids))
 
-    def around(self, network: Segmenter) -> Segmenter:
-        """One float32 model for raw volumes, with this pipeline and that network's weights."""
+    def wrap(self, network: Segmenter) -> Segmenter:
+        """Returns a float32 model for raw volumes, with this pipeline and the network's weights."""
         return _copy(network, network.lift.kernel.shape[0] - self.added_channels, pipeline=self)
 
     @property
     def layers(self) -> list[keras.Layer]:
-        return [layer for layer in (self.features, self.fine) if layer]
+        """Those whose weights are saved with the coarse network's."""
+        return [layer for layer in (self.features, self.boundary_network) if layer]
 
     @property
     def added_channels(self) -> int:
+        """How many more channels the network takes than a raw volume has."""
         return len(self.label_map.ids) if self.features else 0
 
     def prepare(self, volume: tf.Tensor) -> tf.Tensor:
-        return scene.of_tensor(volume, self.grid).with_features(self.features).working.whole()
+        """Turns raw volumes into the network's input, when the Keras model is called."""
+        prepared = scene.from_tensor(volume, self.grid).with_features(self.features)
+        return prepared.network_input.whole()
 
     def restore(self, logits: tf.Tensor, volume: tf.Tensor) -> tf.Tensor:
-        """From the grid to the size and axes of `volume`."""
-        if any(factor != 1 for factor in self.grid.shrink):
-            return resample.resize(logits, graph.shape_of(volume)[1:4])
+        """Brings the network's logits back to the size and axes of `volume`."""
+        regridding, slices = Regridding.for_tensor(volume, self.grid), InGraph(logits)
         if self.grid.size:
-            plane = self.grid.slices_first(graph.shape_of(volume)[1:4])[1:]
-            logits = resample.resize(logits, (None, *plane))
-        return resample.move_axis(logits, 0, self.grid.axis)
+            slices = slices.resized(regridding.shape[1:])
+        return regridding.to_input(slices, axis=0).whole()
 
     def get_config(self) -> dict[str, Any]:
-        axis, size = self.grid.axis, self.grid.size
+        axis, size, boundaries = self.grid.axis, self.grid.size, self.boundary_network
         usage = {
             "standardize": self.grid.standardize,
             "slice_axis": axis,
             "working_size": (*size[:axis], None, *size[axis:]) if size else (),
-            "grid": {name: getattr(self.grid, name) for name in _LATER_GRID},
-            "views": self.views,
-            "mirror": self.mirror,
-            "follows_motion": self.follows_motion,
-            "follows_edges": self.follows_edges,
-            "expected_error": self.expected_error,
-            "fine": self.fine and keras.saving.serialize_keras_object(self.fine),
+            "grid": {key: getattr(self.grid, field) for key, field in _GRID_FIELDS.items()},
+            **{key: getattr(self, field) for key, field in _PLAIN_FIELDS.items()},
+            "fine": boundaries and keras.saving.serialize_keras_object(boundaries),
             "coding": self.label_map.to_config(),
         }
         return {"usage": usage, "features": self.features and self.features.get_config()}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
-        usage, features = dict(config["usage"]), config["features"]
-        fine = usage.pop("fine", None)
-        size = tuple(filter(None, usage.pop("working_size"))) or None
-        later = {name: _tuples(value) for name, value in usage.pop("grid", {}).items()}
+        usage, features = config["usage"], config["features"]
+        size, boundaries = tuple(filter(None, usage["working_size"])) or None, usage.get("fine")
+        grid = {_GRID_FIELDS[key]: _to_tuples(x) for key, x in usage.get("grid", {}).items()}
         return cls(
-            Grid(usage.pop("slice_axis"), size, usage.pop("standardize"), **later),
-            LabelMap.from_config(usage.pop("coding")),
-            fine=fine and keras.saving.deserialize_keras_object(fine),
+            Grid(usage["slice_axis"], size, usage["standardize"], **grid),
+            LabelMap.from_config(usage["coding"]),
             features=features and PretrainedFeatures.from_config(features),
-            **usage,
+            boundary_network=boundaries and keras.saving.deserialize_keras_object(boundaries),
+            **{field: usage[key] for key, field in _PLAIN_FIELDS.items() if key in usage},
         )
 
 
-def bare_network(model: Segmenter) -> Segmenter:
-    """A copy of the model's network alone, which takes prepared volumes."""
+def copy_network(model: Segmenter) -> Segmenter:
+    """Returns a float32 copy of the model's network alone, which takes prepared volumes."""
     return _copy(model, model.lift.kernel.shape[0], standardize=False)
 
 
-def frozen(network: Segmenter) -> Segmenter:
-    """A float32 copy that neither `fit` nor `AdaptiveRank` changes, for a later stage."""
+def freeze(network: Segmenter) -> Segmenter:
+    """Returns a float32 copy that neither `fit` nor `AdaptiveRank` changes, for a later stage."""
     copy = _copy(network, network.lift.kernel.shape[0], standardize=False, trainable=False)
     copy.name = "fine"
     return copy
@@ -138,5 +147,5 @@ def _copy(model: Segmenter, channels: int, **options: Any) -> Segmenter:
     return copy
 
 
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value
+def _to_tuples(value: Any) -> Any:
+    return tuple(map(_to_tuples, value)) if isinstance(value, list | tuple) else value

@@ -10,12 +10,13 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import tensorflow as tf
 
-from blr_keras.imaging import resample, thread_pool
+from blr_keras.data.formats.source import stack
+from blr_keras.imaging import resample, thread_pool, thread_safe
 from blr_keras.pipeline.spool import Spool
 
 
@@ -31,16 +32,19 @@ ONE_SLICE = Window()
 
 
 class Traces:
-    """A function's graphs, for streams to share. Fixed sizes run fastest, so the first size of
-    slice gets graphs of its own. All later ones share one, since tracing takes seconds.
+    """The traced graphs of one function, for several streams to share.
+
+    Fixed sizes run fastest, so the first size of slice gets a graph of its own. All later sizes
+    share one, since tracing takes seconds.
     """
 
     def __init__(self, function: Callable) -> None:
         self.function = function
-        self._trace = functools.cache(tf.function(function, autograph=False).get_concrete_function)
+        self._trace = functools.cache(functools.partial(thread_safe.trace, function))
         self._first: list[tf.TensorSpec] = []
 
     def for_inputs(self, specs: list[tf.TensorSpec]) -> Callable:
+        """Returns the graph for inputs of these shapes."""
         self._first = self._first or specs
         if specs != self._first:
             specs = [tf.TensorSpec([1, None, None, None, spec.shape[-1]]) for spec in specs]
@@ -51,17 +55,28 @@ class Traces:
 
 
 class Slices(Protocol):
+    """What a stage may do with a volume, whether that is a `Stream` or `InGraph`."""
+
     def map(self, function: Callable, *others: Any, window: Window = ONE_SLICE) -> Self:
         """Applies a function or `Traces` to these slices, and to the matching ones of `others`."""
 
     def resized(self, plane: Sequence[int]) -> Self:
         """These slices at another size, as float32. An empty `plane` keeps their own."""
 
-    def kept(self) -> Self:
+    def resized_in_depth(self, depth: int) -> Self:
+        """The volume resampled to another number of slices."""
+
+    def reoriented(self, order: Sequence[int], flips: Sequence[int]) -> Self:
+        """The volume with the axes in `flips` reversed, and then all three in another `order`."""
+
+    def cached(self) -> Self:
         """The same slices, computed now, for reading more than once."""
 
     def whole(self) -> tf.Tensor:
         """All slices as one tensor."""
+
+
+S = TypeVar("S", bound=Slices)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,14 +89,25 @@ class InGraph:
         return InGraph(function(self.tensor, *(other.tensor for other in others)))
 
     def resized(self, plane: Sequence[int]) -> "InGraph":
-        with tf.device("CPU:0"):  # A GPU's matrix product would round raw values.
-            return InGraph(resample.resize(self.tensor, (None, *plane)))
+        return self._resampled((None, *plane))
 
-    def kept(self) -> Self:
+    def resized_in_depth(self, depth: int) -> "InGraph":
+        return self._resampled([depth])
+
+    def reoriented(self, order: Sequence[int], flips: Sequence[int]) -> "InGraph":
+        x = tf.reverse(self.tensor, [1 + axis for axis in flips]) if flips else self.tensor
+        is_in_order = tuple(order) == (0, 1, 2)
+        return InGraph(x if is_in_order else tf.transpose(x, [0, *(1 + a for a in order), 4]))
+
+    def cached(self) -> Self:
         return self
 
     def whole(self) -> tf.Tensor:
         return self.tensor
+
+    def _resampled(self, sizes: Sequence[int | None]) -> "InGraph":
+        with tf.device("CPU:0"):  # A GPU's matrix product would round raw values.
+            return InGraph(resample.resize(self.tensor, sizes))
 
 
 class Stream:
@@ -93,6 +119,7 @@ class Stream:
 
     @classmethod
     def of(cls, volume: np.ndarray | Spool) -> "Stream":
+        """Wraps slices that are computed already."""
         stream = cls(len(volume), volume.__iter__)
         stream._stored = volume
         return stream
@@ -111,15 +138,31 @@ class Stream:
         resize = functools.partial(resample.resize_array, sizes=plane)
         return Stream(len(self), lambda: thread_pool.map_ahead(resize, self))
 
+    def resized_in_depth(self, depth: int) -> "Stream":
+        return Stream.of(resample.resize_array(self.to_array(), [depth]))
+
+    def reoriented(self, order: Sequence[int], flips: Sequence[int]) -> "Stream":
+        if tuple(order) == (0, 1, 2) and not flips:
+            return self
+        return Stream.of(np.flip(self.to_array(), tuple(flips)).transpose(*order, 3))
+
+    def to_array(self) -> np.ndarray:
+        """Gathers all slices in memory."""
+        if isinstance(self._stored, np.ndarray):
+            return self._stored
+        slices = iter(self)
+        first = next(slices)
+        return stack(itertools.chain([first], slices), (len(self), *first.shape), first.dtype)
+
     def stored(self) -> np.ndarray | Spool:
         """The slices, for reading in any order."""
         return Spool(self) if self._stored is None else self._stored
 
-    def kept(self) -> "Stream":
+    def cached(self) -> "Stream":
         return Stream.of(self.stored())
 
     def whole(self) -> tf.Tensor:
-        return tf.constant(np.stack(list(self))[None])
+        return tf.constant(self.to_array()[None])
 
 
 class _Windowed:
@@ -136,6 +179,7 @@ class _Windowed:
             yield from result
 
     def _calls(self) -> Iterator[Callable[[], np.ndarray]]:
+        """Yields a call for each window. `held` has its slices; the next window keeps a margin."""
         depth, stride, margin = len(self._streams[0]), self._window.stride, self._window.margin
         length = min(stride, depth) if stride >= depth or self._window == ONE_SLICE else None
         rows = (list(map(_tensor, row)) for row in zip(*self._streams, strict=True))
@@ -148,10 +192,11 @@ class _Windowed:
                 held.popleft()
             specs = [tf.TensorSpec([1, length, *x.shape[2:]]) for x in inputs]
             run = self._traces.for_inputs(specs)
-            yield functools.partial(_core, run, inputs, slice(before, before + count))
+            yield functools.partial(_run_window, run, inputs, slice(before, before + count))
 
 
-def _core(function: Callable, inputs: list[tf.Tensor], part: slice) -> np.ndarray:
+def _run_window(function: Callable, inputs: list[tf.Tensor], part: slice) -> np.ndarray:
+    """Returns the result without its margins, and frees the inputs."""
     result = function(*inputs)
     inputs.clear()
     return result.numpy()[0, part]

@@ -13,7 +13,7 @@ _IN_MEMORY_BYTES = 8 * 2**20
 
 
 class Spool:
-    """Equal frames, written once and then read by slices of the first axis.
+    """Equal frames, which are written once and then read in any order.
 
     A `dtype` of None keeps the frames' own.
     """
@@ -22,7 +22,7 @@ class Spool:
         self._dtype = dtype
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
-        self._reading = threading.Lock()  # Examples are drawn on other threads.
+        self._reading = threading.Lock()  # Patches are drawn on other threads.
         self.shape: tuple[int, ...] = (0,)
         for frame in frames:
             frame = np.asarray(frame, dtype)
@@ -33,24 +33,21 @@ class Spool:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, part: slice) -> np.ndarray:
-        start, stop, _ = part.indices(len(self))
-        return self._read(start * self.shape[1], (stop - start, *self.shape[1:]))
-
-    def rows(self, index: int, start: int, stop: int) -> np.ndarray:
-        """Some rows of one frame."""
-        count = min(stop, self.shape[1]) - start
-        return self._read(index * self.shape[1] + start, (count, *self.shape[2:]))
+    def __getitem__(self, box: slice | tuple[slice, ...]) -> np.ndarray:
+        """Reads some frames, or a box of frames, rows and columns. Steps are not supported."""
+        frames, rows, *columns = box if isinstance(box, tuple) else (box, slice(None))
+        start, stop, _ = frames.indices(len(self))
+        top, bottom, _ = rows.indices(self.shape[1])
+        values = np.empty((stop - start, bottom - top, *self.shape[2:]), self._dtype)
+        row_bytes = math.prod(self.shape[2:]) * values.itemsize
+        with self._reading:
+            for index, frame in enumerate(values, start):
+                self._file.seek((index * self.shape[1] + top) * row_bytes)
+                self._file.readinto(frame.data.cast("B"))
+        return values[:, :, *columns]
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return (self[index : index + 1][0] for index in range(len(self)))
 
     def __reversed__(self) -> Iterator[np.ndarray]:
         return (self[index : index + 1][0] for index in reversed(range(len(self))))
-
-    def _read(self, first_row: int, shape: tuple[int, ...]) -> np.ndarray:
-        values = np.empty(shape, self._dtype)
-        with self._reading:
-            self._file.seek(first_row * math.prod(self.shape[2:]) * values.itemsize)
-            self._file.readinto(values.data.cast("B"))
-        return values

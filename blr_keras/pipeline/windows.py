@@ -15,7 +15,11 @@ _FLAT_VOXELS = 2**18  # Slices that need no context gain no speed from larger wi
 
 
 def choose(design: Architecture, shape: Sequence[int], length: int | None = None) -> Window:
-    """Windows of about `length` slices, or of as many as fit. Each starts on the coarsest grid."""
+    """Returns the window in which a network predicts a volume of `shape`.
+
+    It has about `length` slices, or else as many as fit the memory. Windows start at multiples of
+    the total stride, so that each sees the coarse levels as the whole volume would.
+    """
     depth, total_stride = shape[0], design.total_stride()[0]
     if length is None:
         length = Plan(design, shape, devices.kind()).largest_depth(devices.memory())

@@ -1,7 +1,7 @@
-"""One file that holds all that a run needs to go on. Reading it needs no TensorFlow.
+"""One file that holds all that a run needs to resume. Reading it needs no TensorFlow.
 
 It is a NumPy `.npz`: the arrays `weights/N` and `optimizer/N` in Keras's order, and `state`, JSON.
-Those of the fine network have the same names after `fine/`.
+Those of the boundary network have the same names after `fine/`.
 """
 
 import dataclasses
@@ -20,27 +20,18 @@ from blr_keras.training.loop.state import Checkpoint, RunState
 FORMAT_VERSION = 2
 START_AFRESH = "pass --overwrite to start afresh, or choose another --output_dir"
 
-
-def differences(state: RunState, asked: Mapping[str, str]) -> list[str]:
-    """The flags of `asked` that are not what this run was started with, in words."""
-    before = state.asked
-    if asked.get("recipe") == "auto":  # It goes on with whichever the run has.
-        asked = {**asked, "recipe": before["recipe"]}
-    return [
-        f"the data of --{name} differs"
-        if name in ("input", "labels", "init_from")
-        else f"--{name} was {before.get(name) or 'not given'} and is {value or 'not given'}"
-        for name, value in asked.items()
-        if before.get(name, "") != value
-    ]
+_GROUPS = ("weights", "optimizer")
+_SAVED_KEYS = {"validation_scores": "trial_scores"}  # Where a field's name is not its key.
 
 
 def save(path: Path, checkpoint: Checkpoint) -> None:
+    """Writes a checkpoint atomically."""
     with atomic(path) as draft:
-        np.savez(draft, **_arrays(checkpoint))
+        np.savez(draft, **_to_arrays(checkpoint))
 
 
 def load(path: Path) -> Checkpoint:
+    """Reads a checkpoint of this format or an earlier one."""
     try:
         with path.open("rb") as file, np.load(file) as archive:
             arrays = dict(archive)
@@ -50,27 +41,29 @@ def load(path: Path) -> Checkpoint:
     if version > FORMAT_VERSION:
         raise InputError(
             f"{path} was saved in format {version} by a newer blr_keras; this one reads formats "
-            f"up to {FORMAT_VERSION}. Upgrade blr_keras to go on with that run."
+            f"up to {FORMAT_VERSION}. Upgrade blr_keras to resume that run."
         )
     return _from_arrays(arrays)
 
 
-def _arrays(checkpoint: Checkpoint) -> dict[str, Any]:
-    state = {"format_version": FORMAT_VERSION, **dataclasses.asdict(checkpoint.state)}
-    arrays = {"state": np.array(json.dumps(state))}
-    for group in ("weights", "optimizer"):
+def _to_arrays(checkpoint: Checkpoint) -> dict[str, Any]:
+    fields = dataclasses.asdict(checkpoint.state)
+    state = {_SAVED_KEYS.get(name, name): value for name, value in fields.items()}
+    arrays = {"state": np.array(json.dumps({"format_version": FORMAT_VERSION, **state}))}
+    for group in _GROUPS:
         arrays |= {f"{group}/{i}": array for i, array in enumerate(getattr(checkpoint, group))}
-    if checkpoint.fine:
-        arrays |= {f"fine/{name}": array for name, array in _arrays(checkpoint.fine).items()}
+    if checkpoint.boundaries:
+        arrays |= {f"fine/{name}": x for name, x in _to_arrays(checkpoint.boundaries).items()}
     return arrays
 
 
 def _from_arrays(arrays: Mapping[str, np.ndarray], prefix: str = "") -> Checkpoint:
-    def group(name: str) -> list[np.ndarray]:
-        count = sum(key.startswith(prefix + name) for key in arrays)
+    def read_group(name: str) -> list[np.ndarray]:
+        count = sum(key.startswith(f"{prefix}{name}/") for key in arrays)
         return [arrays[f"{prefix}{name}/{index}"] for index in range(count)]
 
-    state = json.loads(arrays[f"{prefix}state"].item())
-    del state["format_version"]
-    fine = _from_arrays(arrays, "fine/") if f"{prefix}fine/state" in arrays else None
-    return Checkpoint(RunState(**state), group("weights"), group("optimizer"), fine)
+    saved = json.loads(arrays[f"{prefix}state"].item())
+    keys = {f.name: _SAVED_KEYS.get(f.name, f.name) for f in dataclasses.fields(RunState)}
+    state = RunState(**{name: saved[key] for name, key in keys.items() if key in saved})
+    boundaries = _from_arrays(arrays, "fine/") if f"{prefix}fine/state" in arrays else None
+    return Checkpoint(state, **{name: read_group(name) for name in _GROUPS}, boundaries=boundaries)

@@ -1,17 +1,17 @@
-"""The files that a prediction goes to. Checking them needs no TensorFlow."""
+"""The files that one case's prediction goes to. Choosing them needs no TensorFlow."""
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from blr_keras import data, evaluation
 from blr_keras.data.formats.chunked.zarr import ZarrSource
 from blr_keras.data.formats.medical.nifti import NiftiSource
-from blr_keras.data.writers import checked_target
 from blr_keras.errors import InputError
-from blr_keras.runs.inputs import name_of
+from blr_keras.runs.inputs import name_source
+from blr_keras.runs.records import Result
 
 if TYPE_CHECKING:
     from blr_keras.pipeline.prediction import Prediction
@@ -19,15 +19,21 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class Destinations:
+    """A path for each kind of result that is wanted. Each field is a flag of `predict`."""
+
     masks: Path
     probabilities: Path | None = None
     overlay: Path | None = None
     cutouts: Path | None = None
     sizes: Path | None = None
 
-    def checked(self, source: data.Source, overwrite: bool) -> "Destinations":
-        """Refuses paths that do not suit the source or are taken, and settles the masks' file."""
-        masks = _masks_path(self.masks.resolve(), source)
+    @property
+    def paths(self) -> dict[str, Path]:
+        """Those that are wanted, by kind."""
+        return {kind: path for kind, path in dataclasses.asdict(self).items() if path}
+
+    def for_source(self, source: data.Source) -> "Destinations":
+        """Returns them with the masks' own file, and refuses paths that do not suit the source."""
         is_nifti = source.probabilities_suffix in NiftiSource.extensions
         extensions = NiftiSource.extensions if is_nifti else [source.probabilities_suffix]
         _check_extension("probabilities", self.probabilities, extensions)
@@ -36,47 +42,61 @@ class Destinations:
         for flag, path in (("overlay", self.overlay), ("cutouts", self.cutouts)):
             if path and not source.is_sequence:
                 raise InputError(f"--{flag} is for a video or a folder of frames. Leave it out.")
-        settled = dataclasses.replace(self, masks=masks)
-        paths = [path for path in dataclasses.astuple(settled) if path]
-        for path, other in itertools.combinations(paths, 2):
-            if path.resolve() == other.resolve():
-                raise InputError(f"{other} is named for two results. Give each a path of its own.")
-        for path in paths:
-            _check_free(checked_target(path, source), overwrite)
-        return settled
+        chosen = dataclasses.replace(self, masks=_choose_masks_path(self.masks, source))
+        for path, other in itertools.permutations(chosen.paths.values(), 2):
+            if other.resolve().is_relative_to(path.resolve()):
+                raise InputError(f"{path} is named for two results. Give each a path of its own.")
+        return chosen
 
-    @property
-    def are_written(self) -> bool:
-        return all(path.exists() for path in dataclasses.astuple(self) if path)
+    def for_case(self, name: str, source: data.Source) -> "Destinations":
+        """Takes the paths as folders, and returns the results in them that have a case's name."""
+        overlay, cutouts = (self.overlay, self.cutouts) if source.is_sequence else (None, None)
+        return Destinations(
+            self.masks / (name if source.is_sequence else name + source.suffix),
+            self.probabilities and self.probabilities / (name + source.probabilities_suffix),
+            overlay and overlay / f"{name}.mp4",
+            cutouts and cutouts / name,
+            self.sizes and self.sizes / f"{name}.csv",
+        )
 
-    def write(
-        self,
-        prediction: "Prediction",
-        source: data.Source,
-        label_map: data.LabelMap,
-        keeps: bool = False,
-    ) -> None:
-        """If it `keeps`, it writes only what is missing."""
-
-        def wanted(path: Path) -> bool:
-            return not (keeps and path.exists())
-
-        if wanted(self.masks):
-            data.write_masks(self.masks, prediction.frames(), source, label_map)
-        if self.probabilities and wanted(self.probabilities):
-            data.write_probabilities(self.probabilities, prediction.probabilities(), source)
-        if self.overlay and wanted(self.overlay):
-            evaluation.write_overlay(self.overlay, prediction.frames(), source, label_map)
-        if self.cutouts and wanted(self.cutouts):
-            evaluation.write_cutouts(self.cutouts, prediction.frames(), source)
-        if self.sizes and wanted(self.sizes):
-            rows = evaluation.size_rows(
-                name_of(source), prediction.masks, prediction.axis, source, label_map
-            )
-            evaluation.write_sizes(self.sizes, rows)
+    def to_results(self, source: data.Source, root_of: Callable[[str], Path]) -> dict[str, Result]:
+        """Returns the results by kind. `root_of` gives each kind's `Result.root`."""
+        pictures = {f"{name}.png" for name in source.frame_names} if source.is_sequence else ()
+        return {
+            kind: Result(path, root_of(kind), pictures if kind in ("masks", "cutouts") else ())
+            for kind, path in self.paths.items()
+        }
 
 
-def _masks_path(path: Path, source: data.Source) -> Path:
+def write(
+    kind: str, path: Path, prediction: "Prediction", source: data.Source, label_map: data.LabelMap
+) -> None:
+    """Writes one result of a prediction.
+
+    Args:
+        kind: A field of `Destinations`.
+        path: Where to write it.
+        prediction: That of `source`.
+        source: The input, whose format and geometry the result takes.
+        label_map: What the prediction's classes stand for.
+    """
+    match kind:
+        case "masks":
+            data.write_masks(path, prediction.frames(), source, label_map)
+        case "probabilities":
+            data.write_probabilities(path, prediction.probabilities(), source)
+        case "overlay":
+            evaluation.write_overlay(path, prediction.frames(), source, label_map)
+        case "cutouts":
+            evaluation.write_cutouts(path, prediction.frames(), source)
+        case "sizes":
+            name, masks = name_source(source), prediction.masks
+            rows = evaluation.size_rows(name, masks, prediction.axis, source, label_map)
+            evaluation.write_sizes(path, rows)
+
+
+def _choose_masks_path(path: Path, source: data.Source) -> Path:
+    """A volume's masks are one file, which gets the input's name if the user named a folder."""
     if source.is_sequence:
         return path
     is_store = path.suffix.lower() == source.suffix == ZarrSource.suffix
@@ -91,13 +111,3 @@ def _check_extension(flag: str, path: Path | None, extensions: Sequence[str]) ->
         raise InputError(
             f"--{flag} writes a {' or '.join(extensions)} file. Give it that extension."
         )
-
-
-def _check_free(path: Path, overwrite: bool) -> None:
-    held = [p for p in path.iterdir() if p.name != ".DS_Store"] if path.is_dir() else [path]
-    is_ours = all(entry.suffix == ".png" for entry in held)
-    is_ours |= path.suffix.lower() == ZarrSource.suffix and ZarrSource.recognises(path)
-    if path.is_dir() and not is_ours:
-        raise InputError(f"{path} holds other things than masks. Name a folder of their own.")
-    if path.exists() and held and not overwrite:
-        raise InputError(f"{path} exists. Pass --overwrite to replace it, or choose another path.")

@@ -22,16 +22,17 @@ _QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
 
 
 def expand(arguments: Sequence[str], values: flags.FlagValues) -> list[str]:
-    """Puts each flag file's flags in its place. The command line wins over a file, also for a
-    flag that may be repeated.
+    """Returns the arguments with each `--flagfile` replaced by the flags in it.
+
+    The command line wins over a file, also for a flag that may be repeated.
     """
     typed = {match["name"] for each in arguments if (match := _LINE.fullmatch(each))}
     repeatable = {name for name in values if isinstance(values[name], flags.MultiFlag)}
     return list(_expand(arguments, (), typed & repeatable))
 
 
-def text(settings: Iterable[tuple[str, str]]) -> str:
-    """The flag file for `(name, value)` pairs."""
+def to_text(settings: Iterable[tuple[str, str]]) -> str:
+    """Returns the flag file for `(name, value)` pairs."""
 
     def spelled(value: str) -> str:
         plain = value.isprintable() and _unquoted(value) == value == value.strip()
@@ -54,7 +55,7 @@ def _expand(arguments: Iterable[str], parents: tuple[Path, ...], skip: set[str])
 
 
 def read(path: Path) -> Iterator[str]:
-    """A file's flags, as they would be typed."""
+    """Yields a file's flags, as they would be typed."""
     if not path.exists() or path.is_dir():
         raise InputError(f"There is no flag file {path}. Check --flagfile.")
     content = path.read_bytes()

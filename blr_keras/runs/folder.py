@@ -1,120 +1,169 @@
-"""A run's output folder: what may be replaced in it, and whether a run there can go on."""
+"""A training run's output folder: what goes where, what may be replaced, and resuming."""
 
-import hashlib
-import shutil
-import tempfile
-from collections.abc import Iterable, Sequence
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from absl import logging
 
 from blr_keras import files
 from blr_keras.errors import InputError
-from blr_keras.runs import checkpoints
-from blr_keras.runs.checkpoints import START_AFRESH
-from blr_keras.runs.inputs import Input
+from blr_keras.runs import checkpoints, identity, records
+from blr_keras.runs.destinations import Destinations
+from blr_keras.runs.records import Result, State
+from blr_keras.training.case import Case
 from blr_keras.training.loop.state import Checkpoint
-from blr_keras.training.settings import Settings
 
 MODEL, FLAG_FILE, CHECKPOINT, LOGS = "model.keras", "train.flags", "checkpoint.npz", "tensorboard"
-MASKS, METRICS, REPORT, OVERLAY = "masks", "metrics.json", "report.png", "overlay.mp4"
-PROBABILITIES, INPUTS = "probabilities", "by_input"
-SIZES, CUTOUTS = "sizes.csv", "cutouts"
-_RESULTS: tuple[str, ...] = (
-    MODEL,
-    FLAG_FILE,
-    MASKS,
-    METRICS,
-    REPORT,
-    OVERLAY,
-    INPUTS,
-    PROBABILITIES,
-    SIZES,
-    CUTOUTS,
-)
-_RESULTS += (f"{PROBABILITIES}.n*",)
+METRICS, REPORT, SIZES, OVERLAY = "metrics.json", "report.png", "sizes.csv", "overlay.mp4"
+MASKS, PROBABILITIES, CUTOUTS, BY_INPUT = "masks", "probabilities", "cutouts", "by_input"
+ORIGIN = "train"  # In the record of each result.
+_OF_THE_RUN = (MODEL, METRICS, REPORT, SIZES, FLAG_FILE)
 
 
+@dataclasses.dataclass(frozen=True)
 class RunFolder:
-    """A checkpoint marks a run as unfinished: it is removed once every result is written."""
+    """A checkpoint marks a run as unfinished: it is removed once every result is written.
 
-    def __init__(self, path: Path, overwrite: bool, sources: Iterable[Path]) -> None:
-        """`sources` are the paths that the run reads, which it must never replace."""
-        self.path, self._overwrite = path, overwrite
-        if path.exists() and not path.is_dir():
-            raise InputError(f"--output_dir {path} is a file. Name a folder.")
-        for source in sources:
-            for result in self._results():
-                if source.resolve().is_relative_to(result.resolve()):
-                    raise InputError(
-                        f"The run would replace {source}. Choose another --output_dir."
-                    )
-        found = [] if (path / CHECKPOINT).exists() else self._results()
-        if found and not (path / FLAG_FILE).exists():
-            raise InputError(
-                f"{found[0]} is in the way, and is not from an earlier run. Choose another "
-                "--output_dir."
+    Attributes:
+        overwrite: Whether an earlier run's results may be replaced.
+        flags: The names and values that `train.flags` gets, apart from the plan's.
+        read: The paths that the run reads, which it must never replace.
+        by_kind: Whether each kind of result has a folder with a file for each case, as suits a
+            folder of inputs. Otherwise each of several cases has a folder of its own.
+        probabilities, cutouts, tensorboard, checkpoint_seconds: As the flags of `train`.
+    """
+
+    path: Path
+    overwrite: bool = False
+    flags: Sequence[tuple[str, str]] = ()
+    read: Sequence[Path] = ()
+    by_kind: bool = False
+    probabilities: bool = False
+    cutouts: bool = False
+    tensorboard: bool = False
+    checkpoint_seconds: float = 30.0
+
+    def __post_init__(self) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"--output_dir {self.path} is a file. Name a folder.")
+        names = (*_OF_THE_RUN, MASKS, BY_INPUT)
+        records.refuse_to_replace(self.read, [self.path / name for name in names])
+
+    def get_result(self, path: Path | str) -> Result:
+        """Returns the result for a single file, at a path within the folder."""
+        return Result(self.path / path, self.path)
+
+    def choose_subfolder(self, case: Case, cases: Sequence[Case]) -> Path | None:
+        """Returns where within the folder a case has its own report and scores, if anywhere."""
+        if self.by_kind:
+            return None
+        return Path(BY_INPUT, case.name) if len(cases) > 1 else Path()
+
+    def list_predicted(self, cases: Sequence[Case]) -> list[Case]:
+        """Returns the cases that get masks. Of a folder, those with every label need none."""
+        return [case for case in cases if not (self.by_kind and case.is_fully_labelled)]
+
+    def plan_results(self, case: Case, cases: Sequence[Case]) -> dict[str, Result]:
+        """Returns by kind where the prediction of one of `cases` goes."""
+        source, subfolder = case.source, self.choose_subfolder(case, cases)
+        base = self.path / (subfolder or "")
+        probabilities = base / PROBABILITIES if self.probabilities else None
+        cutouts = base / CUTOUTS if self.cutouts and source.is_sequence else None
+        if subfolder is None:
+            paths = Destinations(base / MASKS, probabilities, cutouts=cutouts)
+            paths = paths.for_case(case.name, source)
+        else:
+            paths = Destinations(
+                base / MASKS / ("" if source.is_sequence else source.masks_name),
+                probabilities and probabilities.with_suffix(source.probabilities_suffix),
+                base / OVERLAY if source.is_sequence and source.shape[0] > 1 else None,
+                cutouts,
             )
-        if found and not overwrite:
+        return paths.to_results(source, lambda _: self.path)
+
+    def check(self, cases: Sequence[Case]) -> None:
+        """Refuses, before any training, a folder in which something would be lost."""
+        due, flag_file = self._list_due(cases), self.get_result(FLAG_FILE)
+        records.refuse_to_replace(self.read, [result.path for result in due])
+        is_from_early_release = self._is_from_early_release()
+        found = [
+            result
+            for result in due
+            if (result == flag_file and result.path.is_file())  # Editing it is the way to use it.
+            or result.check_replaceable(is_from_early_release) is not State.ABSENT
+        ]
+        if found and not self.overwrite and not (self.path / CHECKPOINT).exists():
             raise InputError(
-                f"{path} already holds results ({found[0].name}). Pass --overwrite to replace "
-                "them, or choose another --output_dir."
+                f"{self.path} already holds results ({found[0].path.name}). Pass --overwrite to "
+                "replace them, or choose another --output_dir."
             )
 
-    def prepare(self) -> None:
-        """Makes the folder, and fails now rather than after training if it cannot be written."""
-        self.path.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=self.path).close()
-        files.remove_drafts(self.path)
+    @contextlib.contextmanager
+    def claim(self, cases: Sequence[Case]) -> Iterator[None]:
+        """Makes the folder, checks it, and keeps other runs out of it."""
+        self.check(cases)
+        with self.get_result(MASKS).lock():
+            self.check(cases)  # Another run may have ended in between.
+            files.remove_drafts(self.path / CHECKPOINT)
+            yield
 
-    def checkpoint(self, asked: dict[str, str]) -> Checkpoint | None:
-        """The unfinished run of these very settings and data, if there is one."""
+    def find_checkpoint(self, asked: dict[str, str]) -> Checkpoint | None:
+        """Returns the unfinished run of this very request and data, if there is one."""
         path = self.path / CHECKPOINT
         if not path.exists():
             return None
         try:
             checkpoint = checkpoints.load(path)
-            if differences := checkpoints.differences(checkpoint.state, asked):
-                raise InputError(
-                    f"{self.path} holds an unfinished run, but {'; '.join(differences)}. Repeat "
-                    f"its command to go on, or {START_AFRESH}."
-                )
         except InputError:
-            if self._overwrite:
+            if not self.overwrite:
+                raise
+            self.get_result(CHECKPOINT).set_aside()
+            return None
+        if differences := identity.list_differences(checkpoint.state.asked, asked):
+            if self.overwrite:
                 return None
-            raise
-        steps = len((checkpoint.fine or checkpoint).state.losses)
-        stage = "the fine network in " if checkpoint.fine else ""
-        logging.info("Going on from step %d of %s%s.", steps, stage, path)
+            raise InputError(
+                f"{self.path} holds an unfinished run, but {'; '.join(differences)}. Repeat "
+                f"its command to resume it, or {checkpoints.START_AFRESH}."
+            )
+        networks = filter(None, (checkpoint, checkpoint.boundaries))
+        steps = sum(len(network.state.losses) for network in networks)
+        logging.info("Resuming %s after step %d.", self.path, steps)
         return checkpoint
 
-    def clear_results(self) -> None:
+    def save_checkpoint(self, checkpoint: Checkpoint) -> None:
+        checkpoints.save(self.path / CHECKPOINT, checkpoint)
+
+    def clear_results(self, cases: Sequence[Case]) -> None:
         """Removes an earlier run's results, so that none is taken for one of this run."""
-        for result in self._results():
-            if result.is_dir() and not result.is_symlink():
-                shutil.rmtree(result)
-            else:
-                result.unlink()
+        self.check(cases)
+        due = self._list_due(cases)
+        if self._is_from_early_release():
+            others = [self.path / OVERLAY, *self.path.glob(f"{PROBABILITIES}.n*")]
+            for result in [*(self.get_result(path.name) for path in others), *due]:
+                if result.inspect()[0] is State.UNRECORDED:
+                    result.set_aside()
+        if (flag_file := self.get_result(FLAG_FILE)).inspect()[0] is State.CHANGED:
+            flag_file.set_aside()
+        for result in records.list_recorded(self.path):
+            if result.inspect() == (State.AS_WRITTEN, ORIGIN):
+                result.remove()
 
     def finish(self) -> None:
+        """Marks the run as finished."""
         (self.path / CHECKPOINT).unlink()
 
-    def _results(self) -> list[Path]:
-        return [path for pattern in _RESULTS for path in self.path.glob(pattern)]
+    def _list_due(self, cases: Sequence[Case]) -> list[Result]:
+        """Returns all that the run may write, with the flag file last."""
+        due: list[Result] = []
+        for case in self.list_predicted(cases):
+            due += self.plan_results(case, cases).values()
+            if (subfolder := self.choose_subfolder(case, cases)) and len(cases) > 1:
+                due += [self.get_result(subfolder / name) for name in (METRICS, REPORT, SIZES)]
+        return [*due, *map(self.get_result, _OF_THE_RUN)]
 
-
-def identity(inputs: Sequence[Input], settings: Settings, start: Path | None) -> dict[str, str]:
-    """All that decides a run's weights, by flag. Data goes in as digests of the decoded files."""
-    frames, masks = hashlib.sha256(), hashlib.sha256()
-    for each in inputs:
-        for frame in each.source.frames():
-            frames.update(frame.tobytes())
-        masks.update(repr((each.labels.axis, each.labels.label_map.ids)).encode())
-        for index, classes in sorted(each.labels.slices.items()):
-            masks.update(b"%d:" % index + classes.tobytes())
-    return {
-        **settings.as_flags(),
-        "input": frames.hexdigest(),
-        "labels": masks.hexdigest(),
-        "init_from": hashlib.sha256(start.read_bytes()).hexdigest() if start else "",
-    }
+    def _is_from_early_release(self) -> bool:
+        """Whether the folder holds a run that kept no records of its files."""
+        return self.get_result(FLAG_FILE).inspect()[0] is State.UNRECORDED

@@ -1,95 +1,107 @@
-"""Opening and checking a run's files. Only DAVIS's builder needs TensorFlow here."""
+"""Opening a run's files as cases, and checking that they go together. It needs no TensorFlow."""
 
 import dataclasses
-import math
+import functools
 from collections.abc import Sequence
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from blr_keras import data, evaluation
+from blr_keras.data import cases, dataset_json
 from blr_keras.data.labels.packed import packed
 from blr_keras.errors import InputError
-from blr_keras.pipeline.grid import Grid
-from blr_keras.training import sizing
-from blr_keras.training.recipe import AUTOMATIC, AUTOMATIC_3D
-from blr_keras.training.settings import Settings
+from blr_keras.training.case import Case
+from blr_keras.training.planning import sizing
+from blr_keras.training.request import Request
 
 _PAPER_FRAMES, _PAPER_LENGTH = (4, 29, 64), 72
-_SLICES_FOR_3D, _THINNEST_SCAN, _LIKE_GEOMETRY = 40, 4, 0.25
 
 Masks = Path | data.MaskSet
 
 
-@dataclasses.dataclass(frozen=True)
-class Input:
-    """
-    Attributes:
-        labels: In a folder of inputs, they may have no slices.
-        truth_path: In such a folder, this stands for `truth`.
-        rules: How the labels were read, and so how that truth is placed.
-        ct_channels: Those that are said to be CT.
-    """
-
-    name: str
-    source: data.Source
-    labels: data.Labels
-    truth: evaluation.GroundTruth | None
-    truth_path: Path | None = None
-    ct_channels: tuple[int, ...] = ()
-    rules: data.LabelRules = dataclasses.field(default_factory=data.LabelRules)
-
-
-def open_input(
+def open_case(
     source: data.Source,
     labels: Masks,
-    truth: Masks | None,
+    ground_truth: Masks | None,
     rules: data.LabelRules,
-    settings: Settings,
-) -> Input:
-    _require_room(source, settings, rules.axis or 0)
+    request: Request,
+) -> Case:
+    """Reads and checks the labels of one input.
+
+    Args:
+        source: The input.
+        labels: The masks to train on.
+        ground_truth: Any masks to score against.
+        rules: How to read both.
+        request: An input that is too large even at its smallest working size is refused.
+    """
+    _require_room(source, request, rules.axis or 0)
     known = data.read_labels(labels, source, rules, require_two=False)
-    opened = None
-    if truth is not None:
-        opened = evaluation.open_ground_truth(truth, source, axis=known.axis, rules=rules)
-    return Input(name_of(source), source, known, opened)
+    case = Case(name_source(source), source, known, unlabelled_id=rules.unlabelled)
+    if ground_truth is None:
+        return case
+    return _add_ground_truth(case, ground_truth, rules, require_objects=True)
 
 
-def name_of(source: data.Source) -> str:
-    """What results call an input."""
+def open_folder(
+    folder: Path, labels: Path, ground_truth: Path | None, rules: data.LabelRules, **reading: Any
+) -> list[Case]:
+    """Opens each volume or clip of a folder. One without labels gets empty ones.
+
+    Args:
+        folder: The inputs.
+        labels, ground_truth: Folders with masks that are named like the inputs.
+        rules: How to read those.
+        **reading: The options of `open_volume`.
+    """
+    found, described = cases.find(folder, labels), dataset_json.beside(folder)
+    label_paths = cases.pair(found, labels)
+    ground_truth_paths = cases.pair(found, ground_truth, strays=True) if ground_truth else {}
+    if rules.unlabelled is None:
+        rules = dataclasses.replace(rules, unlabelled=described.unlabelled)
+    opened = []
+    for each in found:
+        source = each.open(**reading)
+        known = data.Labels(rules.axis or 0, {}, (), data.LabelMap((0,)))
+        if path := label_paths.get(each.name):
+            known = _read_labels_within(path, source, rules)
+            names = {**known.label_map.names, **described.names}
+            label_map = dataclasses.replace(known.label_map, names=names)
+            known = packed(dataclasses.replace(known, label_map=label_map))
+        case = Case(each.name, source, known, None, described.ct_channels, rules.unlabelled)
+        path = ground_truth_paths.get(each.name)
+        opened.append(_add_ground_truth(case, path, rules) if path else case)
+    return opened
+
+
+def name_source(source: data.Source) -> str:
+    """Returns what results call an input."""
     name = source.path.absolute().name
     return name.removesuffix(source.suffix or source.path.suffix)
 
 
-def usual_label_frames(source: data.Source) -> list[int]:
-    """The paper's three labelled frames, at the same shares of this clip's length."""
+def choose_label_frames(source: data.Source) -> list[int]:
+    """Returns the paper's three labelled frames, at the same fractions of this clip's length."""
     return sorted({frame * source.shape[0] // _PAPER_LENGTH for frame in _PAPER_FRAMES})
 
 
-def pick_recipe(inputs: Sequence[Input], settings: Settings) -> Settings:
-    """Settles `auto`. A 3D network is better once several scans show it enough labelled slices."""
-    if settings.recipe != "auto":
-        return settings
-    labelled = [each for each in inputs if each.labels.slices]
-    in_3d = (
-        len(labelled) > 1
-        and not settings.features
-        and all(_is_scan(each.source) for each in inputs)
-        and (sum(len(each.labels.drawn) for each in labelled) >= _SLICES_FOR_3D or _differ(inputs))
-    )
-    return dataclasses.replace(settings, recipe=AUTOMATIC_3D if in_3d else AUTOMATIC)
-
-
 def reconcile(
-    inputs: Sequence[Input],
+    opened: Sequence[Case],
     label_map: data.LabelMap | None = None,
     any_axis: bool = False,
     require_two: bool = True,
-) -> list[Input]:
-    """Checks that one model can serve all inputs, and gives them one label map."""
-    labelled = [each for each in inputs if each.labels.slices]
+) -> list[Case]:
+    """Checks that one model can serve all cases, and gives them one label map and distinct names.
+
+    Args:
+        opened: The cases.
+        label_map: That of an existing model, to which their classes must then belong.
+        any_axis: Whether they may be labelled on different axes.
+        require_two: Whether to refuse labels that have only one class.
+    """
+    labelled = [case for case in opened if case.labels.slices]
     first = labelled[0]
-    for other in inputs:
+    for other in opened:
         paths = f"{first.source.path} and {other.source.path}"
         if other.source.shape[-1] != first.source.shape[-1]:
             raise InputError(
@@ -98,55 +110,50 @@ def reconcile(
             )
         if other.labels.slices and other.labels.axis != first.labels.axis and not any_axis:
             raise InputError(f"{paths} are labelled on different axes. Choose with --label_axis.")
-    bare = [dataclasses.replace(each.labels, slices={}) for each in labelled]
-    shared = data.merge_label_maps(bare, label_map, require_two)[0].label_map
-    names = {id_: name for each in bare for id_, name in each.label_map.names.items()}
+    without_slices = [dataclasses.replace(case.labels, slices={}) for case in labelled]
+    shared = data.merge_label_maps(without_slices, label_map, require_two)[0].label_map
+    names = {id_: name for each in without_slices for id_, name in each.label_map.names.items()}
     shared = dataclasses.replace(shared, names={**names, **shared.names})
 
-    def recoded(labels: data.Labels) -> data.Labels:
+    def renumber(labels: data.Labels) -> data.Labels:
         if not labels.slices:
             return data.Labels(first.labels.axis, {}, (), shared)
         (merged,) = data.merge_label_maps([labels], shared, require_two)
-        return packed(merged) if len(inputs) > 1 else merged
+        return packed(merged) if len(opened) > 1 else merged
 
-    clash = len({each.name for each in inputs}) < len(inputs)
+    names_clash = len({case.name for case in opened}) < len(opened)
     return [
         dataclasses.replace(
-            each, labels=recoded(each.labels), name=f"{i}-{each.name}" if clash else each.name
+            case,
+            labels=renumber(case.labels),
+            name=f"{i}-{case.name}" if names_clash else case.name,
         )
-        for i, each in enumerate(inputs, start=1)
+        for i, case in enumerate(opened, start=1)
     ]
 
 
-def least_voxels(shape: Sequence[int], settings: Settings, axis: int) -> int:
-    """How many voxels the recipe's largest example has, at the smallest size in question."""
-    extent = settings.phases()[-1].extent(_smallest(shape, settings, axis).shape(shape))
-    return settings.chosen_recipe.voxels or math.prod(extent)
+def _add_ground_truth(
+    case: Case, masks: Masks, rules: data.LabelRules, require_objects: bool = False
+) -> Case:
+    """Checks the masks now, and lets go of them: those of a whole folder would not fit."""
+    open_masks = functools.partial(
+        evaluation.open_ground_truth, masks, case.source, axis=case.labels.axis, rules=rules
+    )
+    open_masks(require_objects=require_objects)
+    return dataclasses.replace(case, open_ground_truth=open_masks)
 
 
-def _is_scan(source: data.Source) -> bool:
-    is_film = source.is_video or (source.shape[-1] == 3 and not source.spacing)
-    return not is_film and min(source.shape[:3]) >= _THINNEST_SCAN
+def _read_labels_within(path: Path, source: data.Source, rules: data.LabelRules) -> data.Labels:
+    """The inputs of a folder differ in length, so a short one may lack some of `rules.frames`."""
+    frames = [frame for frame in rules.frames or () if frame < source.shape[rules.axis or 0]]
+    rules = dataclasses.replace(rules, frames=frames or rules.frames)
+    return data.read_labels(path, source, rules, require_two=False)
 
 
-def _differ(inputs: Sequence[Input]) -> bool:
-    """Whether the files' axes point different ways, or their voxels differ much in size."""
-    affines = [each.source.affine[:3, :3] for each in inputs if each.source.affine is not None]
-    steps = [np.linalg.lstsq(affines[0], affine, rcond=None)[0] for affine in affines]
-    return any(np.abs(np.diag(step) - 1).max() > _LIKE_GEOMETRY for step in steps)
-
-
-def _smallest(shape: Sequence[int], settings: Settings, axis: int) -> Grid:
-    size = settings.size
-    if size == "auto":
-        size = sizing.scaled(Grid(axis).shape(shape)[1:], sizing.SMALLEST_AREA)
-    return sizing.grid(size, axis)
-
-
-def _require_room(source: data.Source, settings: Settings, axis: int) -> None:
+def _require_room(source: data.Source, request: Request, axis: int) -> None:
     """Refuses, from the header, what would not fit even at the smallest size in question."""
-    grid = _smallest(source.shape, settings, axis)
-    or_size = "" if settings.size == "auto" else ", or lower --size"
+    grid = sizing.make_smallest_grid(source.shape, request, axis)
+    or_size = "" if request.size == "auto" else ", or lower --size"
     data.require_memory(
         source.held_bytes + grid.host_bytes(source.shape, classes=2),
         f"Training on {source.path} ({'x'.join(map(str, source.shape))})",

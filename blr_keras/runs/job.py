@@ -1,161 +1,99 @@
-"""A `train` run from opened inputs to a folder of results."""
+"""The job: from opened cases to a model and its results.
 
+`train`, `blr.segment` and the viewer all run it, and it reports to them through `events`.
+"""
+
+import contextlib
 import dataclasses
-import functools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from absl import logging
 
-from blr_keras import files
-from blr_keras.layers.stability import ADVICE
-from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline import model_file, prediction, scene
-from blr_keras.pipeline.saved import SavedPipeline
-from blr_keras.runs import checkpoints, folder, inputs, results, set_results
-from blr_keras.runs.inputs import Input
-from blr_keras.runs.painting.signals import Signals
-from blr_keras.runs.painting.watcher import Watcher
-from blr_keras.training.loop import strategies
-from blr_keras.training.loop.phases import Records
-from blr_keras.training.loop.state import Checkpoint, RunState
-from blr_keras.training.recipe import AUTOMATIC, AUTOMATIC_3D
-from blr_keras.training.settings import Settings
-from blr_keras.training.trainer import Trainer
-from blr_keras.training.volume_trainer import VolumeTrainer
+from blr_keras.errors import InputError
+from blr_keras.imaging import feature_weights
+from blr_keras.runs import cluster, identity, inputs, runtime, summary
+from blr_keras.runs.folder import RunFolder
+from blr_keras.training import events
+from blr_keras.training.case import Case
+from blr_keras.training.loop.state import Checkpoint
+from blr_keras.training.planning.recipes import pick_recipe
+from blr_keras.training.recipe import RECIPES
+from blr_keras.training.request import Request
+
+if TYPE_CHECKING:
+    from blr_keras.runs.fitting import TrainedRun
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """What a run has been asked to do. `flag_file` gives the text that records settled settings."""
+    """What a run has been asked to do.
 
-    inputs: Sequence[Input]
-    settings: Settings
-    output: folder.RunFolder
-    identity: dict[str, str]
-    checkpoint: Checkpoint | None
-    flag_file: Callable[[Settings], str]
-    init_from: Path | None
-    strategy: str
-    checkpoint_seconds: float
-    tensorboard: bool
-    probabilities: bool
-    started: float  # By `time.monotonic`.
-    is_set: bool = False  # Whether the inputs came from a folder of them.
-    cutouts: bool = False
-    signals: Signals | None = None  # For a viewer.
+    Attributes:
+        folder: Where its checkpoints and results go. Without one, it writes nothing.
+        init_from: The file of a model to continue from.
+        strategy: One of `request.STRATEGIES`.
+        owns_process: Whether it may set up threads, the allocator and TensorFlow's logs.
+        previews: Whether its listener wants `PreviewMade`.
+        started: When the time of `--minutes` began, by `time.monotonic`.
+    """
 
+    cases: Sequence[Case]
+    request: Request
+    folder: RunFolder | None = None
+    init_from: Path | None = None
+    strategy: str = "single"
+    owns_process: bool = False
+    previews: bool = False
+    started: float = dataclasses.field(default_factory=time.monotonic)
 
-def run(job: Job) -> list[str]:
-    """Trains, writes every result, and returns the lines to show."""
-    strategy = strategies.create(job.strategy, job.settings)
-    start = model_file.load(job.init_from) if job.init_from else None
-    settings = _with_recipe(job, start)
-    label_map = SavedPipeline.of(start).label_map if start else None
-    items = inputs.reconcile(job.inputs, label_map, any_axis=bool(settings.chosen_recipe.voxels))
-    labelled = [item for item in items if item.labels.slices]
-    trainer = _trainer(labelled, settings, start)
-    if settings.minutes:
-        trainer.settings = trainer.within(60 * settings.minutes - (time.monotonic() - job.started))
-    state = RunState(job.identity, dataclasses.asdict(trainer.settings))
-    state = job.checkpoint.state if job.checkpoint else state
-    if not strategies.is_chief(strategy):
-        trainer.fit(state, Records(), job.checkpoint, strategy)
-        return []
+    def run(self, listener: events.Listener = events.ignore) -> tuple["TrainedRun", list[str]]:
+        """Trains, and writes every result. What it can refuse, it refuses before TensorFlow loads.
 
-    path = job.output.path
-    job.output.prepare()
-    logs = path / folder.LOGS if job.tensorboard else None
-    save = functools.partial(checkpoints.save, path / folder.CHECKPOINT)
-    watcher = None
-    if job.signals and isinstance(trainer, Trainer):
-        watcher = Watcher(job.signals, trainer, state)
-    records = Records(True, save, job.checkpoint_seconds, logs, [watcher] if watcher else [])
-    model = trainer.fit(state, records, job.checkpoint, strategy)
-    job.output.clear_results()
-    with files.atomic(path / folder.MODEL) as draft:
-        model.save(draft)
-    files.write_text(path / folder.FLAG_FILE, job.flag_file(trainer.settings))
-    predict = prediction.Predictor(model)
-    if isinstance(trainer, Trainer) and not job.is_set:
-        lines = _write_results(job, items, trainer.scenes, predict, state, watcher)
-    else:
-        held = [labelled[i] for i in trainer.held_out] if isinstance(trainer, VolumeTrainer) else []
-        if held and start:
-            logging.warning("If --init_from has seen the held-out volumes, their Dice flatters it.")
-        if job.is_set:
-            names = {item.name for item in held}
-            lines = set_results.write(
-                path, predict, items, names, state, job.probabilities, job.cutouts
-            )
-        else:
-            lines = set_results.held_out_table(predict, held).lines() if held else []
-            lines += _write_results(job, items, [None] * len(items), predict, state)
-    job.output.finish()
-    if state.unstable:
-        logging.warning("In part of this run: %s Check the masks with care.", ADVICE)
-    return [*lines, f"Results are in {path}"]
+        Returns:
+            The model with what it was trained on, and the lines that sum up the results.
+        """
+        is_chief = cluster.find_task(self.strategy)[0] == 0
+        folder = self.folder if is_chief else None  # The other workers only read the checkpoint.
+        with contextlib.ExitStack() as stack:
+            asked, checkpoint = self._check(stack, folder)
+            if self.owns_process:
+                shapes = [(case.source.shape, case.labels.axis) for case in self.cases]
+                runtime.prepare_training(self.request, self.strategy, shapes)
+            from blr_keras.runs import fitting, results
 
+            start = fitting.Start(self.init_from, checkpoint, asked, self.started)
+            monitoring = fitting.make_monitoring(folder, listener, self.previews)
+            trained = fitting.fit(self.cases, self.request, start, self.strategy, monitoring)
+            if not folder:
+                return trained, []
+            lines = results.write_all(folder, trained, listener)
+            folder.finish()
+        return trained, lines
 
-def _with_recipe(job: Job, start: Segmenter | None) -> Settings:
-    if job.checkpoint:
-        return Settings(**job.checkpoint.state.picked)
-    settings = inputs.pick_recipe(job.inputs, job.settings)
-    if job.settings.recipe == "auto":
-        if start:
-            in_3d = SavedPipeline.of(start).grid.shrink
-            settings = dataclasses.replace(settings, recipe=AUTOMATIC_3D if in_3d else AUTOMATIC)
-        logging.info("Using --recipe=%s.", settings.recipe)
-    return settings
+    def _check(
+        self, stack: contextlib.ExitStack, folder: RunFolder | None
+    ) -> tuple[dict[str, str], Checkpoint | None]:
+        """Checks the cases and the request, and claims the `folder` until `stack` closes.
 
-
-def _trainer(
-    items: Sequence[Input], settings: Settings, start: Segmenter | None
-) -> Trainer | VolumeTrainer:
-    sources, labels = [item.source for item in items], [item.labels for item in items]
-    if settings.chosen_recipe.voxels:
-        return VolumeTrainer(sources, labels, settings, start, items[0].ct_channels)
-    return Trainer(sources, labels, settings, start)
-
-
-def _write_results(
-    job: Job,
-    items: Sequence[Input],
-    scenes: Sequence[scene.Scene | None],
-    predict: prediction.Predictor,
-    state: RunState,
-    watcher: Watcher | None = None,
-) -> list[str]:
-    lines, all_scores, root = [], {}, job.output.path
-    for item, seen in zip(items, scenes, strict=True):
-        logging.info("Predicting %s.", item.name)
-        path = root / folder.INPUTS / item.name if len(items) > 1 else root
-        if watcher:
-            watcher.predicting()
-        predicted = predict(item.source, item.labels, seen=seen)
-        if watcher:
-            watcher.predicted(predicted)
-        results.write_masks(path, item, predicted, job.probabilities, job.cutouts)
-        scores = results.score(path, item, predicted)
-        suggested = results.write_report(path, item, predicted, scores, state)
-        if (expected := results.expected_j(item, predicted)) is not None:
-            lines.append(f"{item.name}: from left-out labels, expect a J of about {expected:.2f}")
-        if scores:
-            all_scores[item.name] = scores
-            lines.append(f"{item.name}: {results.summary(scores)}")
-        elif suggested:
-            lines.append(
-                f"{item.name}: the slices most worth labelling next are "
-                f"{_slice_names(item, suggested)}. Then train again into a new folder, with "
-                f"--init_from={root / folder.MODEL}"
-            )
-    if all_scores and len(items) > 1:
-        results.write_mean_scores(root, all_scores)
-    return lines
-
-
-def _slice_names(item: Input, indices: Sequence[int]) -> str:
-    if item.source.is_sequence and item.labels.axis == 0:
-        return ", ".join(item.source.frame_names[index] for index in indices)
-    return f"{', '.join(map(str, indices))} of axis {item.labels.axis}, counted from 0"
+        Returns:
+            What identifies the run, and the checkpoint to resume from, if there is one.
+        """
+        if folder and folder.cutouts and not any(case.source.is_sequence for case in self.cases):
+            raise InputError("--cutouts is for a video or a folder of frames. Leave it out.")
+        # Only a model to start from knows its classes and axes, so those are checked once it loads.
+        recipe, is_fresh = RECIPES[pick_recipe(self.cases, self.request)], not self.init_from
+        any_axis = recipe.takes_any_geometry or not is_fresh
+        cases = inputs.reconcile(self.cases, any_axis=any_axis, require_two=is_fresh)
+        if self.request.features:
+            feature_weights.find(self.request.features)
+        asked, checkpoint = {}, None
+        if self.folder:
+            asked = identity.identify_training(self.cases, self.request, self.init_from)
+            if folder:
+                stack.enter_context(folder.claim(cases))
+            checkpoint = self.folder.find_checkpoint(asked)
+        logging.info("%s", "\n".join(summary.describe(cases)))
+        return asked, checkpoint

@@ -1,106 +1,178 @@
-"""Writing one input's masks, scores and pictures."""
+"""The results writer: a trained run's model, masks, tables, scores and pictures."""
 
-import itertools
 import json
-import statistics
-from collections.abc import Mapping
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-from absl import logging
-
-from blr_keras import evaluation, files
+from blr_keras import evaluation
+from blr_keras.data.labels.packed import as_volume
+from blr_keras.evaluation.by_case import DiceTable, dice
+from blr_keras.evaluation.sizes import Row
 from blr_keras.pipeline.prediction import Prediction
-from blr_keras.runs import folder
-from blr_keras.runs.destinations import Destinations
-from blr_keras.runs.inputs import Input
-from blr_keras.training.loop.state import RunState
-from blr_keras.training.settings import Settings
-
-_HEADLINES = ("j", "f", "dice", "two_class_iou")
-
-
-def write_masks(
-    path: Path, item: Input, prediction: Prediction, probabilities: bool, cutouts: bool = False
-) -> None:
-    """Writes the prediction in the input's own form, and the sizes of its classes."""
-    source, masks = item.source, path / folder.MASKS
-    Destinations(
-        masks if source.is_sequence else masks / source.masks_name,
-        path / (folder.PROBABILITIES + source.probabilities_suffix) if probabilities else None,
-        path / folder.OVERLAY if source.is_sequence and source.shape[0] > 1 else None,
-        path / folder.CUTOUTS if source.is_sequence and cutouts else None,
-        path / folder.SIZES,
-    ).write(prediction, source, item.labels.label_map)
+from blr_keras.runs import destinations, flag_files, metrics
+from blr_keras.runs.fitting import TrainedRun
+from blr_keras.runs.folder import FLAG_FILE, METRICS, MODEL, ORIGIN, REPORT, SIZES, RunFolder
+from blr_keras.runs.metrics import CaseScores
+from blr_keras.training import events
+from blr_keras.training.case import Case
 
 
-def score(path: Path, item: Input, prediction: Prediction) -> evaluation.Scores | None:
-    """Scores the unlabelled slices, if there is truth."""
-    if item.truth is None:
-        return None
-    labels, excluded = item.labels, item.labels.drawn
-    if item.truth.axis == labels.axis and set(item.truth.indices) <= set(excluded):
-        logging.warning("Every slice with truth has labels too, so the scores flatter the model.")
-        excluded = ()
-    scores = evaluation.score(
-        prediction.classes(), labels.label_map, item.truth, exclude=excluded, axis=labels.axis
-    )
-    more = {"excluded_frames": list(map(int, excluded)), "expected_j": expected_j(item, prediction)}
-    write_json(path, scores.to_json() | more)
-    return scores
+def write_all(folder: RunFolder, run: TrainedRun, listener: events.Listener) -> list[str]:
+    """Writes every result of a run, for one case or many, and returns the lines that sum it up."""
+    writer = _Writer(folder, run, listener)
+    folder.clear_results(run.cases)
+    writer.write_model()
+    predicted = folder.list_predicted(run.cases)
+    for number, case in enumerate(predicted, start=1):
+        listener(events.PredictionStarted(case.name, number, len(predicted)))
+        writer.write_case(case)
+    writer.write_totals(predicted)
+    return [*writer.lines, f"Results are in {folder.path}"]
 
 
-def expected_j(item: Input, prediction: Prediction) -> float | None:
-    """The mean J to expect on the slices that are not wholly labelled. It needs no truth."""
-    if prediction.expected_errors is None:
-        return None
-    errors = np.delete(prediction.expected_errors, item.labels.whole)
-    return 1 - float(errors.mean()) if errors.size else None
+class _Writer:
+    """Writes case by case, and gathers what the totals need."""
+
+    def __init__(self, folder: RunFolder, run: TrainedRun, listener: events.Listener) -> None:
+        self._folder, self._run, self._listener = folder, run, listener
+        self._label_map = run.predictor.saved.label_map
+        self._scores: dict[str, CaseScores] = {}
+        self._sizes: dict[str, list[Row]] = {}
+        self.lines: list[str] = []
+
+    def write_model(self) -> None:
+        """Writes the model, and the flags that repeat its training."""
+        with self._writing(MODEL) as draft:
+            self._run.model.save(draft)
+        planned = {
+            name: value for name, value in self._run.plan.request.as_flags().items() if value
+        }
+        with self._writing(FLAG_FILE) as draft:
+            draft.write_text(flag_files.to_text([*self._folder.flags, *planned.items()]), "utf-8")
+
+    def write_case(self, case: Case) -> None:
+        """Predicts a case, and writes all that is its own."""
+        folder, cases = self._folder, self._run.cases
+        prediction = self._run.predict(case)
+        for kind, result in folder.plan_results(case, cases).items():
+            with result.writing(ORIGIN) as draft:
+                destinations.write(kind, draft, prediction, case.source, self._label_map)
+        expected_j = metrics.estimate_j(case, prediction)
+        self._listener(events.PredictionFinished(case.name, prediction, expected_j))
+        masks, axis = prediction.masks, prediction.axis
+        rows = evaluation.size_rows(case.name, masks, axis, case.source, self._label_map)
+        self._sizes[case.name] = list(rows)
+        if scores := metrics.score(case, prediction, only_unlabelled=folder.by_kind):
+            self._scores[case.name] = scores
+        if (subfolder := folder.choose_subfolder(case, cases)) is None:
+            return
+        suggested = self._write_report(subfolder, case, prediction, case.labels.drawn)
+        if len(cases) > 1:
+            self._write_tables(subfolder, [case])
+        self.lines += [f"{case.name}: {x}" for x in self._describe(case, expected_j, suggested)]
+
+    def write_totals(self, predicted: Sequence[Case]) -> None:
+        """Writes the tables of all cases, and a report on one if none has its own."""
+        run, validation = self._run, self._score_validation_cases()
+        self._write_tables(Path(), run.cases, validation)
+        if validation:
+            self.lines += ["On the validation volumes, which training never saw:"]
+            self.lines += validation.lines()
+        if not self._folder.by_kind:
+            return
+        if self._scores:
+            self.lines += ["Against --truth, on the unlabelled slices:"]
+            self.lines += metrics.tabulate_dice(self._scores, self._label_map.names).lines()
+        shown = next(iter(run.validation_cases or predicted or run.cases))
+        self._write_report(Path(), shown, run.predict(shown, with_labels=False), labelled=())
+        self.lines += [
+            f"{len(predicted)} of {len(run.cases)} inputs lacked labels, and now have masks."
+        ]
+
+    def _score_validation_cases(self) -> DiceTable | None:
+        """Predicts them without their labels, and scores them against those."""
+        rows = {}
+        for case in self._run.validation_cases:
+            found = self._run.predict(case, with_labels=False).classes()
+            labelled = as_volume(case.labels, found.shape)
+            rows[case.name] = dice(found, labelled, self._label_map, case.unlabelled_id)
+        return DiceTable(rows, self._label_map.names) if rows else None
+
+    def _write_tables(
+        self, subfolder: Path, cases: Sequence[Case], validation: DiceTable | None = None
+    ) -> None:
+        """Writes the sizes of some cases' classes, and their scores if there are any."""
+        with self._writing(subfolder / SIZES) as draft:
+            evaluation.write_sizes(draft, (row for case in cases for row in self._get_sizes(case)))
+        scores = {case.name: self._scores[case.name] for case in cases if case.name in self._scores}
+        if found := metrics.to_json(scores, self._label_map.names, validation):
+            with self._writing(subfolder / METRICS) as draft:
+                draft.write_text(json.dumps(found, indent=2) + "\n", "utf-8")
+
+    def _get_sizes(self, case: Case) -> list[Row]:
+        """Returns the sizes in a case's prediction, or in its labels if those are complete."""
+        if case.name in self._sizes:
+            return self._sizes[case.name]
+        labels = case.labels
+        masks = (labels.slices[index] for index in sorted(labels.slices))
+        return list(
+            evaluation.size_rows(case.name, masks, labels.axis, case.source, self._label_map)
+        )
+
+    def _write_report(
+        self, subfolder: Path, case: Case, prediction: Prediction, labelled: Sequence[int]
+    ) -> list[int]:
+        """Draws the report on a prediction, and returns the slices most worth labelling next.
+
+        Args:
+            subfolder: Where within the run's folder it goes.
+            case: The input.
+            prediction: Its result.
+            labelled: The slices whose labels the prediction was given.
+        """
+        uncertainty, state = prediction.uncertainty(), self._run.state
+        suggested = evaluation.suggest_slices(uncertainty, labelled)
+        scores = self._scores.get(case.name) if labelled else None
+        report = evaluation.Report(
+            title=f"{case.name}: {scores.describe()}" if scores else case.name,
+            source=case.source,
+            masks=prediction.masks,
+            labels=case.labels,
+            axis=prediction.axis,
+            labelled=labelled,
+            losses=state.losses,
+            ranks=state.ranks,
+            uncertainty=uncertainty,
+            j_by_slice=scores.scores.j_by_slice if scores else None,
+            suggested=suggested,
+            phase_starts=[steps.start for _, steps in self._run.plan.coarse.schedule[1:]],
+        )
+        with self._writing(subfolder / REPORT) as draft:
+            evaluation.write_report(draft, report)
+        return suggested
+
+    def _describe(
+        self, case: Case, expected_j: float | None, suggested: Sequence[int]
+    ) -> list[str]:
+        """Says how good a case's masks are, or else how to make them better."""
+        lines = []
+        if expected_j is not None:
+            lines.append(f"from the validation slices, expect a J of about {expected_j:.2f}")
+        if scores := self._scores.get(case.name):
+            lines.append(scores.describe())
+        elif suggested:
+            lines.append(
+                f"the slices most worth labelling next are {_name_slices(case, suggested)}. Then "
+                f"train again into a new folder, with --init_from={self._folder.path / MODEL}"
+            )
+        return lines
+
+    def _writing(self, path: Path | str) -> AbstractContextManager[Path]:
+        return self._folder.get_result(path).writing(ORIGIN)
 
 
-def write_mean_scores(path: Path, scores: Mapping[str, evaluation.Scores]) -> None:
-    means = {key: statistics.fmean(getattr(s, key) for s in scores.values()) for key in _HEADLINES}
-    write_json(path, {**means, "inputs": {name: s.to_json() for name, s in scores.items()}})
-
-
-def write_report(
-    path: Path,
-    item: Input,
-    prediction: Prediction,
-    scores: evaluation.Scores | None,
-    state: RunState,
-    is_told: bool = True,
-) -> list[int]:
-    """Draws the report, and returns the slices most worth labelling next.
-
-    `is_told` says whether the prediction was given the input's labels.
-    """
-    labels, uncertainty = item.labels, prediction.uncertainty()
-    labelled = labels.drawn if labels.axis == prediction.axis and is_told else ()
-    suggested = evaluation.suggest_slices(uncertainty, labelled)
-    phases = Settings(**state.picked).phases()
-    report = evaluation.Report(
-        title=f"{item.name}: {summary(scores)}" if scores else item.name,
-        source=item.source,
-        masks=prediction.masks,
-        labels=labels,
-        axis=prediction.axis,
-        labelled=labelled,
-        losses=state.losses,
-        ranks=state.ranks,
-        uncertainty=uncertainty,
-        j_by_slice=scores.j_by_slice if scores else None,
-        suggested=suggested,
-        phase_starts=list(itertools.accumulate(phase.steps for phase in phases[:-1])),
-    )
-    evaluation.write_report(path / folder.REPORT, report)
-    return suggested
-
-
-def summary(scores: evaluation.Scores) -> str:
-    return f"J {scores.j:.3f}, F {scores.f:.3f}, Dice {scores.dice:.3f} on {scores.frames} slices"
-
-
-def write_json(path: Path, value: Any) -> None:
-    files.write_text(path / folder.METRICS, json.dumps(value, indent=2) + "\n")
+def _name_slices(case: Case, indices: Sequence[int]) -> str:
+    if case.source.is_sequence and case.labels.axis == 0:
+        return ", ".join(case.source.frame_names[index] for index in indices)
+    return f"{', '.join(map(str, indices))} of axis {case.labels.axis}, counted from 0"

@@ -1,7 +1,6 @@
 """The whole job as one call on arrays."""
 
 import os
-import time
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from blr_keras import data
 from blr_keras.errors import InputError
-from blr_keras.pipeline import devices, prediction
-from blr_keras.training.loop.phases import Records
-from blr_keras.training.loop.state import RunState
-from blr_keras.training.settings import Settings
-from blr_keras.training.trainer import Trainer
-from blr_keras.training.volume_trainer import VolumeTrainer
+from blr_keras.pipeline import devices
+from blr_keras.runs.job import Job
+from blr_keras.runs.progress_line import ProgressLine
+from blr_keras.training import events
+from blr_keras.training.case import Case
+from blr_keras.training.request import Request
 
 
 def segment(
@@ -46,19 +45,14 @@ def segment(
     """
     if axis not in range(3):
         raise InputError(f"axis must be 0, 1 or 2, not {axis!r}.")
-    started = time.monotonic()
     features = os.fspath(features) if features else None
-    settings = Settings(
+    request = Request(
         recipe, size, steps=steps, rank=rank, seed=seed, features=features, minutes=minutes
     )
     source = data.array_source(video, "video")
     known = data.labels_from_arrays(labels, source.shape, axis)
     devices.announce()
-    kind = VolumeTrainer if settings.chosen_recipe.voxels else Trainer
-    trainer = kind([source], [known], settings)
-    if minutes:
-        trainer.settings = trainer.within(60 * minutes - (time.monotonic() - started))
-    model = trainer.fit(RunState({}, {}), Records(progress=verbose))
-    seen = trainer.scenes[0] if isinstance(trainer, Trainer) else None
-    classes = prediction.predict(model, source, labels=known, seen=seen).classes()
-    return known.label_map.to_ids(classes)
+    job = Job([Case("video", source, known)], request)
+    trained, _ = job.run(ProgressLine() if verbose else events.ignore)
+    (case,) = trained.cases
+    return case.labels.label_map.to_ids(trained.predict(case).classes())

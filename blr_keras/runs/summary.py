@@ -9,16 +9,16 @@ import numpy as np
 
 from blr_keras.data.formats.source import format_shape
 from blr_keras.evaluation.views import printable, slice_name
-from blr_keras.runs.inputs import Input
+from blr_keras.training.case import Case
 
 _MAX_IN_FULL, _MAX_LINES = 3, 12
 
 
-def to_json(items: Sequence[Input]) -> dict[str, Any]:
+def to_json(cases: Sequence[Case]) -> dict[str, Any]:
     """Describes inputs that share one label map."""
-    label_map = items[0].labels.label_map
+    label_map = cases[0].labels.label_map
     counts = np.zeros(len(label_map.ids), np.int64)
-    for mask in (mask for item in items for mask in item.labels.slices.values()):
+    for mask in (mask for case in cases for mask in case.labels.slices.values()):
         counts += np.bincount(mask.ravel() + 1, minlength=len(counts) + 1)[1:]
     classes = [
         {
@@ -32,16 +32,16 @@ def to_json(items: Sequence[Input]) -> dict[str, Any]:
             label_map.ids, label_map.colours, counts.tolist(), strict=True
         )
     ]
-    return {"inputs": [_input(item) for item in items], "classes": classes}
+    return {"inputs": [_input(case) for case in cases], "classes": classes}
 
 
-def lines(items: Sequence[Input]) -> list[str]:
+def describe(cases: Sequence[Case]) -> list[str]:
     """Describes a few inputs in full, and many by what they have in common."""
-    described, label_map = to_json(items), items[0].labels.label_map
-    if len(items) <= _MAX_IN_FULL:
-        text = [line for item in items for line in _in_full(item)]
+    described, label_map = to_json(cases), cases[0].labels.label_map
+    if len(cases) <= _MAX_IN_FULL:
+        text = [line for case in cases for line in _in_full(case)]
     else:
-        text = _in_brief(items)
+        text = _in_brief(cases)
     text.append("Classes, with their shares of the labelled voxels")
     for each in described["classes"]:
         colour = each["colour"] if label_map.by_colour else None
@@ -50,10 +50,10 @@ def lines(items: Sequence[Input]) -> list[str]:
     return [printable(line) for line in text]
 
 
-def _input(item: Input) -> dict[str, Any]:
-    source, labels = item.source, item.labels
+def _input(case: Case) -> dict[str, Any]:
+    source, labels = case.source, case.labels
     return {
-        "name": item.name,
+        "name": case.name,
         "path": str(source.path),
         "format": source.format_name,
         "shape": source.shape[:3],
@@ -61,7 +61,8 @@ def _input(item: Input) -> dict[str, Any]:
         "channels": source.shape[3],
         "dtype": str(source.dtype),
         "spacing": source.spacing,
-        "unit": source.unit if source.spacing else None,
+        "pixel_size": source.pixel_size,
+        "unit": source.unit if source.spacing or source.pixel_size else None,
         "notes": [*source.notes, *labels.notes],
         "label_axis": labels.axis,
         "labelled_slices": sorted(labels.drawn),
@@ -69,13 +70,13 @@ def _input(item: Input) -> dict[str, Any]:
     }
 
 
-def _in_full(item: Input) -> list[str]:
-    source, labels = item.source, item.labels
+def _in_full(case: Case) -> list[str]:
+    source, labels = case.source, case.labels
     channels = f"{source.shape[3]} channel{'s' * (source.shape[3] > 1)} of {source.dtype}"
     text = [
         f"Input {source.path} ({'; '.join([source.format_name, *source.notes])})",
         f"  Shape    {format_shape(source.shape[:3])} ({', '.join(source.axes)}), {channels}",
-        f"  Spacing  {_spacing(item)}",
+        f"  Spacing  {_spacing(case)}",
     ]
     if not labels.slices:
         return [*text, "  Labels   none"]
@@ -94,30 +95,30 @@ def _in_full(item: Input) -> list[str]:
     return text + [f"           {pair}" for pair in _shortened(pairs)]
 
 
-def _in_brief(items: Sequence[Input]) -> list[str]:
-    sources = [item.source for item in items]
-    labelled = [item for item in items if item.labels.slices]
+def _in_brief(cases: Sequence[Case]) -> list[str]:
+    sources = [case.source for case in cases]
+    labelled = [case for case in cases if case.labels.slices]
     shapes = np.array([source.shape[:3] for source in sources])
     sizes = dict.fromkeys(format_shape(each) for each in (shapes.min(axis=0), shapes.max(axis=0)))
     kinds = (f"{s.shape[3]} of {s.dtype}" for s in sources)
     rows = [
-        f"{item.name}: {len(item.labels.drawn)} of {item.source.shape[item.labels.axis]} slices "
-        f"along axis {item.labels.axis}"
-        for item in labelled
+        f"{case.name}: {len(case.labels.drawn)} of {case.source.shape[case.labels.axis]} slices "
+        f"along axis {case.labels.axis}"
+        for case in labelled
     ]
-    notes = [note for item in labelled for note in item.labels.notes]
+    notes = [note for case in labelled for note in case.labels.notes]
     return [
-        f"Inputs: {len(items)} ({_tally(source.format_name for source in sources)})",
+        f"Inputs: {len(cases)} ({_tally(source.format_name for source in sources)})",
         f"  Shape    {' to '.join(sizes)} ({_tally(', '.join(s.axes) for s in sources)})",
         f"  Channels {_tally(kinds)}",
-        f"  Spacing  {_tally(map(_spacing, items))}",
+        f"  Spacing  {_tally(map(_spacing, cases))}",
         f"  Labels   for {len(labelled)} of them{'; ' * bool(notes)}{_tally(notes)}",
         *(f"           {row}" for row in _shortened(rows)),
     ]
 
 
-def _spacing(item: Input) -> str:
-    sizes, unit = item.source.spacing or item.source.pixel_size, item.source.unit
+def _spacing(case: Case) -> str:
+    sizes, unit = case.source.spacing or case.source.pixel_size, case.source.unit
     if not sizes:
         return "not stated"
     return f"{' x '.join(f'{size:.4g}' for size in sizes)} {unit or '(no unit)'}"

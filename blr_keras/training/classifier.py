@@ -1,6 +1,6 @@
 """Fitting the classifier on pretrained features."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import tensorflow as tf
@@ -12,17 +12,18 @@ from blr_keras.imaging import feature_weights, vision_transformer
 from blr_keras.imaging.features import PretrainedFeatures, logits
 from blr_keras.pipeline.scene import Scene
 from blr_keras.pipeline.slices import Stream
-from blr_keras.training.examples.clips import Clip
+from blr_keras.training.sampling.arrays import read_slice
 
 _FOLDS = 3
 _MOST_SLICES = 24  # More teach a linear classifier nothing new.
 _RIDGE = 1e-2
 CHANNEL_SCALE = 0.25  # Brings the logits near the range of the standardised colours.
 
-Example = tuple[np.ndarray, np.ndarray]  # A slice's tokens and its target.
+Example = tuple[np.ndarray, np.ndarray]  # A slice's tokens and its soft labels.
 
 
 def load(features: str, classes: int) -> PretrainedFeatures:
+    """Returns the layer for `--features`, with its transformer's weights and no classifier yet."""
     path = feature_weights.find(features)
     weights = feature_weights.read(path)
     try:
@@ -42,37 +43,44 @@ def load(features: str, classes: int) -> PretrainedFeatures:
 
 
 def fit(
-    layer: PretrainedFeatures, scenes: Sequence[Scene[Stream]], clips: Sequence[Clip]
+    layer: PretrainedFeatures,
+    scenes: Sequence[Scene[Stream]],
+    soft_labels: Sequence[Mapping[int, np.ndarray]],
 ) -> list[dict[int, np.ndarray]]:
-    """Fits the layer's classifier, and returns each clip's stand-ins.
+    """Fits the layer's classifier to each scene's soft labels, which are given by slice.
 
-    In training, a labelled slice shows the logits of a classifier that has not seen it. Otherwise
-    the network would never meet a mistake to mend.
+    Returns:
+        For each scene's labelled slices, the network's input with out-of-fold logits: those of a
+        classifier that has not seen the slice. On any others, the network would never meet a
+        mistake to correct.
     """
     logging.info("Reading the slices with DINOv2. On a CPU, each takes about a second.")
     tokens_of = tf.function(layer.tokens, autograph=False, reduce_retracing=True)
     examples: dict[tuple[int, int], Example] = {}
-    for number, (seen, clip) in enumerate(zip(scenes, clips, strict=True)):
-        for index, image in enumerate(seen.native):
-            if index in clip.targets:
+    for number, (scene, by_index) in enumerate(zip(scenes, soft_labels, strict=True)):
+        for index, image in enumerate(scene.raw):
+            if index in by_index:
                 tokens = tokens_of(tf.constant(image, tf.float32)).numpy()
-                examples[number, index] = tokens, clip.targets[index]
+                examples[number, index] = tokens, by_index[index]
     layer.classifier.assign(CHANNEL_SCALE * fit_classifier(list(examples.values())))
-    stand_ins: list[dict[int, np.ndarray]] = [{} for _ in clips]
+    out_of_fold: list[dict[int, np.ndarray]] = [{} for _ in scenes]
     for fold in range(min(_FOLDS, len(examples))):
-        held = list(examples)[fold::_FOLDS]
-        rest = [example for key, example in examples.items() if key not in held]
+        in_fold = list(examples)[fold::_FOLDS]
+        rest = [example for key, example in examples.items() if key not in in_fold]
         knows_all = rest and np.all(sum(target.sum(axis=(0, 1)) for _, target in rest))
         classifier = CHANNEL_SCALE * fit_classifier(rest) if knows_all else layer.classifier
-        for number, index in held:
-            image = clips[number].volume[index : index + 1][0]
+        for number, index in in_fold:
+            image = read_slice(scenes[number].images.stored(), index)
             found = logits(examples[number, index][0], classifier, image.shape[:2])
-            stand_ins[number][index] = np.concatenate([found, image], axis=-1)
-    return stand_ins
+            out_of_fold[number][index] = np.concatenate([found, image], axis=-1)
+    return out_of_fold
 
 
 def fit_classifier(examples: Sequence[Example]) -> np.ndarray:
-    """Softmax regression, judged on the targets' finer grid. The last row is the bias."""
+    """Fits softmax regression on the labels' own grid, and returns its weights.
+
+    The last row is the bias.
+    """
     examples = examples[:: -(-len(examples) // _MOST_SLICES)]
     shape = examples[0][0].shape[-1] + 1, examples[0][1].shape[-1]
     area = sum(float(target.sum()) for _, target in examples)

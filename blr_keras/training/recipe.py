@@ -1,6 +1,7 @@
-"""What to train and how, as plain data. The loop knows nothing of any one recipe."""
+"""The named ways to train, as plain data. Planning fits a recipe to the inputs."""
 
 import dataclasses
+import enum
 import math
 from collections.abc import Sequence
 
@@ -13,30 +14,54 @@ from blr_keras.models.architecture import (
 )
 
 
+class Near(enum.Enum):
+    """Where a network's patches are sampled."""
+
+    LABELLED_SLICES = enum.auto()  # At the working size. A batch comes from one case.
+    CLASSES = enum.auto()  # Anywhere in a set of volumes, at each class as often.
+    BOUNDARIES = enum.auto()  # Of whole masks, at full size, with a rough guess to correct.
+
+
 @dataclasses.dataclass(frozen=True)
 class Augmentation:
-    """The largest random change of each kind."""
+    """The largest random change of each kind.
 
-    shift: float = 0.0  # As a share of the size, beyond the one coarsest voxel always used.
+    Attributes:
+        shift: As a fraction of the patch size.
+        degrees: The rotation, either way.
+        zoom: The factor of scale, either way.
+        shear: Of a slice, as a fraction of its size.
+        intensity: The gain and offset of all channels together, in standard deviations.
+        channel_intensity: Those of each channel by itself.
+        mirror: Whether half of the patches are mirrored left to right.
+        pastes: How many further copies of the objects are laid over a patch.
+        in_3d: Whether patches rotate and zoom about every axis, and not only within the slices.
+    """
+
+    shift: float = 0.0
     degrees: float = 0.0
     zoom: float = 1.0
-    intensity: float = 0.0
-    mirror: bool = False
     shear: float = 0.0
-    pastes: int = 0  # Further copies of the objects, laid over an example of one slice.
+    intensity: float = 0.0
+    channel_intensity: float = 0.0
+    mirror: bool = False
+    pastes: int = 0
+    in_3d: bool = False
 
     def for_scans(self) -> "Augmentation":
-        """For anything but colour images. There, a part's side and place may tell its class."""
+        """Drops what suits only photographs. In a scan, a part's side and place tell its class."""
         return dataclasses.replace(self, mirror=False, pastes=0)
 
 
 @dataclasses.dataclass(frozen=True)
 class Phase:
-    """A run of steps on one kind of example, with a warm-up and a cosine decay of its own.
+    """A run of steps on one kind of patch, with a warm-up and a cosine decay of its own.
 
-    An example is up to `depth` slices of up to `side` pixels each way, around labels. None is all.
-    A `trial` leaves some labelled slices out, and ends by scoring the network on them. It has no
-    decay, since the next phase goes on from it.
+    Attributes:
+        name: What the progress line calls it.
+        patch_size: The most slices, rows and columns of a patch. None takes the whole axis.
+        validates: Whether some labelled slices are kept out of this phase, to score the network
+            on at its end. The learning rate then does not decay, as the next phase continues.
     """
 
     name: str
@@ -44,70 +69,85 @@ class Phase:
     batch_size: int
     learning_rate: float
     augmentation: Augmentation
-    depth: int | None = None
-    side: int | None = None
-    trial: bool = False
+    patch_size: tuple[int | None, ...] = (None, None, None)
+    validates: bool = False
 
-    def extent(self, shape: Sequence[int]) -> tuple[int, ...]:
-        """The part of an input of `shape` that one example takes."""
-        limits = (self.depth, self.side, self.side)
-        return tuple(min(size, limit or size) for size, limit in zip(shape, limits, strict=True))
+    def patch_size_within(self, shape: Sequence[int]) -> tuple[int, ...]:
+        """Returns the part of an input of `shape` that one patch takes."""
+        pairs = zip(shape, self.patch_size, strict=True)
+        return tuple(min(size, limit or size) for size, limit in pairs)
+
+    @property
+    def step_voxels(self) -> int:
+        """The voxels of a batch, once planning has set the patch size. Time goes by them."""
+        return self.batch_size * math.prod(filter(None, self.patch_size))
 
     def learning_rate_at(self, step: int) -> float:
+        """Returns the learning rate of a step, counted from the start of this phase."""
         warm_up = min(1.0, (step + 1) / min(10, self.steps))
-        if self.trial:
+        if self.validates:
             return self.learning_rate * warm_up
         return self.learning_rate * warm_up * (1 + math.cos(math.pi * step / self.steps)) / 2
 
 
 @dataclasses.dataclass(frozen=True)
-class Recipe:
-    """
+class Optimization:
+    """How a network's weights start and move.
+
     Attributes:
-        first_scale: The norm of each row of K before training.
+        initial_scale: The norm of each row of K before training.
         muon: Whether the kernels take Muon's steps rather than Adam's.
-        follows_motion, views: As in `SavedPipeline`.
+        trains_channel_maps: Whether the maps into and out of the state are trained.
+        data_parallel: Whether a CPU gives each patch of a batch a thread, which suits small ones.
+            That rounds differently, so a recipe that has been released must keep its choice.
+    """
+
+    initial_scale: float = 0.6
+    muon: bool = True
+    trains_channel_maps: bool = True
+    data_parallel: bool = True
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """A network, its training, and the stages of its predictions.
+
+    Attributes:
+        levels, width, rank, transform, kernel_size: As for `Segmenter`.
+        near: Where patches are sampled. `Near.CLASSES` puts all inputs on a grid in physical space.
+        propagates, augmentations: As in `SavedPipeline`.
         areas: The working sizes that `--size=auto` picks from by the data alone, in pixels.
             Without any, it weighs the device's speed too.
         flow_area: As in `Grid`, if it is less than usual.
-        fine: How the fine stage's network is trained, if there is one.
-        voxels: For a recipe that takes a set of volumes in 3D, the most in an example on a CPU.
-        splits_batches: Whether a CPU takes the examples of a batch side by side, which suits small
-            ones. It rounds otherwise, so a recipe that has been released must keep its choice.
+        boundaries: The recipe of the network that refines boundaries, if there is one.
     """
 
     levels: tuple[int, ...]
     width: int
     rank: int
-    learns_channel_maps: bool
     phases: tuple[Phase, ...]
     transform: str = "haar"
     kernel_size: int | tuple[int, ...] = 3
-    first_scale: float = 1.0
-    muon: bool = False
-    follows_motion: bool = False
-    views: int = 8
+    optimization: Optimization = dataclasses.field(default_factory=Optimization)
+    near: Near = Near.LABELLED_SLICES
+    propagates: bool = False
+    augmentations: int = 8
     areas: tuple[int, ...] = ()
     flow_area: int | None = None
-    fine: "Recipe | None" = None
-    voxels: int = 0
-    splits_batches: bool = True
-
-    @property
-    def starts_flat(self) -> bool:
-        """Whether training starts on single slices, which leaves their axis uncoarsened."""
-        return self.phases[0].depth == 1
-
-    @property
-    def mirrors(self) -> bool:
-        return self.phases[0].augmentation.mirror
+    boundaries: "Recipe | None" = None
 
     @property
     def steps(self) -> int:
+        """Those of all phases."""
         return sum(phase.steps for phase in self.phases)
 
-    def phases_for(self, steps: int | None) -> tuple[Phase, ...]:
-        """The phases, stretched to `steps` in all. Each keeps a step if there are enough."""
+    @property
+    def takes_any_geometry(self) -> bool:
+        """Whether inputs are reoriented and resampled alike, so that labels may be on any axis."""
+        return self.near is Near.CLASSES
+
+    def stretch_phases(self, steps: int | None) -> tuple[Phase, ...]:
+        """Returns the phases with `steps` in all. With fewer steps than phases, the first go."""
         usual = self.steps
         steps = steps or usual
         first, *rest = self.phases[-steps:]
@@ -122,8 +162,17 @@ class Recipe:
         spacing: Sequence[float] = (1, 1, 1),
         block: str = "blr",
     ) -> Architecture:
-        """The network for data of this kind; `spacing` starts with the axis of the slices."""
-        candidates = (1, 2) if self.starts_flat else (0, 1, 2)
+        """Returns the network for data of this kind.
+
+        Args:
+            classes: How many there are, with the background.
+            channels: Those of the input.
+            ranks: The first block rank, and the largest that training may reach.
+            spacing: The size of the grid's voxels, starting with the axis of the slices.
+            block: The kind of layer of each step.
+        """
+        starts_on_single_slices = self.phases[0].patch_size[0] == 1
+        coarsened = (1, 2) if starts_on_single_slices else (0, 1, 2)
         return Architecture(
             num_classes=classes,
             rank=ranks[0],
@@ -131,59 +180,52 @@ class Recipe:
             levels=self.levels,
             width=max(self.width, classes, min(channels, 16)),
             kernel_size=self.kernel_size,
-            axes=axes_by_spacing(spacing, candidates, max(self.levels)),
+            axes=axes_by_spacing(spacing, coarsened, max(self.levels)),
             transform=self.transform,
             block=block,
         )
 
 
-_VARIED = Augmentation(0.1, 25.0, 1.35, intensity=0.05, mirror=True, shear=0.15, pastes=2)
+_PHOTOGRAPH = Augmentation(intensity=0.05, channel_intensity=0.025, mirror=True)
+_VARIED = dataclasses.replace(_PHOTOGRAPH, shift=0.1, degrees=25, zoom=1.35, shear=0.15, pastes=2)
+_MILD = dataclasses.replace(_PHOTOGRAPH, shift=0.05, degrees=15, zoom=1.15)
+_AT_BOUNDARIES = dataclasses.replace(_PHOTOGRAPH, degrees=30, zoom=1.3)
+_IN_3D = Augmentation(shift=0.06, degrees=15, zoom=1.15, channel_intensity=0.1, in_3d=True)
 
-_NEAR_EDGES = Augmentation(degrees=30.0, zoom=1.3, intensity=0.05, mirror=True)
+_OBJECTS = "learning the objects"
 
-_MILD = Augmentation(0.05, 15.0, 1.15, intensity=0.05, mirror=True)
-
-_TURNED = Augmentation(0.06, 15.0, 1.15, intensity=0.1)
-
+# A released recipe keeps its meaning: a checkpoint resumes under the recipe of its name.
 RECIPES = {
     # For the time that they take, a thin state and a high rank learn most.
     "slices": Recipe(
         levels=(1, 2, 2, 3, 3, 2, 1, 0),
         width=8,
         rank=32,
-        learns_channel_maps=True,
         phases=(
-            Phase("some labelled slices", 500, 1, 1.2e-2, _VARIED, depth=1, side=96, trial=True),
-            Phase("labelled slices", 1200, 2, 1.2e-2, _VARIED, depth=1, side=96),
+            Phase(_OBJECTS, 500, 1, 1.2e-2, _VARIED, (1, 96, 96), validates=True),
+            Phase(_OBJECTS, 1200, 2, 1.2e-2, _VARIED, (1, 96, 96)),
         ),
         kernel_size=(1, 3, 3),
-        first_scale=0.6,
-        muon=True,
-        follows_motion=True,
-        views=4,
+        propagates=True,
+        augmentations=4,
         areas=(128 * 224, 192 * 336, 256 * 448),
-        fine=Recipe(
+        boundaries=Recipe(
             levels=(1, 1, 2, 2, 2, 1, 0),
             width=6,
             rank=24,
-            learns_channel_maps=True,
-            phases=(Phase("edges at full size", 1200, 2, 1.2e-2, _NEAR_EDGES, depth=1, side=64),),
+            phases=(Phase("learning the edges", 1200, 2, 1.2e-2, _AT_BOUNDARIES, (1, 64, 64)),),
             kernel_size=(1, 3, 3),
-            first_scale=0.6,
-            muon=True,
+            near=Near.BOUNDARIES,
         ),
     ),
     "quick": Recipe(
         levels=(1, 2, 3, 3, 2, 1, 0),
         width=6,
         rank=24,
-        learns_channel_maps=True,
-        phases=(Phase("labelled slices", 400, 2, 1.6e-2, _VARIED, depth=1, side=80),),
+        phases=(Phase(_OBJECTS, 400, 2, 1.6e-2, _VARIED, (1, 80, 80)),),
         kernel_size=(1, 3, 3),
-        first_scale=0.6,
-        muon=True,
-        follows_motion=True,
-        views=2,
+        propagates=True,
+        augmentations=2,
         areas=(128 * 224,),
         flow_area=128 * 224,
     ),
@@ -191,49 +233,39 @@ RECIPES = {
         levels=(1, 1, 2, 2, 2, 1, 1, 0),
         width=4,
         rank=24,
-        learns_channel_maps=True,
-        phases=(Phase("volumes", 1600, 2, 1.2e-2, _TURNED),),
-        first_scale=0.6,
-        muon=True,
-        views=4,
-        voxels=48**3,
+        phases=(Phase(_OBJECTS, 1600, 2, 1.2e-2, _IN_3D),),
+        near=Near.CLASSES,
+        augmentations=4,
     ),
     # A step on one slice costs a hundredth of one on a clip, and teaches nearly as much.
     "default": Recipe(
         levels=u_shape(1, 2, 2, 2, 1),
         width=16,
         rank=16,
-        learns_channel_maps=True,
-        phases=(Phase("labelled slices", 1500, 2, 1.2e-2, _VARIED, depth=1, side=128),),
+        phases=(Phase(_OBJECTS, 1500, 2, 1.2e-2, _VARIED, (1, 128, 128)),),
         kernel_size=(1, 3, 3),
-        first_scale=0.6,
-        muon=True,
-        follows_motion=True,
-        splits_batches=False,
+        optimization=Optimization(data_parallel=False),
+        propagates=True,
     ),
     "paper": Recipe(
         levels=PAPER_LEVELS,
         width=PAPER_WIDTH,
         rank=8,
-        learns_channel_maps=False,
-        phases=(Phase("whole clip", 160, 1, 5e-3, Augmentation()),),
-        splits_batches=False,
+        phases=(Phase("learning from the whole clip", 160, 1, 5e-3, Augmentation()),),
+        optimization=Optimization(1.0, muon=False, trains_channel_maps=False, data_parallel=False),
     ),
-    # The paper's network, in 3D from the first step. Short crops teach it most of what it learns.
+    # The paper's network, in 3D from the first step. Short patches teach it most of what it learns.
     "whole_clip": Recipe(
         levels=PAPER_LEVELS,
         width=PAPER_WIDTH,
         rank=8,
-        learns_channel_maps=True,
         phases=(
-            Phase("crops of 8 slices", 600, 1, 6e-3, _MILD, depth=8, side=96),
-            Phase("crops of 24 slices", 30, 1, 6e-4, _MILD, depth=24, side=128),
-            Phase("whole clip", 2, 1, 5e-5, Augmentation(mirror=True)),
+            Phase("learning from 8 slices at a time", 600, 1, 6e-3, _MILD, (8, 96, 96)),
+            Phase("learning from 24 slices at a time", 30, 1, 6e-4, _MILD, (24, 128, 128)),
+            Phase("learning from the whole clip", 2, 1, 5e-5, Augmentation(mirror=True)),
         ),
-        first_scale=0.3,
-        muon=True,
-        views=4,
-        splits_batches=False,
+        optimization=Optimization(0.3, data_parallel=False),
+        augmentations=4,
     ),
 }
 AUTOMATIC, AUTOMATIC_3D = "slices", "volumes"  # What --recipe=auto picks from.

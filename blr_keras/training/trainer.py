@@ -1,228 +1,263 @@
-"""From opened inputs and labels to a trained model: the part that `train` and `segment` share."""
+"""The trainer: it runs a plan's phases, and returns the model."""
 
-import copy
 import dataclasses
-import functools
-import itertools
-import math
 import statistics
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 import tensorflow as tf
+from keras.callbacks import Callback
 
-from blr_keras.data import Labels, Source, require_memory
-from blr_keras.errors import InputError
-from blr_keras.models.architecture import Architecture
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline import devices, scene
-from blr_keras.pipeline.grid import Grid
-from blr_keras.pipeline.saved import SavedPipeline, frozen
-from blr_keras.training import budget, classifier, networks, out_of_memory, sizing
-from blr_keras.training.examples import clips
-from blr_keras.training.examples.edge_sampler import EdgeSampler, Outlined
-from blr_keras.training.loop import callbacks, phases
+from blr_keras.pipeline.saved import SavedPipeline, freeze
+from blr_keras.pipeline.slices import ONE_SLICE
+from blr_keras.pipeline.stages.coarse import Coarse
+from blr_keras.rank.adaptive_rank import AdaptiveRank, Trend, equal_shares
+from blr_keras.training import events, networks, out_of_memory, validation
+from blr_keras.training.loop import callbacks, steps
+from blr_keras.training.loop.progress import Progress, StepTimer
 from blr_keras.training.loop.state import Checkpoint, RunState
-from blr_keras.training.settings import Settings
+from blr_keras.training.plan import NetworkPlan, TrainingPlan
+from blr_keras.training.planning.budget import Timing
+from blr_keras.training.preparation import TrainingData
+from blr_keras.training.recipe import Augmentation, Near, Phase
+from blr_keras.training.sampling.arrays import read_slice
+from blr_keras.training.sampling.sampler import PatchSampler
 
-_LEAST_SHRINK = 1.25  # Nearer to the input's own size, a fine stage has nothing to add.
-# Of a trial's error, this share is left after the rest of the training and the later stages.
-_ERROR_LEFT = 0.4
+# Ratio of the final error to the validation error after the first phase.
+_FINAL_ERROR_RATIO = 0.4
+_RANK_DECISIONS = 32  # How often in the first phase an automatic rank looks at the losses.
+_VALIDATION_BATCHES = 4
+_VALIDATION_SCORES = 7  # At that many late steps of a phase. Their median counts.
 
 
-class Trainer:
-    """Settles the working size and loads the data; `fit` then trains.
+@dataclasses.dataclass(frozen=True)
+class Monitoring:
+    """What a run shows and keeps as it goes. None of it changes the result.
 
-    All inputs have the same channels, and all labels the same axis and label map.
+    Attributes:
+        listener: Gets the events.
+        previews: Whether it gets the coarse network's masks after each phase but the last.
+        save: Gets a checkpoint every `checkpoint_seconds`, and at the end of each phase.
+        tensorboard: The folder for TensorBoard's logs, if they are wanted.
+        callbacks: Further Keras callbacks, for which each step is an epoch.
     """
 
-    def __init__(
-        self,
-        sources: Sequence[Source],
-        labels: Sequence[Labels],
-        settings: Settings,
-        start: Segmenter | None = None,
-    ) -> None:
-        self._sources, self._labels, self._start = sources, labels, start
-        self._axis, self.settings = labels[0].axis, settings
-        self._recipe, classes = settings.chosen_recipe, len(labels[0].label_map.ids)
-        self.settings = self._settled(self._following_start(settings))
-        grid, is_colour = sizing.grid(self.settings.size, self._axis), sources[0].shape[-1] == 3
-        grid = dataclasses.replace(grid, flow_area=self._recipe.flow_area or grid.flow_area)
-        require_memory(
-            sum(grid.host_bytes(source.shape, classes) for source in sources),
-            f"Holding {sources[0].path} at the working size",
-            "Lower --size, or take fewer frames with --max_frames.",
-        )
-        features = classifier.load(settings.features, classes) if settings.features else None
-        self.pipeline = SavedPipeline(
-            grid,
-            labels[0].label_map,
-            views=self._recipe.views,
-            mirror=is_colour and self._recipe.mirrors,
-            follows_motion=self._recipe.follows_motion,
-            follows_edges=True,
-            features=features,
-        )
-        scenes = [scene.of_source(source, grid) for source in sources]
-        plain = [clips.labelled(s.images.stored(), x) for s, x in zip(scenes, labels, strict=True)]
-        stand_ins = classifier.fit(features, scenes, plain) if features else [{}] * len(plain)
-        self.scenes = [each.with_features(features) for each in scenes]
-        self.clips = [
-            clips.Clip(seen.working.stored(), clip.targets, shown, is_colour)
-            for seen, clip, shown in zip(self.scenes, plain, stand_ins, strict=True)
-        ]
+    listener: events.Listener = events.ignore
+    previews: bool = False
+    save: Callable[[Checkpoint], None] | None = None
+    checkpoint_seconds: float = 30.0
+    tensorboard: Path | None = None
+    callbacks: Sequence[Callback] = ()
 
-    def fit(
-        self,
-        state: RunState,
-        records: phases.Records,
-        checkpoint: Checkpoint | None = None,
-        strategy: tf.distribute.Strategy | None = None,
-    ) -> Segmenter:
-        """Trains every stage, and returns a float32 model for raw volumes, with no optimizer."""
-        coarse = self.fit_coarse(state, records, checkpoint, strategy)
-        finished, save = callbacks.snapshot(coarse, state), records.save
-        records = dataclasses.replace(
-            records,
-            save=save and (lambda fine: save(dataclasses.replace(finished, fine=fine))),
-            tensorboard=records.tensorboard and records.tensorboard / "fine",
-        )
-        fine = self.fit_fine(records, checkpoint and checkpoint.fine, strategy)
-        return self.assembled(coarse, fine, state)
 
-    def fit_coarse(
-        self,
-        state: RunState,
-        records: phases.Records,
-        checkpoint: Checkpoint | None = None,
-        strategy: tf.distribute.Strategy | None = None,
+@dataclasses.dataclass
+class Trainer:
+    """Trains the networks of a plan, one after the other.
+
+    Attributes:
+        plan: It is replaced by one with smaller patches if a step runs out of memory.
+        data: The plan's cases, on its grid.
+        start: A model whose weights training starts from.
+        strategy: The devices that share each batch, if not the default one.
+    """
+
+    plan: TrainingPlan
+    data: TrainingData
+    start: Segmenter | None = None
+    strategy: tf.distribute.Strategy | None = None
+    monitoring: Monitoring = dataclasses.field(default_factory=Monitoring)
+
+    def fit(self, state: RunState, checkpoint: Checkpoint | None = None) -> Segmenter:
+        """Trains every network, and returns a float32 model for raw volumes, with no optimizer.
+
+        Args:
+            state: The steps that have been taken are added to it.
+            checkpoint: One to resume from, whose `state` this is.
+        """
+        coarse = self.fit_coarse(state, checkpoint)
+        finished, save = callbacks.make_checkpoint(coarse, state), self.monitoring.save
+        monitoring = dataclasses.replace(
+            self.monitoring,
+            save=save and (lambda later: save(dataclasses.replace(finished, boundaries=later))),
+            tensorboard=self.monitoring.tensorboard and self.monitoring.tensorboard / "fine",
+        )
+        second = dataclasses.replace(self, monitoring=monitoring)
+        boundaries = second.fit_boundaries(checkpoint and checkpoint.boundaries)
+        return self.assemble(coarse, boundaries, state)
+
+    def fit_coarse(self, state: RunState, checkpoint: Checkpoint | None = None) -> Segmenter:
+        """Trains the coarse network. If a step runs out of memory, it retries with less."""
+        model = self._build(self.plan.coarse, state, checkpoint or self.start)
+        while True:
+            try:
+                self._run_phases(model, self.plan.coarse, state)
+            except tf.errors.OpError as error:
+                if not out_of_memory.can_retry(error, model):
+                    raise
+            else:
+                return model
+            self.plan = out_of_memory.reduce_patches(self.plan, len(state.losses))
+            state.picked = dataclasses.asdict(self.plan.request)
+
+    def fit_boundaries(self, checkpoint: Checkpoint | None = None) -> Segmenter | None:
+        """Trains the boundary network. If the plan has none, that of `start` is kept."""
+        earlier = SavedPipeline.of(self.start).boundary_network if self.start else None
+        if not self.plan.boundaries:
+            return earlier
+        state = checkpoint.state if checkpoint else RunState()
+        model = self._build(self.plan.boundaries, state, checkpoint or earlier)
+        self._run_phases(model, self.plan.boundaries, state)
+        return freeze(model)
+
+    def assemble(
+        self, coarse: Segmenter, boundaries: Segmenter | None, state: RunState
     ) -> Segmenter:
-        *_, channels = shape = self.clips[0].volume.shape
-        design, origin = self._design(shape[1:3]), checkpoint or self._start
+        """Returns one model that holds both networks, and all else that a prediction needs."""
+        plan = self.plan
+        error = SavedPipeline.of(self.start).expected_error if self.start else None
+        if state.validation_scores:
+            error = _FINAL_ERROR_RATIO * (1 - statistics.median(state.validation_scores))
+        return SavedPipeline(
+            plan.grid,
+            self.data.cases[0].labels.label_map,
+            augmentations=plan.augmentations,
+            mirror=plan.mirror,
+            propagates=plan.propagates,
+            upsamples_along_edges=plan.upsamples_along_edges,
+            features=self.data.features,
+            boundary_network=boundaries,
+            expected_error=error,
+        ).wrap(coarse)
+
+    def time_steps(self) -> Timing:
+        """Trains by the plan, which should be brief, only to time it."""
+        started, coarse, boundaries = time.monotonic(), StepTimer(), StepTimer()
+        brief = dataclasses.replace(self, monitoring=Monitoring(callbacks=[coarse]))
+        brief.fit_coarse(RunState())
+        brief.monitoring = Monitoring(callbacks=[boundaries])
+        brief.fit_boundaries()
+        self.plan = brief.plan
+        return Timing(coarse.seconds, boundaries.seconds, time.monotonic() - started)
+
+    def make_sampler(self, network: NetworkPlan, phase: Phase) -> PatchSampler:
+        """Returns the sampler of one of a network's phases, with all of its labels."""
+        return PatchSampler(
+            [self.data.prepare(number, network.near) for number in network.cases],
+            phase.patch_size,  # type: ignore[arg-type]
+            phase.batch_size,
+            network.architecture.total_stride(),
+            phase.augmentation,
+            self.plan.request.seed,
+            mixes_cases=network.near is Near.CLASSES,
+        )
+
+    def _build(
+        self, network: NetworkPlan, state: RunState, origin: Checkpoint | Segmenter | None
+    ) -> Segmenter:
+        """Returns the compiled network, with the weights of `origin` or else with fresh ones."""
+        architecture, request = network.architecture, self.plan.request
         if state.ranks:
-            design = dataclasses.replace(design, rank=state.ranks[-1])
-        model = networks.compiled(design, channels, self._recipe, self.settings, origin, strategy)
-
-        def train(settings: Settings) -> None:
-            # A model to start from may have seen the slices that a trial would leave out.
-            phases.train(model, self.clips, settings, state, records, tries=not self._start)
-
-        largest = np.max([clip.volume.shape[:3] for clip in self.clips], axis=0).tolist()
-        self.settings = out_of_memory.going_on(train, self.settings, state, model, largest)
+            architecture = dataclasses.replace(architecture, rank=state.ranks[-1])
+        channels = self.data.prepare(network.cases[0], network.near).channels
+        with (self.strategy or tf.distribute.get_strategy()).scope():
+            model = networks.build(architecture, channels, network.optimization, request.precision)
+        if origin:
+            networks.restore(model, origin)
+        else:
+            networks.initialize(model, network, request.seed)
         return model
 
-    def fit_fine(
-        self,
-        records: phases.Records,
-        checkpoint: Checkpoint | None = None,
-        strategy: tf.distribute.Strategy | None = None,
-    ) -> Segmenter | None:
-        """None if the recipe has no fine stage, or there are no edges or no pixels to gain."""
-        start = SavedPipeline.of(self._start).fine if self._start else None
-        recipe, phase = self._recipe.fine, self.settings.fine_phase(_replicas(strategy))
-        if not recipe or not phase or not self._outlined:
-            return start
-        if not self.clips[0].is_colour:
-            phase = dataclasses.replace(phase, augmentation=phase.augmentation.for_scans())
-        classes = len(self.pipeline.label_map.ids)
-        sampler = EdgeSampler(self._outlined, classes, phase, self.settings.seed)
-        ranks, channels = (recipe.rank, recipe.rank), sampler.channels
-        design = start.architecture if start else recipe.architecture(classes, channels, ranks)
-        origin = checkpoint or start
-        model = networks.compiled(design, channels, recipe, self.settings, origin, strategy)
-        state = checkpoint.state if checkpoint else RunState({}, {})
-        phases.train_fine(model, sampler, state, records)
-        return frozen(model)
+    def _run_phases(self, model: Segmenter, network: NetworkPlan, state: RunState) -> None:
+        """Takes the steps that `state` has not yet seen, and adds them to it."""
+        rank_rule = _make_rank_rule(network)
+        rank_rule.trend = Trend(**state.trend)
+        watchers = self._make_watchers(network, state, rank_rule)
+        for phase, span in network.schedule:
+            remaining = range(len(state.losses), span.stop)
+            if not remaining:
+                continue
+            sampler = self.make_sampler(network, phase)
+            hooks: list[Callback] = [callbacks.SetLearningRate(phase, span.start)]
+            # A model to start from may have seen the slices that would be the validation split.
+            if phase.validates and not self.start:
+                sampler, scoring = _validate_on_slices(sampler, span, state)
+                hooks.append(scoring)
+            if isinstance(network.ranks, tuple):
+                hooks.append(rank_rule)
+            elif network.ranks == "auto" and span.start == 0:  # Later phases keep the rank.
+                sampler, loss = self._validate_for_rank(network, sampler)
+                hooks += [loss, rank_rule]
+            steps.run(model, sampler, remaining, [*hooks, *watchers], network.optimization)
+            is_last = span.stop == network.steps and not self.plan.boundaries
+            if self.monitoring.previews and network is self.plan.coarse and not is_last:
+                self._send_preview(model)
 
-    def assembled(self, coarse: Segmenter, fine: Segmenter | None, state: RunState) -> Segmenter:
-        error = SavedPipeline.of(self._start).expected_error if self._start else None
-        if state.trial_scores:
-            error = _ERROR_LEFT * (1 - statistics.median(state.trial_scores))
-        return dataclasses.replace(self.pipeline, fine=fine, expected_error=error).around(coarse)
+    def _make_watchers(
+        self, network: NetworkPlan, state: RunState, rank_rule: AdaptiveRank
+    ) -> list[Callback]:
+        """Returns the callbacks that record and report the steps, and change nothing."""
+        monitoring = self.monitoring
+        progress = Progress(self.plan, network, monitoring.listener)
+        watchers = [callbacks.RecordSteps(state), *monitoring.callbacks]
+        if monitoring.tensorboard:
+            watchers.append(callbacks.TensorBoardScalars(monitoring.tensorboard))
+        if monitoring.save:
+            seconds = monitoring.checkpoint_seconds
+            watchers.append(callbacks.SaveCheckpoint(monitoring.save, seconds, state, rank_rule))
+        return [*watchers, progress]
 
-    def within(self, seconds: float) -> Settings:
-        """The settings with as many steps as fit in that time, by a timed sample."""
-        started, brief = time.monotonic(), copy.copy(self)
-        brief.settings = dataclasses.replace(self.settings, steps=budget.TIMED_STEPS)
-        coarse, fine = budget.Pace(), budget.Pace()
-        brief.fit_coarse(RunState({}, {}), phases.Records(extra=[coarse]))
-        brief.fit_fine(phases.Records(extra=[fine]))
-        sample = budget.Sample(coarse.seconds, fine.seconds, time.monotonic() - started)
-        steps = budget.steps_within(seconds, sample, self.settings, self.shapes)
-        return dataclasses.replace(brief.settings, steps=steps, minutes=None)
+    def _validate_for_rank(
+        self, network: NetworkPlan, sampler: PatchSampler
+    ) -> tuple[PatchSampler, Callback]:
+        """Returns the sampler to train with, and the callback that logs the validation loss."""
+        count = _VALIDATION_BATCHES
+        if fraction := network.validation_fraction:
+            splits = [validation.split_by_tiles(c, fraction, sampler.seed) for c in sampler.cases]
+            training, cases = zip(*splits, strict=True)
+            sampler = dataclasses.replace(sampler, cases=training)
+            count = max(len(cases), count if sampler.patch_size[0] == 1 else 1)
+        else:
+            numbers = self.plan.validation_cases or network.cases
+            cases = tuple(self.data.prepare(number, network.near) for number in numbers)
+        unchanged = Augmentation(in_3d=sampler.limits.in_3d)
+        plain = dataclasses.replace(sampler, cases=cases, limits=unchanged)
+        batches = [plain.draw_batch(step) for step in range(count)]
+        return sampler, callbacks.LogValidationLoss(batches, _count_rank_period(network))
 
-    @property
-    def shapes(self) -> budget.Inputs:
-        pairs = zip(self.clips, self._sources, strict=True)
-        return [(clip.volume.shape[:3], math.prod(source.shape[:3])) for clip, source in pairs]
-
-    @property
-    def has_fine_stage(self) -> bool:
-        return bool(self._recipe.fine and self._outlined)
-
-    @functools.cached_property
-    def _outlined(self) -> list[Outlined]:
-        found = []
-        for seen, clip, labels in zip(self.scenes, self.clips, self._labels, strict=True):
-            pixels = next(iter(labels.slices.values())).size
-            shrink = math.sqrt(pixels / math.prod(clip.volume.shape[1:3]))
-            if shrink >= _LEAST_SHRINK and labels.whole:
-                found.append(Outlined.of(seen.sharp, labels, shrink))
-        return [each for each in found if each.edges]
-
-    def _design(self, plane: Sequence[int]) -> Architecture:
-        if self._start:
-            return self._start.architecture
-        source = self._sources[0]
-        spacing = [1.0] * 3
-        if source.spacing:
-            turned = Grid(self._axis).slices_first
-            sizes, spacing = turned(source.shape), list(turned(source.spacing))
-            if plane != tuple(sizes[1:]):
-                spacing[1:] = [spacing[i] * sizes[i] / plane[i - 1] for i in (1, 2)]
-        classes, settings = len(self._labels[0].label_map.ids), self.settings
-        return self._recipe.architecture(
-            classes, source.shape[-1], settings.rank_range, spacing, settings.block
-        )
-
-    def _following_start(self, settings: Settings) -> Settings:
-        """Checks that the model to start from suits the run, and takes over its working size."""
-        if not self._start:
-            return settings
-        networks.check_start(self._start, self._sources[0], settings)
-        saved = SavedPipeline.of(self._start)
-        if saved.grid.axis != self._axis:
-            raise InputError(
-                f"--init_from was trained on slices of axis {saved.grid.axis}, but these labels "
-                f"are on axis {self._axis}. Pass --label_axis={saved.grid.axis}."
-            )
-        if settings.size == "auto" and saved.grid.size:
-            return dataclasses.replace(settings, size=saved.grid.size)
-        return settings
-
-    def _settled(self, settings: Settings) -> Settings:
-        shapes = [Grid(self._axis).slices_first(source.shape) for source in self._sources]
-        problem = sizing.Problem(
-            depth=max(shape[0] for shape in shapes),
-            native=max((shape[1:3] for shape in shapes), key=math.prod),
-            design=self._design,
-            survival=lambda size: min(clips.survival(each, size) for each in self._labels),
-            detail=lambda size: clips.detail(self._some_labelled_slices, size),
-        )
-        device = sizing.Device(devices.memory(), devices.operations_per_second(), devices.kind())
-        settled = sizing.choose(settings, problem, device)
-        sizing.explain(settings, settled, problem)
-        return dataclasses.replace(settled, recipe=settings.recipe_name)
-
-    @functools.cached_property
-    def _some_labelled_slices(self) -> list[np.ndarray]:
-        indices = sorted(self._labels[0].slices)
-        chosen = indices[:: -(-len(indices) // 4)]
-        slices = itertools.islice(scene.slices_of(self._sources[0], self._axis), chosen[-1] + 1)
-        return [np.array(image) for index, image in enumerate(slices) if index in chosen]
+    def _send_preview(self, model: Segmenter) -> None:
+        if scene := self.data.scenes.get(0):
+            stage = Coarse(model, model.architecture.total_stride())
+            dtype = np.min_scalar_type(model.architecture.num_classes)
+            found = stage.predict(scene.network_input, ONE_SLICE)
+            masks = np.stack([plane.argmax(axis=-1).astype(dtype) for plane in found])
+            self.monitoring.listener(events.PreviewMade(masks))
 
 
-def _replicas(strategy: tf.distribute.Strategy | None) -> int:
-    return strategy.num_replicas_in_sync if strategy else 1
+def _validate_on_slices(
+    sampler: PatchSampler, span: range, state: RunState
+) -> tuple[PatchSampler, Callback]:
+    """Returns a sampler without the validation slices, and the callback that scores on them."""
+    training, masks = zip(*map(validation.split_by_slices, sampler.cases), strict=True)
+    slices = [
+        (read_slice(case.image, index), mask)
+        for case, by_index in zip(training, masks, strict=True)
+        for index, mask in by_index.items()
+    ]
+    late = span[:: -max(1, len(span) // 25)][:_VALIDATION_SCORES]
+    scoring = callbacks.ScoreValidationSlices(slices, late, state)
+    return dataclasses.replace(sampler, cases=training), scoring
+
+
+def _make_rank_rule(network: NetworkPlan) -> AdaptiveRank:
+    if isinstance(network.ranks, tuple):
+        starts = equal_shares(len(network.ranks), network.steps)
+        return AdaptiveRank(dict(zip(starts, network.ranks, strict=True)))
+    return AdaptiveRank(period=_count_rank_period(network))
+
+
+def _count_rank_period(network: NetworkPlan) -> int:
+    """Returns the steps from one decision of an automatic rank to the next."""
+    return max(1, network.phases[0].steps // _RANK_DECISIONS)

@@ -8,9 +8,9 @@ import numpy as np
 from napari.utils.colormaps import DirectLabelColormap
 
 from blr_keras.data import LabelMap, Source
-from blr_keras.data.lazy import Channel, Enlarged
-from blr_keras.runs.painting.drawing import Drawing, Plane
-from blr_keras.runs.painting.workbench import Workbench
+from blr_keras.data.lazy import Channel, Upsampled
+from blr_keras.viewer.painting.drawing import Drawing, Plane
+from blr_keras.viewer.painting.workbench import Workbench
 
 _TINTS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 _BACKGROUND = (0.8, 0.8, 0.8, 1.0)
@@ -31,7 +31,7 @@ class Canvas:
         self._scale = source.spacing or (1.0, *(source.pixel_size or (1.0, 1.0)))
         self._towards = _directions(source)
         self._images = self._add_images(bench)
-        none = Enlarged(np.zeros((1, 1, 1), np.uint8), 0, source.shape[:3], [0])
+        none = Upsampled(np.zeros((1, 1, 1), np.uint8), 0, source.shape[:3], [0])
         shared = {"scale": self._scale, "colormap": _colours(drawing)}
         self.masks = viewer.add_labels(none, name="Masks", opacity=0.35, **shared)
         self.paint = viewer.add_labels(drawing.values, name="Paint", opacity=0.55, **shared)
@@ -79,7 +79,7 @@ class Canvas:
         if is_new:
             self._viewer.reset_view()
 
-    def show(self, masks: Enlarged | None, is_covered: bool) -> None:
+    def show(self, masks: Upsampled | None, is_covered: bool) -> None:
         """On a slice that a whole label covers, an older mask would hide what the eraser does."""
         if is_covered != self._is_covered:
             self._is_covered, self.masks.visible = is_covered, not is_covered

@@ -14,11 +14,11 @@ from qtpy.QtCore import Qt, QTimer
 from blr_keras import data
 from blr_keras.errors import InputError
 from blr_keras.evaluation.views import printable, slice_name
-from blr_keras.runs.inputs import name_of
-from blr_keras.runs.painting import workbench
-from blr_keras.runs.painting.drawing import Kind, Plane
-from blr_keras.runs.painting.workbench import Status, Workbench
+from blr_keras.runs.inputs import name_source
 from blr_keras.viewer.canvas import Canvas
+from blr_keras.viewer.painting import workbench
+from blr_keras.viewer.painting.drawing import Kind, Plane
+from blr_keras.viewer.painting.workbench import Status, Workbench
 
 _RECIPES = {"Best masks": "slices", "Quick masks": "quick"}
 _TICK_MILLISECONDS = 200
@@ -126,7 +126,7 @@ class Controls(qt.QWidget):
             if self.canvas:
                 self._refresh(self.canvas)
         except Exception as error:
-            self._say(workbench.failure(error))
+            self._say(workbench.describe_error(error))
         allowed = {"Run": not is_busy, "Save": not is_busy, "Cancel": is_busy}
         allowed["Background brush"] = self.scribbles.isChecked()
         for name, button in self.buttons.items():
@@ -141,7 +141,7 @@ class Controls(qt.QWidget):
         if self._is_painted:
             self._is_painted = False
             self._list_slices()
-            bench.keep_drawing()
+            bench.store_drawing()
         plane, has_mask = canvas.plane, bench.masks is not None
         if plane in self._planes:
             self.scribbles.setChecked(self._planes[plane] == Kind.SCRIBBLES)
@@ -200,7 +200,7 @@ class Controls(qt.QWidget):
         canvas.go_to(list(self._planes)[self.slices.currentRow()])
 
     def _save(self, _: Canvas) -> None:
-        usual = f"{name_of(self.bench.source)}-segmented"
+        usual = f"{name_source(self.bench.source)}-segmented"
         if name := qt.QFileDialog.getSaveFileName(self, "Name a new folder", usual)[0]:
             self.bench.save(Path(name))
 
@@ -213,7 +213,7 @@ class Controls(qt.QWidget):
                     raise InputError("Open an input first.")
                 action(self.canvas)
             except Exception as error:
-                self._say(workbench.failure(error))
+                self._say(workbench.describe_error(error))
             self._is_painted = True
             self._tick()
 

@@ -2,8 +2,8 @@
 
 import napari
 
-from blr_keras.runs.painting.workbench import Workbench
 from blr_keras.viewer.controls import Controls
+from blr_keras.viewer.painting.workbench import Workbench
 
 
 def create(bench: Workbench | None) -> tuple[napari.Viewer, Controls]:

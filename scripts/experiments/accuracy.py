@@ -19,14 +19,16 @@ from typing import Any
 sys.path.insert(0, str(Path(__file__).absolute().parents[2]))
 
 from blr_keras import data
-from blr_keras.cli import options, runtime
+from blr_keras.cli import options
 from blr_keras.cli.main import run
 from blr_keras.data.davis_files import DavisFiles
 from blr_keras.errors import InputError
 from blr_keras.imaging import feature_weights
-from blr_keras.runs import inputs
+from blr_keras.runs import inputs, runtime
+from blr_keras.training.case import Case
+from blr_keras.training.planning.recipes import get_recipe
 from blr_keras.training.recipe import RECIPES
-from blr_keras.training.settings import Settings
+from blr_keras.training.request import Request
 from scripts.experiments.records import once
 
 RESUMPTION = "The same command keeps the finished runs, and does the rest."
@@ -57,20 +59,20 @@ def main() -> None:
     options.require(FLAGS, "output_dir", "methods", "seeds")
     if unknown := set(FLAGS.methods) - set(_METHODS):
         raise InputError(f"There is no method {min(unknown)}. Choose from {list(_METHODS)}.")
-    settings = Settings(FLAGS.recipe, FLAGS.size, steps=FLAGS.steps)
+    request = Request(FLAGS.recipe, FLAGS.size, steps=FLAGS.steps)
     if {"dinov2", "features"} & set(FLAGS.methods):
         feature_weights.find(FLAGS.features)
-    openers = dict(_inputs(settings))
+    openers = dict(_inputs(request))
     runtime.start_tensorflow()
     from scripts.experiments.scoring.methods import Contest
 
     # A result is kept only for the settings that made it.
     paths = [path and path.resolve() for path in (FLAGS.davis_dir, FLAGS.input, FLAGS.truth)]
-    asked = paths, FLAGS.label_frames, FLAGS.label_axis, FLAGS.features, settings
-    digest = hashlib.sha256(repr((asked, settings.chosen_recipe)).encode()).hexdigest()[:12]
+    asked = paths, FLAGS.label_frames, FLAGS.label_axis, FLAGS.features, request
+    digest = hashlib.sha256(repr((asked, get_recipe(request))).encode()).hexdigest()[:12]
     rows: dict[tuple[str, int], list[dict[str, float]]] = collections.defaultdict(list)
     for name, opener in openers.items():
-        contest = cache(lambda opener=opener: Contest(opener(), settings, FLAGS.features))
+        contest = cache(lambda opener=opener: Contest(opener(), request, FLAGS.features))
         for method in FLAGS.methods:
             for seed in FLAGS.seeds:
                 work = partial(lambda c, *run: c().run(*run), contest, method, seed)
@@ -80,21 +82,21 @@ def main() -> None:
     _print(list(openers), rows)
 
 
-def _inputs(settings: Settings) -> Iterator[tuple[str, Callable[[], inputs.Input]]]:
-    def opened(source: data.Source, masks: Any) -> inputs.Input:
-        frames = FLAGS.label_frames or inputs.usual_label_frames(source)
+def _inputs(request: Request) -> Iterator[tuple[str, Callable[[], Case]]]:
+    def opened(source: data.Source, masks: Any) -> Case:
+        frames = FLAGS.label_frames or inputs.choose_label_frames(source)
         rules = data.LabelRules(frames, FLAGS.label_axis)
-        return inputs.reconcile([inputs.open_input(source, masks, masks, rules, settings)])[0]
+        return inputs.reconcile([inputs.open_case(source, masks, masks, rules, request)])[0]
 
-    def sequence(name: str) -> inputs.Input:
+    def sequence(name: str) -> Case:
         from blr_keras.data.davis import load_sequence
 
         return opened(*load_sequence(FLAGS.davis_dir, name))
 
     if not FLAGS.davis_dir:
         options.require(FLAGS, "input", "truth")
-        item = opened(data.open_volume(FLAGS.input), FLAGS.truth)
-        yield item.name, lambda: item
+        case = opened(data.open_volume(FLAGS.input), FLAGS.truth)
+        yield case.name, lambda: case
         return
     available = DavisFiles(FLAGS.davis_dir)
     for name in FLAGS.sequences or sorted(available.sequences):

@@ -18,12 +18,13 @@ sys.path.insert(0, str(Path(__file__).absolute().parents[2]))
 import numpy as np
 from absl import logging
 
-from blr_keras.cli import options, runtime
+from blr_keras.cli import options
 from blr_keras.cli.main import run
 from blr_keras.errors import InputError
 from blr_keras.models.architecture import PAPER_WIDTH
 from blr_keras.models.plan import Plan
-from blr_keras.training.settings import whole_numbers
+from blr_keras.runs import runtime
+from blr_keras.training.request import parse_numbers
 from scripts.experiments.metering.case import Case
 from scripts.experiments.metering.worker import FRAMEWORKS, Result, measure
 
@@ -50,7 +51,7 @@ _HEADINGS = (
 def main() -> None:
     if unknown := set(FLAGS.contenders) - set(FRAMEWORKS):
         raise InputError(f"There is no contender {min(unknown)}. Choose from {list(FRAMEWORKS)}.")
-    shapes = [whole_numbers(shape) or () for shape in FLAGS.shapes]
+    shapes = [parse_numbers(shape) or () for shape in FLAGS.shapes]
     total_stride = 2 ** max(FLAGS.coarsenings)
     if any(
         len(shape) != 3 or any(not size or size % total_stride for size in shape)

@@ -17,18 +17,19 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).absolute().parents[2]))
 
 
-from blr_keras import data, evaluation
-from blr_keras.cli import options, runtime
+from blr_keras import data
+from blr_keras.cli import options
 from blr_keras.cli.main import run
 from blr_keras.data.davis_files import DavisFiles
 from blr_keras.errors import InputError, TrainingError
 from blr_keras.models.architecture import Architecture, u_shape
 from blr_keras.models.block_kinds import BLOCKS
 from blr_keras.models.plan import Plan
-from blr_keras.runs import inputs
+from blr_keras.runs import inputs, metrics, runtime
+from blr_keras.training.case import Case
 from blr_keras.training.loop.state import RunState
-from blr_keras.training.recipe import RECIPES, Augmentation, Phase, Recipe
-from blr_keras.training.settings import Settings, whole_numbers
+from blr_keras.training.recipe import RECIPES, Augmentation, Optimization, Phase, Recipe
+from blr_keras.training.request import Request, parse_numbers
 from scripts.experiments.metering import segmenter
 from scripts.experiments.records import once
 
@@ -36,14 +37,16 @@ RESUMPTION = "The same command keeps the finished runs, and does the rest."
 
 # Each variant's block and transform.
 _VARIANTS = {name: (name, "haar") for name in BLOCKS} | {"checkerboard": ("blr", "checkerboard")}
-_VARIED = Augmentation(shift=0.1, degrees=10.0, zoom=1.35, intensity=0.2, mirror=True)
+_VARIED = Augmentation(
+    shift=0.1, degrees=10.0, zoom=1.35, intensity=0.2, channel_intensity=0.1, mirror=True
+)
 _RECIPE = Recipe(
     levels=u_shape(2, 2, 3, 2, 2),
     width=8,
     rank=16,
-    learns_channel_maps=True,
+    optimization=Optimization(initial_scale=1.0, muon=False),
     phases=(
-        Phase("labelled slices", 297, 2, 1e-2, _VARIED, depth=1),
+        Phase("labelled slices", 297, 2, 1e-2, _VARIED, (1, None, None)),
         Phase("whole clip", 3, 1, 3e-4, _VARIED),
     ),
 )
@@ -67,7 +70,7 @@ def main() -> None:
     options.require(FLAGS, "davis_dir", "output_dir", "sequences")
     if unknown := set(FLAGS.variants) - set(_VARIANTS):
         raise InputError(f"There is no variant {min(unknown)}. Choose from {list(_VARIANTS)}.")
-    shape = whole_numbers(FLAGS.timed_shape)
+    shape = parse_numbers(FLAGS.timed_shape)
     if FLAGS.timed_shape != "none" and not (shape and len(shape) == 3 and all(shape)):
         raise InputError("--timed_shape takes none, or three sizes such as 32x128x224.")
     available = DavisFiles(FLAGS.davis_dir)
@@ -87,11 +90,11 @@ def _row(variant: str, shape: tuple[int, ...] | None) -> list[str]:
     design = recipe.architecture(2, 3, (recipe.rank, recipe.rank), (1, 1, 1), block)
 
     def trained(sequence: str, rate: float) -> Result:
-        settings = Settings(
+        request = Request(
             "comparison", FLAGS.size, steps=FLAGS.steps, learning_rate=rate, block=block
         )
         name = f"{variant} {sequence} {FLAGS.max_frames}x{FLAGS.size} {FLAGS.steps} steps at {rate}"
-        return once(FLAGS.output_dir, name, lambda: _train(sequence, settings))
+        return once(FLAGS.output_dir, name, lambda: _train(sequence, request))
 
     rate = _best_rate(lambda rate: trained(FLAGS.sequences[0], rate)["loss"])
     scores = [trained(sequence, rate)["j"] for sequence in FLAGS.sequences]
@@ -116,31 +119,30 @@ def _best_rate(loss: Callable[[float], float]) -> float:
 
 
 @functools.cache
-def _open(sequence: str) -> inputs.Input:
+def _open(sequence: str) -> Case:
     from blr_keras.data.davis import load_sequence
 
     source, masks = load_sequence(FLAGS.davis_dir, sequence, max_frames=FLAGS.max_frames)
-    rules = data.LabelRules(inputs.usual_label_frames(source))
-    return inputs.open_input(source, masks, masks, rules, Settings(size=FLAGS.size))
+    rules = data.LabelRules(inputs.choose_label_frames(source))
+    return inputs.open_case(source, masks, masks, rules, Request(size=FLAGS.size))
 
 
-def _train(sequence: str, settings: Settings) -> Result:
+def _train(sequence: str, request: Request) -> Result:
     """The loss over the last fifth of the steps, and J on unlabelled frames at their own size."""
-    from blr_keras.pipeline import prediction
-    from blr_keras.training.loop.phases import Records
-    from blr_keras.training.trainer import Trainer
+    from blr_keras.pipeline.prediction import Predictor
+    from scripts.experiments.trainers import make_trainer
 
-    item, state = _open(sequence), RunState({}, {})
-    trainer = Trainer([item.source], [item.labels], settings)
+    case, state = _open(sequence), RunState()
+    trainer = make_trainer([case], request)
+    trainer.plan = dataclasses.replace(trainer.plan, upsamples_along_edges=False)
     try:
-        model = trainer.fit(state, Records())
+        model = trainer.fit(state)
     except TrainingError:
         return {"loss": math.inf, "j": math.nan}
-    plain = dataclasses.replace(trainer.pipeline, follows_edges=False).around(model)
-    classes = prediction.predict(plain, item.source, seen=trainer.scenes[0]).classes()
-    assert item.truth
-    scores = evaluation.score(classes, item.labels.label_map, item.truth, exclude=item.labels.drawn)
-    return {"loss": statistics.fmean(state.losses[-len(state.losses) // 5 :]), "j": scores.j}
+    prediction = Predictor(model)(case.source, scene=trainer.data.scenes[0])
+    found = metrics.score(case, prediction, only_unlabelled=True)
+    assert found
+    return {"loss": statistics.fmean(state.losses[-len(state.losses) // 5 :]), "j": found.scores.j}
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ slice to check" points or evenly spaced, and the viewer's second run. Both are s
 but the first three, as the user gets them, and on those that neither was given.
 """
 
+import collections
 import statistics
 import sys
 from collections.abc import Sequence
@@ -20,8 +21,8 @@ from blr_keras.cli import options
 from blr_keras.cli.main import run
 from blr_keras.errors import InputError
 from blr_keras.runs import folder, inputs
-from blr_keras.runs.painting.drawing import Drawing
-from blr_keras.runs.painting.rounds import Round
+from blr_keras.viewer.painting.drawing import Drawing
+from blr_keras.viewer.painting.rounds import Round
 
 RESUMPTION = "The same command keeps the finished runs, and does the rest."
 
@@ -41,7 +42,7 @@ def main() -> None:
     rows = {}
     for path, truth in zip(FLAGS.inputs, FLAGS.truths, strict=True):
         source = data.open_volume(path)
-        rows[inputs.name_of(source)] = _scores(source, Path(truth))
+        rows[inputs.name_source(source)] = _scores(source, Path(truth))
     rows["Mean"] = list(map(statistics.fmean, zip(*rows.values(), strict=True)))
     print(
         "| Clip | First run | Evenly spaced | Chosen | The same, on frames that neither had | | |"
@@ -52,10 +53,10 @@ def main() -> None:
 
 
 def _scores(source: data.Source, truth: Path) -> list[float]:
-    first = inputs.usual_label_frames(source)
+    first = inputs.choose_label_frames(source)
     start = _run(source, truth, first, None)
     even = [source.shape[0] * share // (_MORE + 1) for share in range(1, _MORE + 1)]
-    chosen = evaluation.suggest_slices(start.signals.latest().doubts, first, _MORE)
+    chosen = evaluation.suggest_slices(start.read_uncertainty(), first, _MORE)
     runs = [start, *(_run(source, truth, first + more, start) for more in (even, chosen))]
     return [
         evaluation.evaluate(each.path / folder.MASKS, truth, exclude=excluded).j
@@ -67,10 +68,17 @@ def _scores(source: data.Source, truth: Path) -> list[float]:
 def _run(source: data.Source, truth: Path, frames: Sequence[int], earlier: Round | None) -> Round:
     labels = data.read_labels(truth, source, data.LabelRules(frames, axis=0))
     drawn = Drawing(source.shape, labels).snapshot()
-    path = FLAGS.output_dir.absolute() / inputs.name_of(source) / "-".join(map(str, sorted(frames)))
+    path = (
+        FLAGS.output_dir.absolute()
+        / inputs.name_source(source)
+        / "-".join(map(str, sorted(frames)))
+    )
     this = Round(path, FLAGS.recipe, 0, drawn.label_map.ids, drawn.digest)
-    if Round.open(path) != this and (status := this.start(source, drawn, earlier).wait()):
-        raise InputError(this.failure(status))
+    if Round.open(path) != this:
+        process = this.start(source, drawn, earlier)
+        collections.deque(process.receive(), maxlen=0)
+        if not Round.open(path):
+            raise InputError(f"Training did not finish. Its log is {process.log}.")
     return this
 
 

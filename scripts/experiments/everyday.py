@@ -19,13 +19,13 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).absolute().parents[2]))
 
 from blr_keras import data, evaluation
-from blr_keras.cli import options, runtime
+from blr_keras.cli import options
 from blr_keras.cli.main import main as command
 from blr_keras.cli.main import run
 from blr_keras.errors import InputError
 from blr_keras.models.plan import Plan
-from blr_keras.runs import folder, inputs
-from blr_keras.training.settings import Settings
+from blr_keras.runs import folder, inputs, runtime
+from blr_keras.training.request import Request
 from scripts.experiments.metering.case import Meter
 from scripts.experiments.metering.turns import in_turns
 from scripts.experiments.records import in_fresh_process, once
@@ -84,7 +84,7 @@ def _keep_to(cores: int) -> None:
 def _train(frames: Path, masks: Path, output: Path, recipe: str, cores: int) -> dict[str, float]:
     """The time includes the start of TensorFlow, and leaves out the scoring."""
     _keep_to(cores)
-    meter, labelled = Meter(), inputs.usual_label_frames(data.open_volume(frames))
+    meter, labelled = Meter(), inputs.choose_label_frames(data.open_volume(frames))
     flags = [f"--input={frames}", f"--labels={masks}", f"--output_dir={output}", "--overwrite"]
     flags += [f"--recipe={recipe}", f"--label_frames={','.join(map(str, labelled))}"]
     meter.start_step()
@@ -104,22 +104,21 @@ def _step_rates(frames: Path, masks: Path) -> tuple[float, float]:
     _keep_to(2)
     runtime.share_cores()
     runtime.start_tensorflow()
-    from blr_keras.pipeline.saved import SavedPipeline
-    from blr_keras.training.loop.phases import Records
     from blr_keras.training.loop.state import RunState
-    from blr_keras.training.trainer import Trainer
+    from blr_keras.training.trainer import Monitoring
     from scripts.experiments.metering.step_clock import StepClock
+    from scripts.experiments.trainers import make_trainer
 
-    source, settings = data.open_volume(frames), Settings(steps=_TIMED_STEPS)
-    labels = data.read_labels(masks, source, data.LabelRules(inputs.usual_label_frames(source)))
+    source, request = data.open_volume(frames), Request(steps=_TIMED_STEPS)
+    rules = data.LabelRules(inputs.choose_label_frames(source))
+    trainer = make_trainer([inputs.open_case(source, masks, None, rules, request)], request)
     clock = StepClock()
-    model = Trainer([source], [labels], settings).fit(RunState({}, {}), Records(extra=[clock]))
-    stages = [(model, phase) for phase in settings.phases()]
-    if (fine := SavedPipeline.of(model).fine) and (last := settings.fine_phase()):
-        stages.append((fine, last))
+    trainer.monitoring = Monitoring(callbacks=[clock])
+    trainer.fit(RunState())
+    phases = [(network, phase) for network in trainer.plan.networks for phase in network.phases]
     operations = seconds = 0.0
-    for (network, phase), times in zip(stages, clock.seconds, strict=True):
-        plan = Plan(network.architecture, phase.extent(source.shape[:3]))
+    for (network, phase), times in zip(phases, clock.seconds, strict=True):
+        plan = Plan(network.architecture, phase.patch_size_within(source.shape[:3]))
         operations += phase.steps * phase.batch_size * plan.step_operations
         seconds += phase.steps * statistics.fmean(times)
         print(f"{phase.name}: {1000 * statistics.fmean(times):.1f} ms a step", flush=True)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).absolute().parents[2]))
 
-from blr_keras.cli import runtime
+from blr_keras.runs import runtime
 
 
 def step_megabytes(reversible: bool, depth: int) -> float:

@@ -19,17 +19,17 @@ sys.path.insert(0, str(Path(__file__).absolute().parents[2]))
 import numpy as np
 
 from blr_keras import evaluation, files
-from blr_keras.cli import options, runtime
+from blr_keras.cli import options
 from blr_keras.cli.main import main as command
 from blr_keras.cli.main import run
 from blr_keras.data.davis_files import DavisFiles
 from blr_keras.pipeline import model_file
-from blr_keras.runs import folder
+from blr_keras.runs import folder, runtime
 from blr_keras.training.recipe import RECIPES, Augmentation, Phase, Recipe
 from scripts.experiments.metering.case import Meter
 from scripts.experiments.records import in_fresh_process
 
-RESUMPTION = "The same command goes on from the last checkpoint."
+RESUMPTION = "The same command resumes from the last checkpoint."
 
 FLAGS, _define = options.new_flags()
 _define.path("davis_dir", None, "DAVIS 2016 as a zip or folder.")
@@ -40,22 +40,22 @@ _define.integer(
     "steps", None, "Training steps in 2D and again in 3D, if not the usual.", lower_bound=1
 )
 
-_MILD = Augmentation(0.05, 10.0, 1.15, intensity=0.03, mirror=True, pastes=1)
+_MILD = Augmentation(0.05, 10, 1.15, intensity=0.03, channel_intensity=0.015, mirror=True, pastes=1)
 _SHIFTS = Augmentation(mirror=True)
+_MUON = dataclasses.replace(RECIPES["paper"].optimization, initial_scale=0.3, muon=True)
 _IN_2D = dataclasses.replace(
     RECIPES["paper"],
-    phases=(Phase("crops of single frames", 800, 2, 6e-3, _MILD, depth=1, side=192),),
+    phases=(Phase("crops of single frames", 800, 2, 6e-3, _MILD, (1, 192, 192)),),
     kernel_size=(1, 3, 3),
-    first_scale=0.3,
-    muon=True,
+    optimization=_MUON,
 )
 _IN_3D = dataclasses.replace(
     RECIPES["paper"],
     phases=(
-        Phase("8 whole frames", 60, 1, 1e-3, _SHIFTS, depth=8),
+        Phase("8 whole frames", 60, 1, 1e-3, _SHIFTS, (8, None, None)),
         Phase("whole clip", 2, 1, 5e-5, _SHIFTS),
     ),
-    muon=True,
+    optimization=_MUON,
 )
 
 

@@ -3,7 +3,7 @@
   python scripts/experiments/volume_set.py --train_dir=hippocampi/train \
       --test_dir=hippocampi/test --output_dir=runs/set
 
-Each folder holds `images` and `labels`. The U-Net needs PyTorch. It gets the same volumes, examples
+Each folder holds `images` and `labels`. The U-Net needs PyTorch. It gets the same volumes, patches
 and loss, and as much processor time as `train` took. Peaks are above an idle framework's memory.
 """
 
@@ -17,14 +17,15 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).absolute().parents[2]))
 
 from blr_keras import data, evaluation
-from blr_keras.cli import options, runtime
+from blr_keras.cli import options
 from blr_keras.cli.main import main as command
 from blr_keras.cli.main import run
 from blr_keras.data import cases
 from blr_keras.errors import optional_import
 from blr_keras.evaluation.by_case import DiceTable
-from blr_keras.runs import folder_inputs, inputs
-from blr_keras.training.settings import Settings
+from blr_keras.runs import inputs, runtime
+from blr_keras.training.recipe import AUTOMATIC_3D
+from blr_keras.training.request import Request
 from scripts.experiments.metering.case import Meter
 from scripts.experiments.records import in_fresh_process, once
 
@@ -99,26 +100,26 @@ def _unet(
 ) -> dict[str, float]:
     runtime.configure()
     runtime.start_tensorflow()
-    from blr_keras.pipeline import scene
     from blr_keras.pipeline.prediction import Prediction
-    from blr_keras.pipeline.regrid import Regridding
-    from blr_keras.training.volume_trainer import VolumeTrainer
+    from blr_keras.pipeline.scene import from_source
+    from blr_keras.pipeline.slices import Stream
     from scripts.experiments.scoring import unet_3d
+    from scripts.experiments.trainers import make_trainer
 
     meter = Meter()
     meter.start_step()
-    items = folder_inputs.open_folder(folder / "images", folder / "labels", None, rules)
-    items = [item for item in inputs.reconcile(items, any_axis=True) if item.labels.slices]
-    sources, labels = [item.source for item in items], [item.labels for item in items]
-    trainer = VolumeTrainer(sources, labels, Settings("volumes"), None, items[0].ct_channels)
-    predict, grid = unet_3d.train(trainer.sampler(), *tuning), trainer.pipeline.grid
+    opened = inputs.open_folder(folder / "images", folder / "labels", None, rules)
+    labelled = [case for case in inputs.reconcile(opened, any_axis=True) if case.labels.slices]
+    trainer = make_trainer(labelled, Request(AUTOMATIC_3D))
+    network, label_map = trainer.plan.coarse, labelled[0].labels.label_map
+    predict = unet_3d.train(trainer.make_sampler(network, network.phases[0]), *tuning)
     cost = {"processor": time.process_time(), "peak": meter.peak_bytes()}
     for case in cases.find(images):
         source = case.open()
-        way = Regridding(source, grid)
-        image = scene.of_array(way.image(), grid).working.stored()[:]
-        masks = Prediction(way.back(predict(image), 0), 0).frames()
-        data.write_masks(output / (case.name + source.suffix), masks, source, labels[0].label_map)
+        scene = from_source(source, trainer.plan.grid)
+        found = scene.regridding.to_input(Stream.of(predict(scene.images.to_array())), axis=0)
+        masks = Prediction(found, 0).frames()
+        data.write_masks(output / (case.name + source.suffix), masks, source, label_map)
     return cost
 
 

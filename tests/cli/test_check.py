@@ -3,12 +3,8 @@ import json
 import h5py
 import numpy as np
 import pytest
-import zarr
 from PIL import Image
 
-from blr_keras.data import open_volume
-from blr_keras.errors import InputError
-from blr_keras.runs.destinations import Destinations
 from tests import processes
 from tests.cli.test_refusals import WITHOUT_TENSORFLOW
 from tests.data.labels.test_polygons import shape, write_labelme
@@ -73,12 +69,3 @@ def test_values_that_training_would_refuse_are_refused(command):
     with h5py.File("a.h5", "w") as file:
         file["raw"] = np.full((9, 24, 32), np.nan)
     assert "NaN" in command("check", "--input=a.h5/raw", "--labels=masks", status=1).err
-
-
-def test_a_zarr_store_is_replaced_only_when_asked(tmp_path):
-    for name in ("in.zarr", "out.zarr"):
-        zarr.create_array(tmp_path / name, data=noise((3, 5, 6)))
-    source, asked = open_volume("in.zarr"), Destinations(tmp_path / "out.zarr")
-    assert asked.checked(source, overwrite=True).masks == tmp_path / "out.zarr"
-    with pytest.raises(InputError, match="--overwrite"):
-        asked.checked(source, overwrite=False)

@@ -31,7 +31,7 @@ def test_the_command_line_wins_also_for_a_repeatable_flag(tmp_path):
 def test_any_text_survives_writing_and_reading(tmp_path):
     rng, letters = np.random.default_rng(0), [*"a é\"'#=\\\n\t\u00a0\u2028$", "json:", " \\"]
     values = ["".join(rng.choice(letters, rng.integers(1, 6))) for _ in range(500)]
-    (tmp_path / "run.flags").write_text(flag_files.text(("size", v) for v in values), "utf-8")
+    (tmp_path / "run.flags").write_text(flag_files.to_text(("size", v) for v in values), "utf-8")
     found = flag_files.expand([f"--flagfile={tmp_path / 'run.flags'}"], train.FLAGS)
     assert found == [f"--size={value}" for value in values]
 

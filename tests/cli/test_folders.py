@@ -30,7 +30,7 @@ def trained(tmp_path_factory):
 
 def test_a_folder_trains_in_3d_and_reports_dice_by_class_and_volume(trained):
     root, output, errors = trained
-    assert "--recipe=volumes" in errors and "6 volumes" in errors and "1 are held out" in errors
+    assert "--recipe=volumes" in errors and "6 volumes" in errors and "validating on 1." in errors
     metrics = json.loads((root / "run" / "metrics.json").read_text())
     ((name, by_id),) = metrics["held_out"]["by_case"].items()
     assert by_id.keys() == {"2", "5"} and metrics["held_out"]["dice"] > 0.8
@@ -97,7 +97,7 @@ def test_ct_channels_shrinking_rank_growth_and_serving_work_together(tmp_path, c
     output = command("train", *flags, *first, f"--output_dir={run}")
     assert "Channel 1 is CT" in output.err and "Channel 0" not in output.err
     model = keras.saving.load_model(run / "model.keras")
-    assert model.rank == 4 and SavedPipeline.of(model).grid.shrink == (2, 2, 2)
+    assert model.rank == 4 and SavedPipeline.of(model).grid.downsampling == (2, 2, 2)
     np.testing.assert_array_equal(scans.load(run / "masks/c2.nii.gz")[..., 6], labels[..., 6])
 
     version = command("export", f"--model={run}", f"--export_dir={tmp_path / 'v'}").out.strip()
@@ -131,7 +131,7 @@ def test_an_interrupted_3d_run_ends_as_an_undisturbed_one(tmp_path, command, mon
     with monkeypatch.context() as patch:
         patch.setattr("blr_keras.training.loop.progress.Progress.on_epoch_begin", interrupt)
         command(*flags, status=130)
-    assert "Going on from step 5" in command(*flags).err
+    assert "after step 5." in command(*flags).err
     whole, cut = (keras.saving.load_model(tmp_path / n / "model.keras") for n in ("whole", "cut"))
     for ours, theirs in zip(whole.get_weights(), cut.get_weights(), strict=True):
         np.testing.assert_array_equal(ours, theirs)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from blr_keras.cli import runtime
 from blr_keras.cli.main import COMMANDS
+from blr_keras.runs import runtime
 from tests import processes, tiny
 
 WITHOUT_TENSORFLOW = """
@@ -67,7 +67,7 @@ def test_bad_input_gets_one_message_before_any_slow_work(command, tmp_path, line
 def test_predict_never_replaces_a_folder_of_other_things(command, tmp_path):
     (tmp_path / "small" / "thesis.tex").touch()
     arguments = ["predict", "--model=.", "--input=input", "--output=small", "--overwrite"]
-    assert "other things" in command(*arguments, status=1).err
+    assert "thesis.tex is in the way" in command(*arguments, status=1).err
 
 
 @pytest.mark.parametrize(

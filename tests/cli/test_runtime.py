@@ -6,7 +6,7 @@ from tests import processes
 
 KEPT_MEGABYTES = """
 import sys, numpy as np, psutil
-from blr_keras.cli import runtime
+from blr_keras.runs import runtime
 runtime.choose_allocator(int(sys.argv[1]))
 np.ones(30_000_000, np.uint8)  # From now on, glibc by itself puts all smaller arrays on its heap.
 before = psutil.Process().memory_info().rss

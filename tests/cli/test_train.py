@@ -23,13 +23,19 @@ def test_train_writes_everything_and_predict_export_and_its_flag_file_agree(tmp_
     output = command("train", *flags, "--tensorboard", f"--output_dir={run}")
     metrics = json.loads((run / "metrics.json").read_text())
     assert metrics["j"] > 0.85 and metrics["frames"] == 4 and f"J {metrics['j']:.3f}" in output.out
-    assert "left" in output.err and "labelled slices" in output.err and "Step" not in output.out
+    assert (
+        "left" in output.err and "learning the objects" in output.err and "Step" not in output.out
+    )
     assert sorted(path.name for path in (run / "masks").iterdir())[0] == "frame 0.png"
     masks = read(run / "masks")
     assert masks.shape == (6, 14, 18) and set(np.unique(masks)) == set(tiny.IDS)
     np.testing.assert_array_equal(masks[[1, 4]], tiny.clip()[1][[1, 4]])
     assert abs(metrics["expected_j"] - metrics["j"]) < 0.2 and "expect a J of" in output.out
-    assert "--recipe=slices" in output.err and "edges at full size" in output.err
+    assert (
+        "--recipe=slices" in output.err
+        and "learning the edges" in output.err
+        and "rank" not in output.err
+    )
     assert Image.open(run / "report.png").width > 1000
     with av.open(str(run / "overlay.mp4")) as film:
         assert len(list(film.decode(video=0))) == 6

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from blr_keras import data
-from blr_keras.data.lazy import Channel, Enlarged, LazyVolume
+from blr_keras.data.lazy import Channel, LazyVolume, Upsampled
 from tests.data import samples
 from tests.data.kinds import KINDS, write
 
@@ -39,7 +39,7 @@ def test_only_the_frames_that_are_asked_for_are_decoded(tmp_path):
 
 def test_small_masks_are_enlarged_as_by_repeating_pixels():
     classes = samples.noise((5, 3, 4), top=3)
-    lazy = Enlarged(classes, 1, (6, 5, 12), [0, 7, 300])
+    lazy = Upsampled(classes, 1, (6, 5, 12), [0, 7, 300])
     expected = np.array([0, 7, 300])[classes.repeat(2, 1).repeat(3, 2)].swapaxes(0, 1)
     np.testing.assert_array_equal(lazy, expected)
     np.testing.assert_array_equal(lazy[:, 2], expected[:, 2])

@@ -15,7 +15,6 @@ runpy.run_module("scripts.experiments.accuracy", run_name="__main__", alter_sys=
 
 
 def test_itk_takes_a_disc_through_the_sizes_between():
-    pytest.importorskip("itk", reason="It needs itk-morphologicalcontourinterpolation.")
     radii = np.hypot(*np.indices((41, 41)) - 20)
     labels = data.labels_from_arrays({1: radii < 6, 5: radii < 18}, (7, 41, 41))
     found = np.stack(list(baselines.contours(labels, 7)))[..., 1]
@@ -26,7 +25,7 @@ def test_itk_takes_a_disc_through_the_sizes_between():
 
 def test_carried_labels_keep_up_with_a_pan_and_interpolated_ones_stay_behind():
     video, truth = scenes.panning()
-    labels, seen = scenes.labels(truth, [0]), scenes.seen(video)
+    labels, seen = scenes.labels(truth, [0]), scenes.prepare(video)
     for along_flow, expected in ((True, 1), (False, 1 / 3)):
         *_, last = baselines.interpolation(labels, seen, along_flow)
         assert scenes.iou(last.argmax(-1), truth[-1]) == pytest.approx(expected, abs=0.07)

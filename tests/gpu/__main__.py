@@ -10,7 +10,7 @@ import sys
 
 import pytest
 
-from blr_keras.cli import runtime
+from blr_keras.runs import runtime
 from tests import processes
 
 CHECKS = ["tests/conformance", "tests/gpu/checks.py"]

@@ -7,20 +7,20 @@ import tensorflow as tf
 
 from blr_keras.models.plan import Plan
 from blr_keras.ops import graph
-from blr_keras.training.loop import strategies
+from blr_keras.training.loop import steps
 from scripts.experiments.metering import with_tensorflow
 from scripts.experiments.metering.case import Case, Meter
 from tests import tiny
 
 
 def test_a_short_train_runs_under_xla_and_learns(command, tmp_path, monkeypatch):
-    real, compiled = strategies.fit, []
+    real, compiled = steps.run, []
 
     def fit(model, *arguments, **options):
         compiled.append(model.jit_compile and graph.on_gpu())
         real(model, *arguments, **options)
 
-    monkeypatch.setattr(strategies, "fit", fit)
+    monkeypatch.setattr(steps, "run", fit)
     flags = [*tiny.write_clip(tmp_path), f"--truth={tmp_path / 'truth.npy'}", "--size=10x14"]
     log = command("train", *flags, "--steps=100", f"--output_dir={tmp_path / 'run'}").err
     assert compiled and all(compiled)

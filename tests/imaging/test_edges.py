@@ -16,7 +16,7 @@ def star():
 def test_edges_finer_than_the_grid_come_back_from_the_image(channels):
     inside, coarse = star()
     image = 500 + inside[..., None] * np.arange(1, 1 + channels, dtype=np.float32)
-    guided = edges.enlarge(tf.constant(coarse), tf.constant(image, tf.float32)).numpy()
+    guided = edges.upsample(tf.constant(coarse), tf.constant(image, tf.float32)).numpy()
     plain = resize_array(coarse, inside.shape)
     ours, theirs = (np.sum(p.argmax(-1) != inside) for p in (guided, plain))
     assert theirs > 100 and ours < theirs / 10
@@ -26,5 +26,5 @@ def test_edges_finer_than_the_grid_come_back_from_the_image(channels):
 
 def test_a_blank_image_leaves_the_object_in_place():
     inside, coarse = star()
-    found = edges.enlarge(tf.constant(coarse), tf.zeros([*inside.shape, 3]))
+    found = edges.upsample(tf.constant(coarse), tf.zeros([*inside.shape, 3]))
     assert np.mean(np.argmax(found, -1) == inside) > 0.9

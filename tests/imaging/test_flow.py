@@ -35,7 +35,7 @@ def test_a_known_shift_is_found_and_trusted(shift):
         np.s_[12:-12, 12:-12],
     )
     assert np.median(np.linalg.norm(there[inner] - shift[::-1], axis=-1)) < 0.15
-    assert flow.trust(image, moved, there, back)[inner].mean() > 0.9
+    assert flow.confidence(image, moved, there, back)[inner].mean() > 0.9
 
 
 @pytest.mark.parametrize("plane", [(1, 1), (2, 300), (300, 5), (13, 17), (36, 1536), (900, 33)])

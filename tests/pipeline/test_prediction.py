@@ -8,9 +8,10 @@ from scipy import special
 import blr_keras as blr
 from blr_keras import data
 from blr_keras.imaging.resample import resize_array
-from blr_keras.pipeline import prediction, spool, windows
+from blr_keras.pipeline import spool, windows
 from blr_keras.pipeline.grid import Grid
-from blr_keras.pipeline.saved import SavedPipeline, frozen
+from blr_keras.pipeline.prediction import Predictor
+from blr_keras.pipeline.saved import SavedPipeline, freeze
 from blr_keras.pipeline.slices import InGraph, Stream, Window
 from blr_keras.pipeline.stages.coarse import Coarse
 
@@ -22,15 +23,15 @@ def built(channels=2, **options):
 
 
 def probabilities(model, volume, **options):
-    return list(prediction.predict(model, data.array_source(volume), **options).probabilities())
+    return list(Predictor(model, **options)(data.array_source(volume)).probabilities())
 
 
-def test_every_view_is_put_back_where_it_came_from():
+def test_every_augmented_copy_is_put_back_where_it_came_from():
     model = built(levels=[2, 0], standardize=False)
     for block in model.stack.blocks:
         block.kernel.assign(0 * block.kernel)  # The logits are now the input.
     x = np.random.default_rng(0).normal(size=(2, 3, 6, 9, 2)).astype(np.float32)
-    found = Coarse(model, (4, 4, 4), views=8, mirror=True)(InGraph(tf.constant(x)), None)
+    found = Coarse(model, (4, 4, 4), augmentations=8, mirror=True)(InGraph(tf.constant(x)), None)
     np.testing.assert_allclose(found.whole(), special.softmax(x, axis=-1), atol=1e-5)
 
 
@@ -56,7 +57,7 @@ def test_windows_with_enough_context_give_the_whole_prediction(depth):
 
 
 @pytest.mark.parametrize(("axis", "size"), [(0, None), (0, (6, 4)), (2, (4, 6))])
-def test_streaming_and_the_export_both_resize_standardise_and_turn(
+def test_streaming_and_the_export_both_resize_standardise_and_reorient(
     monkeypatch, tmp_path, axis, size
 ):
     monkeypatch.setattr(spool, "_IN_MEMORY_BYTES", 1)
@@ -67,7 +68,7 @@ def test_streaming_and_the_export_both_resize_standardise_and_turn(
     working = special.softmax(network(small[None])[0], axis=-1)
     expected = np.stack([resize_array(each, slices.shape[1:3]) for each in working], axis)
 
-    model = SavedPipeline(Grid(axis, size), data.LabelMap((0, 1))).around(network)
+    model = SavedPipeline(Grid(axis, size), data.LabelMap((0, 1))).wrap(network)
     np.testing.assert_allclose(probabilities(model, volume), expected, atol=1e-4)
     exported = tf.saved_model.load(str(blr.export(model, tmp_path)))
     served = exported.serve(np.float32(volume[None]))
@@ -83,15 +84,15 @@ def test_a_network_for_single_slices_takes_few_at_a_time_however_many_would_fit(
 def test_a_clip_ten_times_as_long_is_predicted_in_the_same_memory(monkeypatch):
     monkeypatch.setattr(spool, "_IN_MEMORY_BYTES", 1)
     model, peaks = built(axes=(1, 2)), []
-    fine = frozen(built(axes=(1, 2), kernel_size=(1, 3, 3), channels=4))
-    model = SavedPipeline(Grid(), data.LabelMap((0, 1)), follows_motion=True, fine=fine).around(
-        model
-    )
+    fine = freeze(built(axes=(1, 2), kernel_size=(1, 3, 3), channels=4))
+    model = SavedPipeline(
+        Grid(), data.LabelMap((0, 1)), propagates=True, boundary_network=fine
+    ).wrap(model)
     for depth in (20, 200):
         source = data.array_source(np.broadcast_to(np.eye(96)[..., None], (depth, 96, 96, 2)))
         labels = data.labels_from_arrays(dict.fromkeys([3, 9], np.tri(96) > 0), source.shape)
         tracemalloc.start()
-        assert sum(1 for _ in prediction.predict(model, source, 8, labels=labels).frames()) == depth
+        assert sum(1 for _ in Predictor(model, 8)(source, labels).frames()) == depth
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.5 * peaks[0]

@@ -11,7 +11,7 @@ import keras
 import numpy as np
 import pytest
 
-from blr_keras.runs import checkpoints, results
+from blr_keras.runs import checkpoints, destinations
 from tests import processes, tiny
 
 
@@ -24,7 +24,7 @@ def steps_saved(folder):
     if not (path := folder / "checkpoint.npz").exists():
         return 0
     checkpoint = checkpoints.load(path)
-    return sum(len(each.state.losses) for each in (checkpoint, checkpoint.fine) if each)
+    return sum(len(each.state.losses) for each in (checkpoint, checkpoint.boundaries) if each)
 
 
 def interrupt(arguments, folder, step, how, status):
@@ -47,7 +47,7 @@ def test_a_run_ended_at_any_moment_goes_on_to_the_same_weights(tmp_path, command
     folder = tmp_path / "run"
     flags += [f"--output_dir={folder}", "--checkpoint_seconds=0"]
 
-    assert "same command goes on" in interrupt(flags, folder, 10, signal.SIGINT, 130)
+    assert "same command resumes" in interrupt(flags, folder, 10, signal.SIGINT, 130)
     size = (folder / "checkpoint.npz").stat().st_size
     _, errors = processes.python(
         *("-B", "-m", "tests.tiny", *flags),
@@ -56,13 +56,13 @@ def test_a_run_ended_at_any_moment_goes_on_to_the_same_weights(tmp_path, command
     )
     assert "Free some space" in errors and "Traceback" not in errors
     interrupt(flags, folder, 80, signal.SIGKILL, -signal.SIGKILL)  # As the rank changes.
-    interrupt(flags, folder, 180, signal.SIGTERM, 130)  # In the fine stage.
+    interrupt(flags, folder, 180, signal.SIGTERM, 130)  # In the boundary network.
 
     refusal = command(*flags, "--seed=1", "--label_frames=1", status=1).err
     assert "--seed was 0 and is 1" in refusal and "the data of --labels differs" in refusal
     saved = steps_saved(folder)
-    with mock.patch.object(results, "write_masks", side_effect=KeyboardInterrupt):
-        assert f"Going on from step {saved - 160} of the fine" in command(*flags, status=130).err
+    with mock.patch.object(destinations, "write", side_effect=KeyboardInterrupt):
+        assert f"after step {saved}." in command(*flags, status=130).err
     assert "Step " not in command(*flags).err  # Only the prediction was left.
     found, expected = (np.load(f / "probabilities.npy") for f in (folder, tmp_path / "undisturbed"))
     np.testing.assert_allclose(found, expected, atol=1e-5)

@@ -2,7 +2,11 @@ import numpy as np
 import pytest
 
 import blr_keras as blr
-from tests import tiny
+from blr_keras.runs.job import Job
+from blr_keras.training.planning import planner
+from blr_keras.training.recipe import RECIPES
+from blr_keras.training.request import Request
+from tests import scenes, tiny
 
 pytestmark = pytest.mark.usefixtures("tiny_recipes")
 
@@ -30,3 +34,20 @@ def test_bad_labels_are_refused():
         blr.segment(video, {0: truth[0] * 0})
     with pytest.raises(ValueError, match="14x18"):
         blr.segment(video, {0: truth[0, :5]})
+
+
+@pytest.mark.parametrize("recipe", RECIPES)
+def test_every_recipe_takes_steps_in_each_of_its_phases(recipe):
+    case, seen = scenes.case(*tiny.clip(), [1, 4]), []
+    request = Request(recipe, size="10x14", steps=12)
+    trained, _ = Job([case], request).run(seen.append)
+    planned = [phase.name for network in trained.plan.networks for phase in network.phases]
+    assert len(trained.plan.coarse.phases) == len(RECIPES[recipe].phases)
+    assert {event.activity for event in seen} == set(planned)
+    assert [event.step for event in seen] == list(range(1, seen[0].steps + 1))
+    losses = trained.state.losses
+    assert len(losses) == 12 and min(losses[1:]) < losses[0]
+    assert trained.predict(case).classes().shape == (6, 14, 18)
+
+    again = planner.make_plan(trained.cases, trained.plan.request, planner.measure_device())
+    assert again == trained.plan

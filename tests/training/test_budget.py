@@ -1,14 +1,19 @@
 import pytest
 
-from blr_keras.training import budget
-from blr_keras.training.settings import Settings
-
-CLIP = [((80, 128, 224), 80 * 480 * 854)]
+from blr_keras.training.planning import budget, planner
+from blr_keras.training.planning.sizing import Device
+from blr_keras.training.request import Request
+from tests import scenes, tiny
 
 
 def test_each_further_minute_goes_to_the_steps_of_both_networks():
-    sample = budget.Sample(coarse=0.06, fine=0.04, whole=10)
-    short, long = (budget.steps_within(s, sample, Settings(), CLIP) for s in (300, 900))
-    extra = Settings(steps=long - short)
-    assert 0.06 * extra.steps + 0.04 * extra.fine_phase().steps == pytest.approx(600, abs=1)
-    assert budget.steps_within(300, sample, Settings(), 2 * CLIP) < short
+    case = scenes.case(*tiny.clip(), [1, 4])
+
+    def plan(cases=1, steps=None):
+        return planner.make_plan(cases * [case], Request(size="7x9", steps=steps), Device(1e9, 1e9))
+
+    timing = budget.Timing(coarse=0.06, boundaries=0.04, total=10)
+    short, long = (budget.count_steps_within(s, timing, plan()) for s in (300, 900))
+    extra = plan(steps=long - short)
+    assert 0.06 * extra.coarse.steps + 0.04 * extra.boundaries.steps == pytest.approx(600, abs=1)
+    assert budget.count_steps_within(300, timing, plan(cases=4)) < short

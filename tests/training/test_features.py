@@ -10,13 +10,13 @@ from scipy import special
 from sklearn.linear_model import LogisticRegression
 
 import blr_keras as blr
-from blr_keras import data
 from blr_keras.imaging import vision_transformer
 from blr_keras.imaging.features import logits
 from blr_keras.training import classifier
-from blr_keras.training.settings import Settings
-from blr_keras.training.trainer import Trainer
-from tests import tiny
+from blr_keras.training.request import Request
+from blr_keras.training.sampling.arrays import read_slice
+from scripts.experiments.trainers import make_trainer
+from tests import scenes, tiny
 
 
 def test_the_transformer_is_the_published_one():
@@ -62,12 +62,12 @@ def test_the_classifier_is_logistic_regression():
 
 def test_in_training_a_slices_logits_know_nothing_of_its_own_labels(tmp_path):
     video, truth = tiny.clip()
-    source, settings = data.array_source(video), Settings(features=tiny.write_dinov2(tmp_path))
-    shown = []
+    request, shown = Request(features=tiny.write_dinov2(tmp_path)), []
     for mask in (truth[1], truth[1, ::-1]):
-        labels = data.labels_from_arrays({1: mask, 4: truth[4]}, source.shape)
-        (clip,) = Trainer([source], [labels], settings).clips
-        shown.append(np.stack([clip.shown(index) for index in range(6)]))
+        drawn = np.stack([truth[0], mask, *truth[2:]])
+        trainer = make_trainer([scenes.case(video, drawn, [1, 4])], request)
+        image = trainer.data.prepare(0, trainer.plan.coarse.near).image
+        shown.append([read_slice(image, index) for index in range(6)])
     assert [np.allclose(*pair) for pair in zip(*shown, strict=True)] == [i == 1 for i in range(6)]
 
 

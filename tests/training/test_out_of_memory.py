@@ -1,4 +1,4 @@
-"""The stand-in for a small card is a `fit` that fails on examples above some size."""
+"""The stand-in for a small card is a step loop that fails on patches above some size."""
 
 import math
 
@@ -8,7 +8,7 @@ import tensorflow as tf
 
 import blr_keras as blr
 from blr_keras.runs import checkpoints
-from blr_keras.training.loop import strategies
+from blr_keras.training.loop import steps
 from tests import tiny
 
 pytestmark = pytest.mark.usefixtures("tiny_recipes")
@@ -17,31 +17,31 @@ pytestmark = pytest.mark.usefixtures("tiny_recipes")
 @pytest.fixture
 def card(monkeypatch):
     """Gives the card its room in voxels, and returns the list of the sizes that it is asked for."""
-    real, asked = strategies.fit, []
+    real, asked = steps.run, []
 
     def with_room(voxels, error=tf.errors.ResourceExhaustedError, message="", interrupts=False):
-        def fit(model, batches, steps, *rest, **options):
+        def fit(model, batches, span, *rest, **options):
             asked.append(tuple(batches.shapes[0][1:4]))
             if math.prod(asked[-1]) > voxels:
                 raise error(None, None, message)
-            real(model, batches, steps[:2] if interrupts else steps, *rest, **options)
+            real(model, batches, span[:2] if interrupts else span, *rest, **options)
             if interrupts:
                 raise KeyboardInterrupt
 
         asked.clear()
-        monkeypatch.setattr(strategies, "fit", fit)
+        monkeypatch.setattr(steps, "run", fit)
         return asked
 
     return with_room
 
 
-def test_a_run_goes_on_with_smaller_parts_says_so_and_resumes_with_them(card, command, tmp_path):
+def test_a_run_retries_with_smaller_patches_says_so_and_resumes_with_them(card, command, tmp_path):
     flags = ["train", *tiny.write_clip(tmp_path, shape=(6, 30, 40)), "--recipe=paper", "--steps=4"]
     flags += [f"--output_dir={tmp_path / 'run'}"]
     asked = card(3000, interrupts=True)
     log = command(*flags, status=130).err
     assert asked == [(6, 30, 40), (6, 30, 24), (6, 18, 24)]
-    assert "Step 1 ran out of memory on 6x30x40 voxels. Going on with parts of 6x30x24." in log
+    assert "Step 1 ran out of memory on 6x30x40 voxels. Retrying with patches of 6x30x24." in log
     assert len(checkpoints.load(tmp_path / "run" / "checkpoint.npz").state.losses) == 2
 
     asked = card(3000)

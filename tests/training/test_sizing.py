@@ -5,21 +5,19 @@ import pytest
 
 from blr_keras.errors import InputError
 from blr_keras.models.plan import Plan
-from blr_keras.runs.inputs import least_voxels
-from blr_keras.training import sizing
-from blr_keras.training.examples import clips
+from blr_keras.training.planning import round_trip, sizing
 from blr_keras.training.recipe import RECIPES
-from blr_keras.training.settings import Settings
+from blr_keras.training.request import Request
 
 DESIGNS = {name: each.architecture(2, 3, (8, 8), (1, 1, 1)) for name, each in RECIPES.items()}
 BEAR = (82, 480, 854)
 
 
-def choose(shape=BEAR, memory=10e9, rate=40e9, survival=lambda _: 0.9, detail=lambda _: 1, **given):
-    settings = Settings(**{"recipe": "default", **given})
-    design = DESIGNS[settings.recipe_name]
-    problem = sizing.Problem(shape[0], shape[1:], lambda _: design, survival, detail)
-    return sizing.choose(settings, problem, sizing.Device(memory, rate))
+def choose(shape=BEAR, memory=10e9, rate=40e9, iou=lambda _: 0.9, variance=lambda _: 1, **given):
+    settings = Request(**{"recipe": "default", **given})
+    design = DESIGNS[settings.recipe.replace("auto", "slices")]
+    survey = sizing.Survey(shape[0], shape[1:], lambda _: design, iou, variance)
+    return sizing.choose_sizes(settings, survey, sizing.Device(memory, rate))
 
 
 def peak(*shape):
@@ -27,8 +25,8 @@ def peak(*shape):
 
 
 def test_the_size_grows_only_until_it_keeps_the_labels():
-    assert choose(rate=1e13, survival=lambda _: 0.98).size == (64, 112)
-    assert choose(rate=1e13, survival=lambda size: 1 - 3 / size[0]).size == (128, 224)
+    assert choose(rate=1e13, iou=lambda _: 0.98).size == (64, 112)
+    assert choose(rate=1e13, iou=lambda size: 1 - 3 / size[0]).size == (128, 224)
 
 
 def test_a_faster_device_gets_a_larger_size_within_its_memory():
@@ -40,20 +38,23 @@ def test_a_faster_device_gets_a_larger_size_within_its_memory():
 
 @pytest.mark.parametrize("rate", [1e9, 1e14])
 def test_the_automatic_recipe_picks_its_size_by_the_masks_and_the_image_alone(rate):
-    def picked(survival=lambda _: 1, **options):
-        return choose(recipe="auto", rate=rate, survival=survival, **options).size
+    def picked(iou=lambda _: 1, **options):
+        return choose(recipe="auto", rate=rate, iou=iou, **options).size
 
     assert picked() == (128, 224)
-    assert picked(survival=lambda size: size[0] / 190) == (192, 336)
-    assert picked(detail=lambda size: size[0] / 190) == (192, 336)
-    assert picked(detail=lambda _: 0) == (256, 448)
+    assert picked(iou=lambda size: size[0] / 190) == (192, 336)
+    assert picked(variance=lambda size: size[0] / 190) == (192, 336)
+    assert picked(variance=lambda _: 0) == (256, 448)
 
 
-def test_detail_is_the_variance_that_a_size_can_hold():
+def test_a_round_trip_keeps_the_variance_that_a_size_can_hold():
     noise = np.random.default_rng(0).normal(size=(64, 64, 1))
     ramp = np.linspace(-1, 1, 64)[:, None, None] + 0 * noise
-    assert clips.detail([noise], (16, 16)) == pytest.approx(1 / 16, abs=0.03)
-    assert clips.detail([ramp], (16, 16)) > 0.99 and clips.detail([0 * ramp], (16, 16)) == 1
+    assert round_trip.measure_variance([noise], (16, 16)) == pytest.approx(1 / 16, abs=0.03)
+    assert (
+        round_trip.measure_variance([ramp], (16, 16)) > 0.99
+        and round_trip.measure_variance([0 * ramp], (16, 16)) == 1
+    )
 
 
 def test_a_small_input_is_never_enlarged():
@@ -67,15 +68,15 @@ def test_an_input_too_long_for_the_time_or_the_memory_trains_on_windows():
 
 
 def test_a_step_on_a_gpu_is_sized_by_the_plan_for_a_gpu():
-    settings, design = Settings("paper", "native"), DESIGNS["paper"]
-    problem = sizing.Problem(BEAR[0], BEAR[1:], lambda _: design, lambda _: 1, lambda _: 1)
-    window = sizing.choose(settings, problem, sizing.Device(7e9, 1e13, "gpu")).window
+    settings, design = Request("paper", "native"), DESIGNS["paper"]
+    survey = sizing.Survey(BEAR[0], BEAR[1:], lambda _: design, lambda _: 1, lambda _: 1)
+    window = sizing.choose_sizes(settings, survey, sizing.Device(7e9, 1e13, "gpu")).window
     fits, longer = (Plan(design, (n, *BEAR[1:]), "gpu") for n in (window, window + 1))
     assert fits.step_peak_bytes <= 7e9 < longer.step_peak_bytes
 
 
 def test_thin_objects_get_a_larger_size_and_crops_that_cost_no_more():
-    settled = choose((30, 512, 512), rate=10e9, survival=lambda size: size[0] / 200)
+    settled = choose((30, 512, 512), rate=10e9, iou=lambda size: size[0] / 200)
     assert (settled.size, settled.crop) == ((168, 168), choose((30, 512, 512), rate=10e9).size)
 
 
@@ -93,5 +94,5 @@ def test_what_cannot_fit_is_refused_with_the_flags_that_help(settings):
 
 def test_only_whole_clip_steps_count_as_large():
     shape = (480, 82, 854, 3)
-    assert least_voxels(shape, Settings("paper", "240x424"), axis=1) == 82 * 240 * 424
-    assert least_voxels(shape, Settings("default", "native"), axis=1) == 128 * 128
+    assert sizing.count_least_voxels(shape, Request("paper", "240x424"), axis=1) == 82 * 240 * 424
+    assert sizing.count_least_voxels(shape, Request("default", "native"), axis=1) == 128 * 128

@@ -1,11 +1,13 @@
-"""The commands with tiny recipes and few steps, unless the flags give a number."""
+"""The viewer's training with tiny recipes and few steps, unless the task gives a number."""
 
-import sys
+import dataclasses
 
-from blr_keras.cli.main import main
 from blr_keras.training.recipe import RECIPES
+from blr_keras.viewer.painting.worker import train as real_train
 from tests.tiny import TINY
 
-if __name__ == "__main__":
+
+def train(send, task):
     RECIPES.update(TINY)
-    sys.exit(main([sys.argv[1], "--steps=120", "--size=native", *sys.argv[2:]]))
+    request = dataclasses.replace(task.request, steps=task.request.steps or 120, size="native")
+    real_train(send, dataclasses.replace(task, request=request))

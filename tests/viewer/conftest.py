@@ -5,7 +5,8 @@ import sys
 
 import pytest
 
-from blr_keras.runs.painting import rounds
+from blr_keras.viewer.painting import worker
+from tests.viewer import brief
 
 NO_DISPLAY = sys.platform == "linux" and not any(
     map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY"))
@@ -22,7 +23,7 @@ def viewers(tmp_path, monkeypatch, tiny_recipes):
     from blr_keras.viewer import window
 
     monkeypatch.setattr(platformdirs, "user_data_path", lambda *_: tmp_path / "kept")
-    monkeypatch.setattr(rounds, "COMMAND", (sys.executable, "-m", "tests.viewer.brief", "train"))
+    monkeypatch.setattr(worker, "train", brief.train)
     opened = []
 
     def create(bench=None):

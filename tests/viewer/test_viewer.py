@@ -6,8 +6,8 @@ import psutil
 import pytest
 
 from blr_keras import data
-from blr_keras.runs.painting import rounds, workbench
-from blr_keras.runs.painting.drawing import Plane
+from blr_keras.viewer.painting import rounds, workbench
+from blr_keras.viewer.painting.drawing import Plane
 from tests import processes, tiny
 from tests.data import samples
 from tests.data.kinds import write
@@ -44,7 +44,7 @@ def paint_boxes(canvas, frame, truth):
 
 
 def training():
-    return [p for p in psutil.Process().children() if "tests.viewer.brief" in p.cmdline()]
+    return [p for p in psutil.Process().children() if "blr_keras.processes" in str(p.cmdline())]
 
 
 def test_paint_run_cancel_correct_run_again_and_save(viewers, tmp_path, monkeypatch, command):
@@ -71,7 +71,7 @@ def test_paint_run_cancel_correct_run_again_and_save(viewers, tmp_path, monkeypa
     press["Run"]()
     wait(lambda: "left" in controls.progress.text() or not controls.bench.is_busy)
     assert "left" in controls.progress.text()
-    assert finish(controls).startswith("Done. From left-out labels")
+    assert finish(controls).startswith("Done. From the validation slices")
     first = np.asarray(canvas.masks.data)
     assert np.mean(first == truth) > 0.95
     np.testing.assert_array_equal(canvas.paint.data.any(axis=(1, 2)), [0, 1, 0, 0, 1, 0])

@@ -5,54 +5,71 @@ from typing import Any, Protocol
 
 from blr_keras.data import Labels
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline.saved import SavedPipeline, bare_network
-from blr_keras.pipeline.scene import S, Scene
-from blr_keras.pipeline.slices import ONE_SLICE, Window
-from blr_keras.pipeline.stages import enlarge
+from blr_keras.pipeline.saved import SavedPipeline, copy_network
+from blr_keras.pipeline.scene import Scene
+from blr_keras.pipeline.slices import ONE_SLICE, S, Window
+from blr_keras.pipeline.stages import upsample
 from blr_keras.pipeline.stages.coarse import Coarse
-from blr_keras.pipeline.stages.fine import Fine
-from blr_keras.pipeline.stages.follow import Follow
-from blr_keras.pipeline.stages.tie import Pin, Tie
+from blr_keras.pipeline.stages.enforce_labels import EnforceLabels
+from blr_keras.pipeline.stages.interpolate import InterpolateLabels
+from blr_keras.pipeline.stages.propagate import Propagate
+from blr_keras.pipeline.stages.refine import RefineBoundaries
 
 
 class Stage(Protocol):
     def __call__(self, earlier: Any, scene: Scene, /) -> Any:
-        """Slices of class probabilities, from the last stage's. The first gets `scene.working`."""
+        """Returns slices of class probabilities, from the `Slices` of the stage before.
+
+        The first stage gets `scene.network_input`.
+        """
 
 
-def of_model(
-    model: Segmenter,
-    window: Window = ONE_SLICE,
-    labels: Labels | None = None,
-    follows: bool = False,
-    coarse: Coarse | None = None,
-) -> dict[str, Stage]:
-    """The stages by name, in order. The last gives the input's own size.
+class StageBuilder:
+    """Lists a model's stages for any number of inputs, and traces its coarse network only once."""
 
-    Without `labels` and `follows`, all are TensorFlow graphs, and can be exported. `coarse` is the
-    model's, if an earlier input has traced it.
-    """
-    saved, coarse = SavedPipeline.of(model), coarse or coarse_of(model)
-    stages: dict[str, Stage] = {"coarse": lambda volume, _: coarse.in_windows(volume, window)}
-    if follows:
-        stages["follow"] = Follow(labels)
-    stages["enlarge"] = enlarge.along_edges if saved.follows_edges else enlarge.linearly
-    if saved.fine:
-        stages["fine"] = Fine(saved.fine, saved.mirror)
-    if labels and follows and labels.whole:
-        stages["tie"] = Tie(labels, saved.expected_error)
-    if labels:
-        stages["pin"] = Pin(labels)
-    return stages
+    def __init__(self, model: Segmenter) -> None:
+        self._saved = saved = SavedPipeline.of(model)
+        stride = model.architecture.total_stride()
+        self._coarse = Coarse(copy_network(model), stride, saved.augmentations, saved.mirror)
 
+    def build(
+        self,
+        axis: int = 0,
+        window: Window = ONE_SLICE,
+        labels: Labels | None = None,
+        propagates: bool = False,
+    ) -> dict[str, Stage]:
+        """Returns the stages by name, in order.
 
-def coarse_of(model: Segmenter) -> Coarse:
-    saved = SavedPipeline.of(model)
-    return Coarse(bare_network(model), model.architecture.total_stride(), saved.views, saved.mirror)
+        Without `labels` and `propagates`, all are TensorFlow graphs, and can be exported.
+
+        Args:
+            axis: The input's axis whose slices the last stage gives. Any labels are on it.
+            window: The slices that the coarse network takes at a time.
+            labels: Any that the input has, in the model's classes.
+            propagates: Whether to propagate results and labels from slice to slice.
+        """
+        saved = self._saved
+        stages: dict[str, Stage] = {"coarse": lambda x, _: self._coarse.predict(x, window)}
+        if propagates:
+            stages["propagate"] = Propagate(labels)
+        if saved.upsamples_along_edges:
+            stages["upsample"] = upsample.along_edges
+        elif saved.grid.size:
+            stages["upsample"] = upsample.linearly
+        if saved.boundary_network:
+            stages["refine"] = RefineBoundaries(saved.boundary_network, saved.mirror)
+        if propagates and labels and labels.whole:
+            stages["interpolate"] = InterpolateLabels(labels, saved.expected_error)
+        stages["regrid"] = lambda x, scene: scene.regridding.to_input(x, axis)
+        if labels:
+            stages["enforce labels"] = EnforceLabels(labels)
+        return stages
 
 
 def run(stages: Mapping[str, Stage], scene: Scene[S]) -> S:
-    slices = scene.working
+    """Feeds each stage the result of the one before, and returns the last one's."""
+    slices = scene.network_input
     for stage in stages.values():
         slices = stage(slices, scene)
     return slices

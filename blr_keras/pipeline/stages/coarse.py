@@ -1,7 +1,7 @@
 """The coarse stage: a network's class probabilities on the working grid.
 
-A network's answer depends a little on where a voxel falls in its coarsest cell. Training shifts the
-examples at random, and a prediction averages shifted and mirrored views to match.
+A network's answer depends a little on where a voxel falls within the total stride. Training shifts
+the patches at random, and a prediction averages shifted and mirrored copies to match.
 """
 
 import dataclasses
@@ -13,72 +13,72 @@ import tensorflow as tf
 
 from blr_keras.models import preparation
 from blr_keras.ops import graph
-from blr_keras.pipeline.scene import S, Scene
-from blr_keras.pipeline.slices import ONE_SLICE, Traces, Window
+from blr_keras.pipeline.scene import Scene
+from blr_keras.pipeline.slices import ONE_SLICE, S, Traces, Window
 
 
 @dataclasses.dataclass(frozen=True)
 class Coarse:
-    """
+    """Runs a network with test-time augmentation.
+
     Attributes:
         network: Any Keras model from prepared volumes to logits.
-        total_stride: The extent of its coarsest voxel along each axis.
-        views: How many shifted copies of the input are averaged.
+        total_stride: How many voxels one of its coarsest level spans, along each axis.
+        augmentations: How many shifted copies of the input are averaged.
         mirror: Whether half of those are also mirrored along the last axis.
+        window: The slices that it takes at a time, as a stage.
     """
 
     network: keras.Model
     total_stride: Sequence[int]
-    views: int = 1
+    augmentations: int = 1
     mirror: bool = False
     window: Window = ONE_SLICE
 
     def __call__(self, volume: S, scene: Scene[S]) -> S:
-        return self.in_windows(volume, self.window)
+        return self.predict(volume, self.window)
 
-    def in_windows(self, volume: S, window: Window) -> S:
-        return volume.map(self._traces, window=window).kept()
+    def predict(self, volume: S, window: Window) -> S:
+        """Returns the probabilities of a prepared volume. All volumes share the traced graphs."""
+        return volume.map(self._traces, window=window).cached()
 
     @functools.cached_property
     def _traces(self) -> Traces:
-        return Traces(self._mean_of_views)
+        return Traces(self._average_copies)
 
-    def _mean_of_views(self, x: tf.Tensor) -> tf.Tensor:
+    def _average_copies(self, x: tf.Tensor) -> tf.Tensor:
         with graph.forward_only():
-            if self.views == 1:
+            if self.augmentations == 1:
                 return tf.nn.softmax(self.network(x))
             classes = self.network.compute_output_shape(tuple(x.shape))[-1]
             total = tf.zeros([*graph.shape_of(x)[:-1], classes], x.dtype)
             _, total = tf.while_loop(
-                lambda view, _: view < self.views,
-                lambda view, total: (view + 1, total + self._view(x, view)),
+                lambda number, _: number < self.augmentations,
+                lambda number, total: (number + 1, total + self._predict_copy(x, number)),
                 (0, total),
                 parallel_iterations=1,
             )
-        return total / self.views
+        return total / self.augmentations
 
-    def _view(self, x: tf.Tensor, view: tf.Tensor) -> tf.Tensor:
+    def _predict_copy(self, x: tf.Tensor, number: tf.Tensor) -> tf.Tensor:
+        """Shifts and mirrors `x` as that copy's number says, predicts, and undoes both."""
         sizes = graph.shape_of(x)[1:-1]
-        ways_back = {}
-        for axis, (size, total_stride) in enumerate(zip(sizes, self.total_stride, strict=True)):
+        inverses = {}
+        for axis, (size, stride) in enumerate(zip(sizes, self.total_stride, strict=True)):
             mirrors = self.mirror and axis == len(sizes) - 1
-            if total_stride == 1 and not mirrors:
+            if stride == 1 and not mirrors:
                 continue
-            shift = (
-                view * (2 * axis + 1) % total_stride
-            )  # An odd stride visits every place in the cell.
-            length = preparation.round_up(size + total_stride - 1, total_stride)
+            shift = number * (2 * axis + 1) % stride  # An odd step visits every offset.
+            length = preparation.round_up(size + stride - 1, stride)
             there, back = tf.range(length) - shift, tf.range(size) + shift
             if mirrors:
-                flip = view // 2 % 2 == 1
-                there, back = (
-                    tf.where(flip, there[::-1], there),
-                    tf.where(flip, length - 1 - back, back),
-                )
+                flip = number // 2 % 2 == 1
+                there = tf.where(flip, there[::-1], there)
+                back = tf.where(flip, length - 1 - back, back)
             shape = [length if i == 1 + axis else s for i, s in enumerate(graph.shape_of(x))]
             x = tf.reshape(preparation.reflect(x, axis, there), shape)
-            ways_back[axis] = back
+            inverses[axis] = back
         y = tf.nn.softmax(self.network(x))
-        for axis, back in ways_back.items():
+        for axis, back in inverses.items():
             y = tf.gather(y, back, axis=1 + axis)
         return tf.reshape(y, [graph.shape_of(x)[0], *sizes, y.shape[-1]])

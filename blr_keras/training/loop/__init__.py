@@ -1,1 +1,1 @@
-"""Taking the steps: loss, optimizer, callbacks and devices."""
+"""The step loop, with its loss, optimizer, callbacks and devices."""

@@ -1,4 +1,4 @@
-"""What a run does between steps. An epoch of `fit` is one step here."""
+"""What a run does between steps. Each step is one of Keras's epochs here."""
 
 import dataclasses
 import math
@@ -18,15 +18,15 @@ from blr_keras.evaluation.measures import mean_jaccard
 from blr_keras.layers.stability import ADVICE
 from blr_keras.ops import graph
 from blr_keras.rank.adaptive_rank import AdaptiveRank
-from blr_keras.training.examples.batches import Batch
 from blr_keras.training.loop.loss import cross_entropy_and_dice
 from blr_keras.training.loop.state import Checkpoint, RunState
 from blr_keras.training.recipe import Phase
+from blr_keras.training.sampling.augmentation import Patch
 
 _HINT = "Train again with a lower --learning_rate."
 
 
-class SetRate(keras.callbacks.Callback):
+class SetLearningRate(keras.callbacks.Callback):
     """Follows a phase's learning rate. Keras's scheduler also reads it back, twice a step."""
 
     def __init__(self, phase: Phase, start: int) -> None:
@@ -40,7 +40,7 @@ class SetRate(keras.callbacks.Callback):
         logs["learning_rate"] = self._phase.learning_rate_at(epoch - self._start)
 
 
-class Watch(keras.callbacks.Callback):
+class RecordSteps(keras.callbacks.Callback):
     """Records each step, warns when the states stop reconstructing, and stops on NaN or Inf."""
 
     def __init__(self, state: RunState) -> None:
@@ -76,10 +76,10 @@ class Watch(keras.callbacks.Callback):
         )
 
 
-class Validate(keras.callbacks.Callback):
-    """Logs `val_loss` every `period` steps. Unlike `validation_data`, it suits every strategy."""
+class LogValidationLoss(keras.callbacks.Callback):
+    """Logs `val_loss`, the mean loss on some batches, every `period` steps."""
 
-    def __init__(self, batches: Sequence[Batch], period: int) -> None:
+    def __init__(self, batches: Sequence[Patch], period: int) -> None:
         super().__init__()
         self._batches, self._period = batches, period
         self._traces: dict[int, Callable] = {}
@@ -90,15 +90,15 @@ class Validate(keras.callbacks.Callback):
             loss = self._traces.setdefault(self.model.rank, fresh)
             logs["val_loss"] = statistics.fmean(float(loss(*batch)) for batch in self._batches)
 
-    def _loss(self, volumes: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
+    def _loss(self, volumes: tf.Tensor, soft_labels: tf.Tensor) -> tf.Tensor:
         with graph.forward_only():
-            return tf.reduce_mean(cross_entropy_and_dice(targets, self.model(volumes)))
+            return tf.reduce_mean(cross_entropy_and_dice(soft_labels, self.model(volumes)))
 
 
-class ScoreLeftOut(keras.callbacks.Callback):
-    """Adds the mean J on some whole slices to the run's state, after each of `steps`."""
+class ScoreValidationSlices(keras.callbacks.Callback):
+    """After each of `steps`, adds to the state the mean J on `slices`: images with their masks."""
 
-    def __init__(self, slices: Sequence[Batch], steps: Container[int], state: RunState) -> None:
+    def __init__(self, slices: Sequence[Patch], steps: Container[int], state: RunState) -> None:
         super().__init__()
         self._slices, self._steps, self._state = slices, steps, state
         self._traces: dict[int, Callable] = {}
@@ -109,20 +109,28 @@ class ScoreLeftOut(keras.callbacks.Callback):
             classes = self._traces.setdefault(self.model.rank, fresh)
             js = [mean_jaccard(classes(image).numpy(), mask) for image, mask in self._slices]
             if known := [j for j in js if j is not None]:
-                self._state.trial_scores.append(statistics.fmean(known))
+                self._state.validation_scores.append(statistics.fmean(known))
 
     def _classes(self, image: tf.Tensor) -> tf.Tensor:
         with graph.forward_only():
             return tf.argmax(self.model(image[None, None])[0, 0], axis=-1)
 
 
-def snapshot(model: keras.Model, state: RunState) -> Checkpoint:
+def make_checkpoint(model: keras.Model, state: RunState) -> Checkpoint:
+    """Copies the weights of a model and of its optimizer."""
     optimizer = [variable.numpy() for variable in model.optimizer.variables]
     return Checkpoint(state, model.get_weights(), optimizer)
 
 
 class SaveCheckpoint(keras.callbacks.Callback):
-    """Saves when `seconds` have passed since the last time, and at the end of each phase."""
+    """Saves when `seconds` have passed since the last time, and at the end of each phase.
+
+    Args:
+        save: Gets each checkpoint.
+        seconds: The least time between two.
+        state: That of the network in training.
+        rank: Its memory of the losses goes into the state.
+    """
 
     def __init__(
         self,
@@ -138,7 +146,7 @@ class SaveCheckpoint(keras.callbacks.Callback):
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         if time.monotonic() - self._saved >= self._seconds or epoch + 1 == self.params["epochs"]:
             self._state.trend = dataclasses.asdict(self._rank.trend)
-            self._save(snapshot(self.model, self._state))
+            self._save(make_checkpoint(self.model, self._state))
             self._saved = time.monotonic()
 
 

@@ -4,7 +4,7 @@ import tensorflow as tf
 
 
 def cross_entropy_and_dice(targets: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
-    """One value for each example. `targets` are class shares, all zero where nothing is labelled.
+    """Returns the loss of each patch. `targets` are soft labels, all zero where none is known.
 
     The Dice term keeps a small object from being given up for the background's sake.
     """

@@ -1,43 +1,57 @@
-"""A progress line with the time left, on standard error."""
+"""Timing the steps, and reporting how far a run has come."""
 
-import sys
+import collections
+import itertools
+import statistics
 import time
-from collections.abc import Sequence
 from typing import Any
 
 import keras
 
+from blr_keras.training import events
+from blr_keras.training.plan import NetworkPlan, TrainingPlan
+
+_TIMED_STEPS = 50  # The latest ones, whose median pace gives the time left.
+
 
 class Progress(keras.callbacks.Callback):
-    """Shows step, loss, rank and time left. Each step has a phase's name and a relative cost."""
+    """Sends a `StepTaken` after each step of one of a plan's networks."""
 
-    def __init__(self, names: Sequence[str], costs: Sequence[float]) -> None:
+    def __init__(self, plan: TrainingPlan, network: NetworkPlan, listener: events.Listener) -> None:
         super().__init__()
-        self._names, self._costs = names, costs
-        self._redraws = sys.stderr.isatty()
-        self._shown = self._started = 0.0
-        self._pace: list[float] = []
+        self._listener = listener
+        self._phases = [p for each in plan.networks for p in each.phases for _ in range(p.steps)]
+        self._earlier_steps = 0 if network is plan.coarse else plan.coarse.steps
+        work = [phase.step_voxels for phase in reversed(self._phases)]
+        self._work_left = list(itertools.accumulate(work, initial=plan.prediction_work))[::-1]
+        self._seconds_per_voxel: collections.deque[float] = collections.deque(maxlen=_TIMED_STEPS)
+        self._last_end: float | None = None
 
     def on_train_begin(self, logs: Any = None) -> None:
-        self._pace = []
-
-    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        self._started = time.monotonic()
+        self._last_end = None  # A phase's first step is mostly tracing.
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        now, done = time.monotonic(), epoch + 1
-        self._pace = [*self._pace[-20:], (now - self._started) / self._costs[epoch]]
-        last = done == self.params["epochs"]
-        if not last and now - self._shown < (0.2 if self._redraws else 10):
-            return
-        self._shown = now
-        line = (
-            f"Step {done}/{len(self._costs)} ({self._names[epoch]}), loss {logs['loss']:.4f}, "
-            f"rank {self.model.rank}"
-        )
-        if len(self._pace) > 1 or last:  # A first step is mostly tracing.
-            pace = sorted(self._pace)[(len(self._pace) - 1) // 2]
-            minutes, seconds = divmod(round(pace * sum(self._costs[done:])), 60)
-            line += f", {minutes}:{seconds:02d} left"
-        end = "\x1b[K\r" if self._redraws and not last else "\n"
-        print(line, end=end, file=sys.stderr, flush=True)
+        done, now = self._earlier_steps + epoch + 1, time.monotonic()
+        phase, left = self._phases[done - 1], None
+        if self._last_end:
+            self._seconds_per_voxel.append((now - self._last_end) / phase.step_voxels)
+        self._last_end = now
+        if self._seconds_per_voxel:
+            left = statistics.median(self._seconds_per_voxel) * self._work_left[done]
+        self._listener(events.StepTaken(phase.name, done, len(self._phases), left))
+
+
+class StepTimer(keras.callbacks.Callback):
+    """Times the steps of a brief training."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._times = [time.monotonic()]
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        self._times.append(time.monotonic())
+
+    @property
+    def seconds(self) -> float:
+        """The median time of a step, which tracing does not move; 0 if there was none."""
+        return statistics.median([b - a for a, b in itertools.pairwise(self._times)] or [0])

@@ -1,4 +1,4 @@
-"""All that training needs to go on from where it was. Nothing here needs TensorFlow."""
+"""All that training needs to resume from where it was. Nothing here needs TensorFlow."""
 
 import dataclasses
 from typing import Any
@@ -8,31 +8,36 @@ import numpy as np
 
 @dataclasses.dataclass
 class RunState:
-    """How far a run has come.
+    """How far the training of one network has come.
 
     Attributes:
-        asked: The settings and digests of the data, by flag. A run goes on only if they match.
-        picked: The settings as settled, with no `auto` size left.
-        losses, ranks: One for each finished step. The examples follow from the step's number.
-        trend: What the automatic rank remembers.
-        trial_scores: J on the left-out slices, at some late steps of a trial phase.
+        asked: The request and digests of the data, by flag. A run resumes only if they match.
+        picked: The fields of `TrainingPlan.request`.
+        losses, ranks: One for each finished step. The patches follow from the step's number.
+        trend: What an automatic rank remembers.
         unstable: Whether the states have failed to reconstruct at some step.
+        validation_scores: J on the validation slices, at some late steps of their phase.
     """
 
-    asked: dict[str, str]
-    picked: dict[str, Any]
+    asked: dict[str, str] = dataclasses.field(default_factory=dict)
+    picked: dict[str, Any] = dataclasses.field(default_factory=dict)
     losses: list[float] = dataclasses.field(default_factory=list)
     ranks: list[int] = dataclasses.field(default_factory=list)
     trend: dict[str, Any] = dataclasses.field(default_factory=dict)
     unstable: bool = False
-    trial_scores: list[float] = dataclasses.field(default_factory=list)
+    validation_scores: list[float] = dataclasses.field(default_factory=list)
 
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
-    """`fine` is the same for the fine network, once the coarse one has finished."""
+    """One network in the middle of its training.
+
+    Attributes:
+        weights, optimizer: Their arrays, in Keras's order.
+        boundaries: The same for the boundary network, once the coarse one has finished.
+    """
 
     state: RunState
     weights: list[np.ndarray]
     optimizer: list[np.ndarray]
-    fine: "Checkpoint | None" = None
+    boundaries: "Checkpoint | None" = None

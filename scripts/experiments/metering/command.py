@@ -5,8 +5,8 @@ python -m scripts.experiments.metering.command train --input=... --labels=... --
 
 import sys
 
-from blr_keras.cli import runtime
 from blr_keras.cli.main import main
+from blr_keras.runs import runtime
 from scripts.experiments.metering.case import Meter
 
 if __name__ == "__main__":

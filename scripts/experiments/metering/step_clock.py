@@ -17,12 +17,12 @@ _PERIOD, _SIZE, _PRODUCTS = 20, 1024, 4
 
 
 class StepClock(keras.callbacks.Callback):
-    """For a process in which an operation has one lane's share of the cores.
+    """For a process in which an operation has one pool thread's part of the cores.
 
     Attributes:
         seconds: For each phase, the times from one step's end to the next's. The first step, which
             traces, is left out, and so is the one after each product.
-        product_rates: Operations per second, of all lanes at once.
+        product_rates: Operations per second, of all threads at once.
     """
 
     def __init__(self) -> None:

@@ -10,7 +10,6 @@ from pathlib import Path
 
 from blr_keras.models.plan import Plan
 from blr_keras.training.recipe import RECIPES
-from blr_keras.training.settings import Settings
 from scripts.experiments.metering import xla
 
 _CLASSES = 2  # As `plan` assumes.
@@ -22,7 +21,7 @@ def compare(dumps: Path, name: str, shape: str, block: str = "blr") -> str:
     *sizes, channels = map(int, shape.split("x"))
     recipe = RECIPES[name]
     design = recipe.architecture(_CLASSES, channels, (recipe.rank, recipe.rank), block=block)
-    model = networks.compiled(design, channels, recipe, Settings(name))
+    model = networks.build(design, channels, recipe.optimization)
     assigned = xla.assigned_bytes(model, [(1, *sizes, n) for n in (channels, _CLASSES)], dumps)
     planned = Plan(design, sizes, "gpu").step_peak_bytes
     return f"planned {planned / 1e6:.0f} MB, assigned {assigned / 1e6:.0f} MB"

@@ -1,6 +1,7 @@
 """What a user might pick instead. Each gives slices of a score for each class."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import keras
 import numpy as np
@@ -15,10 +16,9 @@ from blr_keras.pipeline import outlines
 from blr_keras.pipeline.scene import Scene
 from blr_keras.pipeline.slices import Stream, Window
 from blr_keras.pipeline.stages.coarse import Coarse
-from blr_keras.training.examples.clips import Clip
-from blr_keras.training.examples.sampler import Sampler
-from blr_keras.training.loop import callbacks, phases, strategies
-from blr_keras.training.settings import Settings
+from blr_keras.training import networks
+from blr_keras.training.loop import callbacks, steps
+from blr_keras.training.trainer import Trainer
 
 _SCALES = (0.7, 1.6, 3.5, 5.0, 10.0)
 _FOREST_SAMPLES = 30_000
@@ -28,7 +28,7 @@ _UNET_TOTAL_STRIDE = (1, 8, 8)
 
 def interpolation(labels: Labels, scene: Scene[Stream], along_flow: bool = False) -> Stream:
     """Each class's signed distance, linear between the labelled slices."""
-    distances = outlines.carry(labels, scene.motion, along_flow).distances
+    distances = outlines.interpolate(labels, scene.motion, along_flow).distances
     plane = labels.slices[labels.whole[0]].shape
     return Stream(len(distances), lambda: (planes.resize(each, plane) for each in distances))
 
@@ -48,7 +48,7 @@ def contours(labels: Labels, depth: int) -> Stream:
     return Stream(depth, lambda: (one_hot[mask] for mask in masks))
 
 
-def forest(clip: Clip, seed: int) -> np.ndarray:
+def forest(volume: np.ndarray, soft_labels: Mapping[int, np.ndarray], seed: int) -> np.ndarray:
     """A random forest on each channel's smoothing, gradient and Laplacian, at five scales."""
 
     def responses(image: np.ndarray) -> np.ndarray:
@@ -61,34 +61,35 @@ def forest(clip: Clip, seed: int) -> np.ndarray:
         planes += [f(plane, scale) for plane in planes for f in filters for scale in _SCALES]
         return np.reshape(planes, (len(planes), -1)).T
 
-    x = np.concatenate([responses(clip.volume[i : i + 1][0]) for i in clip.targets])
-    y = np.concatenate([target.reshape(-1, _classes(clip)) for target in clip.targets.values()])
+    classes = next(iter(soft_labels.values())).shape[-1]
+    x = np.concatenate([responses(volume[index]) for index in soft_labels])
+    y = np.concatenate([target.reshape(-1, classes) for target in soft_labels.values()])
     x, y = x[y.any(-1)], y[y.any(-1)].argmax(-1)
     ensemble = optional_import("sklearn.ensemble", "The forest", "scikit-learn")
     model = ensemble.RandomForestClassifier(
         max_samples=min(len(y), _FOREST_SAMPLES), n_jobs=-1, random_state=seed
     ).fit(x, y)
-    found = np.zeros((*clip.volume.shape[:3], _classes(clip)), np.float32)
-    for plane, image in zip(found, clip.volume, strict=True):
-        plane.reshape(-1, _classes(clip))[:, model.classes_] = model.predict_proba(responses(image))
+    found = np.zeros((*volume.shape[:3], classes), np.float32)
+    for plane, image in zip(found, volume, strict=True):
+        plane.reshape(-1, classes)[:, model.classes_] = model.predict_proba(responses(image))
     return found
 
 
-def unet(clip: Clip, settings: Settings) -> Coarse:
-    """A 2D U-Net with the recipe's examples, optimizer, steps and views."""
-    keras.utils.set_random_seed(settings.seed)
-    model, recipe = _UNet(clip.volume.shape[-1], _classes(clip)), settings.chosen_recipe
-    phases.compile_model(model, recipe)
-    steps = sum(phase.steps for phase in settings.phases())
-    phase = dataclasses.replace(settings.phases()[-1], steps=steps)
-    varied = phase.augmentation if clip.is_colour else phase.augmentation.for_scans()
-    crop = settings.crop or phase.extent(clip.volume.shape[:3])[1:]
-    # Batch normalisation needs two examples, and so do oneDNN's fast kernels.
-    sampler = Sampler(
-        [clip], 1, max(2, phase.batch_size), _UNET_TOTAL_STRIDE, varied, settings.seed, crop
-    )
-    strategies.fit(model, sampler, range(phase.steps), [callbacks.SetRate(phase, 0)])
-    return Coarse(model, _UNET_TOTAL_STRIDE, recipe.views, clip.is_colour, Window(16))
+def unet(trainer: Trainer) -> Coarse:
+    """A 2D U-Net with the plan's patches, optimizer, steps and test-time augmentation."""
+    plan, network = trainer.plan, trainer.plan.coarse
+    keras.utils.set_random_seed(plan.request.seed)
+    # Batch normalisation needs two patches at once, and so do oneDNN's fast kernels.
+    last, optimization = network.phases[-1], network.optimization
+    phase = dataclasses.replace(last, steps=network.steps, batch_size=max(2, last.batch_size))
+    optimization = dataclasses.replace(optimization, data_parallel=False)
+    sampler = trainer.make_sampler(network, phase)
+    sampler = dataclasses.replace(sampler, total_stride=_UNET_TOTAL_STRIDE)
+    model = _UNet(sampler.cases[0].channels, network.architecture.num_classes)
+    networks.compile_model(model, optimization)
+    hooks = [callbacks.SetLearningRate(phase, 0)]
+    steps.run(model, sampler, range(phase.steps), hooks, optimization)
+    return Coarse(model, _UNET_TOTAL_STRIDE, plan.augmentations, plan.mirror, Window(16))
 
 
 class _UNet(keras.Model):
@@ -123,7 +124,3 @@ class _UNet(keras.Model):
 
     def compute_output_shape(self, input_shape: tuple) -> tuple:
         return (*input_shape[:-1], self.head.units)
-
-
-def _classes(clip: Clip) -> int:
-    return next(iter(clip.targets.values())).shape[-1]

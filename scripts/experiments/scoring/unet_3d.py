@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from blr_keras.training.examples.volume_sampler import VolumeSampler
+from blr_keras.training.sampling.sampler import PatchSampler
 
 _LEVELS = 4
 _TOTAL_STRIDE = 2 ** (_LEVELS - 1)
@@ -36,10 +36,11 @@ class UNet(nn.Module):
         return self.head(x).movedim(1, -1)
 
 
-def train(sampler: VolumeSampler, seconds: float, width: int, rate: float) -> Callable:
+def train(sampler: PatchSampler, seconds: float, width: int, rate: float) -> Callable:
     """Trains for that much processor time. Returns a function from an image to probabilities."""
     torch.manual_seed(sampler.seed)
-    model = UNet(sampler.volumes[0].shape[-1], sampler.classes, width)
+    channels, classes = sampler.cases[0].channels, sampler.cases[0].soft_labels.shape[-1]
+    model = UNet(channels, classes, width)
     model = model.to(memory_format=torch.channels_last_3d)
     optimizer, started = torch.optim.AdamW(model.parameters()), time.process_time()
     for step in itertools.count():
@@ -48,14 +49,14 @@ def train(sampler: VolumeSampler, seconds: float, width: int, rate: float) -> Ca
         optimizer.param_groups[0]["lr"] = (
             rate * min(1, step / 20) * (1 + math.cos(math.pi * done)) / 2
         )
-        images, targets = map(torch.from_numpy, sampler.batch(step))
+        images, targets = map(torch.from_numpy, sampler.draw_batch(step))
         optimizer.zero_grad()
         _loss(targets, model(_padded(images))[tuple(map(slice, targets.shape))]).backward()
         optimizer.step()
 
     @torch.no_grad()
     def predict(image: np.ndarray) -> np.ndarray:
-        total = torch.zeros(*image.shape[:3], sampler.classes)
+        total = torch.zeros(*image.shape[:3], classes)
         for view in range(_VIEWS):
             shifts = [view * (2 * axis + 1) % _TOTAL_STRIDE for axis in range(3)]
             shifted = np.pad(image, [*((shift, 0) for shift in shifts), (0, 0)], "symmetric")

@@ -1,0 +1,128 @@
+"""The job's middle part: planning and training. It loads TensorFlow."""
+
+import dataclasses
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from absl import logging
+
+from blr_keras.layers.stability import ADVICE
+from blr_keras.models.segmenter import Segmenter
+from blr_keras.pipeline import model_file
+from blr_keras.pipeline.prediction import Prediction, Predictor
+from blr_keras.pipeline.saved import SavedPipeline
+from blr_keras.pipeline.scene import Scene
+from blr_keras.runs import inputs
+from blr_keras.runs.folder import LOGS, RunFolder
+from blr_keras.training import events
+from blr_keras.training.case import Case
+from blr_keras.training.loop import strategies
+from blr_keras.training.loop.state import Checkpoint, RunState
+from blr_keras.training.plan import TrainingPlan
+from blr_keras.training.planning import budget, planner
+from blr_keras.training.planning.recipes import get_recipe
+from blr_keras.training.preparation import TrainingData
+from blr_keras.training.request import Request
+from blr_keras.training.trainer import Monitoring, Trainer
+
+
+@dataclasses.dataclass(frozen=True)
+class Start:
+    """Where a run starts from.
+
+    Attributes:
+        model: The file of `--init_from`.
+        checkpoint: That of an unfinished run.
+        asked: What identifies the run, for its own checkpoints.
+        time: By `time.monotonic`.
+    """
+
+    model: Path | None
+    checkpoint: Checkpoint | None
+    asked: dict[str, str]
+    time: float
+
+
+@dataclasses.dataclass(frozen=True)
+class TrainedRun:
+    """A model, with all that its results are made from.
+
+    Attributes:
+        cases: With the model's label map. Some may have no labels.
+        validation_cases: Those of them that training did not see.
+        state: The history of the coarse network's training.
+        scenes: By name, the cases that training has prepared already.
+    """
+
+    model: Segmenter
+    predictor: Predictor
+    plan: TrainingPlan
+    cases: Sequence[Case]
+    validation_cases: Sequence[Case]
+    state: RunState
+    scenes: dict[str, Scene]
+
+    def predict(self, case: Case, with_labels: bool = True) -> Prediction:
+        """Predicts one of the cases."""
+        labels = case.labels if with_labels and case.labels.slices else None
+        return self.predictor(case.source, labels, scene=self.scenes.get(case.name))
+
+
+def make_monitoring(
+    folder: RunFolder | None, listener: events.Listener, previews: bool
+) -> Monitoring:
+    """Returns the monitoring that reports to a listener, and saves into any folder."""
+    if not folder:
+        return Monitoring(listener, previews)
+    logs = folder.path / LOGS if folder.tensorboard else None
+    return Monitoring(listener, previews, folder.save_checkpoint, folder.checkpoint_seconds, logs)
+
+
+def fit(
+    cases: Sequence[Case], request: Request, start: Start, strategy: str, monitoring: Monitoring
+) -> TrainedRun:
+    """Makes the plan, and trains by it.
+
+    Args:
+        cases: As they were opened.
+        request: A checkpoint's own plan takes its place.
+        start: Any model or checkpoint to start from.
+        strategy: The `--strategy`.
+        monitoring: What to report and save on the way.
+    """
+    distribution = strategies.create(strategy, request)
+    earlier = model_file.load(start.model) if start.model else None
+    if start.checkpoint:
+        request = Request(**start.checkpoint.state.picked)
+    elif request.recipe == "auto":
+        request = planner.name_recipe(cases, request, earlier)
+        logging.info("Using --recipe=%s.", request.recipe)
+    label_map = SavedPipeline.of(earlier).label_map if earlier else None
+    cases = inputs.reconcile(cases, label_map, get_recipe(request).takes_any_geometry)
+    labelled = [case for case in cases if case.labels.slices]
+    device = planner.measure_device(distribution.num_replicas_in_sync)
+    plan = planner.make_plan(labelled, request, device, earlier)
+    for note in plan.notes:
+        logging.info("%s", note)
+    data = TrainingData(labelled, plan.grid, request.features)
+    trainer = Trainer(plan, data, earlier, distribution, monitoring)
+
+    def change_steps(steps: int) -> None:
+        changed = dataclasses.replace(trainer.plan.request, steps=steps)
+        trainer.plan = planner.make_plan(labelled, changed, device, earlier)
+
+    if request.minutes:
+        seconds = 60 * request.minutes - (time.monotonic() - start.time)
+        change_steps(budget.TIMED_STEPS)
+        change_steps(budget.count_steps_within(seconds, trainer.time_steps(), trainer.plan))
+    state = RunState(start.asked, dataclasses.asdict(trainer.plan.request))
+    state = start.checkpoint.state if start.checkpoint else state
+    model = trainer.fit(state, start.checkpoint)
+    if state.unstable:
+        logging.warning("In part of this run: %s Check the masks with care.", ADVICE)
+    validation = [labelled[number] for number in plan.validation_cases]
+    if validation and earlier:
+        logging.warning("If --init_from has seen the validation volumes, their Dice flatters it.")
+    scenes = {labelled[number].name: scene for number, scene in data.scenes.items()}
+    return TrainedRun(model, Predictor(model), trainer.plan, cases, validation, state, scenes)

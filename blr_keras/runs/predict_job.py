@@ -1,0 +1,200 @@
+"""Predicting inputs with a saved model, and writing their results."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from absl import logging
+
+from blr_keras import data
+from blr_keras.data import cases
+from blr_keras.errors import InputError
+from blr_keras.pipeline import model_file
+from blr_keras.runs import cluster, destinations, identity, records, runtime
+from blr_keras.runs.destinations import Destinations
+from blr_keras.runs.records import Result, State
+
+if TYPE_CHECKING:
+    from blr_keras.pipeline.prediction import Predictor
+
+
+@dataclasses.dataclass
+class Tally:
+    """What became of a folder's cases.
+
+    Attributes:
+        count: All that this worker had.
+        kept: Those whose results were there already, from this very model, input and flags.
+        unrecorded: Those whose results were there already, from no run that left a record.
+        failed: The names of those that were skipped.
+    """
+
+    count: int
+    kept: int = 0
+    unrecorded: int = 0
+    failed: list[str] = dataclasses.field(default_factory=list)
+
+
+@dataclasses.dataclass(frozen=True)
+class PredictJob:
+    """What `predict` has been asked to do. The fields are its flags.
+
+    Attributes:
+        rules: How to read the `labels`. Their axis is the model's.
+        reading: The options of `open_volume`.
+        propagates: `--follow`.
+    """
+
+    model: Path
+    input: Path
+    outputs: Destinations
+    labels: Path | None = None
+    rules: data.LabelRules = dataclasses.field(default_factory=data.LabelRules)
+    reading: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    propagates: bool | None = None
+    window: int | None = None
+    overwrite: bool = False
+
+    def run_on_one(self) -> Path:
+        """Predicts a single input, and returns the path of its masks."""
+        source = data.open_volume(self.input, **self.reading)
+        results = self._plan_results(source, lambda named: named.for_source(source))
+        for result in results.values():
+            self._check_free(result)
+        with contextlib.ExitStack() as stack:
+            for result in results.values():
+                stack.enter_context(result.lock())
+                self._check_free(result)  # Another run may have ended in between.
+            labels = self._read_labels(self.labels, source)
+            self._write(results, source, labels, self._identify(source, labels))
+        return results["masks"].path
+
+    def run_on_folder(self, strategy: str) -> Tally:
+        """Predicts this worker's part of a folder. A bad case is named and skipped."""
+        self._check_folders()
+        cases.find(self.input)  # A refusal should not wait for the model.
+        task, tasks = cluster.find_task(strategy)
+        with contextlib.ExitStack() as stack:
+            for path in self._named.paths.values():
+                part = f" {task}" if task else ""
+                stack.enter_context(Result(path, records.choose_root(path)).lock(part))
+            found = cases.find(self.input, self.labels, self._predictor.channels)
+            labels = cases.pair(found, self.labels, strays=True) if self.labels else {}
+            tally = Tally(len(found[task::tasks]))
+            for number, case in enumerate(found[task::tasks], start=1):
+                try:
+                    self._run_on_case(case, labels.get(case.name), number, tally)
+                except InputError as error:
+                    logging.warning("Skipping %s: %s", case.name, error)
+                    tally.failed.append(case.name)
+        return tally
+
+    def _run_on_case(
+        self, case: cases.CaseFiles, masks: Path | None, number: int, tally: Tally
+    ) -> None:
+        """Writes those results of a folder's case that are not there yet."""
+        source = case.open(**self.reading)
+        results = self._plan_results(source, lambda named: named.for_case(case.name, source))
+        labels = self._read_labels(masks, source)
+        origin = self._identify(source, labels)
+        found = {kind: result.inspect() for kind, result in results.items()}
+        if self.overwrite:
+            for result in results.values():
+                self._check_free(result)
+        else:
+            for kind, (state, made_from) in found.items():
+                if state is State.AS_WRITTEN and made_from != origin:
+                    raise InputError(
+                        f"{results[kind].path} is from another model, input or setting. Pass "
+                        "--overwrite to replace it, or write elsewhere."
+                    )
+            results = {kind: x for kind, x in results.items() if found[kind][0] is State.ABSENT}
+        if results:
+            logging.info("Predicting %s (%d of %d).", case.name, number, tally.count)
+            self._write(results, source, labels, origin)
+        if not self.overwrite and any(
+            s in (State.UNRECORDED, State.CHANGED) for s, _ in found.values()
+        ):
+            tally.unrecorded += 1
+        elif not results:
+            tally.kept += 1
+
+    def _plan_results(
+        self, source: data.Source, choose: Callable[[Destinations], Destinations]
+    ) -> dict[str, Result]:
+        """Returns by kind the results that `choose` makes of the paths that the user named."""
+        chosen, named = choose(self._named), self._named.paths
+        read = [path for path in (source.path, self.labels, self.model) if path]
+        records.refuse_to_replace(read, chosen.paths.values())
+        return chosen.to_results(source, lambda kind: records.choose_root(named[kind]))
+
+    def _check_free(self, result: Result) -> None:
+        state = result.check_replaceable(takes_unrecorded=True)
+        if state is not State.ABSENT and not self.overwrite:
+            raise InputError(
+                f"{result.path} exists. Pass --overwrite to replace it, or choose another path."
+            )
+
+    def _check_folders(self) -> None:
+        """Results are named like the inputs, so no two of these may share a folder."""
+        taken = {path.resolve() for path in (self.input, self.labels) if path}
+        for path in self._named.paths.values():
+            if path.is_file():
+                raise InputError(f"{path} is a file. For a folder of inputs, name a folder.")
+            if path in taken:
+                raise InputError(
+                    f"{path} has files of the results' names. Name a folder of their own."
+                )
+            taken.add(path)
+
+    def _read_labels(self, masks: Path | None, source: data.Source) -> data.Labels | None:
+        if not masks:
+            return None
+        saved = self._predictor.saved
+        rules = dataclasses.replace(self.rules, axis=saved.grid.label_axis)
+        labels = data.read_labels(masks, source, rules, require_two=False)
+        return data.merge_label_maps([labels], saved.label_map)[0]
+
+    def _identify(self, source: data.Source, labels: data.Labels | None) -> str:
+        options = {"follow": self.propagates, "window": self.window}
+        return identity.identify_prediction(self._model_digest, source, labels, options)
+
+    def _write(
+        self,
+        results: Mapping[str, Result],
+        source: data.Source,
+        labels: data.Labels | None,
+        origin: str,
+    ) -> None:
+        """Predicts an input with its `labels`, and writes `results` with their `origin`."""
+        saved, propagates = self._predictor.saved, self.propagates
+        if labels and propagates is None:  # Labels are propagated wherever the grid allows it.
+            propagates = saved.grid.label_axis is not None
+        prediction = self._predictor(source, labels, propagates)
+        for kind, result in results.items():
+            with result.writing(origin, takes_unrecorded=self.overwrite) as draft:
+                destinations.write(kind, draft, prediction, source, saved.label_map)
+
+    @functools.cached_property
+    def _named(self) -> Destinations:
+        """The outputs by their real paths, so that each has one record however it is spelled."""
+        return Destinations(**{kind: path.resolve() for kind, path in self.outputs.paths.items()})
+
+    @functools.cached_property
+    def _model_digest(self) -> str:
+        return records.digest_file(self.model)
+
+    @functools.cached_property
+    def _predictor(self) -> "Predictor":
+        if model_file.takes_single_slices(self.model):
+            runtime.share_cores()
+        runtime.start_tensorflow()
+        from blr_keras.pipeline.prediction import Predictor
+
+        predictor = Predictor(model_file.load(self.model), self.window)
+        if self.propagates and predictor.saved.grid.label_axis is None:
+            raise InputError("This model looks across the slices itself. Leave out --follow.")
+        return predictor

@@ -1,0 +1,195 @@
+"""Knowing which files a run wrote, so that it never replaces or removes any other.
+
+A result is a file, or a folder that is written as a whole. Its record, with a digest of each of its
+files, is a JSON file in a hidden folder beside it, where no reader of masks comes across it.
+"""
+
+import contextlib
+import dataclasses
+import enum
+import hashlib
+import itertools
+import json
+import os
+import shutil
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+from absl import logging
+
+from blr_keras import files
+from blr_keras.errors import InputError
+
+FOLDER = ".blr-keras"
+_CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini"}  # What file managers leave in any folder.
+
+
+class State(enum.Enum):
+    ABSENT = enum.auto()  # Or an empty folder.
+    AS_WRITTEN = enum.auto()
+    CHANGED = enum.auto()  # Since a run wrote it.
+    UNRECORDED = enum.auto()  # The user's own, or from a release that kept no records.
+
+
+@dataclasses.dataclass(frozen=True)
+class Result:
+    """A path that a run writes.
+
+    Attributes:
+        path: The file or folder.
+        root: The folder, at or above its parent, whose hidden folder holds its record.
+        members: For a folder of pictures, the names of the files that it gets.
+    """
+
+    path: Path
+    root: Path
+    members: Collection[str] = ()
+
+    def inspect(self) -> tuple[State, str | None]:
+        """Returns what is at the path, and what it was made from if it is as a run wrote it."""
+        if not _list_files(self.path):
+            return State.ABSENT, None
+        if not (versions := self._read_versions()):
+            return State.UNRECORDED, None
+        digests = _digest_files(self.path)
+        origins = [each["origin"] for each in versions if each["files"] == digests]
+        return (State.AS_WRITTEN, origins[0]) if origins else (State.CHANGED, None)
+
+    def check_replaceable(self, takes_unrecorded: bool) -> State:
+        """Refuses whatever may hold the user's own work, and returns the state.
+
+        Args:
+            takes_unrecorded: Whether what looks like a whole result of a release without records
+                may go. It is then set aside, not removed.
+        """
+        state, _ = self.inspect()
+        if state is State.CHANGED:
+            written, found = self._read_versions()[0]["files"], _digest_files(self.path)
+            changed = [name for name, digest in found.items() if written.get(name) != digest]
+            if changed:  # Where files were only deleted, nothing can be lost.
+                raise InputError(
+                    f"{self.path / changed[0]} was added or changed after a run wrote there, and "
+                    "would be lost. Move it away, or write elsewhere."
+                )
+        elif state is State.UNRECORDED and not (takes_unrecorded and self._looks_whole()):
+            names = list(_list_files(self.path))
+            stray = next((name for name in names if name not in self.members), names[0])
+            raise InputError(
+                f"{self.path / stray} is in the way, and is not from an earlier run. Move it away, "
+                "or write elsewhere."
+            )
+        return state
+
+    @contextlib.contextmanager
+    def writing(self, origin: str, takes_unrecorded: bool = False) -> Iterator[Path]:
+        """Yields a scratch path, and puts what the caller makes there in the result's place.
+
+        Args:
+            origin: What it is made from, which `inspect` gives back.
+            takes_unrecorded: As for `check_replaceable`.
+        """
+        files.remove_drafts(self.path)
+        with files.atomic(self.path) as draft:
+            yield draft
+            if self.check_replaceable(takes_unrecorded) is State.UNRECORDED:
+                self.set_aside()
+            # A kill may come before or after the rename, so the record covers both.
+            before = _digest_files(self.path)
+            earlier = [each for each in self._read_versions() if each["files"] == before][:1]
+            versions = [{"origin": origin, "files": _digest_files(draft)}, *earlier]
+            files.write_text(self._record, json.dumps({"versions": versions}))
+
+    def remove(self) -> None:
+        """Removes the result and its record. The caller has checked that a run wrote it."""
+        if self.path.exists():
+            files.remove(self.path)
+        self._record.unlink(missing_ok=True)
+
+    def set_aside(self) -> None:
+        """Moves what is at the path into the hidden folder, and says so."""
+        places = (self.root / FOLDER / f"replaced-{n}" / self._name for n in itertools.count(1))
+        place = next(each for each in places if not each.exists())
+        place.parent.mkdir(parents=True, exist_ok=True)
+        shutil.move(self.path, place)
+        logging.warning(
+            "No record says that a run wrote %s, so it is kept as %s.", self.path, place
+        )
+
+    @contextlib.contextmanager
+    def lock(self, part: str = "") -> Iterator[None]:
+        """Keeps other runs from writing this result, or that `part` of it. A kill releases it."""
+        path = self.root / FOLDER / "locks" / f"{self._name}{part}.lock"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            held = filelock.FileLock(path).acquire(blocking=False)
+        except filelock.Timeout:
+            raise InputError(
+                f"Another run is writing {self.path}. Wait for it to end, or write elsewhere."
+            ) from None
+        with held:
+            yield
+
+    @property
+    def _name(self) -> Path:
+        return self.path.relative_to(self.root)
+
+    @property
+    def _record(self) -> Path:
+        return self.root / FOLDER / "records" / f"{self._name}.json"
+
+    def _read_versions(self) -> list[dict[str, Any]]:
+        """Returns the origin and the digests of what was last written, and of what it replaced."""
+        try:
+            return json.loads(self._record.read_text("utf-8"))["versions"]
+        except (OSError, ValueError, KeyError):
+            return []
+
+    def _looks_whole(self) -> bool:
+        if self.members:
+            return set(_list_files(self.path)) == set(self.members)
+        return self.path.is_file() or any(map(self._has, ("zarr.json", ".zarray", ".zgroup")))
+
+    def _has(self, name: str) -> bool:
+        return (self.path / name).is_file()
+
+
+def choose_root(named: Path) -> Path:
+    """Returns the folder for the records of what is written at or in a path that the user named."""
+    is_shut_out = named.is_dir() and not os.access(named.parent, os.W_OK)
+    return named if is_shut_out else named.parent
+
+
+def list_recorded(root: Path) -> list[Result]:
+    """Returns every result that has a record in a folder."""
+    records = root / FOLDER / "records"
+    names = (path.relative_to(records).with_suffix("") for path in sorted(records.rglob("*.json")))
+    return [Result(root / name, root) for name in names]
+
+
+def refuse_to_replace(read: Collection[Path], written: Collection[Path]) -> None:
+    """Refuses a run that would write over a file or folder that it reads."""
+    for source, target in itertools.product(read, written):
+        if source.exists() and source.resolve().is_relative_to(target.resolve()):
+            raise InputError(f"Writing {target} would replace the input {source}. Write elsewhere.")
+
+
+def _list_files(path: Path) -> dict[str, Path]:
+    """Returns a folder's files by their paths within it, or a file itself by the empty name."""
+    if not path.is_dir():
+        return {"": path} if path.exists() else {}
+    found = (each for each in sorted(path.rglob("*")) if not each.is_dir())
+    return {x.relative_to(path).as_posix(): x for x in found if x.name not in _CLUTTER}
+
+
+def _digest_files(path: Path) -> dict[str, str]:
+    return {name: digest_file(each) for name, each in _list_files(path).items()}
+
+
+def digest_file(path: Path) -> str:
+    """Returns the SHA-256 of a file's bytes. A link to nowhere has none."""
+    if not path.is_file():
+        return ""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

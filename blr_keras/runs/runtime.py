@@ -1,0 +1,131 @@
+"""Setting up the process: logs, oneDNN, and a quiet start of TensorFlow."""
+
+import contextlib
+import ctypes
+import io
+import logging
+import os
+import platform
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+
+from absl import logging as absl_logging
+
+from blr_keras.imaging import thread_pool
+from blr_keras.training.planning import recipes, sizing
+from blr_keras.training.request import Request
+
+_LOG_LEVEL = "TF_CPP_MIN_LOG_LEVEL"
+_MANY_VOXELS = 5_000_000
+_M_MMAP_THRESHOLD, _MAPPED_BYTES = -3, 4_000_000  # glibc's name for a setting, and our value.
+_started = False  # Whether this command has started TensorFlow yet.
+
+
+class _Messages(logging.Handler):
+    """Prints this package's messages plainly, and other libraries' only on request."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        folders = record.pathname.rpartition("site-packages")[2].split(os.sep)  # noqa: PTH206
+        ours = "blr_keras" in folders or "scripts" in folders
+        if ours or os.environ[_LOG_LEVEL] != "3":
+            prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+            print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def configure() -> None:
+    """Sets up the logs, and the variables that TensorFlow reads. The user's own values win."""
+    global _started
+    _started = False
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # Off by default on AVX2, and much faster.
+    os.environ.setdefault(_LOG_LEVEL, "3")
+    os.environ["KERAS_BACKEND"] = "tensorflow"
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # A file's name must not end a run.
+    logger = absl_logging.get_absl_logger()
+    logger.handlers, logger.propagate = [_Messages()], False
+    logger.setLevel(logging.INFO)
+    if os.environ[_LOG_LEVEL] == "3":
+        warnings.filterwarnings("ignore", module="keras|tensorflow")
+
+
+def prepare_training(
+    request: Request, strategy: str, inputs: Iterable[tuple[Sequence[int], int]]
+) -> None:
+    """Suits the threads and the allocator to a run, and starts TensorFlow.
+
+    Args:
+        request: Decides how large the steps are.
+        strategy: The `--strategy`.
+        inputs: The shape and the labelled axis of each.
+    """
+    has_batches = recipes.plan_phases(request)[-1].batch_size > 1
+    if (
+        strategy == "single"
+        and has_batches
+        and recipes.get_recipe(request).optimization.data_parallel
+    ):
+        share_cores()
+    for shape, axis in inputs:
+        choose_allocator(sizing.count_least_voxels(shape, request, axis))
+    start_tensorflow()
+
+
+def choose_allocator(voxels: int) -> None:
+    """For large steps, has freed tensors go back to the system. Call it before TensorFlow runs.
+
+    oneDNN's own allocator is faster, but its gaps add to a run's peak. Those of glibc's heap are
+    worse, and left to itself it would keep tensors of up to 32 MiB there.
+    """
+    if voxels < _MANY_VOXELS or os.environ.setdefault("TF_ONEDNN_USE_SYSTEM_ALLOCATOR", "1") != "1":
+        return
+    if platform.libc_ver()[0] == "glibc" and "MALLOC_MMAP_THRESHOLD_" not in os.environ:
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _MAPPED_BYTES)
+
+
+def share_cores() -> None:
+    """Gives each operation one pool thread's part of the cores. Call it before TensorFlow runs."""
+    os.environ.setdefault(
+        "TF_NUM_INTRAOP_THREADS", str(max(1, thread_pool.cores() // thread_pool.COUNT))
+    )
+
+
+def start_tensorflow(names_device: bool = True) -> None:
+    """Imports TensorFlow without its greeting, and says once which device it will use."""
+    global _started
+    with _quiet():
+        import keras
+        import tensorflow as tf
+
+        from blr_keras.pipeline import devices
+
+        tf.config.list_physical_devices()
+    if os.environ[_LOG_LEVEL] == "3":
+        tf.get_logger().setLevel(logging.ERROR)
+    keras.config.set_image_data_format("channels_last")  # Whatever the user's keras.json says.
+    if names_device and not _started:
+        devices.announce()
+    _started = True
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Holds back standard error unless something fails: TensorFlow's greeting has no switch."""
+    if os.environ[_LOG_LEVEL] != "3":
+        yield
+        return
+    sys.stderr.flush()
+    original = os.dup(2)
+    with tempfile.TemporaryFile() as held:
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        except Exception:
+            held.seek(0)
+            os.write(original, held.read())
+            raise
+        finally:
+            sys.stderr.flush()
+            os.dup2(original, 2)
+            os.close(original)

@@ -1,0 +1,62 @@
+"""What a run reports as it goes. The commands print these, and the viewer shows them.
+
+Nothing here needs TensorFlow.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from blr_keras.pipeline.prediction import Prediction
+
+
+@dataclasses.dataclass(frozen=True)
+class StepTaken:
+    """A training step has ended.
+
+    Attributes:
+        activity: What is being learnt, such as "learning the edges".
+        step, steps: How many are done, of how many in all networks together.
+        seconds_left: Until the whole run ends, once a few steps have been timed.
+    """
+
+    activity: str
+    step: int
+    steps: int
+    seconds_left: float | None
+
+
+@dataclasses.dataclass(frozen=True)
+class PreviewMade:
+    """The network's masks for the first case so far: class indices, on the working grid."""
+
+    masks: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class PredictionStarted:
+    """The prediction of a case has begun. It is the `number`th of `count`, from 1."""
+
+    name: str
+    number: int
+    count: int
+
+
+@dataclasses.dataclass(frozen=True)
+class PredictionFinished:
+    """A case has its masks, and `expected_j` is what validation says of them, if anything."""
+
+    name: str
+    prediction: "Prediction"
+    expected_j: float | None
+
+
+Event = StepTaken | PreviewMade | PredictionStarted | PredictionFinished
+Listener = Callable[[Event], None]
+
+
+def ignore(event: Event) -> None:
+    """The listener of a run that shows nothing."""

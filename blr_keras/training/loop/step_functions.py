@@ -1,0 +1,125 @@
+"""The two ways to take one step: on the replicas of a strategy, or on a CPU's threads.
+
+Keras's `fit` would do for the first, but fails on several workers (keras-team/keras#20585).
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any, Protocol
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from blr_keras.imaging import thread_safe
+
+Parts = Any  # A batch as tensors, divided among replicas or threads.
+Shapes = Sequence[Sequence[int | None]]
+
+
+class StepFunction(Protocol):
+    def split(self, images: np.ndarray, soft_labels: np.ndarray) -> Parts:
+        """Divides a batch. Another thread may call this during a step."""
+
+    def start(self, parts: Parts) -> Callable[[], float]:
+        """Begins a step, and returns the function that finishes it and gives its loss."""
+
+
+def choose(model: keras.Model, shapes: Shapes, data_parallel: bool, pool: Executor) -> StepFunction:
+    """Returns the way to take steps here.
+
+    Args:
+        model: A compiled model.
+        shapes: Those of a batch's images and soft labels.
+        data_parallel: Whether a lone CPU gives each patch a thread of the `pool`.
+        pool: The threads for that.
+    """
+    is_alone = model.distribute_strategy is tf.distribute.get_strategy()
+    if data_parallel and is_alone and not tf.config.get_visible_devices("GPU"):
+        return OnThreads(model, shapes, pool)
+    return OnReplicas(model, shapes)
+
+
+class OnReplicas:
+    """Keras's `train_step` on each replica, under XLA if the model was compiled for it."""
+
+    def __init__(self, model: keras.Model, shapes: Shapes) -> None:
+        self._model, self._strategy = model, model.distribute_strategy
+        # A change of rank changes the graph.
+        self._trace_by_rank = functools.cache(
+            lambda _rank: tf.function(
+                lambda parts: self._strategy.run(model.train_step, args=(parts,)),
+                jit_compile=model.jit_compile,
+                reduce_retracing=None in shapes[0],
+            )
+        )
+
+    def split(self, images: np.ndarray, soft_labels: np.ndarray) -> Parts:
+        count = self._strategy.num_replicas_in_sync
+        with tf.device("CPU:0"):
+            pairs = zip(np.split(images, count), np.split(soft_labels, count), strict=True)
+            return [tuple(map(tf.constant, pair)) for pair in pairs]
+
+    def start(self, parts: Parts) -> Callable[[], float]:
+        def finish() -> float:
+            self._model.reset_metrics()
+            by_replica = self._strategy.experimental_distribute_values_from_function(
+                lambda context: parts[context.replica_id_in_sync_group]
+            )
+            parts.clear()  # The caller's list must not keep a whole clip until the next is drawn.
+            self._trace_by_rank(getattr(self._model, "rank", None))(by_replica)
+            return float(self._model.get_metrics_result()["loss"])
+
+        return finish
+
+
+class OnThreads:
+    """Each patch's gradient on a thread of its own, and then one update from their sum."""
+
+    def __init__(self, model: keras.Model, shapes: Shapes, pool: Executor) -> None:
+        self._model, self._shapes, self._pool = model, shapes, pool
+        self._batch_size = shapes[0][0] or 1
+        # A change of rank changes the graph.
+        self._gradient_by_rank = functools.cache(lambda _rank: self._trace_gradient())
+
+    def split(self, images: np.ndarray, soft_labels: np.ndarray) -> Parts:
+        patches = zip(images, soft_labels, strict=True)
+        return [[tf.constant(x[None]) for x in patch] for patch in patches]
+
+    def start(self, parts: Parts) -> Callable[[], float]:
+        gradient = self._gradient_by_rank(getattr(self._model, "rank", None))
+        running = [self._pool.submit(gradient, *patch) for patch in parts]
+
+        def finish() -> float:
+            update = self._update  # The first time, it is traced while the gradients run.
+            return float(update(*(x for each in running for x in each.result())))
+
+        return finish
+
+    def _trace_gradient(self) -> Callable:
+        """Returns the graph from one patch to its part of the loss and of each gradient."""
+        model = self._model
+
+        def gradient(image: tf.Tensor, soft_labels: tf.Tensor) -> list[tf.Tensor]:
+            with tf.GradientTape() as tape:
+                logits = model(image, training=True)
+                loss = tf.reduce_mean(model.loss(soft_labels, logits)) / self._batch_size
+                scaled = model.optimizer.scale_loss(loss)
+            return [loss, *tape.gradient(scaled, model.trainable_weights)]
+
+        specs = [tf.TensorSpec([1, *shape[1:]]) for shape in self._shapes]
+        return thread_safe.trace(gradient, *specs)
+
+    @functools.cached_property
+    def _update(self) -> Callable:
+        """The graph that takes all patches' results in a row, applies them, and gives the loss."""
+        weights = self._model.trainable_weights
+        specs = [tf.TensorSpec([]), *(tf.TensorSpec(weight.shape) for weight in weights)]
+
+        def update(*results: tf.Tensor) -> tf.Tensor:
+            loss, *gradients = (tf.add_n(results[i :: len(specs)]) for i in range(len(specs)))
+            self._model.optimizer.apply(gradients, weights)
+            return loss
+
+        return tf.function(update, autograph=False).get_concrete_function(*specs * self._batch_size)

@@ -1,0 +1,106 @@
+"""Every choice of a training run, frozen. `planner.make_plan` makes it, and `Trainer` runs it."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+
+from blr_keras.models.architecture import Architecture
+from blr_keras.pipeline.grid import Grid
+from blr_keras.training.recipe import Near, Optimization, Phase
+from blr_keras.training.request import Request
+
+
+@dataclasses.dataclass(frozen=True)
+class NetworkPlan:
+    """How one network is trained.
+
+    Attributes:
+        cases: The numbers of the cases that it trains on.
+        near: Where in those its patches are sampled.
+        phases: With their final steps, batch sizes, learning rates and patch sizes.
+        ranks: Block ranks that get equal parts of the steps; "auto"; or None to keep the rank.
+        validation_fraction: Of the labelled pixels, what an automatic rank keeps out of the first
+            phase, to watch for overfitting. At 0, it watches the plan's validation cases.
+        starts_flat: Whether only the middle plane of each kernel starts at random. Short first
+            patches would leave the outer planes untrained, to spoil longer inputs.
+    """
+
+    architecture: Architecture
+    optimization: Optimization
+    cases: tuple[int, ...]
+    near: Near
+    phases: tuple[Phase, ...]
+    ranks: str | tuple[int, ...] | None = None
+    validation_fraction: float = 0.0
+    starts_flat: bool = False
+
+    @property
+    def steps(self) -> int:
+        """Those of all phases."""
+        return sum(phase.steps for phase in self.phases)
+
+    @property
+    def schedule(self) -> list[tuple[Phase, range]]:
+        """Each phase with the numbers of its steps."""
+        ends = itertools.accumulate(phase.steps for phase in self.phases)
+        return [(p, range(end - p.steps, end)) for p, end in zip(self.phases, ends, strict=True)]
+
+    def phase_at(self, step: int) -> Phase:
+        """Returns the phase of a step, or the last phase for a step beyond the end."""
+        return next((phase for phase, steps in self.schedule if step in steps), self.phases[-1])
+
+    def with_phases(self, change: Callable[[Phase], Phase]) -> "NetworkPlan":
+        """Returns the plan with each phase changed."""
+        return dataclasses.replace(self, phases=tuple(map(change, self.phases)))
+
+
+@dataclasses.dataclass(frozen=True)
+class TrainingPlan:
+    """The grid, the networks, their phases, and the stages that the model will have.
+
+    Attributes:
+        request: The request without any `auto`, which gives this very plan on any machine with
+            the memory for it. `train.flags` and a checkpoint record the plan in this form.
+        grid: Where the coarse network works.
+        coarse: How that network is trained.
+        boundaries: How the one that refines boundaries is trained, if there is one to train.
+        validation_cases: The numbers of the cases that no network trains on.
+        augmentations, mirror, propagates, upsamples_along_edges: As in `SavedPipeline`.
+        prediction_work: The work of the predictions that follow the training, in voxels of
+            patches that would take as long to train on.
+        notes: What was chosen, in sentences for the user.
+    """
+
+    request: Request
+    grid: Grid
+    coarse: NetworkPlan
+    boundaries: NetworkPlan | None = None
+    validation_cases: tuple[int, ...] = ()
+    augmentations: int = 1
+    mirror: bool = False
+    propagates: bool = False
+    upsamples_along_edges: bool = False
+    prediction_work: float = 0.0
+    notes: tuple[str, ...] = dataclasses.field(default=(), compare=False)
+
+    @property
+    def networks(self) -> list[NetworkPlan]:
+        """Those that are trained, in order."""
+        return [network for network in (self.coarse, self.boundaries) if network]
+
+    def with_patch_limit(
+        self, window: int | None = None, crop: Sequence[int] | None = None
+    ) -> "TrainingPlan":
+        """Returns the plan as with another `--window` or `--crop`."""
+        request = dataclasses.replace(
+            self.request, window=window or self.request.window, crop=crop or self.request.crop
+        )
+        coarse = self.coarse.with_phases(lambda phase: limit_patches(phase, window, crop))
+        return dataclasses.replace(self, request=request, coarse=coarse)
+
+
+def limit_patches(phase: Phase, window: int | None, crop: Sequence[int] | None) -> Phase:
+    """Returns the phase with at most `window` slices in a patch, and slices of size `crop`."""
+    depth, *plane = phase.patch_size
+    depth = min(filter(None, (depth, window)), default=None)
+    return dataclasses.replace(phase, patch_size=(depth, *(crop or plane)))

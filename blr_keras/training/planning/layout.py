@@ -1,0 +1,32 @@
+"""The part of a plan that depends on whether a recipe takes slices or whole volumes."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+from blr_keras.models.architecture import Architecture
+from blr_keras.pipeline.grid import Grid
+from blr_keras.training.request import Request
+
+# From the size of the grid's voxels to the coarse network for them.
+Design = Callable[[Sequence[float]], Architecture]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How the cases meet the coarse network.
+
+    Attributes:
+        request: With `size`, `window` and `crop` chosen, and perhaps `steps`.
+        grid, architecture, validation_cases, upsamples_along_edges, notes: As in `TrainingPlan`.
+        patch_limit: The largest patch that any phase takes.
+        validation_fraction: As in `NetworkPlan`.
+    """
+
+    request: Request
+    grid: Grid
+    architecture: Architecture
+    patch_limit: tuple[int, ...]
+    validation_cases: tuple[int, ...] = ()
+    validation_fraction: float = 0.0
+    upsamples_along_edges: bool = False
+    notes: Sequence[str] = ()

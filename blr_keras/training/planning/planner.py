@@ -1,0 +1,172 @@
+"""Making the plan of a run."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+from blr_keras.errors import InputError
+from blr_keras.models.architecture import Architecture
+from blr_keras.models.segmenter import Segmenter
+from blr_keras.pipeline import devices, prediction
+from blr_keras.pipeline.grid import Grid
+from blr_keras.pipeline.regrid import Regridding
+from blr_keras.pipeline.saved import SavedPipeline
+from blr_keras.training.case import Case
+from blr_keras.training.plan import NetworkPlan, TrainingPlan, limit_patches
+from blr_keras.training.planning import recipes, slices, volumes
+from blr_keras.training.planning.layout import Layout
+from blr_keras.training.planning.sizing import Device
+from blr_keras.training.recipe import AUTOMATIC, AUTOMATIC_3D, Phase
+from blr_keras.training.request import Request
+from blr_keras.training.sampling import locations
+
+_LEAST_DOWNSAMPLING = 1.25  # Nearer to the input's own size, refining boundaries adds nothing.
+# What the stages after the coarse one cost for each voxel of the input, in units of what a training
+# step costs for each voxel of its patches.
+_LATER_STAGES = 0.25
+
+
+def measure_device(replicas: int = 1) -> Device:
+    """Returns the memory and the speed of the device that TensorFlow will use."""
+    return Device(devices.memory(), devices.operations_per_second(), devices.kind(), replicas)
+
+
+def name_recipe(cases: Sequence[Case], request: Request, start: Segmenter | None = None) -> Request:
+    """Returns the request with a recipe's name for `auto`. A model to `start` from decides it."""
+    name = recipes.pick_recipe(cases, request)
+    if start and request.recipe == "auto":
+        name = AUTOMATIC_3D if SavedPipeline.of(start).grid.label_axis is None else AUTOMATIC
+    return dataclasses.replace(request, recipe=name)
+
+
+def make_plan(
+    cases: Sequence[Case], request: Request, device: Device, start: Segmenter | None = None
+) -> TrainingPlan:
+    """Makes every choice of a run, and changes nothing. The same arguments give the same plan.
+
+    Args:
+        cases: They all have labels, one label map and the same channels.
+        request: What the user has asked for. Its `minutes` are for `budget` to turn into steps.
+        device: What training will run on.
+        start: A model to continue from, whose networks and grid the plan keeps.
+
+    Raises:
+        InputError: If the request does not suit the cases, the device or that model.
+    """
+    request = name_recipe(cases, request, start)
+    recipe, channels = recipes.get_recipe(request), cases[0].source.shape[-1]
+    if start:
+        _check_start(start, cases[0], request)
+
+    def design(spacing: Sequence[float]) -> Architecture:
+        if start:
+            return start.architecture
+        classes, ranks = len(cases[0].labels.label_map.ids), recipes.choose_rank_range(request)
+        return recipe.architecture(classes, channels, ranks, spacing, request.block)
+
+    lay_out = volumes.lay_out if recipe.takes_any_geometry else slices.lay_out
+    layout = lay_out(cases, request, device, design, start and SavedPipeline.of(start).grid)
+    coarse = _plan_coarse(cases, layout, device.replicas)
+    explicit = {"steps": coarse.steps, "learning_rate": coarse.phases[0].learning_rate}
+    predicted = [cases[number] for number in layout.validation_cases] or cases
+    return TrainingPlan(
+        dataclasses.replace(layout.request, **explicit, minutes=None),  # type: ignore[arg-type]
+        layout.grid,
+        coarse,
+        _plan_boundaries(cases, layout, device.replicas, start),
+        layout.validation_cases,
+        augmentations=recipe.augmentations,
+        mirror=coarse.phases[0].augmentation.mirror,
+        propagates=recipe.propagates,
+        upsamples_along_edges=layout.upsamples_along_edges,
+        prediction_work=sum(
+            _estimate_work(c, layout.grid, recipe.augmentations) for c in predicted
+        ),
+        notes=tuple(layout.notes),
+    )
+
+
+def _plan_coarse(cases: Sequence[Case], layout: Layout, replicas: int) -> NetworkPlan:
+    request, recipe = layout.request, recipes.get_recipe(layout.request)
+
+    def fit_to_cases(phase: Phase) -> Phase:
+        phase = dataclasses.replace(phase, patch_size=phase.patch_size_within(layout.patch_limit))
+        return _suit_augmentation(limit_patches(phase, request.window, request.crop), cases[0])
+
+    keeps_rank = request.block != "blr" or request.rank == (layout.architecture.rank,)
+    return NetworkPlan(
+        layout.architecture,
+        recipe.optimization,
+        tuple(number for number in range(len(cases)) if number not in layout.validation_cases),
+        recipe.near,
+        tuple(map(fit_to_cases, recipes.plan_phases(request, replicas))),
+        ranks=None if keeps_rank else request.rank,  # type: ignore[arg-type]
+        validation_fraction=layout.validation_fraction,
+        starts_flat=bool(recipe.phases[0].patch_size[0]),
+    )
+
+
+def _plan_boundaries(
+    cases: Sequence[Case], layout: Layout, replicas: int, start: Segmenter | None
+) -> NetworkPlan | None:
+    """Returns None if the recipe has no such network, or it has no boundaries or pixels to gain."""
+    recipe = recipes.get_recipe(layout.request).boundaries
+    if not recipe:
+        return None
+    numbers = tuple(
+        number
+        for number, case in enumerate(cases)
+        if layout.grid.measure_downsampling(case.source.shape) >= _LEAST_DOWNSAMPLING
+        and any(map(locations.find_boundaries, locations.pick_whole_masks(case.labels).values()))
+    )
+    if not numbers:
+        return None
+    classes = len(cases[0].labels.label_map.ids)
+    channels = cases[0].source.shape[-1] + classes
+    architecture = recipe.architecture(classes, channels, (recipe.rank, recipe.rank))
+    if start and (earlier := SavedPipeline.of(start).boundary_network):
+        architecture = earlier.architecture
+    phases = recipes.plan_boundary_phases(layout.request, replicas)
+    phases = tuple(_suit_augmentation(phase, cases[0]) for phase in phases)
+    return NetworkPlan(architecture, recipe.optimization, numbers, recipe.near, phases)
+
+
+def _suit_augmentation(phase: Phase, case: Case) -> Phase:
+    is_photograph = case.source.shape[-1] == 3
+    if is_photograph:
+        return phase
+    return dataclasses.replace(phase, augmentation=phase.augmentation.for_scans())
+
+
+def _estimate_work(case: Case, grid: Grid, augmentations: int) -> float:
+    """Returns a case's `TrainingPlan.prediction_work`. A forward pass is a quarter of a step."""
+    depth, *plane = Regridding.for_source(case.source, grid).shape
+    working = depth * math.prod(grid.size or plane)
+    return augmentations * working / 4 + _LATER_STAGES * depth * math.prod(plane)
+
+
+def _check_start(start: Segmenter, case: Case, request: Request) -> None:
+    """Refuses a model to continue from that does not suit the run."""
+    prediction.check_input(start, case.source)
+    saved, architecture = SavedPipeline.of(start), start.architecture
+    takes_any_geometry = saved.grid.label_axis is None
+    if takes_any_geometry != recipes.get_recipe(request).takes_any_geometry:
+        raise InputError(
+            f"--init_from was {'' if takes_any_geometry else 'not '}trained with "
+            f"--recipe={AUTOMATIC_3D}. Give the recipe that it was trained with, or none."
+        )
+    if architecture.block != request.block:
+        raise InputError(
+            f"--init_from is made of {architecture.block} blocks. "
+            f"Pass --block={architecture.block}."
+        )
+    if bool(saved.features) != bool(request.features):
+        raise InputError(
+            "--init_from was trained with --features. Give the same here."
+            if saved.features
+            else "--init_from was trained without --features. Leave that out."
+        )
+    if isinstance(request.rank, tuple) and max(request.rank) > architecture.max_rank:
+        raise InputError(
+            f"--init_from has room for rank {architecture.max_rank}. Keep --rank within that."
+        )

@@ -1,0 +1,95 @@
+"""Picking a recipe for some cases, and applying a request to it. Nothing here needs TensorFlow."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from blr_keras.data import Source
+from blr_keras.errors import InputError
+from blr_keras.training.case import Case
+from blr_keras.training.recipe import AUTOMATIC, AUTOMATIC_3D, RECIPES, Phase, Recipe
+from blr_keras.training.request import Request
+
+_SLICES_FOR_3D = 40  # Labelled slices, in all cases together.
+_THINNEST_SCAN = 4  # Voxels along each axis.
+_LIKE_GEOMETRY = 0.25  # The relative difference in voxel size up to which scans count as alike.
+
+
+def pick_recipe(cases: Sequence[Case], request: Request) -> str:
+    """Returns the name of the recipe that was asked for, or of the one that suits the cases.
+
+    A 3D network is better once several scans show it enough labelled slices.
+    """
+    if request.recipe != "auto":
+        return request.recipe
+    labelled = [case for case in cases if case.labels.slices]
+    slices = sum(len(case.labels.drawn) for case in labelled)
+    in_3d = (
+        len(labelled) > 1
+        and not request.features
+        and all(_is_scan(case.source) for case in cases)
+        and (slices >= _SLICES_FOR_3D or _differ_in_geometry(cases))
+    )
+    return AUTOMATIC_3D if in_3d else AUTOMATIC
+
+
+def get_recipe(request: Request) -> Recipe:
+    """Returns the request's recipe, or for `auto` the one that a single input gets."""
+    return RECIPES[AUTOMATIC if request.recipe == "auto" else request.recipe]
+
+
+def plan_phases(request: Request, replicas: int = 1) -> tuple[Phase, ...]:
+    """Returns the coarse network's phases with the request's steps, batch and learning rate.
+
+    Args:
+        request: What it leaves open stays as in the recipe.
+        replicas: The devices that share each batch.
+    """
+    if request.batch_size and request.batch_size % replicas:
+        raise InputError(f"batch_size must be a multiple of the {replicas} devices in use.")
+    phases = get_recipe(request).stretch_phases(request.steps)
+    first_rate = phases[0].learning_rate
+    return tuple(
+        dataclasses.replace(
+            phase,
+            batch_size=request.batch_size or phase.batch_size + -phase.batch_size % replicas,
+            learning_rate=phase.learning_rate / first_rate * (request.learning_rate or first_rate),
+        )
+        for phase in phases
+    )
+
+
+def plan_boundary_phases(request: Request, replicas: int = 1) -> tuple[Phase, ...]:
+    """Returns the boundary network's phases, scaled as the request scales the coarse one's."""
+    recipe = get_recipe(request)
+    usual_rate = recipe.phases[0].learning_rate
+    return tuple(
+        dataclasses.replace(
+            phase,
+            steps=max(1, phase.steps * (request.steps or recipe.steps) // recipe.steps),
+            batch_size=phase.batch_size + -phase.batch_size % replicas,
+            learning_rate=phase.learning_rate / usual_rate * (request.learning_rate or usual_rate),
+        )
+        for phase in (recipe.boundaries.phases if recipe.boundaries else ())
+    )
+
+
+def choose_rank_range(request: Request) -> tuple[int, int]:
+    """Returns the first block rank, and the largest that the run may reach."""
+    usual = get_recipe(request).rank
+    if isinstance(request.rank, tuple):
+        return request.rank[0], max(request.rank)
+    return (usual // 2 if request.rank == "auto" else usual), usual
+
+
+def _is_scan(source: Source) -> bool:
+    is_film = source.is_video or (source.shape[-1] == 3 and not source.spacing)
+    return not is_film and min(source.shape[:3]) >= _THINNEST_SCAN
+
+
+def _differ_in_geometry(cases: Sequence[Case]) -> bool:
+    """Whether the files' axes point different ways, or their voxels differ much in size."""
+    affines = [case.source.affine[:3, :3] for case in cases if case.source.affine is not None]
+    steps = [np.linalg.lstsq(affines[0], affine, rcond=None)[0] for affine in affines]
+    return any(np.abs(np.diag(step) - 1).max() > _LIKE_GEOMETRY for step in steps)

@@ -1,0 +1,1 @@
+"""Drawing the random patches that a network trains on."""
