@@ -68,5 +68,6 @@ py_library(
     "training",
     "viewer",
     "test_docs.py",
+    "test_processes.py",
     "test_saved_formats.py",
 ]]

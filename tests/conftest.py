@@ -48,7 +48,7 @@ def command(capfd, tiny_recipes):
             logger.handlers, logger.propagate = before[:2]
             signal.signal(signal.SIGTERM, before[2])
         output = capfd.readouterr()
-        assert found == status, output.err
+        assert status in (found, None), output.err
         return output
 
     return run

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import keras
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 register = keras.saving.register_keras_serializable(package="blr_keras")
 

@@ -4,7 +4,6 @@ An outline is each class's signed distance, in the input's pixels. A slice blend
 labelled slices on either side, so a shape grows or shrinks on the way.
 """
 
-import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,36 +11,27 @@ import numpy as np
 from blr_keras.data import Labels
 from blr_keras.evaluation.measures import mean_jaccard
 from blr_keras.imaging import planes
+from blr_keras.pipeline.carried import CarriedLabels
 from blr_keras.pipeline.motion import Motion
 from blr_keras.pipeline.spool import Spool
 
 _J_RANGE = 0.01, 0.999  # A few slices prove no interpolation useless, and none perfect.
 
 
-@dataclasses.dataclass(frozen=True)
-class Interpolation:
-    """Outlines on every slice.
-
-    Attributes:
-        distances: `(slices, *motion.plane, classes)`. On a labelled slice, they come from the
-            others alone.
-        errors: For each slice, the 1 - J to expect of them. It is 1 if nothing tells.
-    """
-
-    distances: Spool
-    errors: np.ndarray
-
-
-def interpolate_best(labels: Labels, motion: Motion) -> Interpolation:
+def interpolate_best(labels: Labels, motion: Motion) -> CarriedLabels:
     """Interpolates along the flow or straight across, whichever validates better."""
     ways = (interpolate(labels, motion, along_flow) for along_flow in (True, False))
     return min(ways, key=lambda way: way.errors.mean())
 
 
-def interpolate(labels: Labels, motion: Motion, along_flow: bool = True) -> Interpolation:
+def interpolate(labels: Labels, motion: Motion, along_flow: bool = True) -> CarriedLabels:
     """Interpolates the whole masks of `labels`, of which there must be one.
 
     Each labelled slice in turn is also found from the others, which tells the error to expect.
+    That error is 1 if there are no others.
+
+    Returns:
+        The signed distances as logits. On a labelled slice, they come from the others alone.
     """
     known, positions = np.array(labels.whole), motion.positions
     outlines = Spool(_measure_distances(labels, motion.plane))
@@ -70,7 +60,7 @@ def interpolate(labels: Labels, motion: Motion, along_flow: bool = True) -> Inte
         if (j := mean_jaccard(found, mask)) is not None:
             rates.append(-np.log(np.clip(j, *_J_RANGE)) / gaps[index])
     errors = 1 - np.exp(-np.mean(rates) * gaps) if rates else np.ones(len(positions))
-    return Interpolation(distances, errors)
+    return CarriedLabels(distances, errors)
 
 
 def _measure_distances(labels: Labels, plane: tuple[int, ...]) -> Iterator[np.ndarray]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,13 +11,13 @@ from blr_keras.data.formats.source import format_shape
 from blr_keras.errors import InputError
 from blr_keras.evaluation import suggest
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline import stages, windows
+from blr_keras.pipeline import outlines, stages, windows
+from blr_keras.pipeline.carried import CarriedLabels
 from blr_keras.pipeline.regrid import Regridding
 from blr_keras.pipeline.saved import SavedPipeline
 from blr_keras.pipeline.scene import Scene, from_source
 from blr_keras.pipeline.slices import Stream
 from blr_keras.pipeline.spool import Spool
-from blr_keras.pipeline.stages.interpolate import InterpolateLabels
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,16 +33,6 @@ class Prediction:
     slices: Stream
     axis: int
     expected_errors: np.ndarray | None = None
-
-    @classmethod
-    def from_stages(
-        cls, by_name: Mapping[str, stages.Stage], scene: Scene[Stream], axis: int
-    ) -> "Prediction":
-        """Runs the stages on a scene."""
-        last, errors = by_name.get("interpolate"), None
-        if isinstance(last, InterpolateLabels):
-            errors = last.expected_errors(scene)
-        return cls(stages.run(by_name, scene), axis, errors)
 
     def probabilities(self) -> Iterator[np.ndarray]:
         """Yields the probabilities of the input's frames, the slices of its first axis."""
@@ -77,6 +67,23 @@ class Prediction:
         return Spool(map(decide, self.slices), dtype=None), areas
 
 
+def carry_labels(
+    labels: Labels | None, scene: Scene[Stream], taught: CarriedLabels | None = None
+) -> list[CarriedLabels]:
+    """Returns what is mixed into a prediction: any whole masks interpolated, and any teacher's."""
+    carried = [outlines.interpolate_best(labels, scene.motion)] if labels and labels.whole else []
+    return [*carried, taught] if taught else carried
+
+
+def estimate_errors(
+    network_error: float | None, carried: Sequence[CarriedLabels], depth: int
+) -> np.ndarray | None:
+    """Returns `Prediction.expected_errors`: on each slice, the least of all that is mixed."""
+    if network_error is None:
+        return None
+    return np.nanmin([np.full(depth, network_error), *(each.errors for each in carried)], axis=0)
+
+
 def check_input(model: Segmenter, source: Source) -> None:
     """Refuses an input whose axes or channels are not those that the model takes."""
     axes, channels = model.input_spec.ndim - 2, model.input_spec.axes[-1]
@@ -104,6 +111,7 @@ class Predictor:
         labels: Labels | None = None,
         propagates: bool | None = None,
         scene: Scene[Stream] | None = None,
+        taught: CarriedLabels | None = None,
     ) -> Prediction:
         """Predicts one input.
 
@@ -112,6 +120,7 @@ class Predictor:
             labels: Any of its labels, in the model's classes, and on the grid's `label_axis`.
             propagates: Whether to propagate from slice to slice, if not as the model's recipe does.
             scene: The input as training has prepared it, if it has.
+            taught: The labels as a teacher has carried them to every slice, if one has.
         """
         check_input(self._model, source)
         scene = scene or self._prepare(source)
@@ -119,8 +128,11 @@ class Predictor:
         window = windows.choose(self._model.architecture, shape, self._window)
         axis = labels.axis if labels else self.saved.grid.axis
         propagates = self.saved.propagates if propagates is None else propagates
-        by_name = self._stages.build(axis, window, labels, propagates)
-        return Prediction.from_stages(by_name, scene, axis)
+        carried = carry_labels(labels if propagates else None, scene, taught)
+        slices = stages.run(self._stages.build(axis, window, labels, propagates, carried), scene)
+        return Prediction(
+            slices, axis, estimate_errors(self.saved.expected_error, carried, shape[0])
+        )
 
     @functools.cached_property
     def _stages(self) -> stages.StageBuilder:

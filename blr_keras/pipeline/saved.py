@@ -11,6 +11,7 @@ from blr_keras.imaging.features import PretrainedFeatures
 from blr_keras.layers import saving
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import scene
+from blr_keras.pipeline.carried import USUAL_LABEL_VOTES
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.regrid import Regridding
 from blr_keras.pipeline.slices import InGraph
@@ -31,6 +32,8 @@ _PLAIN_FIELDS = {
     "follows_motion": "propagates",
     "follows_edges": "upsamples_along_edges",
     "expected_error": "expected_error",
+    "label_votes": "label_votes",
+    "trained_on": "trained_on",
 }
 
 
@@ -48,6 +51,9 @@ class SavedPipeline:
         features: Any pretrained features that the network takes as further channels.
         boundary_network: The network that refines the boundaries at full size, if there is one.
         expected_error: The 1 - J to expect of all these on an unlabelled slice, if that is known.
+        label_votes: As for `Propagate`.
+        trained_on: The labelled slices of each input that it has learnt from, by a digest of that
+            input. Models of formats 1 and 2 do not say.
     """
 
     grid: Grid
@@ -59,6 +65,8 @@ class SavedPipeline:
     features: PretrainedFeatures | None = None
     boundary_network: Segmenter | None = None
     expected_error: float | None = None
+    label_votes: float = USUAL_LABEL_VOTES
+    trained_on: dict[str, list[int]] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, model: Segmenter) -> "SavedPipeline":

@@ -1,7 +1,7 @@
 """One file that holds all that a run needs to resume. Reading it needs no TensorFlow.
 
-It is a NumPy `.npz`: the arrays `weights/N` and `optimizer/N` in Keras's order, and `state`, JSON.
-Those of the boundary network have the same names after `fine/`.
+It is a NumPy `.npz`: the arrays `weights/N`, `optimizer/N` and `labeller/N` in Keras's order, and
+`state`, JSON. Those of the boundary network have the same names after `fine/`.
 """
 
 import dataclasses
@@ -17,10 +17,10 @@ from blr_keras.errors import InputError
 from blr_keras.files import atomic
 from blr_keras.training.loop.state import Checkpoint, RunState
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 START_AFRESH = "pass --overwrite to start afresh, or choose another --output_dir"
 
-_GROUPS = ("weights", "optimizer")
+_GROUPS = ("weights", "optimizer", "labeller")
 _SAVED_KEYS = {"validation_scores": "trial_scores"}  # Where a field's name is not its key.
 
 

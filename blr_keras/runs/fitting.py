@@ -66,7 +66,11 @@ class TrainedRun:
     def predict(self, case: Case, with_labels: bool = True) -> Prediction:
         """Predicts one of the cases."""
         labels = case.labels if with_labels and case.labels.slices else None
-        return self.predictor(case.source, labels, scene=self.scenes.get(case.name))
+        prediction = self.predictor(case.source, labels, scene=self.scenes.get(case.name))
+        if self.state.validation_scores and labels:
+            return prediction
+        # Any error that the model holds was found on other data, or by the model before it.
+        return dataclasses.replace(prediction, expected_errors=None)
 
 
 def make_monitoring(

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -104,10 +105,18 @@ class RunFolder:
     def claim(self, cases: Sequence[Case]) -> Iterator[None]:
         """Makes the folder, checks it, and keeps other runs out of it."""
         self.check(cases)
+        is_new = not self.path.exists()
         with self.get_result(MASKS).lock():
             self.check(cases)  # Another run may have ended in between.
             files.remove_drafts(self.path / CHECKPOINT)
-            yield
+            try:
+                yield
+            except InputError:  # A late refusal should leave no more behind than an early one.
+                if is_new and all(
+                    path.suffix == ".lock" or path.is_dir() for path in self.path.rglob("*")
+                ):
+                    shutil.rmtree(self.path, ignore_errors=True)
+                raise
 
     def find_checkpoint(self, asked: dict[str, str]) -> Checkpoint | None:
         """Returns the unfinished run of this very request and data, if there is one."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from blr_keras.data import Labels, Source
 from blr_keras.runs.records import digest_file
-from blr_keras.training.case import Case
+from blr_keras.training.case import Case, digest_sources
 from blr_keras.training.request import Request
 
 _DIFFERENCES = {
@@ -25,7 +25,7 @@ def identify_training(
     """Returns all that decides a run's weights, by flag. Data goes in as digests."""
     return {
         **request.as_flags(),
-        "input": digest_frames(case.source for case in cases),
+        "input": digest_sources(case.source for case in cases),
         "geometry": _digest_text([(_describe_geometry(c.source), c.ct_channels) for c in cases]),
         "labels": digest_labels(case.labels for case in cases),
         "init_from": digest_file(start) if start else "",
@@ -42,7 +42,7 @@ def identify_prediction(
         source, labels: What is predicted.
         options: The flags that change the result.
     """
-    data = digest_frames([source]), _describe_geometry(source), labels and digest_labels([labels])
+    data = digest_sources([source]), _describe_geometry(source), labels and digest_labels([labels])
     return _digest_text([model, data, sorted(options.items())])
 
 
@@ -59,15 +59,6 @@ def list_differences(before: Mapping[str, str], asked: Mapping[str, str]) -> lis
         for name, value in asked.items()
         if before.get(name, "") != value
     ]
-
-
-def digest_frames(sources: Iterable[Source]) -> str:
-    """Returns a digest of the decoded values. Decoding also finds any damaged file."""
-    digest = hashlib.sha256()
-    for source in sources:
-        for frame in source.frames():
-            digest.update(frame.tobytes())
-    return digest.hexdigest()
 
 
 def digest_labels(all_labels: Iterable[Labels]) -> str:

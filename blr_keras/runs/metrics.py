@@ -10,6 +10,7 @@ from absl import logging
 
 from blr_keras import evaluation
 from blr_keras.evaluation.by_case import DiceTable
+from blr_keras.evaluation.forecast import ExpectedJ
 from blr_keras.evaluation.scores import NothingToScoreError
 from blr_keras.training.case import Case
 
@@ -30,7 +31,7 @@ class CaseScores:
 
     scores: evaluation.Scores
     excluded: tuple[int, ...]
-    expected_j: float | None
+    expected_j: ExpectedJ | None
 
     def describe(self) -> str:
         """Returns the scores in a line."""
@@ -62,12 +63,12 @@ def score(case: Case, prediction: "Prediction", only_unlabelled: bool) -> CaseSc
     return CaseScores(scores, tuple(map(int, excluded)), estimate_j(case, prediction))
 
 
-def estimate_j(case: Case, prediction: "Prediction") -> float | None:
+def estimate_j(case: Case, prediction: "Prediction") -> ExpectedJ | None:
     """Returns the mean J to expect on the slices without a whole mask, from validation alone."""
     if prediction.expected_errors is None:
         return None
     errors = np.delete(prediction.expected_errors, case.labels.whole)
-    return 1 - float(errors.mean()) if errors.size else None
+    return ExpectedJ(1 - float(errors.mean())) if errors.size else None
 
 
 def tabulate_dice(by_case: Mapping[str, CaseScores], names: Mapping[int, str]) -> DiceTable:
@@ -90,12 +91,15 @@ def to_json(
     found: dict[str, Any] = {}
     if by_case:
         scores = [each.scores for each in by_case.values()]
+        expected = [each.expected_j for each in by_case.values() if each.expected_j]
         found = {key: _average(each.to_json()[key] for each in scores) for key in _MEANS}
         found |= {
             "objects": _average_objects(scores),
             "frames": sum(each.frames for each in scores),
             "excluded_frames": sorted({i for each in by_case.values() for i in each.excluded}),
-            "expected_j": _average(each.expected_j for each in by_case.values()),
+            "expected_j": _average(each.value for each in expected),
+            "expected_j_range": [fmean(x) for x in zip(*(e.range for e in expected), strict=True)]
+            or None,
             "inputs": {name: each.scores.to_json() for name, each in by_case.items()},
             "truth": tabulate_dice(by_case, names).to_json(),
         }

@@ -8,6 +8,7 @@ from pathlib import Path
 from blr_keras import evaluation
 from blr_keras.data.labels.packed import as_volume
 from blr_keras.evaluation.by_case import DiceTable, dice
+from blr_keras.evaluation.forecast import ExpectedJ
 from blr_keras.evaluation.sizes import Row
 from blr_keras.pipeline.prediction import Prediction
 from blr_keras.runs import destinations, flag_files, metrics
@@ -153,18 +154,19 @@ class _Writer:
         return suggested
 
     def _describe(
-        self, case: Case, expected_j: float | None, suggested: Sequence[int]
+        self, case: Case, expected_j: ExpectedJ | None, suggested: Sequence[int]
     ) -> list[str]:
         """Says how good a case's masks are, or else how to make them better."""
         lines = []
-        if expected_j is not None:
-            lines.append(f"from the validation slices, expect a J of about {expected_j:.2f}")
+        if expected_j:
+            lines.append(f"from the validation slices, {expected_j.describe()}")
         if scores := self._scores.get(case.name):
             lines.append(scores.describe())
         elif suggested:
             lines.append(
                 f"the slices most worth labelling next are {_name_slices(case, suggested)}. Then "
-                f"train again into a new folder, with --init_from={self._folder.path / MODEL}"
+                "train into a new folder on all of the labels, old and new, with "
+                f"--init_from={self._folder.path / MODEL}"
             )
         return lines
 

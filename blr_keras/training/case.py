@@ -1,7 +1,8 @@
 """One input of a run. Nothing here needs TensorFlow."""
 
 import dataclasses
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Iterable
 
 from blr_keras import data, evaluation
 
@@ -32,3 +33,12 @@ class Case:
         """Whether every voxel has a label, so that nothing is left to predict."""
         has_every_slice = len(self.labels.slices) == self.source.shape[self.labels.axis]
         return has_every_slice and all(mask.min() >= 0 for mask in self.labels.slices.values())
+
+
+def digest_sources(sources: Iterable[data.Source]) -> str:
+    """Returns a digest of the decoded values. Decoding also finds any damaged file."""
+    digest = hashlib.sha256()
+    for source in sources:
+        for frame in source.frames():
+            digest.update(frame.tobytes())
+    return digest.hexdigest()

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from blr_keras.evaluation.forecast import ExpectedJ
+
 if TYPE_CHECKING:
     from blr_keras.pipeline.prediction import Prediction
 
@@ -51,7 +53,7 @@ class PredictionFinished:
 
     name: str
     prediction: "Prediction"
-    expected_j: float | None
+    expected_j: ExpectedJ | None
 
 
 Event = StepTaken | PreviewMade | PredictionStarted | PredictionFinished

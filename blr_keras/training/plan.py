@@ -68,6 +68,7 @@ class TrainingPlan:
         augmentations, mirror, propagates, upsamples_along_edges: As in `SavedPipeline`.
         prediction_work: The work of the predictions that follow the training, in voxels of
             patches that would take as long to train on.
+        trained_on: As in `SavedPipeline`.
         notes: What was chosen, in sentences for the user.
     """
 
@@ -81,6 +82,7 @@ class TrainingPlan:
     propagates: bool = False
     upsamples_along_edges: bool = False
     prediction_work: float = 0.0
+    trained_on: dict[str, list[int]] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = dataclasses.field(default=(), compare=False)
 
     @property

@@ -10,6 +10,8 @@ import numpy as np
 from blr_keras.data import Labels
 from blr_keras.data.labels.packed import as_volume
 from blr_keras.imaging.resample import resize_array
+from blr_keras.pipeline import prediction
+from blr_keras.pipeline.carried import CarriedLabels
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.scene import Scene, from_source
 from blr_keras.pipeline.slices import Stream
@@ -44,6 +46,7 @@ class TrainingData:
         self._classes = len(cases[0].labels.label_map.ids)
         self._out_of_fold: list[dict[int, np.ndarray]] = [{} for _ in cases]
         self._prepared: dict[tuple[int, Near], PreparedCase] = {}
+        self._carried: dict[int, list[CarriedLabels]] = {}
         if features:
             self.features = classifier.load(features, self._classes)
             scenes = list(map(self._keep_scene, range(len(cases))))
@@ -61,6 +64,13 @@ class TrainingData:
             }[near]
             self._prepared[number, near] = make(number)
         return self._prepared[number, near]
+
+    def carry_labels(self, number: int) -> list[CarriedLabels]:
+        """Returns a case's labels as every way but the network carries them to all its slices."""
+        if number not in self._carried:
+            labels, scene = self.cases[number].labels, self._keep_scene(number)
+            self._carried[number] = prediction.carry_labels(labels, scene)
+        return self._carried[number]
 
     def _prepare_slices(self, number: int) -> PreparedCase:
         image = self._keep_scene(number).network_input.stored()

@@ -62,6 +62,8 @@ class Phase:
         patch_size: The most slices, rows and columns of a patch. None takes the whole axis.
         validates: Whether some labelled slices are kept out of this phase, to score the network
             on at its end. The learning rate then does not decay, as the next phase continues.
+        pseudo_labels: Whether it also trains on what the network, as it is at the start of the
+            phase, confidently finds in the unlabelled voxels.
     """
 
     name: str
@@ -71,6 +73,7 @@ class Phase:
     augmentation: Augmentation
     patch_size: tuple[int | None, ...] = (None, None, None)
     validates: bool = False
+    pseudo_labels: bool = False
 
     def patch_size_within(self, shape: Sequence[int]) -> tuple[int, ...]:
         """Returns the part of an input of `shape` that one patch takes."""

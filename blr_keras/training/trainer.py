@@ -1,7 +1,7 @@
 """The trainer: it runs a plan's phases, and returns the model."""
 
 import dataclasses
-import statistics
+import functools
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,22 +12,19 @@ from keras.callbacks import Callback
 
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline.saved import SavedPipeline, freeze
-from blr_keras.pipeline.slices import ONE_SLICE
-from blr_keras.pipeline.stages.coarse import Coarse
 from blr_keras.rank.adaptive_rank import AdaptiveRank, Trend, equal_shares
 from blr_keras.training import events, networks, out_of_memory, validation
-from blr_keras.training.loop import callbacks, steps
+from blr_keras.training.labeller import Labeller
+from blr_keras.training.loop import callbacks
 from blr_keras.training.loop.progress import Progress, StepTimer
 from blr_keras.training.loop.state import Checkpoint, RunState
+from blr_keras.training.loop.steps import StepLoop
 from blr_keras.training.plan import NetworkPlan, TrainingPlan
 from blr_keras.training.planning.budget import Timing
 from blr_keras.training.preparation import TrainingData
 from blr_keras.training.recipe import Augmentation, Near, Phase
-from blr_keras.training.sampling.arrays import read_slice
 from blr_keras.training.sampling.sampler import PatchSampler
 
-# Ratio of the final error to the validation error after the first phase.
-_FINAL_ERROR_RATIO = 0.4
 _RANK_DECISIONS = 32  # How often in the first phase an automatic rank looks at the losses.
 _VALIDATION_BATCHES = 4
 _VALIDATION_SCORES = 7  # At that many late steps of a phase. Their median counts.
@@ -69,6 +66,8 @@ class Trainer:
     start: Segmenter | None = None
     strategy: tf.distribute.Strategy | None = None
     monitoring: Monitoring = dataclasses.field(default_factory=Monitoring)
+    # The weights that made the pseudo-labels of the phase in hand, which its checkpoints keep.
+    _labeller_weights: list[np.ndarray] = dataclasses.field(default_factory=list, init=False)
 
     def fit(self, state: RunState, checkpoint: Checkpoint | None = None) -> Segmenter:
         """Trains every network, and returns a float32 model for raw volumes, with no optimizer.
@@ -91,6 +90,7 @@ class Trainer:
     def fit_coarse(self, state: RunState, checkpoint: Checkpoint | None = None) -> Segmenter:
         """Trains the coarse network. If a step runs out of memory, it retries with less."""
         model = self._build(self.plan.coarse, state, checkpoint or self.start)
+        self._labeller_weights = checkpoint.labeller if checkpoint else []
         while True:
             try:
                 self._run_phases(model, self.plan.coarse, state)
@@ -119,7 +119,7 @@ class Trainer:
         plan = self.plan
         error = SavedPipeline.of(self.start).expected_error if self.start else None
         if state.validation_scores:
-            error = _FINAL_ERROR_RATIO * (1 - statistics.median(state.validation_scores))
+            error = state.estimate_error(self._score_on_labels(coarse))
         return SavedPipeline(
             plan.grid,
             self.data.cases[0].labels.label_map,
@@ -130,6 +130,8 @@ class Trainer:
             features=self.data.features,
             boundary_network=boundaries,
             expected_error=error,
+            label_votes=state.label_votes,
+            trained_on=plan.trained_on,
         ).wrap(coarse)
 
     def time_steps(self) -> Timing:
@@ -175,6 +177,7 @@ class Trainer:
         rank_rule = _make_rank_rule(network)
         rank_rule.trend = Trend(**state.trend)
         watchers = self._make_watchers(network, state, rank_rule)
+        loop = StepLoop(model, network.optimization.data_parallel)
         for phase, span in network.schedule:
             remaining = range(len(state.losses), span.stop)
             if not remaining:
@@ -183,14 +186,20 @@ class Trainer:
             hooks: list[Callback] = [callbacks.SetLearningRate(phase, span.start)]
             # A model to start from may have seen the slices that would be the validation split.
             if phase.validates and not self.start:
-                sampler, scoring = _validate_on_slices(sampler, span, state)
+                sampler, scoring = self._validate_on_slices(sampler, span, state)
                 hooks.append(scoring)
             if isinstance(network.ranks, tuple):
                 hooks.append(rank_rule)
             elif network.ranks == "auto" and span.start == 0:  # Later phases keep the rank.
                 sampler, loss = self._validate_for_rank(network, sampler)
                 hooks += [loss, rank_rule]
-            steps.run(model, sampler, remaining, [*hooks, *watchers], network.optimization)
+            if not phase.pseudo_labels:
+                self._labeller_weights = []
+            else:
+                if remaining == span or not self._labeller_weights:
+                    self._labeller_weights = model.get_weights()
+                sampler = self._add_pseudo_labels(sampler, state)
+            loop.run(sampler, remaining, [*hooks, *watchers])
             is_last = span.stop == network.steps and not self.plan.boundaries
             if self.monitoring.previews and network is self.plan.coarse and not is_last:
                 self._send_preview(model)
@@ -204,9 +213,13 @@ class Trainer:
         watchers = [callbacks.RecordSteps(state), *monitoring.callbacks]
         if monitoring.tensorboard:
             watchers.append(callbacks.TensorBoardScalars(monitoring.tensorboard))
-        if monitoring.save:
+        if save := monitoring.save:
+
+            def save_with_labeller(checkpoint: Checkpoint) -> None:
+                save(dataclasses.replace(checkpoint, labeller=self._labeller_weights))
+
             seconds = monitoring.checkpoint_seconds
-            watchers.append(callbacks.SaveCheckpoint(monitoring.save, seconds, state, rank_rule))
+            watchers.append(callbacks.SaveCheckpoint(save_with_labeller, seconds, state, rank_rule))
         return [*watchers, progress]
 
     def _validate_for_rank(
@@ -227,28 +240,43 @@ class Trainer:
         batches = [plain.draw_batch(step) for step in range(count)]
         return sampler, callbacks.LogValidationLoss(batches, _count_rank_period(network))
 
+    def _add_pseudo_labels(self, sampler: PatchSampler, state: RunState) -> PatchSampler:
+        labeller, numbers = self._labeller.load(self._labeller_weights), self.plan.coarse.cases
+        pairs = zip(numbers, sampler.cases, strict=True)
+        cases = [labeller.add_pseudo_labels(number, case, state) for number, case in pairs]
+        return dataclasses.replace(sampler, cases=cases)
+
+    def _validate_on_slices(
+        self, sampler: PatchSampler, span: range, state: RunState
+    ) -> tuple[PatchSampler, Callback]:
+        """Returns a sampler without the validation slices, and the callback that scores on them."""
+        training, masks = zip(*map(validation.split_by_slices, sampler.cases), strict=True)
+        by_case = dict(zip(self.plan.coarse.cases, masks, strict=True))
+
+        def score(weights: list[np.ndarray]) -> None:
+            if (j := self._labeller.load(weights).score(by_case)) is not None:
+                state.validation_scores.append(j)
+
+        late = span[:: -max(1, len(span) // 25)][:_VALIDATION_SCORES]
+        return dataclasses.replace(sampler, cases=training), callbacks.AfterSteps(late, score)
+
+    def _score_on_labels(self, model: Segmenter) -> float:
+        """Returns the coarse network's mean J on some masks that it has trained on."""
+        network = self.plan.coarse
+        masks = {
+            n: validation.pick_masks(self.data.prepare(n, network.near)) for n in network.cases
+        }
+        return self._labeller.load(model.get_weights()).score(masks) or 0.0
+
     def _send_preview(self, model: Segmenter) -> None:
-        if scene := self.data.scenes.get(0):
-            stage = Coarse(model, model.architecture.total_stride())
-            dtype = np.min_scalar_type(model.architecture.num_classes)
-            found = stage.predict(scene.network_input, ONE_SLICE)
-            masks = np.stack([plane.argmax(axis=-1).astype(dtype) for plane in found])
-            self.monitoring.listener(events.PreviewMade(masks))
+        found = self._labeller.load(model.get_weights()).predict(self.plan.coarse.cases[0])
+        dtype = np.min_scalar_type(model.architecture.num_classes)
+        masks = np.stack([plane.argmax(axis=-1).astype(dtype) for plane in found])
+        self.monitoring.listener(events.PreviewMade(masks))
 
-
-def _validate_on_slices(
-    sampler: PatchSampler, span: range, state: RunState
-) -> tuple[PatchSampler, Callback]:
-    """Returns a sampler without the validation slices, and the callback that scores on them."""
-    training, masks = zip(*map(validation.split_by_slices, sampler.cases), strict=True)
-    slices = [
-        (read_slice(case.image, index), mask)
-        for case, by_index in zip(training, masks, strict=True)
-        for index, mask in by_index.items()
-    ]
-    late = span[:: -max(1, len(span) // 25)][:_VALIDATION_SCORES]
-    scoring = callbacks.ScoreValidationSlices(slices, late, state)
-    return dataclasses.replace(sampler, cases=training), scoring
+    @functools.cached_property
+    def _labeller(self) -> Labeller:
+        return Labeller(self.plan, self.data)
 
 
 def _make_rank_rule(network: NetworkPlan) -> AdaptiveRank:

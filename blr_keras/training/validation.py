@@ -9,7 +9,7 @@ from blr_keras.training.preparation import label_slices
 from blr_keras.training.sampling.locations import NearLabelledSlices
 from blr_keras.training.sampling.sampler import PreparedCase
 
-_MOST_VALIDATION_SLICES = 8  # Of one case. More are kept out of training, but not scored.
+_MOST_SCORED_SLICES = 8  # Of one case.
 _WHOLE = 0.9  # The labelled fraction of a slice from which it counts as a whole mask.
 _TILE = 4
 
@@ -28,13 +28,19 @@ def split_by_slices(case: PreparedCase) -> tuple[PreparedCase, dict[int, np.ndar
     def find_classes(indices: Iterable[int]) -> set[int]:
         return {int(k) for index in indices for k in labelled.classes_by_slice[index]}
 
-    whole = [i for i, x in soft_labels.items() if x.sum(-1).mean() > _WHOLE and x[..., 1:].any()]
+    whole = _list_whole_masks(case)
     for validation in (whole[1::3], whole[-1:], whole[:1]):
         training = {i: x for i, x in soft_labels.items() if i not in validation}
         if validation and find_classes(validation) <= find_classes(training):
-            masks = {i: _harden(soft_labels[i]) for i in validation[:_MOST_VALIDATION_SLICES]}
+            masks = {i: _harden(soft_labels[i]) for i in validation[:_MOST_SCORED_SLICES]}
             return label_slices(case.image, training), masks
     return case, {}
+
+
+def pick_masks(case: PreparedCase) -> dict[int, np.ndarray]:
+    """Returns the class indices of a few whole masks that show an object, by slice."""
+    soft_labels, whole = _get_labelled_slices(case).soft_labels, _list_whole_masks(case)
+    return {i: _harden(soft_labels[i]) for i in whole[:: 1 + len(whole) // _MOST_SCORED_SLICES]}
 
 
 def split_by_tiles(
@@ -52,6 +58,12 @@ def split_by_tiles(
         chosen = tiles[rows][:, columns]
         training[index], validation[index] = soft_labels * ~chosen, soft_labels * chosen
     return label_slices(case.image, training), label_slices(case.image, validation)
+
+
+def _list_whole_masks(case: PreparedCase) -> list[int]:
+    """Returns the slices that have a whole mask with an object."""
+    soft_labels = _get_labelled_slices(case).soft_labels
+    return [i for i, x in soft_labels.items() if x.sum(-1).mean() > _WHOLE and x[..., 1:].any()]
 
 
 def _get_labelled_slices(case: PreparedCase) -> NearLabelledSlices:

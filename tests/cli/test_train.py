@@ -30,7 +30,10 @@ def test_train_writes_everything_and_predict_export_and_its_flag_file_agree(tmp_
     masks = read(run / "masks")
     assert masks.shape == (6, 14, 18) and set(np.unique(masks)) == set(tiny.IDS)
     np.testing.assert_array_equal(masks[[1, 4]], tiny.clip()[1][[1, 4]])
-    assert abs(metrics["expected_j"] - metrics["j"]) < 0.2 and "expect a J of" in output.out
+    low, high = metrics["expected_j_range"]
+    assert (
+        low <= metrics["j"] <= high < low + 0.2 and f"a J of {low:.2f} to {high:.2f}" in output.out
+    )
     assert (
         "--recipe=slices" in output.err
         and "learning the edges" in output.err

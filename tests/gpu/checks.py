@@ -7,20 +7,20 @@ import tensorflow as tf
 
 from blr_keras.models.plan import Plan
 from blr_keras.ops import graph
-from blr_keras.training.loop import steps
+from blr_keras.training.loop.step_functions import OnReplicas
 from scripts.experiments.metering import with_tensorflow
 from scripts.experiments.metering.case import Case, Meter
 from tests import tiny
 
 
 def test_a_short_train_runs_under_xla_and_learns(command, tmp_path, monkeypatch):
-    real, compiled = steps.run, []
+    real, compiled = OnReplicas.__init__, []
 
-    def fit(model, *arguments, **options):
+    def fit(self, model, *arguments):
         compiled.append(model.jit_compile and graph.on_gpu())
-        real(model, *arguments, **options)
+        real(self, model, *arguments)
 
-    monkeypatch.setattr(steps, "run", fit)
+    monkeypatch.setattr(OnReplicas, "__init__", fit)
     flags = [*tiny.write_clip(tmp_path), f"--truth={tmp_path / 'truth.npy'}", "--size=10x14"]
     log = command("train", *flags, "--steps=100", f"--output_dir={tmp_path / 'run'}").err
     assert compiled and all(compiled)

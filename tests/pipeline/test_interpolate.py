@@ -4,9 +4,15 @@ import pytest
 from blr_keras import data
 from blr_keras.pipeline import outlines
 from blr_keras.pipeline.stages.enforce_labels import EnforceLabels
-from blr_keras.pipeline.stages.interpolate import InterpolateLabels
+from blr_keras.pipeline.stages.mix import MixCarriedLabels
 from tests import scenes
 from tests.scenes import one_hot, through
+
+
+def mix_interpolated(labels, error):
+    return lambda probabilities, scene: MixCarriedLabels(
+        [outlines.interpolate_best(labels, scene.motion)], error
+    )(probabilities, scene)
 
 
 def layered_cube():
@@ -20,7 +26,7 @@ def test_layers_that_look_alike_are_told_by_the_labels_shapes():
     volume, truth = layered_cube()
     confused = one_hot(truth % 2, 4)
     found = through(
-        InterpolateLabels(scenes.labels(truth, [1, 8, 15, 22]), error=0.4), confused, volume
+        mix_interpolated(scenes.labels(truth, [1, 8, 15, 22]), error=0.4), confused, volume
     )
     assert np.mean(confused.argmax(-1) == truth) < 0.6 and np.mean(found.argmax(-1) == truth) > 0.95
 
@@ -29,7 +35,7 @@ def test_layers_that_look_alike_are_told_by_the_labels_shapes():
 def test_shapes_that_tell_nothing_of_other_slices_have_no_say(labelled):
     truth = np.stack([scenes.texture((40, 40), seed)[..., 0] > 1 for seed in range(12)]).astype(int)
     found = through(
-        InterpolateLabels(scenes.labels(truth, labelled), error=0.2), one_hot(truth), truth
+        mix_interpolated(scenes.labels(truth, labelled), error=0.2), one_hot(truth), truth
     )
     np.testing.assert_array_equal(found.argmax(-1), truth)
 
@@ -39,7 +45,7 @@ def test_outlines_take_a_disc_through_the_sizes_between():
     labels = data.labels_from_arrays({1: radii < 6, 5: radii < 18}, (7, 41, 41))
     distances = outlines.interpolate(
         labels, scenes.prepare(np.zeros((7, 41, 41))).motion, False
-    ).distances
+    ).logits
     found = np.sqrt(distances[:].argmax(-1).sum(axis=(1, 2)) / np.pi)
     # Each labelled slice shows what the other says of it.
     np.testing.assert_allclose(found, [6, 18, 9, 12, 15, 6, 18], atol=0.3)
@@ -48,7 +54,7 @@ def test_outlines_take_a_disc_through_the_sizes_between():
 def test_outlines_go_with_the_flow_where_that_finds_left_out_slices_better():
     video, truth = scenes.panning(12)
     carried = outlines.interpolate_best(scenes.labels(truth, [0, 4]), scenes.prepare(video).motion)
-    assert scenes.iou(carried.distances[11:].argmax(-1) > 0, truth[11:] > 0) > 0.9
+    assert scenes.iou(carried.logits[11:].argmax(-1) > 0, truth[11:] > 0) > 0.9
     assert carried.errors[2] < carried.errors[11] < 0.1
 
 

@@ -5,14 +5,20 @@ import resource
 import signal
 import socket
 import time
-from unittest import mock
 
 import keras
 import numpy as np
 import pytest
 
-from blr_keras.runs import checkpoints, destinations
+from blr_keras.runs import checkpoints
 from tests import processes, tiny
+
+INTERRUPT_WRITING = """
+import runpy
+from unittest import mock
+with mock.patch("blr_keras.runs.destinations.write", side_effect=KeyboardInterrupt):
+    runpy.run_module("tests.tiny", run_name="__main__")
+"""
 
 
 def weights(folder):
@@ -40,10 +46,12 @@ def interrupt(arguments, folder, step, how, status):
     return errors
 
 
-def test_a_run_ended_at_any_moment_goes_on_to_the_same_weights(tmp_path, command):
+def test_a_run_ended_at_any_moment_resumes_to_the_same_weights(tmp_path, command):
     flags = ["train", *tiny.write_clip(tmp_path), "--steps=160", "--rank=2,4", "--size=10x14"]
     flags += ["--probabilities"]
-    command(*flags, f"--output_dir={tmp_path / 'undisturbed'}")
+    # A kernel's gradient rounds differently on another number of threads, and this process's is
+    # whatever the first test left. So every step here is taken in a fresh process.
+    processes.python("-m", "tests.tiny", *flags, f"--output_dir={tmp_path / 'undisturbed'}")
     folder = tmp_path / "run"
     flags += [f"--output_dir={folder}", "--checkpoint_seconds=0"]
 
@@ -61,13 +69,13 @@ def test_a_run_ended_at_any_moment_goes_on_to_the_same_weights(tmp_path, command
     refusal = command(*flags, "--seed=1", "--label_frames=1", status=1).err
     assert "--seed was 0 and is 1" in refusal and "the data of --labels differs" in refusal
     saved = steps_saved(folder)
-    with mock.patch.object(destinations, "write", side_effect=KeyboardInterrupt):
-        assert f"after step {saved}." in command(*flags, status=130).err
+    _, errors = processes.python("-c", INTERRUPT_WRITING, *flags, status=130)
+    assert f"after step {saved}." in errors
     assert "Step " not in command(*flags).err  # Only the prediction was left.
     found, expected = (np.load(f / "probabilities.npy") for f in (folder, tmp_path / "undisturbed"))
     np.testing.assert_allclose(found, expected, atol=1e-5)
     for ours, theirs in zip(weights(folder), weights(tmp_path / "undisturbed"), strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-6)
+        np.testing.assert_array_equal(ours, theirs)
     assert not list(folder.glob(".partial*")) and not steps_saved(folder)
 
 

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 import blr_keras as blr
 from blr_keras.runs import checkpoints
-from blr_keras.training.loop import steps
+from blr_keras.training.loop.steps import StepLoop
 from tests import tiny
 
 pytestmark = pytest.mark.usefixtures("tiny_recipes")
@@ -17,19 +17,19 @@ pytestmark = pytest.mark.usefixtures("tiny_recipes")
 @pytest.fixture
 def card(monkeypatch):
     """Gives the card its room in voxels, and returns the list of the sizes that it is asked for."""
-    real, asked = steps.run, []
+    real, asked = StepLoop.run, []
 
     def with_room(voxels, error=tf.errors.ResourceExhaustedError, message="", interrupts=False):
-        def fit(model, batches, span, *rest, **options):
+        def fit(loop, batches, span, *rest, **options):
             asked.append(tuple(batches.shapes[0][1:4]))
             if math.prod(asked[-1]) > voxels:
                 raise error(None, None, message)
-            real(model, batches, span[:2] if interrupts else span, *rest, **options)
+            real(loop, batches, span[:2] if interrupts else span, *rest, **options)
             if interrupts:
                 raise KeyboardInterrupt
 
         asked.clear()
-        monkeypatch.setattr(steps, "run", fit)
+        monkeypatch.setattr(StepLoop, "run", fit)
         return asked
 
     return with_room

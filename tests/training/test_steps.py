@@ -1,4 +1,3 @@
-import dataclasses
 import threading
 import types
 
@@ -8,7 +7,7 @@ import pytest
 
 from blr_keras.imaging import thread_pool
 from blr_keras.training import networks
-from blr_keras.training.loop import steps
+from blr_keras.training.loop.steps import StepLoop
 from tests.tiny import TINY
 
 
@@ -34,8 +33,7 @@ def test_both_step_functions_take_the_steps_that_keras_takes(precision):
                 for batch in zip(volumes, targets, strict=True)
             ]
         else:
-            optimization = dataclasses.replace(recipe.optimization, data_parallel=data_parallel)
-            steps.run(model, batches, range(4), [history], optimization)
+            StepLoop(model, data_parallel).run(batches, range(4), [history])
         after = np.concatenate([weight.ravel() for weight in model.get_weights()])
         found.append((np.array(history.history["loss"]), after - before))
     for stock, *ours in zip(*found, strict=True):

@@ -1,17 +1,18 @@
 """Which stages a model's prediction has, and running them in a row."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 from blr_keras.data import Labels
 from blr_keras.models.segmenter import Segmenter
+from blr_keras.pipeline.carried import CarriedLabels
 from blr_keras.pipeline.saved import SavedPipeline, copy_network
 from blr_keras.pipeline.scene import Scene
 from blr_keras.pipeline.slices import ONE_SLICE, S, Window
 from blr_keras.pipeline.stages import upsample
 from blr_keras.pipeline.stages.coarse import Coarse
 from blr_keras.pipeline.stages.enforce_labels import EnforceLabels
-from blr_keras.pipeline.stages.interpolate import InterpolateLabels
+from blr_keras.pipeline.stages.mix import MixCarriedLabels
 from blr_keras.pipeline.stages.propagate import Propagate
 from blr_keras.pipeline.stages.refine import RefineBoundaries
 
@@ -38,29 +39,31 @@ class StageBuilder:
         window: Window = ONE_SLICE,
         labels: Labels | None = None,
         propagates: bool = False,
+        carried: Sequence[CarriedLabels] = (),
     ) -> dict[str, Stage]:
         """Returns the stages by name, in order.
 
-        Without `labels` and `propagates`, all are TensorFlow graphs, and can be exported.
+        With only `axis` and `window`, all are TensorFlow graphs, and can be exported.
 
         Args:
             axis: The input's axis whose slices the last stage gives. Any labels are on it.
             window: The slices that the coarse network takes at a time.
             labels: Any that the input has, in the model's classes.
             propagates: Whether to propagate results and labels from slice to slice.
+            carried: The labels as other ways have carried them to every slice.
         """
         saved = self._saved
         stages: dict[str, Stage] = {"coarse": lambda x, _: self._coarse.predict(x, window)}
         if propagates:
-            stages["propagate"] = Propagate(labels)
+            stages["propagate"] = Propagate(labels, saved.label_votes)
         if saved.upsamples_along_edges:
             stages["upsample"] = upsample.along_edges
         elif saved.grid.size:
             stages["upsample"] = upsample.linearly
         if saved.boundary_network:
             stages["refine"] = RefineBoundaries(saved.boundary_network, saved.mirror)
-        if propagates and labels and labels.whole:
-            stages["interpolate"] = InterpolateLabels(labels, saved.expected_error)
+        if carried:
+            stages["mix"] = MixCarriedLabels(carried, saved.expected_error)
         stages["regrid"] = lambda x, scene: scene.regridding.to_input(x, axis)
         if labels:
             stages["enforce labels"] = EnforceLabels(labels)

@@ -11,13 +11,13 @@ import numpy as np
 
 from blr_keras.data import Labels
 from blr_keras.imaging import planes
+from blr_keras.pipeline.carried import USUAL_LABEL_VOTES
 from blr_keras.pipeline.motion import Motion
 from blr_keras.pipeline.scene import Scene
 from blr_keras.pipeline.slices import Stream
 from blr_keras.pipeline.spool import Spool
 
 _DECAY = 0.95
-_LABEL_VOTES = 30
 _OWN_VOTES = 3  # On its own slice. With fewer, errors of the flow wear small objects away.
 
 
@@ -27,9 +27,11 @@ class Propagate:
 
     Attributes:
         labels: They vote too. Without them, the stage only steadies the masks over time.
+        label_votes: How many of the network's votes a label counts for.
     """
 
     labels: Labels | None = None
+    label_votes: float = USUAL_LABEL_VOTES
 
     def __call__(self, probabilities: Stream, scene: Scene[Stream]) -> Stream:
         motion, small = scene.motion, probabilities.cached().stored()
@@ -53,4 +55,4 @@ class Propagate:
             passed_on = arrived + own
             if index in labelled:
                 drawn = labelled[index][..., None] == np.arange(own.shape[-1])
-                passed_on += _LABEL_VOTES * planes.resize(drawn, motion.plane)
+                passed_on += self.label_votes * planes.resize(drawn, motion.plane)

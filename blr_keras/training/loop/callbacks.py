@@ -14,7 +14,6 @@ import tensorflow as tf
 from absl import logging
 
 from blr_keras.errors import TrainingError
-from blr_keras.evaluation.measures import mean_jaccard
 from blr_keras.layers.stability import ADVICE
 from blr_keras.ops import graph
 from blr_keras.rank.adaptive_rank import AdaptiveRank
@@ -95,25 +94,16 @@ class LogValidationLoss(keras.callbacks.Callback):
             return tf.reduce_mean(cross_entropy_and_dice(soft_labels, self.model(volumes)))
 
 
-class ScoreValidationSlices(keras.callbacks.Callback):
-    """After each of `steps`, adds to the state the mean J on `slices`: images with their masks."""
+class AfterSteps(keras.callbacks.Callback):
+    """Calls a function with the model's weights after each of `steps`."""
 
-    def __init__(self, slices: Sequence[Patch], steps: Container[int], state: RunState) -> None:
+    def __init__(self, steps: Container[int], function: Callable[[list[np.ndarray]], None]) -> None:
         super().__init__()
-        self._slices, self._steps, self._state = slices, steps, state
-        self._traces: dict[int, Callable] = {}
+        self._steps, self._function = steps, function
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         if epoch in self._steps:
-            fresh = tf.function(self._classes, autograph=False, reduce_retracing=True)
-            classes = self._traces.setdefault(self.model.rank, fresh)
-            js = [mean_jaccard(classes(image).numpy(), mask) for image, mask in self._slices]
-            if known := [j for j in js if j is not None]:
-                self._state.validation_scores.append(statistics.fmean(known))
-
-    def _classes(self, image: tf.Tensor) -> tf.Tensor:
-        with graph.forward_only():
-            return tf.argmax(self.model(image[None, None])[0, 0], axis=-1)
+            self._function(self.model.get_weights())
 
 
 def make_checkpoint(model: keras.Model, state: RunState) -> Checkpoint:

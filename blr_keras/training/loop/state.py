@@ -1,9 +1,13 @@
 """All that training needs to resume from where it was. Nothing here needs TensorFlow."""
 
 import dataclasses
+import statistics
 from typing import Any
 
 import numpy as np
+
+from blr_keras.evaluation import forecast
+from blr_keras.pipeline.carried import USUAL_LABEL_VOTES
 
 
 @dataclasses.dataclass
@@ -17,6 +21,7 @@ class RunState:
         trend: What an automatic rank remembers.
         unstable: Whether the states have failed to reconstruct at some step.
         validation_scores: J on the validation slices, at some late steps of their phase.
+        label_votes: As for `Propagate`.
     """
 
     asked: dict[str, str] = dataclasses.field(default_factory=dict)
@@ -26,6 +31,13 @@ class RunState:
     trend: dict[str, Any] = dataclasses.field(default_factory=dict)
     unstable: bool = False
     validation_scores: list[float] = dataclasses.field(default_factory=list)
+    label_votes: float = USUAL_LABEL_VOTES
+
+    def estimate_error(self, training_j: float = 1.0) -> float | None:
+        """Returns `forecast.estimate_error`, or None if there has been no validation."""
+        if not self.validation_scores:
+            return None
+        return forecast.estimate_error(statistics.median(self.validation_scores), training_j)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,9 +47,11 @@ class Checkpoint:
     Attributes:
         weights, optimizer: Their arrays, in Keras's order.
         boundaries: The same for the boundary network, once the coarse one has finished.
+        labeller: In a phase with pseudo-labels, the weights that made them.
     """
 
     state: RunState
     weights: list[np.ndarray]
     optimizer: list[np.ndarray]
     boundaries: "Checkpoint | None" = None
+    labeller: list[np.ndarray] = dataclasses.field(default_factory=list)

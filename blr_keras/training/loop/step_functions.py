@@ -22,22 +22,15 @@ class StepFunction(Protocol):
     def split(self, images: np.ndarray, soft_labels: np.ndarray) -> Parts:
         """Divides a batch. Another thread may call this during a step."""
 
-    def start(self, parts: Parts) -> Callable[[], float]:
+    def start(self, parts: Parts, pool: Executor) -> Callable[[], float]:
         """Begins a step, and returns the function that finishes it and gives its loss."""
 
 
-def choose(model: keras.Model, shapes: Shapes, data_parallel: bool, pool: Executor) -> StepFunction:
-    """Returns the way to take steps here.
-
-    Args:
-        model: A compiled model.
-        shapes: Those of a batch's images and soft labels.
-        data_parallel: Whether a lone CPU gives each patch a thread of the `pool`.
-        pool: The threads for that.
-    """
+def choose(model: keras.Model, shapes: Shapes, data_parallel: bool) -> StepFunction:
+    """Returns the way to take steps on batches of `shapes`, on this machine's devices."""
     is_alone = model.distribute_strategy is tf.distribute.get_strategy()
     if data_parallel and is_alone and not tf.config.get_visible_devices("GPU"):
-        return OnThreads(model, shapes, pool)
+        return OnThreads(model, shapes)
     return OnReplicas(model, shapes)
 
 
@@ -61,7 +54,7 @@ class OnReplicas:
             pairs = zip(np.split(images, count), np.split(soft_labels, count), strict=True)
             return [tuple(map(tf.constant, pair)) for pair in pairs]
 
-    def start(self, parts: Parts) -> Callable[[], float]:
+    def start(self, parts: Parts, pool: Executor) -> Callable[[], float]:
         def finish() -> float:
             self._model.reset_metrics()
             by_replica = self._strategy.experimental_distribute_values_from_function(
@@ -77,8 +70,8 @@ class OnReplicas:
 class OnThreads:
     """Each patch's gradient on a thread of its own, and then one update from their sum."""
 
-    def __init__(self, model: keras.Model, shapes: Shapes, pool: Executor) -> None:
-        self._model, self._shapes, self._pool = model, shapes, pool
+    def __init__(self, model: keras.Model, shapes: Shapes) -> None:
+        self._model, self._shapes = model, shapes
         self._batch_size = shapes[0][0] or 1
         # A change of rank changes the graph.
         self._gradient_by_rank = functools.cache(lambda _rank: self._trace_gradient())
@@ -87,9 +80,9 @@ class OnThreads:
         patches = zip(images, soft_labels, strict=True)
         return [[tf.constant(x[None]) for x in patch] for patch in patches]
 
-    def start(self, parts: Parts) -> Callable[[], float]:
+    def start(self, parts: Parts, pool: Executor) -> Callable[[], float]:
         gradient = self._gradient_by_rank(getattr(self._model, "rank", None))
-        running = [self._pool.submit(gradient, *patch) for patch in parts]
+        running = [pool.submit(gradient, *patch) for patch in parts]
 
         def finish() -> float:
             update = self._update  # The first time, it is traced while the gradients run.

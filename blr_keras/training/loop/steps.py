@@ -1,5 +1,6 @@
 """The step loop, which is the same for every network, phase and kind of device."""
 
+import functools
 import math
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -8,43 +9,44 @@ import keras
 
 from blr_keras.imaging import thread_pool
 from blr_keras.training.loop import step_functions
-from blr_keras.training.recipe import Optimization
 from blr_keras.training.sampling.sampler import PatchSampler
 
 _SMALL_BATCH = 2**23  # In values. Beside a step on a larger one, the next has no room.
 
 
-def run(
-    model: keras.Model,
-    sampler: PatchSampler,
-    steps: range,
-    callbacks: Sequence[keras.callbacks.Callback],
-    optimization: Optimization,
-) -> None:
-    """Trains a compiled model on one batch for each of `steps`.
+class StepLoop:
+    """Trains one compiled model. Phases with batches of one shape share the traced graphs.
 
     Args:
         model: Its distribution strategy decides where the steps run.
-        sampler: Draws the batches.
-        steps: Their numbers.
-        callbacks: They see each step as an epoch.
-        optimization: Says whether a CPU takes a batch's patches in parallel.
+        data_parallel: Whether a CPU takes a batch's patches in parallel.
     """
-    shape = sampler.shapes[0]
-    draws_ahead = shape[1] == 1 or math.prod(size or math.inf for size in shape) < _SMALL_BATCH
-    hooks = keras.callbacks.CallbackList(list(callbacks), model=model, epochs=steps.stop)
-    hooks.on_train_begin()
-    with ThreadPoolExecutor(thread_pool.cores()) as pool:
-        function = step_functions.choose(model, sampler.shapes, optimization.data_parallel, pool)
+
+    def __init__(self, model: keras.Model, data_parallel: bool) -> None:
+        self._model = model
+        self._step_function_for = functools.cache(
+            lambda shapes: step_functions.choose(model, shapes, data_parallel)
+        )
+
+    def run(
+        self, sampler: PatchSampler, steps: range, callbacks: Sequence[keras.callbacks.Callback]
+    ) -> None:
+        """Takes one batch for each of `steps`, which the callbacks see as epochs."""
+        shape = sampler.shapes[0]
+        draws_ahead = shape[1] == 1 or math.prod(size or math.inf for size in shape) < _SMALL_BATCH
+        function = self._step_function_for(tuple(map(tuple, sampler.shapes)))
 
         def draw(step: int) -> step_functions.Parts:
             return function.split(*sampler.draw_batch(step))
 
-        next_batch: Future | None = None
-        for step in steps:
-            hooks.on_epoch_begin(step)
-            finish = function.start(next_batch.result() if next_batch else draw(step))
-            # Whichever thread comes free first draws it, and so mostly beside the update.
-            next_batch = pool.submit(draw, step + 1) if draws_ahead else None
-            hooks.on_epoch_end(step, {"loss": finish()})
-    hooks.on_train_end()
+        hooks = keras.callbacks.CallbackList(list(callbacks), model=self._model, epochs=steps.stop)
+        hooks.on_train_begin()
+        with ThreadPoolExecutor(thread_pool.cores()) as pool:
+            next_batch: Future | None = None
+            for step in steps:
+                hooks.on_epoch_begin(step)
+                finish = function.start(next_batch.result() if next_batch else draw(step), pool)
+                # Whichever thread comes free first draws it, and so mostly beside the update.
+                next_batch = pool.submit(draw, step + 1) if draws_ahead else None
+                hooks.on_epoch_end(step, {"loss": finish()})
+        hooks.on_train_end()

@@ -11,7 +11,7 @@ from blr_keras.pipeline import devices, prediction
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.regrid import Regridding
 from blr_keras.pipeline.saved import SavedPipeline
-from blr_keras.training.case import Case
+from blr_keras.training.case import Case, digest_sources
 from blr_keras.training.plan import NetworkPlan, TrainingPlan, limit_patches
 from blr_keras.training.planning import recipes, slices, volumes
 from blr_keras.training.planning.layout import Layout
@@ -24,6 +24,11 @@ _LEAST_DOWNSAMPLING = 1.25  # Nearer to the input's own size, refining boundarie
 # What the stages after the coarse one cost for each voxel of the input, in units of what a training
 # step costs for each voxel of its patches.
 _LATER_STAGES = 0.25
+_FORGETTING = (
+    "--init_from may have learnt from labels that are not in this run. Its own results on the new "
+    "data will steady it, but it may get worse on the old. To keep that in, give its --input and "
+    "--labels again beside the new ones."
+)
 
 
 def measure_device(replicas: int = 1) -> Device:
@@ -67,6 +72,11 @@ def make_plan(
     lay_out = volumes.lay_out if recipe.takes_any_geometry else slices.lay_out
     layout = lay_out(cases, request, device, design, start and SavedPipeline.of(start).grid)
     coarse = _plan_coarse(cases, layout, device.replicas)
+    trained_on, notes = _list_labelled_slices(cases), list(layout.notes)
+    earlier = SavedPipeline.of(start).trained_on if start else {}
+    if start and not _includes(trained_on, earlier):
+        coarse = coarse.with_phases(lambda phase: dataclasses.replace(phase, pseudo_labels=True))
+        notes.append(_FORGETTING)
     explicit = {"steps": coarse.steps, "learning_rate": coarse.phases[0].learning_rate}
     predicted = [cases[number] for number in layout.validation_cases] or cases
     return TrainingPlan(
@@ -82,7 +92,8 @@ def make_plan(
         prediction_work=sum(
             _estimate_work(c, layout.grid, recipe.augmentations) for c in predicted
         ),
-        notes=tuple(layout.notes),
+        trained_on=earlier | trained_on,
+        notes=tuple(notes),
     )
 
 
@@ -129,6 +140,21 @@ def _plan_boundaries(
     phases = recipes.plan_boundary_phases(layout.request, replicas)
     phases = tuple(_suit_augmentation(phase, cases[0]) for phase in phases)
     return NetworkPlan(architecture, recipe.optimization, numbers, recipe.near, phases)
+
+
+def _list_labelled_slices(cases: Sequence[Case]) -> dict[str, list[int]]:
+    """Returns `SavedPipeline.trained_on` for these cases."""
+    return {
+        f"{digest_sources([case.source])[:16]} along {case.labels.axis}": sorted(case.labels.slices)
+        for case in cases
+    }
+
+
+def _includes(trained_on: dict[str, list[int]], earlier: dict[str, list[int]]) -> bool:
+    """Whether a run has every labelled slice that an earlier one is known to have had."""
+    return bool(earlier) and all(
+        set(trained_on.get(key, ())) >= set(earlier[key]) for key in earlier
+    )
 
 
 def _suit_augmentation(phase: Phase, case: Case) -> Phase:

@@ -30,6 +30,8 @@ class PreparedCase:
         has_outlines: Whether the labels are whole masks, from which objects can be cut to paste.
         guess_scale: If it is not 0, a patch has further channels, with a simulated guess of its
             labels as from a working size that is this many times coarser.
+        pseudo_labelled: The same image with pseudo-labels, if it has any.
+        pseudo_label_chance: How likely a patch is to come from that.
     """
 
     image: Array
@@ -38,6 +40,8 @@ class PreparedCase:
     spacing: Sequence[float] = (1, 1, 1)
     has_outlines: bool = False
     guess_scale: float = 0.0
+    pseudo_labelled: "PreparedCase | None" = None
+    pseudo_label_chance: float = 0.0
 
     @property
     def channels(self) -> int:
@@ -92,7 +96,10 @@ class PatchSampler:
         return self.cases[order[place]]
 
     def _draw_patch(self, case: PreparedCase, rng: np.random.Generator) -> Patch:
-        patch = self._draw_warped(case, self.limits, rng)
+        base = case
+        if case.pseudo_labelled and rng.random() < case.pseudo_label_chance:
+            base = case.pseudo_labelled  # What is pasted on it still has the user's own outlines.
+        patch = self._draw_warped(base, self.limits, rng)
         for _ in range(self.limits.pastes if case.has_outlines else 0):
             if rng.random() > _PASTE_CHANCE or augmentation.is_crowded(patch):
                 continue

@@ -32,7 +32,7 @@ class LabelInterpolator:
         labels = Labels(axis, masks, tuple(masks), drawn.label_map)
         motion = self._motion(axis)
         classes = []
-        for index, distances in enumerate(outlines.interpolate_best(labels, motion).distances):
+        for index, distances in enumerate(outlines.interpolate_best(labels, motion).logits):
             if index in masks:
                 one_hot = masks[index][..., None] == np.arange(len(drawn.label_map.ids))
                 distances = planes.resize(one_hot, motion.plane)

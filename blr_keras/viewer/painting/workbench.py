@@ -241,7 +241,7 @@ def _list_remarks(message: worker.Message | None) -> list[str]:
     warnings = [f"Warning: {each}" for each in message.warnings]
     if message.expected_j is None:
         return warnings
-    return [f"From the validation slices, expect a J of about {message.expected_j:.2f}.", *warnings]
+    return [f"From the validation slices, {message.expected_j.describe()}.", *warnings]
 
 
 def _choose_first_axis(source: data.Source) -> int:

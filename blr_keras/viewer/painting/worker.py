@@ -12,6 +12,7 @@ import numpy as np
 from blr_keras import data, files
 from blr_keras.data.formats.source import write_npy
 from blr_keras.errors import InputError, TrainingError
+from blr_keras.evaluation.forecast import ExpectedJ
 from blr_keras.processes import Send
 from blr_keras.runs import held_warnings, inputs, runtime
 from blr_keras.runs.folder import RunFolder
@@ -45,7 +46,7 @@ class Task:
 class Finished:
     """The last message of a run that has written all its results."""
 
-    expected_j: float | None
+    expected_j: ExpectedJ | None
     warnings: list[str]
 
 
@@ -100,7 +101,7 @@ class _Listener:
 
     def __init__(self, send: Send, folder: Path) -> None:
         self._send, self._folder, self._last_step = send, folder, 0.0
-        self.expected_j: float | None = None
+        self.expected_j: ExpectedJ | None = None
 
     def __call__(self, event: events.Event) -> None:
         if isinstance(event, events.PredictionFinished):

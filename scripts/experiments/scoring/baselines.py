@@ -17,7 +17,8 @@ from blr_keras.pipeline.scene import Scene
 from blr_keras.pipeline.slices import Stream, Window
 from blr_keras.pipeline.stages.coarse import Coarse
 from blr_keras.training import networks
-from blr_keras.training.loop import callbacks, steps
+from blr_keras.training.loop import callbacks
+from blr_keras.training.loop.steps import StepLoop
 from blr_keras.training.trainer import Trainer
 
 _SCALES = (0.7, 1.6, 3.5, 5.0, 10.0)
@@ -28,7 +29,7 @@ _UNET_TOTAL_STRIDE = (1, 8, 8)
 
 def interpolation(labels: Labels, scene: Scene[Stream], along_flow: bool = False) -> Stream:
     """Each class's signed distance, linear between the labelled slices."""
-    distances = outlines.interpolate(labels, scene.motion, along_flow).distances
+    distances = outlines.interpolate(labels, scene.motion, along_flow).logits
     plane = labels.slices[labels.whole[0]].shape
     return Stream(len(distances), lambda: (planes.resize(each, plane) for each in distances))
 
@@ -82,13 +83,12 @@ def unet(trainer: Trainer) -> Coarse:
     # Batch normalisation needs two patches at once, and so do oneDNN's fast kernels.
     last, optimization = network.phases[-1], network.optimization
     phase = dataclasses.replace(last, steps=network.steps, batch_size=max(2, last.batch_size))
-    optimization = dataclasses.replace(optimization, data_parallel=False)
     sampler = trainer.make_sampler(network, phase)
     sampler = dataclasses.replace(sampler, total_stride=_UNET_TOTAL_STRIDE)
     model = _UNet(sampler.cases[0].channels, network.architecture.num_classes)
     networks.compile_model(model, optimization)
     hooks = [callbacks.SetLearningRate(phase, 0)]
-    steps.run(model, sampler, range(phase.steps), hooks, optimization)
+    StepLoop(model, data_parallel=False).run(sampler, range(phase.steps), hooks)
     return Coarse(model, _UNET_TOTAL_STRIDE, plan.augmentations, plan.mirror, Window(16))
 
 

@@ -10,10 +10,11 @@ from scipy import special
 
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import stages
-from blr_keras.pipeline.prediction import Prediction
+from blr_keras.pipeline.prediction import Prediction, estimate_errors
+from blr_keras.pipeline.saved import SavedPipeline
 from blr_keras.pipeline.slices import Stream
 from blr_keras.pipeline.stages import upsample
-from blr_keras.pipeline.stages.interpolate import InterpolateLabels
+from blr_keras.pipeline.stages.mix import MixCarriedLabels
 from blr_keras.pipeline.stages.propagate import Propagate
 from blr_keras.pipeline.stages.refine import RefineBoundaries
 from blr_keras.runs import metrics
@@ -76,6 +77,7 @@ class Contest:
             self._boundaries_by_seed[seed] = trainer.fit_boundaries(), time.perf_counter() - started
         boundaries, more_seconds = self._boundaries_by_seed[seed]
         started = time.perf_counter() - seconds - more_seconds
+        carried, errors = trainer.data.carry_labels(0) if plan.propagates else [], None
         by_name: dict[str, stages.Stage]
         if method == "unet":
             by_name = {
@@ -83,20 +85,22 @@ class Contest:
                 "propagate": Propagate(labels),
                 "upsample": upsample.along_edges,
                 **({"refine": RefineBoundaries(boundaries, plan.mirror)} if boundaries else {}),
-                "interpolate": InterpolateLabels(labels),
+                "mix": MixCarriedLabels(carried),
             }
         else:
             state = RunState()
             model = trainer.assemble(trainer.fit_coarse(state), boundaries, state)
             builder = stages.StageBuilder(model)
-            by_name = builder.build(labels.axis, labels=labels, propagates=plan.propagates)
+            by_name = builder.build(
+                labels.axis, labels=labels, propagates=plan.propagates, carried=carried
+            )
+            errors = estimate_errors(
+                SavedPipeline.of(model).expected_error, carried, len(scene.raw)
+            )
         found, last = {}, scene.network_input
         for name, stage in by_name.items():
             found[name] = last = stage(last, scene).cached()
         rows = {method: {"seconds": time.perf_counter() - started}}
-        interpolation, errors = by_name.get("interpolate"), None
-        if isinstance(interpolation, InterpolateLabels):
-            errors = interpolation.expected_errors(scene)
         rows[method] |= self._score(last, errors)
         earlier = {"coarse": upsample.along_edges(found["coarse"], scene)}
         earlier |= {
@@ -124,4 +128,4 @@ class Contest:
         found = metrics.score(self.case, prediction, only_unlabelled=True)
         assert found
         row = {"j": found.scores.j, "f": found.scores.f, "dice": found.scores.dice}
-        return row if found.expected_j is None else row | {"expected_j": found.expected_j}
+        return row | {"expected_j": found.expected_j.value} if found.expected_j else row

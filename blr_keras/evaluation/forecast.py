@@ -1,0 +1,42 @@
+"""How good a run expects its masks to be, from its own labels alone."""
+
+import dataclasses
+import math
+
+# Ratio of the final error to the validation error after the first phase, for small errors.
+_FINAL_ERROR_RATIO = 0.4
+# The range, as distances in log odds below and above the expected J. `docs/accuracy.md` has the
+# runs that it covers.
+_BELOW, _ABOVE = 0.8, 0.8
+_SURE = 0.995
+
+
+@dataclasses.dataclass(frozen=True)
+class ExpectedJ:
+    """The mean J to expect on the unlabelled slices, and a range that holds it nine times in ten."""
+
+    value: float
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The lowest and the highest J to expect."""
+        j = min(max(self.value, 1 - _SURE), _SURE)
+        log_odds = math.log(j / (1 - j))
+        low, high = (1 / (1 + math.exp(-log_odds - step)) for step in (-_BELOW, _ABOVE))
+        return math.floor(100 * low) / 100, math.ceil(100 * high) / 100
+
+    def describe(self) -> str:
+        """Returns such as "expect a J of 0.85 to 0.96"."""
+        return "expect a J of {:.2f} to {:.2f}".format(*self.range)
+
+
+def estimate_error(validation_j: float, training_j: float) -> float:
+    """Returns the 1 - J to expect of the networks' stages on an unlabelled slice.
+
+    Args:
+        validation_j: That of the coarse network on the validation slices, after the first phase.
+            The rest of the training and the later stages take away most of a small error.
+        training_j: That of the finished network on labelled slices, which it will not beat on
+            others. This is what tells of a failed run.
+    """
+    return 1 - min(validation_j**_FINAL_ERROR_RATIO, training_j)

@@ -1,0 +1,85 @@
+"""Predicting the training cases in the middle of training, from a copy of the network's weights."""
+
+import dataclasses
+import functools
+import statistics
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+import numpy as np
+
+from blr_keras.evaluation.measures import mean_jaccard
+from blr_keras.models.segmenter import Segmenter
+from blr_keras.pipeline import windows
+from blr_keras.pipeline.slices import ONE_SLICE, Stream
+from blr_keras.pipeline.stages.coarse import Coarse
+from blr_keras.pipeline.stages.mix import MixCarriedLabels
+from blr_keras.pipeline.stages.propagate import Propagate
+from blr_keras.training import pseudo_labels
+from blr_keras.training.loop.state import RunState
+from blr_keras.training.plan import TrainingPlan
+from blr_keras.training.preparation import TrainingData
+from blr_keras.training.sampling.arrays import read_slice
+from blr_keras.training.sampling.sampler import PreparedCase
+
+_AUGMENTATIONS = 2  # Fewer than in the end, since propagation averages too.
+
+
+class Labeller:
+    """A second coarse network, which takes any of the first one's weights and is traced once."""
+
+    def __init__(self, plan: TrainingPlan, data: TrainingData) -> None:
+        self._plan, self._data = plan, data
+
+    def load(self, weights: Sequence[np.ndarray]) -> Self:
+        """Takes the weights that all later calls use."""
+        self._coarse.network.set_weights(weights)
+        return self
+
+    def predict(self, number: int, indices: Sequence[int] | None = None) -> Stream:
+        """Returns the probabilities of a case on the working grid, or only of some slices."""
+        image, design = self._prepare(number).image, self._plan.coarse.architecture
+        chosen = range(image.shape[0]) if indices is None else indices
+        slices = Stream(len(chosen), lambda: (read_slice(image, index) for index in chosen))
+        window = ONE_SLICE if design.is_flat else windows.choose(design, image.shape[:3])
+        return self._coarse.predict(slices, window)
+
+    def score(self, masks: Mapping[int, Mapping[int, np.ndarray]]) -> float | None:
+        """Returns the mean J on masks of class indices, which are given by case and by slice."""
+        js = [
+            mean_jaccard(plane.argmax(axis=-1), mask)
+            for number, by_index in masks.items()
+            for plane, mask in zip(
+                self.predict(number, list(by_index)), by_index.values(), strict=True
+            )
+        ]
+        known = [j for j in js if j is not None]
+        return statistics.fmean(known) if known else None
+
+    def add_pseudo_labels(
+        self, number: int, prepared: PreparedCase, state: RunState
+    ) -> PreparedCase:
+        """Returns a case with pseudo-labels from the network, and the stages that improve on it."""
+        case = self._data.cases[number]
+        if case.is_fully_labelled:
+            return prepared
+        found = self.predict(number)
+        trust = pseudo_labels.measure_trust(prepared, found)
+        if self._plan.propagates:
+            scene = self._data.scenes[number]
+            found = Propagate(case.labels, state.label_votes)(found, scene)
+            if carried := self._data.carry_labels(number):
+                found = MixCarriedLabels(carried, state.estimate_error())(found, scene)
+        return pseudo_labels.add_pseudo_labels(prepared, found, trust) if trust else prepared
+
+    def _prepare(self, number: int) -> PreparedCase:
+        return self._data.prepare(number, self._plan.coarse.near)
+
+    @functools.cached_property
+    def _coarse(self) -> Coarse:
+        """At the largest rank, it serves every rank: the rows beyond that are zeros."""
+        design = self._plan.coarse.architecture
+        design = dataclasses.replace(design, rank=design.max_rank)
+        network = Segmenter(**dataclasses.asdict(design), standardize=False, dtype="float32")
+        network.build((None, None, None, None, self._prepare(self._plan.coarse.cases[0]).channels))
+        return Coarse(network, design.total_stride(), _AUGMENTATIONS, self._plan.mirror)

@@ -1,0 +1,50 @@
+import os
+import sys
+import time
+
+import psutil
+import pytest
+
+from blr_keras.processes import Worker
+from tests import processes
+
+
+def count(send, last):
+    print("This is no message.", flush=True)
+    for number in range(last + 1):
+        send(1 / (last - number))
+
+
+def linger(send):
+    send(os.getpid())
+    time.sleep(600)
+
+
+def test_a_worker_sends_objects_and_its_failure_is_told(tmp_path):
+    worker = Worker(count, 2, log=tmp_path / "log")
+    assert list(worker.receive()) == [0.5, 1]
+    assert worker.describe_failure().startswith("failed: ZeroDivisionError")
+    worker.kill()
+
+
+PARENT = """
+import sys, time, pathlib
+from blr_keras.processes import Worker
+from tests.test_processes import linger
+worker = Worker(linger, log=pathlib.Path(sys.argv[1]))
+messages = worker.receive()
+print(next(messages), flush=True)
+time.sleep(600)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it looks for a zombie")
+def test_a_worker_ends_when_its_parent_is_killed(tmp_path):
+    parent = processes.start("-c", PARENT, tmp_path / "log")
+    worker = psutil.Process(int(parent.stdout.readline()))
+    parent.kill()
+    parent.communicate()
+    end = time.monotonic() + 60
+    while worker.is_running() and worker.as_dict(["status"])["status"] != psutil.STATUS_ZOMBIE:
+        assert time.monotonic() < end
+        time.sleep(0.02)
