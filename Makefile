@@ -4,6 +4,7 @@ EXTRAS := $(filter-out requirements-gpu.txt,$(wildcard requirements-*.txt))
 LOWEST_VENV ?= .venv-lowest
 # PyTorch, which the teacher needs, would fetch gigabytes of CUDA libraries.
 LOWEST_REQUIREMENTS := requirements.txt $(filter-out requirements-teacher.txt,$(EXTRAS))
+TORCH ?= torch==2.13.0
 TESTS ?= tests
 
 .PHONY: demo test test-lowest test-gpu test-gpu-stand-in lint check-plugin
@@ -46,6 +47,7 @@ check-plugin: .venv/installed-dev
 	touch $@
 
 .venv/installed-dev: .venv/installed $(EXTRAS)
+	$(BIN)/pip install --quiet $(TORCH)
 	$(BIN)/pip install --quiet $(addprefix --requirement ,$(EXTRAS))
 	$(BIN)/pip install --quiet --no-deps vos-benchmark==0.1.0
 	touch $@

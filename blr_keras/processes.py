@@ -55,14 +55,14 @@ class Worker:
             self._process.stdin.flush()
 
     def receive(self) -> Iterator[Any]:
-        """Yields what the function sends, until the process ends or is killed."""
+        """Yields what the function sends, until the process ends or is closed."""
         assert self._process.stdout
         with self._process.stdout as pipe, contextlib.suppress(EOFError, pickle.UnpicklingError):
             while True:
                 yield pickle.load(pipe)
         self._process.wait()
 
-    def kill(self) -> None:
+    def close(self) -> None:
         """Ends the process if it still runs. Any thread may call this."""
         self._process.kill()
         self._process.wait()

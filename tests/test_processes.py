@@ -24,7 +24,7 @@ def test_a_worker_sends_objects_and_its_failure_is_told(tmp_path):
     worker = Worker(count, 2, log=tmp_path / "log")
     assert list(worker.receive()) == [0.5, 1]
     assert worker.describe_failure().startswith("failed: ZeroDivisionError")
-    worker.kill()
+    worker.close()
 
 
 PARENT = """

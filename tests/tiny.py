@@ -17,6 +17,11 @@ TINY = {
     "slices": dataclasses.replace(
         _SLICES, **_SMALL, boundaries=dataclasses.replace(_SLICES.boundaries, **_SMALL)
     ),
+    "self_training": dataclasses.replace(
+        RECIPES["self_training"],
+        **_SMALL,
+        boundaries=dataclasses.replace(_SLICES.boundaries, **_SMALL),
+    ),
     "default": dataclasses.replace(_DEFAULT, **_SMALL),
     "quick": dataclasses.replace(RECIPES["quick"], **_SMALL),
     "volumes": dataclasses.replace(RECIPES["volumes"], levels=(1, 2, 1, 0), width=4, rank=8),
@@ -50,7 +55,7 @@ def write_clip(folder, labelled=(1, 4), **options):
 
 def dinov2(width=64):
     """Random weights for a transformer of one block."""
-    from blr_keras.imaging.vision_transformer import shapes
+    from blr_keras.imaging.pretrained.vision_transformer import shapes
 
     rng = np.random.default_rng(0)
     return {

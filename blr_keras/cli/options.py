@@ -73,6 +73,12 @@ def label_rules(values: flags.FlagValues, axis: int | None) -> "LabelRules":
     )
 
 
+def define_teacher(define: types.SimpleNamespace) -> None:
+    define.string("teacher", None, "Also track the labels with SAM 2.1: sam2, or a folder with it.")
+    text = "To save time, the teacher takes only one slice in this many."
+    define.integer("teacher_stride", None, text, lower_bound=1)
+
+
 def define_reading(define: types.SimpleNamespace) -> None:
     define.integer("max_frames", None, "Use only this many frames, from the start.", lower_bound=1)
     define_layout(define)

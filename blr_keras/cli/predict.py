@@ -9,6 +9,7 @@ For a folder, each result is named as its input. A second run does only what is 
 from blr_keras.cli import options
 from blr_keras.data import cases
 from blr_keras.errors import InputError
+from blr_keras.imaging.pretrained.weights import SAM2
 from blr_keras.pipeline import model_file
 from blr_keras.runs.destinations import Destinations
 from blr_keras.runs.predict_job import PredictJob
@@ -24,6 +25,7 @@ _define.path("sizes", None, "A .csv file for each class's size, by slice and in 
 _define.path("labels", None, "Masks for some slices of this input, to propagate and to keep.")
 options.define_label_rules(_define)
 _define.bool("follow", None, "Propagate from slice to slice, if not as the recipe does.")
+options.define_teacher(_define)
 options.define_reading(_define)
 _define.integer("window", None, "Slices at a time, if not as many as fit.", lower_bound=1)
 _define.enum(
@@ -34,6 +36,9 @@ _define.bool("overwrite", False, "Replace earlier results at those paths.")
 
 def main() -> None:
     options.require(FLAGS, "model", "input", "output")
+    if FLAGS.teacher:
+        options.require(FLAGS, "labels")
+        SAM2.find(FLAGS.teacher)
     job = PredictJob(
         model_file.find(FLAGS.model),
         FLAGS.input,
@@ -44,6 +49,8 @@ def main() -> None:
         FLAGS.follow,
         FLAGS.window,
         FLAGS.overwrite,
+        SAM2.normalise(FLAGS.teacher),
+        FLAGS.teacher_stride or 1,
     )
     if not cases.is_collection(FLAGS.input):
         if FLAGS.strategy != "single":

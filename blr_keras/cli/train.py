@@ -34,6 +34,7 @@ _define.list("sequence", None, "The DAVIS sequences to use, if not bear.")
 _define.enum("recipe", "auto", ["auto", *RECIPES], "The networks and how they are trained.")
 _define.enum("block", "blr", list(BLOCKS), "The layer of each step.")
 _define.string("features", None, "Add pretrained features: dinov2, or a folder with its weights.")
+options.define_teacher(_define)
 _define.string("size", "auto", "The slices' working size: auto, native, or such as 64x112.")
 _define.string(
     "crop", None, "The most of a slice in one step, such as 64x112, if not the recipe's."

@@ -13,7 +13,7 @@ _SURE = 0.995
 
 @dataclasses.dataclass(frozen=True)
 class ExpectedJ:
-    """The mean J to expect on the unlabelled slices, and a range that holds it nine times in ten."""
+    """The mean J to expect on unlabelled slices, and a range that holds it nine times in ten."""
 
     value: float
 

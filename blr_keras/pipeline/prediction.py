@@ -122,8 +122,7 @@ class Predictor:
             scene: The input as training has prepared it, if it has.
             taught: The labels as a teacher has carried them to every slice, if one has.
         """
-        check_input(self._model, source)
-        scene = scene or self._prepare(source)
+        scene = scene or self.prepare(source)
         shape = scene.images.stored().shape[:3]
         window = windows.choose(self._model.architecture, shape, self._window)
         axis = labels.axis if labels else self.saved.grid.axis
@@ -138,7 +137,9 @@ class Predictor:
     def _stages(self) -> stages.StageBuilder:
         return stages.StageBuilder(self._model)
 
-    def _prepare(self, source: Source) -> Scene[Stream]:
+    def prepare(self, source: Source) -> Scene[Stream]:
+        """Checks that the model can take an input, and brings that to its grid."""
+        check_input(self._model, source)
         grid = self.saved.grid
         regridding = Regridding.for_source(source, grid)
         if not regridding.streams:

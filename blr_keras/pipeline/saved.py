@@ -7,11 +7,10 @@ import keras
 import tensorflow as tf
 
 from blr_keras.data import LabelMap
-from blr_keras.imaging.features import PretrainedFeatures
+from blr_keras.imaging.pretrained.features import PretrainedFeatures
 from blr_keras.layers import saving
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import scene
-from blr_keras.pipeline.carried import USUAL_LABEL_VOTES
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.regrid import Regridding
 from blr_keras.pipeline.slices import InGraph
@@ -32,7 +31,7 @@ _PLAIN_FIELDS = {
     "follows_motion": "propagates",
     "follows_edges": "upsamples_along_edges",
     "expected_error": "expected_error",
-    "label_votes": "label_votes",
+    "validates_votes": "validates_votes",
     "trained_on": "trained_on",
 }
 
@@ -51,7 +50,7 @@ class SavedPipeline:
         features: Any pretrained features that the network takes as further channels.
         boundary_network: The network that refines the boundaries at full size, if there is one.
         expected_error: The 1 - J to expect of all these on an unlabelled slice, if that is known.
-        label_votes: As for `Propagate`.
+        validates_votes: Whether validation decides how much labels count in propagation.
         trained_on: The labelled slices of each input that it has learnt from, by a digest of that
             input. Models of formats 1 and 2 do not say.
     """
@@ -65,7 +64,7 @@ class SavedPipeline:
     features: PretrainedFeatures | None = None
     boundary_network: Segmenter | None = None
     expected_error: float | None = None
-    label_votes: float = USUAL_LABEL_VOTES
+    validates_votes: bool = False
     trained_on: dict[str, list[int]] = dataclasses.field(default_factory=dict)
 
     @classmethod

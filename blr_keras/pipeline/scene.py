@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from blr_keras.data import Source
-from blr_keras.imaging.features import PretrainedFeatures
+from blr_keras.imaging.pretrained.features import PretrainedFeatures
 from blr_keras.models.preparation import CONSTANT_WITHIN
 from blr_keras.ops import graph
 from blr_keras.pipeline.grid import Grid

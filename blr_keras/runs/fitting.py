@@ -4,17 +4,20 @@ import dataclasses
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from absl import logging
 
 from blr_keras.layers.stability import ADVICE
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import model_file
+from blr_keras.pipeline.carried import CarriedLabels
 from blr_keras.pipeline.prediction import Prediction, Predictor
 from blr_keras.pipeline.saved import SavedPipeline
 from blr_keras.pipeline.scene import Scene
 from blr_keras.runs import inputs
 from blr_keras.runs.folder import LOGS, RunFolder
+from blr_keras.runs.teaching import Teaching
 from blr_keras.training import events
 from blr_keras.training.case import Case
 from blr_keras.training.loop import strategies
@@ -26,6 +29,8 @@ from blr_keras.training.preparation import TrainingData
 from blr_keras.training.request import Request
 from blr_keras.training.trainer import Monitoring, Trainer
 
+_TEACHER_SHARE = 0.6  # Of what is left of `--minutes`.
+
 
 @dataclasses.dataclass(frozen=True)
 class Start:
@@ -36,12 +41,14 @@ class Start:
         checkpoint: That of an unfinished run.
         asked: What identifies the run, for its own checkpoints.
         time: By `time.monotonic`.
+        folder: The run's own, where a teacher's results may be waiting.
     """
 
     model: Path | None
     checkpoint: Checkpoint | None
     asked: dict[str, str]
     time: float
+    folder: Path | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +60,7 @@ class TrainedRun:
         validation_cases: Those of them that training did not see.
         state: The history of the coarse network's training.
         scenes: By name, the cases that training has prepared already.
+        taught: By name, the labels as a teacher has carried them.
     """
 
     model: Segmenter
@@ -62,11 +70,13 @@ class TrainedRun:
     validation_cases: Sequence[Case]
     state: RunState
     scenes: dict[str, Scene]
+    taught: dict[str, CarriedLabels]
 
     def predict(self, case: Case, with_labels: bool = True) -> Prediction:
         """Predicts one of the cases."""
         labels = case.labels if with_labels and case.labels.slices else None
-        prediction = self.predictor(case.source, labels, scene=self.scenes.get(case.name))
+        scene, taught = self.scenes.get(case.name), self.taught.get(case.name) if labels else None
+        prediction = self.predictor(case.source, labels, scene=scene, taught=taught)
         if self.state.validation_scores and labels:
             return prediction
         # Any error that the model holds was found on other data, or by the model before it.
@@ -112,14 +122,18 @@ def fit(
     data = TrainingData(labelled, plan.grid, request.features)
     trainer = Trainer(plan, data, earlier, distribution, monitoring)
 
-    def change_steps(steps: int) -> None:
-        changed = dataclasses.replace(trainer.plan.request, steps=steps)
+    def replan(**changes: Any) -> None:
+        changed = dataclasses.replace(trainer.plan.request, **changes)
         trainer.plan = planner.make_plan(labelled, changed, device, earlier)
 
-    if request.minutes:
-        seconds = 60 * request.minutes - (time.monotonic() - start.time)
-        change_steps(budget.TIMED_STEPS)
-        change_steps(budget.count_steps_within(seconds, trainer.time_steps(), trainer.plan))
+    deadline = request.minutes and start.time + 60 * request.minutes
+    if request.teacher:
+        teaching = Teaching(request.teacher, start.folder, monitoring.listener)
+        replan(teacher_stride=_teach(teaching, data, request.teacher_stride, deadline))
+    if deadline:
+        seconds = deadline - time.monotonic()
+        replan(steps=budget.TIMED_STEPS)
+        replan(steps=budget.count_steps_within(seconds, trainer.time_steps(), trainer.plan))
     state = RunState(start.asked, dataclasses.asdict(trainer.plan.request))
     state = start.checkpoint.state if start.checkpoint else state
     model = trainer.fit(state, start.checkpoint)
@@ -129,4 +143,33 @@ def fit(
     if validation and earlier:
         logging.warning("If --init_from has seen the validation volumes, their Dice flatters it.")
     scenes = {labelled[number].name: scene for number, scene in data.scenes.items()}
-    return TrainedRun(model, Predictor(model), trainer.plan, cases, validation, state, scenes)
+    taught = {labelled[number].name: each for number, each in data.taught.items()}
+    return TrainedRun(
+        model, Predictor(model), trainer.plan, cases, validation, state, scenes, taught
+    )
+
+
+def _teach(
+    teaching: Teaching, data: TrainingData, stride: int | None, deadline: float | None
+) -> int:
+    """Fills `data.taught`, and returns the stride that it took.
+
+    Args:
+        teaching: How to run the teacher.
+        data: Its cases get one, unless they have nothing left to label.
+        stride: The `--teacher_stride`, if one was given.
+        deadline: When the run is to end, by `time.monotonic`, if it has `--minutes`.
+    """
+    teachers = {
+        number: teacher
+        for number, case in enumerate(data.cases)
+        if not case.is_fully_labelled
+        and (teacher := teaching.try_out(case.labels, data.keep_scene(number)))
+    }
+    if deadline and teachers and not stride:
+        seconds = _TEACHER_SHARE * (deadline - time.monotonic()) / len(teachers)
+        stride = max(teacher.choose_stride(seconds) for teacher in teachers.values())
+        logging.info("There is time for --teacher_stride=%d.", stride)
+    for number, teacher in teachers.items():
+        data.taught[number] = teaching.carry_labels(teacher, stride or 1)
+    return stride or 1

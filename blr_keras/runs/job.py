@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from absl import logging
 
 from blr_keras.errors import InputError
-from blr_keras.imaging import feature_weights
+from blr_keras.imaging.pretrained.weights import DINOV2, SAM2
 from blr_keras.runs import cluster, identity, inputs, runtime, summary
 from blr_keras.runs.folder import RunFolder
 from blr_keras.training import events
@@ -64,7 +64,9 @@ class Job:
                 runtime.prepare_training(self.request, self.strategy, shapes)
             from blr_keras.runs import fitting, results
 
-            start = fitting.Start(self.init_from, checkpoint, asked, self.started)
+            start = fitting.Start(
+                self.init_from, checkpoint, asked, self.started, folder and folder.path
+            )
             monitoring = fitting.make_monitoring(folder, listener, self.previews)
             trained = fitting.fit(self.cases, self.request, start, self.strategy, monitoring)
             if not folder:
@@ -88,7 +90,9 @@ class Job:
         any_axis = recipe.takes_any_geometry or not is_fresh
         cases = inputs.reconcile(self.cases, any_axis=any_axis, require_two=is_fresh)
         if self.request.features:
-            feature_weights.find(self.request.features)
+            DINOV2.find(self.request.features)
+        if self.request.teacher:
+            SAM2.find(self.request.teacher)
         asked, checkpoint = {}, None
         if self.folder:
             asked = identity.identify_training(self.cases, self.request, self.init_from)

@@ -15,6 +15,7 @@ from blr_keras.errors import InputError
 from blr_keras.pipeline import model_file
 from blr_keras.runs import cluster, destinations, identity, records, runtime
 from blr_keras.runs.destinations import Destinations
+from blr_keras.runs.progress_line import ProgressLine
 from blr_keras.runs.records import Result, State
 
 if TYPE_CHECKING:
@@ -57,6 +58,8 @@ class PredictJob:
     propagates: bool | None = None
     window: int | None = None
     overwrite: bool = False
+    teacher: str | None = None
+    teacher_stride: int = 1
 
     def run_on_one(self) -> Path:
         """Predicts a single input, and returns the path of its masks."""
@@ -159,7 +162,8 @@ class PredictJob:
         return data.merge_label_maps([labels], saved.label_map)[0]
 
     def _identify(self, source: data.Source, labels: data.Labels | None) -> str:
-        options = {"follow": self.propagates, "window": self.window}
+        options: dict[str, object] = {"follow": self.propagates, "window": self.window}
+        options |= {"teacher": self.teacher, "teacher_stride": self.teacher_stride}
         return identity.identify_prediction(self._model_digest, source, labels, options)
 
     def _write(
@@ -173,7 +177,15 @@ class PredictJob:
         saved, propagates = self._predictor.saved, self.propagates
         if labels and propagates is None:  # Labels are propagated wherever the grid allows it.
             propagates = saved.grid.label_axis is not None
-        prediction = self._predictor(source, labels, propagates)
+        scene = taught = None
+        if self.teacher and labels:
+            from blr_keras.runs.teaching import Teaching
+
+            scene = self._predictor.prepare(source)
+            teaching = Teaching(self.teacher, results[next(iter(results))].root, ProgressLine())
+            if teacher := teaching.try_out(labels, scene):
+                taught = teaching.carry_labels(teacher, self.teacher_stride)
+        prediction = self._predictor(source, labels, propagates, scene, taught)
         for kind, result in results.items():
             with result.writing(origin, takes_unrecorded=self.overwrite) as draft:
                 destinations.write(kind, draft, prediction, source, saved.label_map)
@@ -195,6 +207,7 @@ class PredictJob:
         from blr_keras.pipeline.prediction import Predictor
 
         predictor = Predictor(model_file.load(self.model), self.window)
-        if self.propagates and predictor.saved.grid.label_axis is None:
-            raise InputError("This model looks across the slices itself. Leave out --follow.")
+        flag = (self.propagates and "follow") or (self.teacher and "teacher")
+        if flag and predictor.saved.grid.label_axis is None:
+            raise InputError(f"This model looks across the slices itself. Leave out --{flag}.")
         return predictor

@@ -15,10 +15,11 @@ class ProgressLine:
 
     def __call__(self, event: events.Event) -> None:
         match event:
+            case events.SliceTracked(done, count, seconds_left):
+                line = f"Slice {done} of {count}: running the teacher{_describe_time(seconds_left)}"
+                self._show(line, is_last=done == count)
             case events.StepTaken(activity, step, steps, seconds_left):
-                line = f"Step {step} of {steps}: {activity}"
-                if seconds_left is not None:
-                    line += ", about {}:{:02d} left".format(*divmod(round(seconds_left), 60))
+                line = f"Step {step} of {steps}: {activity}{_describe_time(seconds_left)}"
                 self._show(line, is_last=step == steps)
             case events.PredictionStarted(name, number, count):
                 self._show(f"Predicting {name}{f' ({number} of {count})' * (count > 1)}.", True)
@@ -29,3 +30,7 @@ class ProgressLine:
             self._shown = now
             end = "\r" if self._redraws and not is_last else "\n"
             print(line + "\x1b[K" * self._redraws, end=end, file=sys.stderr, flush=True)
+
+
+def _describe_time(seconds: float | None) -> str:
+    return "" if seconds is None else ", about {}:{:02d} left".format(*divmod(round(seconds), 60))

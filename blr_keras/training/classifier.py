@@ -8,8 +8,9 @@ from absl import logging
 from scipy import optimize
 
 from blr_keras.errors import InputError
-from blr_keras.imaging import feature_weights, vision_transformer
-from blr_keras.imaging.features import PretrainedFeatures, logits
+from blr_keras.imaging.pretrained import vision_transformer
+from blr_keras.imaging.pretrained.features import PretrainedFeatures, logits
+from blr_keras.imaging.pretrained.weights import DINOV2, WEIGHTS_FILE, read_safetensors
 from blr_keras.pipeline.scene import Scene
 from blr_keras.pipeline.slices import Stream
 from blr_keras.training.sampling.arrays import read_slice
@@ -24,8 +25,8 @@ Example = tuple[np.ndarray, np.ndarray]  # A slice's tokens and its soft labels.
 
 def load(features: str, classes: int) -> PretrainedFeatures:
     """Returns the layer for `--features`, with its transformer's weights and no classifier yet."""
-    path = feature_weights.find(features)
-    weights = feature_weights.read(path)
+    path = DINOV2.find(features) / WEIGHTS_FILE
+    weights = read_safetensors(path)
     try:
         _, places, width = weights[vision_transformer.POSITIONS].shape
         depth = vision_transformer.depth(weights)
@@ -36,8 +37,7 @@ def load(features: str, classes: int) -> PretrainedFeatures:
             variable.assign(weights[name])
     except (KeyError, ValueError) as error:
         raise InputError(
-            f"{path} does not hold a small, base or large DINOv2 without registers. "
-            f"{feature_weights.HINT}"
+            f"{path} does not hold a small, base or large DINOv2 without registers. {DINOV2.hint}"
         ) from error
     return layer
 

@@ -16,6 +16,15 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True)
+class SliceTracked:
+    """The teacher has done `done` of an input's `count` slices, and needs `seconds_left`."""
+
+    done: int
+    count: int
+    seconds_left: float
+
+
+@dataclasses.dataclass(frozen=True)
 class StepTaken:
     """A training step has ended.
 
@@ -56,7 +65,7 @@ class PredictionFinished:
     expected_j: ExpectedJ | None
 
 
-Event = StepTaken | PreviewMade | PredictionStarted | PredictionFinished
+Event = SliceTracked | StepTaken | PreviewMade | PredictionStarted | PredictionFinished
 Listener = Callable[[Event], None]
 
 

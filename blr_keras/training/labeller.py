@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -14,15 +14,18 @@ from blr_keras.pipeline import windows
 from blr_keras.pipeline.slices import ONE_SLICE, Stream
 from blr_keras.pipeline.stages.coarse import Coarse
 from blr_keras.pipeline.stages.mix import MixCarriedLabels
-from blr_keras.pipeline.stages.propagate import Propagate
+from blr_keras.pipeline.stages.propagate import Propagate, weigh_outlines
 from blr_keras.training import pseudo_labels
 from blr_keras.training.loop.state import RunState
 from blr_keras.training.plan import TrainingPlan
 from blr_keras.training.preparation import TrainingData
+from blr_keras.training.recipe import Phase, PseudoLabels
 from blr_keras.training.sampling.arrays import read_slice
 from blr_keras.training.sampling.sampler import PreparedCase
 
 _AUGMENTATIONS = 2  # Fewer than in the end, since propagation averages too.
+
+Masks = Mapping[int, Mapping[int, np.ndarray]]  # Class indices on the grid, by case and by slice.
 
 
 class Labeller:
@@ -44,33 +47,52 @@ class Labeller:
         window = ONE_SLICE if design.is_flat else windows.choose(design, image.shape[:3])
         return self._coarse.predict(slices, window)
 
-    def score(self, masks: Mapping[int, Mapping[int, np.ndarray]]) -> float | None:
-        """Returns the mean J on masks of class indices, which are given by case and by slice."""
-        js = [
-            mean_jaccard(plane.argmax(axis=-1), mask)
-            for number, by_index in masks.items()
-            for plane, mask in zip(
-                self.predict(number, list(by_index)), by_index.values(), strict=True
-            )
-        ]
+    def score(self, masks: Masks) -> float | None:
+        """Returns the mean J on some masks, or None if they show no object."""
+        js = [mean_jaccard(found, mask) for found, mask in self._pair_with_predictions(masks)]
         known = [j for j in js if j is not None]
         return statistics.fmean(known) if known else None
 
+    def measure_margin(self, masks: Masks) -> float:
+        """Returns `RunState.margin`, from the validation slices."""
+        return pseudo_labels.measure_margin(self._pair_with_predictions(masks))
+
     def add_pseudo_labels(
-        self, number: int, prepared: PreparedCase, state: RunState
+        self, number: int, prepared: PreparedCase, phase: Phase, state: RunState
     ) -> PreparedCase:
-        """Returns a case with pseudo-labels from the network, and the stages that improve on it."""
+        """Returns a case with pseudo-labels, unless it needs none or the network has failed on it.
+
+        Args:
+            number: Which of the plan's cases it is.
+            prepared: That case, with the labels of the phase in hand.
+            phase: Says how to make them.
+            state: What validation has found.
+        """
         case = self._data.cases[number]
         if case.is_fully_labelled:
             return prepared
         found = self.predict(number)
-        trust = pseudo_labels.measure_trust(prepared, found)
-        if self._plan.propagates:
-            scene = self._data.scenes[number]
-            found = Propagate(case.labels, state.label_votes)(found, scene)
-            if carried := self._data.carry_labels(number):
-                found = MixCarriedLabels(carried, state.estimate_error())(found, scene)
-        return pseudo_labels.add_pseudo_labels(prepared, found, trust) if trust else prepared
+        if not (trust := pseudo_labels.measure_trust(prepared, found)):
+            return prepared
+        if phase.pseudo_labels is PseudoLabels.DISTILLED:
+            return pseudo_labels.add_pseudo_labels(prepared, found, trust)
+        scene, carried = self._data.scenes[number], self._data.carry_labels(number)
+        error = state.estimate_error()
+        weight = weigh_outlines(error, carried[0]) if case.labels.whole else 1.0
+        improved = Propagate(case.labels, weight)(found, scene)
+        if carried:
+            improved = MixCarriedLabels(carried, error)(improved, scene)
+        pairs = zip(found, improved, strict=True)
+        slices = (pseudo_labels.correct(own, better, state.margin) for own, better in pairs)
+        nearest = pseudo_labels.pick_nearest(
+            scene.motion.positions, case.labels.slices, phase.reach
+        )
+        return pseudo_labels.add_pseudo_labels(prepared, slices, trust, nearest)
+
+    def _pair_with_predictions(self, masks: Masks) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for number, by_index in masks.items():
+            found = (plane.argmax(axis=-1) for plane in self.predict(number, list(by_index)))
+            yield from zip(found, by_index.values(), strict=True)
 
     def _prepare(self, number: int) -> PreparedCase:
         return self._data.prepare(number, self._plan.coarse.near)

@@ -37,19 +37,21 @@ class TrainingData:
     Attributes:
         scenes: By number, the cases that are kept whole, for their predictions to use again.
         features: The layer of pretrained features, if there is one.
+        taught: By number, the labels as a teacher has carried them, for the cases that have one.
     """
 
     def __init__(self, cases: Sequence[Case], grid: Grid, features: str | None = None) -> None:
         self.cases, self.grid = cases, grid
         self.scenes: dict[int, Scene[Stream]] = {}
         self.features = None
+        self.taught: dict[int, CarriedLabels] = {}
         self._classes = len(cases[0].labels.label_map.ids)
         self._out_of_fold: list[dict[int, np.ndarray]] = [{} for _ in cases]
         self._prepared: dict[tuple[int, Near], PreparedCase] = {}
         self._carried: dict[int, list[CarriedLabels]] = {}
         if features:
             self.features = classifier.load(features, self._classes)
-            scenes = list(map(self._keep_scene, range(len(cases))))
+            scenes = list(map(self.keep_scene, range(len(cases))))
             soft_labels = [self._soften(number) for number in range(len(cases))]
             self._out_of_fold = classifier.fit(self.features, scenes, soft_labels)
             self.scenes = {i: scene.with_features(self.features) for i, scene in enumerate(scenes)}
@@ -68,12 +70,12 @@ class TrainingData:
     def carry_labels(self, number: int) -> list[CarriedLabels]:
         """Returns a case's labels as every way but the network carries them to all its slices."""
         if number not in self._carried:
-            labels, scene = self.cases[number].labels, self._keep_scene(number)
-            self._carried[number] = prediction.carry_labels(labels, scene)
+            labels, scene = self.cases[number].labels, self.keep_scene(number)
+            self._carried[number] = prediction.carry_labels(labels, scene, self.taught.get(number))
         return self._carried[number]
 
     def _prepare_slices(self, number: int) -> PreparedCase:
-        image = self._keep_scene(number).network_input.stored()
+        image = self.keep_scene(number).network_input.stored()
         return label_slices(SomeSlices(self._out_of_fold[number], image), self._soften(number))
 
     def _prepare_volume(self, number: int) -> PreparedCase:
@@ -88,7 +90,7 @@ class TrainingData:
 
     def _prepare_boundaries(self, number: int) -> PreparedCase:
         """Stacks the slices that have whole masks, at full size."""
-        case, slices = self.cases[number], self._keep_scene(number).standardized
+        case, slices = self.cases[number], self.keep_scene(number).standardized
         masks = locations.pick_whole_masks(case.labels)
         images = Spool(image for index, image in enumerate(slices) if index in masks)
         return PreparedCase(
@@ -98,7 +100,8 @@ class TrainingData:
             guess_scale=max(self.grid.measure_downsampling(case.source.shape), _LEAST_GUESS_SCALE),
         )
 
-    def _keep_scene(self, number: int) -> Scene[Stream]:
+    def keep_scene(self, number: int) -> Scene[Stream]:
+        """Returns a case's scene, and keeps it in `scenes`."""
         if number not in self.scenes:
             self.scenes[number] = from_source(self.cases[number].source, self.grid)
         return self.scenes[number]

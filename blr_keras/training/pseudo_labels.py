@@ -3,8 +3,9 @@
 They serve self-training, and keep a model that training continues from close to what it knew.
 """
 
+import collections
 import dataclasses
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -15,35 +16,84 @@ from blr_keras.training.sampling.locations import NearLabelledSlices
 from blr_keras.training.sampling.sampler import PreparedCase
 from blr_keras.training.sampling.warping import Warp
 
-_CHANCE = 0.5  # That a patch has pseudo-labels, where the network is trusted fully.
-# A voxel's weight rises from 0 to 1 between these probabilities of its class.
+_CHANCE = 0.6  # That a patch has pseudo-labels, where the network is trusted fully.
+# A pseudo-label's confidence rises from 0 to 1 between these probabilities of its class.
 _UNSURE, _SURE = 0.6, 0.9
 # The network's trust falls from 1 to 0 between these errors on the user's labels.
 _SMALL_ERROR, _LARGE_ERROR = 0.5, 0.8
+_COVERED = 0.98  # Of each class's pixels on the validation slices, by the margin.
+_SMALLEST_MARGIN, _LARGEST_MARGIN = 2.0, 0.15  # In pixels, and as a fraction of a slice's side.
 
 
 def add_pseudo_labels(
-    case: PreparedCase, probabilities: Iterable[np.ndarray], trust: float
+    case: PreparedCase, slices: Iterable[np.ndarray], trust: float, indices: Collection[int] = ()
 ) -> PreparedCase:
     """Returns the case with pseudo-labels wherever the user's own labels are missing.
 
     Args:
         case: The image and the user's labels.
-        probabilities: For each of its slices, at any size.
+        slices: The pseudo-labels of each slice, as soft labels of any size.
         trust: From 0 to 1. It scales how many patches get pseudo-labels.
+        indices: The slices to sample, if not all.
     """
 
     def label(index: int, plane: np.ndarray) -> np.ndarray:
-        plane = planes.resize(plane, case.image.shape[1:3])
-        highest = plane.max(axis=-1, keepdims=True)
-        weight = np.clip((highest - _UNSURE) / (_SURE - _UNSURE), 0, 1)
         known = _read_labels(case, index)
-        return known + (1 - planes.channel_sum(known)) * weight * (plane == highest)
+        return known + (1 - planes.channel_sum(known)) * planes.resize(plane, known.shape[:2])
 
-    soft_labels = Spool((label(*each) for each in enumerate(probabilities)), np.float16)
-    where = NearLabelledSlices(_ByIndex(soft_labels), len(soft_labels))
+    soft_labels = Spool((label(*each) for each in enumerate(slices)), np.float16)
+    where = NearLabelledSlices(
+        _ByIndex(soft_labels, indices or range(len(soft_labels))), len(soft_labels)
+    )
     pseudo = dataclasses.replace(case, soft_labels=soft_labels, locations=where)
     return dataclasses.replace(case, pseudo_labelled=pseudo, pseudo_label_chance=trust * _CHANCE)
+
+
+def correct(own: np.ndarray, improved: np.ndarray, margin: float | None) -> np.ndarray:
+    """Returns a slice's pseudo-labels: the improved result as far as that is confident.
+
+    Elsewhere they are the network's own probabilities, which teach it nothing new.
+
+    Args:
+        own: The network's probabilities.
+        improved: Those after the later stages, at any size.
+        margin: Within this distance of an object, the improved background does not count. Thin
+            parts get lost there, and would be taught as background. None is the largest margin.
+    """
+    improved = planes.resize(improved, own.shape[:2])
+    highest = improved.max(axis=-1, keepdims=True)
+    confidence = np.clip((highest - _UNSURE) / (_SURE - _UNSURE), 0, 1)
+    is_object = improved[..., 0] < highest[..., 0]
+    if is_object.any():
+        widest = _LARGEST_MARGIN * np.sqrt(is_object.size)
+        is_near = planes.distance_to(is_object) <= min(widest, margin or widest)
+        confidence[is_near & ~is_object] = 0
+    return confidence * (improved == highest) + (1 - confidence) * own
+
+
+def measure_margin(slices: Iterable[tuple[np.ndarray, np.ndarray]]) -> float:
+    """Returns the distance from predicted objects within which each class's true pixels mostly lie.
+
+    Args:
+        slices: Pairs of predicted and labelled class indices.
+    """
+    by_class = collections.defaultdict(list)
+    for found, mask in slices:
+        distances = planes.distance_to(found > 0) if found.any() else np.full(mask.shape, mask.size)
+        for k in np.unique(mask[mask > 0]):
+            by_class[k].append(distances[mask == k])
+    margins = [np.quantile(np.concatenate(each), _COVERED) for each in by_class.values()]
+    return float(max([_SMALLEST_MARGIN, *margins]))
+
+
+def pick_nearest(positions: np.ndarray, labelled: Collection[int], fraction: float) -> list[int]:
+    """Returns that fraction of the slices whose `positions` are nearest to a labelled one's."""
+    known = positions[sorted(labelled)]
+    after = known.searchsorted(positions).clip(max=len(known) - 1)
+    distances = np.minimum(
+        abs(positions - known[after]), abs(positions - known[np.maximum(after - 1, 0)])
+    )
+    return np.flatnonzero(distances <= np.quantile(distances, fraction)).tolist()
 
 
 def measure_trust(case: PreparedCase, probabilities: Iterable[np.ndarray]) -> float:
@@ -75,16 +125,16 @@ def _read_labels(case: PreparedCase, index: int) -> np.ndarray:
 
 
 class _ByIndex(Mapping[int, np.ndarray]):
-    """A spool's slices as a mapping, which reads each only when it is asked for."""
+    """Some of a spool's slices as a mapping, which reads each only when it is asked for."""
 
-    def __init__(self, slices: Spool) -> None:
-        self._slices = slices
+    def __init__(self, slices: Spool, indices: Collection[int]) -> None:
+        self._slices, self._indices = slices, indices
 
     def __getitem__(self, index: int) -> np.ndarray:
         return read_slice(self._slices, index)
 
     def __iter__(self) -> Iterator[int]:
-        return iter(range(len(self)))
+        return iter(self._indices)
 
     def __len__(self) -> int:
-        return len(self._slices)
+        return len(self._indices)

@@ -22,6 +22,13 @@ class Near(enum.Enum):
     BOUNDARIES = enum.auto()  # Of whole masks, at full size, with a rough guess to correct.
 
 
+class PseudoLabels(enum.Enum):
+    """What a phase learns on unlabelled voxels, from the network as it is at the phase's start."""
+
+    DISTILLED = enum.auto()  # Its very probabilities, so that it keeps what it knows.
+    IMPROVED = enum.auto()  # Its confident results after propagation, with any teacher's mixed in.
+
+
 @dataclasses.dataclass(frozen=True)
 class Augmentation:
     """The largest random change of each kind.
@@ -62,8 +69,8 @@ class Phase:
         patch_size: The most slices, rows and columns of a patch. None takes the whole axis.
         validates: Whether some labelled slices are kept out of this phase, to score the network
             on at its end. The learning rate then does not decay, as the next phase continues.
-        pseudo_labels: Whether it also trains on what the network, as it is at the start of the
-            phase, confidently finds in the unlabelled voxels.
+        pseudo_labels: Those that it also trains on, if any.
+        reach: The fraction of the slices that get improved ones: those nearest to a label.
     """
 
     name: str
@@ -73,7 +80,8 @@ class Phase:
     augmentation: Augmentation
     patch_size: tuple[int | None, ...] = (None, None, None)
     validates: bool = False
-    pseudo_labels: bool = False
+    pseudo_labels: PseudoLabels | None = None
+    reach: float = 1.0
 
     def patch_size_within(self, shape: Sequence[int]) -> tuple[int, ...]:
         """Returns the part of an input of `shape` that one patch takes."""
@@ -118,7 +126,7 @@ class Recipe:
     Attributes:
         levels, width, rank, transform, kernel_size: As for `Segmenter`.
         near: Where patches are sampled. `Near.CLASSES` puts all inputs on a grid in physical space.
-        propagates, augmentations: As in `SavedPipeline`.
+        propagates, validates_votes, augmentations: As in `SavedPipeline`.
         areas: The working sizes that `--size=auto` picks from by the data alone, in pixels.
             Without any, it weighs the device's speed too.
         flow_area: As in `Grid`, if it is less than usual.
@@ -134,6 +142,7 @@ class Recipe:
     optimization: Optimization = dataclasses.field(default_factory=Optimization)
     near: Near = Near.LABELLED_SLICES
     propagates: bool = False
+    validates_votes: bool = False
     augmentations: int = 8
     areas: tuple[int, ...] = ()
     flow_area: int | None = None
@@ -271,4 +280,20 @@ RECIPES = {
         augmentations=4,
     ),
 }
-AUTOMATIC, AUTOMATIC_3D = "slices", "volumes"  # What --recipe=auto picks from.
+
+_SELF_TRAINING = dataclasses.replace(
+    RECIPES["slices"].phases[-1],
+    name="learning from the unlabelled slices",
+    learning_rate=6e-3,
+    pseudo_labels=PseudoLabels.IMPROVED,
+)
+RECIPES["self_training"] = dataclasses.replace(
+    RECIPES["slices"],
+    phases=(
+        *RECIPES["slices"].phases,
+        dataclasses.replace(_SELF_TRAINING, steps=300, reach=0.5),
+        dataclasses.replace(_SELF_TRAINING, steps=400),
+    ),
+    validates_votes=True,
+)
+AUTOMATIC, AUTOMATIC_3D = "self_training", "volumes"  # What --recipe=auto picks from.

@@ -5,11 +5,10 @@ import math
 import re
 from collections.abc import Sequence
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 from blr_keras.errors import InputError
-from blr_keras.imaging.feature_weights import DINOV2
+from blr_keras.imaging.pretrained.weights import DINOV2, SAM2
 from blr_keras.models.block_kinds import BLOCKS
 from blr_keras.training.recipe import RECIPES
 
@@ -34,20 +33,21 @@ class Request:
     block: str = "blr"
     features: str | None = None
     minutes: float | None = None
+    teacher: str | None = None
+    teacher_stride: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", _parse_size("size", self.size, ("auto", "native")))
         object.__setattr__(self, "crop", _parse_size("crop", self.crop, ()) if self.crop else None)
         object.__setattr__(self, "rank", _parse_rank(self.rank))
-        if self.features != DINOV2:
-            folder = str(Path(self.features).expanduser().absolute()) if self.features else None
-            object.__setattr__(self, "features", folder)
+        object.__setattr__(self, "features", DINOV2.normalise(self.features))
+        object.__setattr__(self, "teacher", SAM2.normalise(self.teacher))
         choices = {"recipe": ("auto", *RECIPES), "precision": PRECISIONS, "block": tuple(BLOCKS)}
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
                 raise InputError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}.")
-        for name, least in (("window", 1), ("steps", 1), ("batch_size", 1), ("seed", 0)):
-            value = getattr(self, name)
+        for name in ("window", "steps", "batch_size", "teacher_stride", "seed"):
+            value, least = getattr(self, name), 0 if name == "seed" else 1
             if value is not None and not (isinstance(value, Integral) and int(value) >= least):
                 raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
         for name in ("learning_rate", "minutes"):

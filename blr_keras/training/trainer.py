@@ -130,7 +130,7 @@ class Trainer:
             features=self.data.features,
             boundary_network=boundaries,
             expected_error=error,
-            label_votes=state.label_votes,
+            validates_votes=plan.validates_votes,
             trained_on=plan.trained_on,
         ).wrap(coarse)
 
@@ -198,7 +198,7 @@ class Trainer:
             else:
                 if remaining == span or not self._labeller_weights:
                     self._labeller_weights = model.get_weights()
-                sampler = self._add_pseudo_labels(sampler, state)
+                sampler = self._add_pseudo_labels(sampler, phase, state)
             loop.run(sampler, remaining, [*hooks, *watchers])
             is_last = span.stop == network.steps and not self.plan.boundaries
             if self.monitoring.previews and network is self.plan.coarse and not is_last:
@@ -240,10 +240,12 @@ class Trainer:
         batches = [plain.draw_batch(step) for step in range(count)]
         return sampler, callbacks.LogValidationLoss(batches, _count_rank_period(network))
 
-    def _add_pseudo_labels(self, sampler: PatchSampler, state: RunState) -> PatchSampler:
+    def _add_pseudo_labels(
+        self, sampler: PatchSampler, phase: Phase, state: RunState
+    ) -> PatchSampler:
         labeller, numbers = self._labeller.load(self._labeller_weights), self.plan.coarse.cases
         pairs = zip(numbers, sampler.cases, strict=True)
-        cases = [labeller.add_pseudo_labels(number, case, state) for number, case in pairs]
+        cases = [labeller.add_pseudo_labels(number, case, phase, state) for number, case in pairs]
         return dataclasses.replace(sampler, cases=cases)
 
     def _validate_on_slices(
@@ -256,6 +258,7 @@ class Trainer:
         def score(weights: list[np.ndarray]) -> None:
             if (j := self._labeller.load(weights).score(by_case)) is not None:
                 state.validation_scores.append(j)
+                state.margin = self._labeller.measure_margin(by_case)
 
         late = span[:: -max(1, len(span) // 25)][:_VALIDATION_SCORES]
         return dataclasses.replace(sampler, cases=training), callbacks.AfterSteps(late, score)

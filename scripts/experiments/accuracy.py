@@ -23,7 +23,7 @@ from blr_keras.cli import options
 from blr_keras.cli.main import run
 from blr_keras.data.davis_files import DavisFiles
 from blr_keras.errors import InputError
-from blr_keras.imaging import feature_weights
+from blr_keras.imaging.pretrained.weights import DINOV2
 from blr_keras.runs import inputs, runtime
 from blr_keras.training.case import Case
 from blr_keras.training.planning.recipes import get_recipe
@@ -52,7 +52,7 @@ _define.numbers("seeds", "0", "Each method runs once for each.")
 _define.string("size", "auto", "The working size.")
 _define.enum("recipe", "auto", ["auto", *RECIPES], "That of the methods default and features.")
 _define.integer("steps", None, "Training steps, if not the recipe's.", lower_bound=1)
-_define.string("features", feature_weights.DINOV2, "As for train.")
+_define.string("features", DINOV2.name, "As for train.")
 
 
 def main() -> None:
@@ -61,7 +61,7 @@ def main() -> None:
         raise InputError(f"There is no method {min(unknown)}. Choose from {list(_METHODS)}.")
     request = Request(FLAGS.recipe, FLAGS.size, steps=FLAGS.steps)
     if {"dinov2", "features"} & set(FLAGS.methods):
-        feature_weights.find(FLAGS.features)
+        DINOV2.find(FLAGS.features)
     openers = dict(_inputs(request))
     runtime.start_tensorflow()
     from scripts.experiments.scoring.methods import Contest

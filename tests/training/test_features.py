@@ -10,8 +10,8 @@ from scipy import special
 from sklearn.linear_model import LogisticRegression
 
 import blr_keras as blr
-from blr_keras.imaging import vision_transformer
-from blr_keras.imaging.features import logits
+from blr_keras.imaging.pretrained import vision_transformer
+from blr_keras.imaging.pretrained.features import logits
 from blr_keras.training import classifier
 from blr_keras.training.request import Request
 from blr_keras.training.sampling.arrays import read_slice

@@ -16,7 +16,7 @@ from blr_keras.training.plan import NetworkPlan, TrainingPlan, limit_patches
 from blr_keras.training.planning import recipes, slices, volumes
 from blr_keras.training.planning.layout import Layout
 from blr_keras.training.planning.sizing import Device
-from blr_keras.training.recipe import AUTOMATIC, AUTOMATIC_3D, Phase
+from blr_keras.training.recipe import AUTOMATIC, AUTOMATIC_3D, Phase, PseudoLabels
 from blr_keras.training.request import Request
 from blr_keras.training.sampling import locations
 
@@ -75,7 +75,9 @@ def make_plan(
     trained_on, notes = _list_labelled_slices(cases), list(layout.notes)
     earlier = SavedPipeline.of(start).trained_on if start else {}
     if start and not _includes(trained_on, earlier):
-        coarse = coarse.with_phases(lambda phase: dataclasses.replace(phase, pseudo_labels=True))
+        coarse = coarse.with_phases(
+            lambda phase: dataclasses.replace(phase, pseudo_labels=PseudoLabels.DISTILLED)
+        )
         notes.append(_FORGETTING)
     explicit = {"steps": coarse.steps, "learning_rate": coarse.phases[0].learning_rate}
     predicted = [cases[number] for number in layout.validation_cases] or cases
@@ -88,6 +90,7 @@ def make_plan(
         augmentations=recipe.augmentations,
         mirror=coarse.phases[0].augmentation.mirror,
         propagates=recipe.propagates,
+        validates_votes=recipe.validates_votes,
         upsamples_along_edges=layout.upsamples_along_edges,
         prediction_work=sum(
             _estimate_work(c, layout.grid, recipe.augmentations) for c in predicted

@@ -27,7 +27,7 @@ def pick_recipe(cases: Sequence[Case], request: Request) -> str:
     slices = sum(len(case.labels.drawn) for case in labelled)
     in_3d = (
         len(labelled) > 1
-        and not request.features
+        and not (request.features or request.teacher)
         and all(_is_scan(case.source) for case in cases)
         and (slices >= _SLICES_FOR_3D or _differ_in_geometry(cases))
     )

@@ -36,8 +36,8 @@ def lay_out(
         design: Gives the network for a voxel size.
         start: The grid of a model that training continues from, which is then kept.
     """
-    if request.features:
-        raise InputError("--features works slice by slice. Leave it out, or pass --recipe=auto.")
+    if flag := (request.features and "features") or (request.teacher and "teacher"):
+        raise InputError(f"--{flag} works slice by slice. Leave it out, or pass --recipe=auto.")
     validation = _split_off_validation(cases)
     training = [case for number, case in enumerate(cases) if number not in validation]
     grid, size = start, request.size

@@ -80,7 +80,7 @@ class Workbench:
         """Stops any run. Its checkpoint stays."""
         self._cancelled.set()
         if self._worker:
-            self._worker.kill()
+            self._worker.close()
 
     def next_to_check(self) -> Plane:
         """Returns the next slice to check: the most uncertain of a few that would help most."""
@@ -166,7 +166,7 @@ class Workbench:
                 for last_message in process.receive():
                     self._show_progress(last_message, this)
         finally:
-            process.kill()
+            process.close()
         if not Round.open(this.path):
             if self._cancelled.is_set():
                 raise CancelledError

@@ -5,8 +5,9 @@ from typing import Any
 
 import tensorflow as tf
 
-from blr_keras.imaging import resample, vision_transformer
-from blr_keras.imaging.vision_transformer import PATCH
+from blr_keras.imaging import resample
+from blr_keras.imaging.pretrained import vision_transformer
+from blr_keras.imaging.pretrained.vision_transformer import PATCH
 from blr_keras.layers import saving
 
 # A slice is read at its own size between these areas. The model was trained from the first up, and

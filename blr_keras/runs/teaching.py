@@ -1,0 +1,57 @@
+"""Running the teacher on a job's inputs, as far as it is of use and there is time."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+from absl import logging
+
+from blr_keras.data import Labels
+from blr_keras.pipeline import outlines
+from blr_keras.pipeline.carried import CarriedLabels, weigh
+from blr_keras.pipeline.scene import Scene
+from blr_keras.pipeline.slices import Stream
+from blr_keras.pipeline.stages.mix import LEAST_WEIGHT
+from blr_keras.pipeline.teacher import Teacher
+from blr_keras.runs import records
+from blr_keras.training import events
+
+
+@dataclasses.dataclass(frozen=True)
+class Teaching:
+    """How to run `--teacher`.
+
+    Attributes:
+        name: That flag.
+        root: The folder in whose hidden folder the teacher's results are kept, if any.
+    """
+
+    name: str
+    root: Path | None
+    listener: events.Listener = events.ignore
+
+    def try_out(self, labels: Labels, scene: Scene[Stream]) -> Teacher | None:
+        """Returns the teacher for an input, unless interpolated labels would leave it no say."""
+        cache = self.root and self.root / records.FOLDER / "teacher"
+        teacher = Teacher(self.name, scene.raw, labels, cache)
+        if np.isnan(teacher.error):
+            logging.warning("One labelled slice cannot validate the teacher. It gets half the say.")
+            return teacher
+        logging.info(
+            "On labelled slices that it is not shown, the teacher has a J of %.2f.",
+            1 - teacher.error,
+        )
+        if labels.whole:
+            interpolated = outlines.interpolate_best(labels, scene.motion)
+            if 1 - weigh(teacher.error, [interpolated]).min() <= LEAST_WEIGHT:
+                logging.info("Interpolated labels do far better, so the teacher is left out.")
+                return None
+        return teacher
+
+    def carry_labels(self, teacher: Teacher, stride: int) -> CarriedLabels:
+        """Has the teacher track every `stride`th slice, and reports its progress."""
+
+        def report(done: int, count: int, seconds_left: float) -> None:
+            self.listener(events.SliceTracked(done, count, seconds_left))
+
+        return teacher.carry_labels(stride, report)
