@@ -1,6 +1,7 @@
 """Bringing a volume to the orientation and spacing of a network's grid, and its result back."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -30,7 +31,8 @@ def convert_spacing(source: Source, grid: Grid) -> tuple[float, ...] | None:
         return source.spacing and units.convert(source.spacing, source.unit, grid.unit)
     # A model of format 2 has a spacing without its unit. For scans, that is usually millimetres.
     readings = source.spacing, units.convert(source.spacing, source.unit, "mm")
-    return min(readings, key=lambda each: abs(np.log(np.prod(each) / np.prod(grid.spacing))))
+    usual = math.prod(grid.spacing)
+    return min(readings, key=lambda each: abs(math.log(math.prod(each) / usual)))
 
 
 def warn_of_far_spacing(source: Source, grid: Grid) -> None:

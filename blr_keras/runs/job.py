@@ -65,7 +65,7 @@ class Job:
             from blr_keras.runs import fitting, results
 
             start = fitting.Start(
-                self.init_from, checkpoint, asked, self.started, folder and folder.path
+                self.init_from, checkpoint, asked, self.started, folder.path if folder else None
             )
             monitoring = fitting.make_monitoring(folder, listener, self.previews)
             trained = fitting.fit(self.cases, self.request, start, self.strategy, monitoring)

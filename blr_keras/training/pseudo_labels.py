@@ -108,7 +108,7 @@ def measure_trust(case: PreparedCase, probabilities: Iterable[np.ndarray]) -> fl
     for index, plane in enumerate(probabilities):
         found, known = plane.argmax(axis=-1)[..., None] == classes, _read_labels(case, index)
         predicted_areas.append(found.sum(axis=(0, 1)))
-        labelled_slices += known.any()
+        labelled_slices += bool(known.any())
         labelled += known.sum(axis=(0, 1))
         wrong += np.abs(found * planes.channel_sum(known) - known).sum(axis=(0, 1))
     usual = np.maximum(labelled, labelled_slices * np.percentile(predicted_areas, 75, axis=0))
