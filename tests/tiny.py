@@ -17,8 +17,8 @@ TINY = {
     "slices": dataclasses.replace(
         _SLICES, **_SMALL, boundaries=dataclasses.replace(_SLICES.boundaries, **_SMALL)
     ),
-    "self_training": dataclasses.replace(
-        RECIPES["self_training"],
+    "student": dataclasses.replace(
+        RECIPES["student"],
         **_SMALL,
         boundaries=dataclasses.replace(_SLICES.boundaries, **_SMALL),
     ),

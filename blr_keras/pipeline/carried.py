@@ -24,17 +24,12 @@ class CarriedLabels:
     errors: np.ndarray
 
 
-def assume_error(network_error: float | None) -> float:
-    """Returns the network's error as weights take it: never 0, and a usual one if it is unknown."""
-    return max(_USUAL_ERROR if network_error is None else network_error, _LEAST_ERROR)
-
-
 def weigh(network_error: float | None, carried: Sequence[CarriedLabels]) -> np.ndarray:
     """Returns the weights of each of `carried` by slice. The network gets what they leave of 1.
 
     They go by the inverse cube of the errors, so one that is clearly the best decides alone.
     """
-    ours = assume_error(network_error)
+    ours = max(_USUAL_ERROR if network_error is None else network_error, _LEAST_ERROR)
     errors = np.array([np.where(np.isnan(each.errors), ours, each.errors) for each in carried])
     relative = (ours / np.maximum(errors, 1e-6)) ** 3
     return relative / (1 + relative.sum(axis=0))

@@ -31,7 +31,6 @@ _PLAIN_FIELDS = {
     "follows_motion": "propagates",
     "follows_edges": "upsamples_along_edges",
     "expected_error": "expected_error",
-    "validates_votes": "validates_votes",
     "trained_on": "trained_on",
 }
 
@@ -50,7 +49,6 @@ class SavedPipeline:
         features: Any pretrained features that the network takes as further channels.
         boundary_network: The network that refines the boundaries at full size, if there is one.
         expected_error: The 1 - J to expect of all these on an unlabelled slice, if that is known.
-        validates_votes: Whether validation decides how much labels count in propagation.
         trained_on: The labelled slices of each input that it has learnt from, by a digest of that
             input. Models of formats 1 and 2 do not say.
     """
@@ -64,7 +62,6 @@ class SavedPipeline:
     features: PretrainedFeatures | None = None
     boundary_network: Segmenter | None = None
     expected_error: float | None = None
-    validates_votes: bool = False
     trained_on: dict[str, list[int]] = dataclasses.field(default_factory=dict)
 
     @classmethod

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import statistics
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from blr_keras.pipeline import windows
 from blr_keras.pipeline.slices import ONE_SLICE, Stream
 from blr_keras.pipeline.stages.coarse import Coarse
 from blr_keras.pipeline.stages.mix import MixCarriedLabels
-from blr_keras.pipeline.stages.propagate import Propagate, weigh_outlines
+from blr_keras.pipeline.stages.propagate import Propagate
 from blr_keras.training import pseudo_labels
 from blr_keras.training.loop.state import RunState
 from blr_keras.training.plan import TrainingPlan
@@ -24,8 +24,6 @@ from blr_keras.training.sampling.arrays import read_slice
 from blr_keras.training.sampling.sampler import PreparedCase
 
 _AUGMENTATIONS = 2  # Fewer than in the end, since propagation averages too.
-
-Masks = Mapping[int, Mapping[int, np.ndarray]]  # Class indices on the grid, by case and by slice.
 
 
 class Labeller:
@@ -47,15 +45,14 @@ class Labeller:
         window = ONE_SLICE if design.is_flat else windows.choose(design, image.shape[:3])
         return self._coarse.predict(slices, window)
 
-    def score(self, masks: Masks) -> float | None:
-        """Returns the mean J on some masks, or None if they show no object."""
-        js = [mean_jaccard(found, mask) for found, mask in self._pair_with_predictions(masks)]
+    def score(self, masks: Mapping[int, Mapping[int, np.ndarray]]) -> float | None:
+        """Returns the mean J on class indices that are given by case and by slice, if any count."""
+        js = []
+        for number, by_index in masks.items():
+            found = (plane.argmax(axis=-1) for plane in self.predict(number, list(by_index)))
+            js += map(mean_jaccard, found, by_index.values())
         known = [j for j in js if j is not None]
         return statistics.fmean(known) if known else None
-
-    def measure_margin(self, masks: Masks) -> float:
-        """Returns `RunState.margin`, from the validation slices."""
-        return pseudo_labels.measure_margin(self._pair_with_predictions(masks))
 
     def add_pseudo_labels(
         self, number: int, prepared: PreparedCase, phase: Phase, state: RunState
@@ -76,23 +73,12 @@ class Labeller:
             return prepared
         if phase.pseudo_labels is PseudoLabels.DISTILLED:
             return pseudo_labels.add_pseudo_labels(prepared, found, trust)
-        scene, carried = self._data.scenes[number], self._data.carry_labels(number)
-        error = state.estimate_error()
-        weight = weigh_outlines(error, carried[0]) if case.labels.whole else 1.0
-        improved = Propagate(case.labels, weight)(found, scene)
-        if carried:
-            improved = MixCarriedLabels(carried, error)(improved, scene)
-        pairs = zip(found, improved, strict=True)
-        slices = (pseudo_labels.correct(own, better, state.margin) for own, better in pairs)
-        nearest = pseudo_labels.pick_nearest(
-            scene.motion.positions, case.labels.slices, phase.reach
-        )
-        return pseudo_labels.add_pseudo_labels(prepared, slices, trust, nearest)
-
-    def _pair_with_predictions(self, masks: Masks) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for number, by_index in masks.items():
-            found = (plane.argmax(axis=-1) for plane in self.predict(number, list(by_index)))
-            yield from zip(found, by_index.values(), strict=True)
+        scene = self._data.scenes[number]
+        improved = Propagate(case.labels)(found, scene)
+        if carried := self._data.carry_labels(number):
+            improved = MixCarriedLabels(carried, state.estimate_error())(improved, scene)
+        slices = map(pseudo_labels.correct, found, improved)
+        return pseudo_labels.add_pseudo_labels(prepared, slices, trust)
 
     def _prepare(self, number: int) -> PreparedCase:
         return self._data.prepare(number, self._plan.coarse.near)

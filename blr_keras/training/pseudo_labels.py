@@ -1,11 +1,11 @@
-"""Pseudo-labels: a network's own confident results on unlabelled voxels, to train on.
+"""Pseudo-labels: results on unlabelled voxels, to train on beside the user's labels.
 
-They serve self-training, and keep a model that training continues from close to what it knew.
+They pass a teacher's results on to the network, and keep a model that training continues from
+close to what it knew.
 """
 
-import collections
 import dataclasses
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -21,12 +21,11 @@ _CHANCE = 0.6  # That a patch has pseudo-labels, where the network is trusted fu
 _UNSURE, _SURE = 0.6, 0.9
 # The network's trust falls from 1 to 0 between these errors on the user's labels.
 _SMALL_ERROR, _LARGE_ERROR = 0.5, 0.8
-_COVERED = 0.98  # Of each class's pixels on the validation slices, by the margin.
-_SMALLEST_MARGIN, _LARGEST_MARGIN = 2.0, 0.15  # In pixels, and as a fraction of a slice's side.
+_MARGIN = 2  # In pixels of the working size.
 
 
 def add_pseudo_labels(
-    case: PreparedCase, slices: Iterable[np.ndarray], trust: float, indices: Collection[int] = ()
+    case: PreparedCase, slices: Iterable[np.ndarray], trust: float
 ) -> PreparedCase:
     """Returns the case with pseudo-labels wherever the user's own labels are missing.
 
@@ -34,7 +33,6 @@ def add_pseudo_labels(
         case: The image and the user's labels.
         slices: The pseudo-labels of each slice, as soft labels of any size.
         trust: From 0 to 1. It scales how many patches get pseudo-labels.
-        indices: The slices to sample, if not all.
     """
 
     def label(index: int, plane: np.ndarray) -> np.ndarray:
@@ -42,58 +40,24 @@ def add_pseudo_labels(
         return known + (1 - planes.channel_sum(known)) * planes.resize(plane, known.shape[:2])
 
     soft_labels = Spool((label(*each) for each in enumerate(slices)), np.float16)
-    where = NearLabelledSlices(
-        _ByIndex(soft_labels, indices or range(len(soft_labels))), len(soft_labels)
-    )
+    where = NearLabelledSlices(_ByIndex(soft_labels), len(soft_labels))
     pseudo = dataclasses.replace(case, soft_labels=soft_labels, locations=where)
     return dataclasses.replace(case, pseudo_labelled=pseudo, pseudo_label_chance=trust * _CHANCE)
 
 
-def correct(own: np.ndarray, improved: np.ndarray, margin: float | None) -> np.ndarray:
-    """Returns a slice's pseudo-labels: the improved result as far as that is confident.
+def correct(own: np.ndarray, improved: np.ndarray) -> np.ndarray:
+    """Returns a slice's pseudo-labels: the `improved` probabilities' class, as far as it is sure.
 
-    Elsewhere they are the network's own probabilities, which teach it nothing new.
-
-    Args:
-        own: The network's probabilities.
-        improved: Those after the later stages, at any size.
-        margin: Within this distance of an object, the improved background does not count. Thin
-            parts get lost there, and would be taught as background. None is the largest margin.
+    Elsewhere they are the network's `own` probabilities, which teach it nothing new. So they are
+    just outside an object too, where the later stages lose thin parts.
     """
     improved = planes.resize(improved, own.shape[:2])
     highest = improved.max(axis=-1, keepdims=True)
     confidence = np.clip((highest - _UNSURE) / (_SURE - _UNSURE), 0, 1)
     is_object = improved[..., 0] < highest[..., 0]
     if is_object.any():
-        widest = _LARGEST_MARGIN * np.sqrt(is_object.size)
-        is_near = planes.distance_to(is_object) <= min(widest, margin or widest)
-        confidence[is_near & ~is_object] = 0
+        confidence[~is_object & (planes.distance_to(is_object) <= _MARGIN)] = 0
     return confidence * (improved == highest) + (1 - confidence) * own
-
-
-def measure_margin(slices: Iterable[tuple[np.ndarray, np.ndarray]]) -> float:
-    """Returns the distance from predicted objects within which each class's true pixels mostly lie.
-
-    Args:
-        slices: Pairs of predicted and labelled class indices.
-    """
-    by_class = collections.defaultdict(list)
-    for found, mask in slices:
-        distances = planes.distance_to(found > 0) if found.any() else np.full(mask.shape, mask.size)
-        for k in np.unique(mask[mask > 0]):
-            by_class[k].append(distances[mask == k])
-    margins = [np.quantile(np.concatenate(each), _COVERED) for each in by_class.values()]
-    return float(max([_SMALLEST_MARGIN, *margins]))
-
-
-def pick_nearest(positions: np.ndarray, labelled: Collection[int], fraction: float) -> list[int]:
-    """Returns that fraction of the slices whose `positions` are nearest to a labelled one's."""
-    known = positions[sorted(labelled)]
-    after = known.searchsorted(positions).clip(max=len(known) - 1)
-    distances = np.minimum(
-        abs(positions - known[after]), abs(positions - known[np.maximum(after - 1, 0)])
-    )
-    return np.flatnonzero(distances <= np.quantile(distances, fraction)).tolist()
 
 
 def measure_trust(case: PreparedCase, probabilities: Iterable[np.ndarray]) -> float:
@@ -125,16 +89,16 @@ def _read_labels(case: PreparedCase, index: int) -> np.ndarray:
 
 
 class _ByIndex(Mapping[int, np.ndarray]):
-    """Some of a spool's slices as a mapping, which reads each only when it is asked for."""
+    """A spool's slices as a mapping, which reads each only when it is asked for."""
 
-    def __init__(self, slices: Spool, indices: Collection[int]) -> None:
-        self._slices, self._indices = slices, indices
+    def __init__(self, slices: Spool) -> None:
+        self._slices = slices
 
     def __getitem__(self, index: int) -> np.ndarray:
         return read_slice(self._slices, index)
 
     def __iter__(self) -> Iterator[int]:
-        return iter(self._indices)
+        return iter(range(len(self)))
 
     def __len__(self) -> int:
-        return len(self._indices)
+        return len(self._slices)

@@ -70,7 +70,6 @@ class Phase:
         validates: Whether some labelled slices are kept out of this phase, to score the network
             on at its end. The learning rate then does not decay, as the next phase continues.
         pseudo_labels: Those that it also trains on, if any.
-        reach: The fraction of the slices that get improved ones: those nearest to a label.
     """
 
     name: str
@@ -81,7 +80,6 @@ class Phase:
     patch_size: tuple[int | None, ...] = (None, None, None)
     validates: bool = False
     pseudo_labels: PseudoLabels | None = None
-    reach: float = 1.0
 
     def patch_size_within(self, shape: Sequence[int]) -> tuple[int, ...]:
         """Returns the part of an input of `shape` that one patch takes."""
@@ -126,7 +124,7 @@ class Recipe:
     Attributes:
         levels, width, rank, transform, kernel_size: As for `Segmenter`.
         near: Where patches are sampled. `Near.CLASSES` puts all inputs on a grid in physical space.
-        propagates, validates_votes, augmentations: As in `SavedPipeline`.
+        propagates, augmentations: As in `SavedPipeline`.
         areas: The working sizes that `--size=auto` picks from by the data alone, in pixels.
             Without any, it weighs the device's speed too.
         flow_area: As in `Grid`, if it is less than usual.
@@ -142,7 +140,6 @@ class Recipe:
     optimization: Optimization = dataclasses.field(default_factory=Optimization)
     near: Near = Near.LABELLED_SLICES
     propagates: bool = False
-    validates_votes: bool = False
     augmentations: int = 8
     areas: tuple[int, ...] = ()
     flow_area: int | None = None
@@ -280,20 +277,15 @@ RECIPES = {
         augmentations=4,
     ),
 }
-
-_SELF_TRAINING = dataclasses.replace(
+_ON_PSEUDO_LABELS = dataclasses.replace(
     RECIPES["slices"].phases[-1],
     name="learning from the unlabelled slices",
+    steps=700,
     learning_rate=6e-3,
     pseudo_labels=PseudoLabels.IMPROVED,
 )
-RECIPES["self_training"] = dataclasses.replace(
-    RECIPES["slices"],
-    phases=(
-        *RECIPES["slices"].phases,
-        dataclasses.replace(_SELF_TRAINING, steps=300, reach=0.5),
-        dataclasses.replace(_SELF_TRAINING, steps=400),
-    ),
-    validates_votes=True,
+RECIPES["student"] = dataclasses.replace(
+    RECIPES["slices"], phases=(*RECIPES["slices"].phases, _ON_PSEUDO_LABELS)
 )
-AUTOMATIC, AUTOMATIC_3D = "self_training", "volumes"  # What --recipe=auto picks from.
+# What --recipe=auto picks: as a rule, with a --teacher, and for a set of scans.
+AUTOMATIC, AUTOMATIC_TAUGHT, AUTOMATIC_3D = "slices", "student", "volumes"

@@ -130,7 +130,6 @@ class Trainer:
             features=self.data.features,
             boundary_network=boundaries,
             expected_error=error,
-            validates_votes=plan.validates_votes,
             trained_on=plan.trained_on,
         ).wrap(coarse)
 
@@ -258,7 +257,6 @@ class Trainer:
         def score(weights: list[np.ndarray]) -> None:
             if (j := self._labeller.load(weights).score(by_case)) is not None:
                 state.validation_scores.append(j)
-                state.margin = self._labeller.measure_margin(by_case)
 
         late = span[:: -max(1, len(span) // 25)][:_VALIDATION_SCORES]
         return dataclasses.replace(sampler, cases=training), callbacks.AfterSteps(late, score)

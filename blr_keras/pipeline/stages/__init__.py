@@ -13,7 +13,7 @@ from blr_keras.pipeline.stages import upsample
 from blr_keras.pipeline.stages.coarse import Coarse
 from blr_keras.pipeline.stages.enforce_labels import EnforceLabels
 from blr_keras.pipeline.stages.mix import MixCarriedLabels
-from blr_keras.pipeline.stages.propagate import Propagate, weigh_outlines
+from blr_keras.pipeline.stages.propagate import Propagate
 from blr_keras.pipeline.stages.refine import RefineBoundaries
 
 
@@ -50,15 +50,12 @@ class StageBuilder:
             window: The slices that the coarse network takes at a time.
             labels: Any that the input has, in the model's classes.
             propagates: Whether to propagate results and labels from slice to slice.
-            carried: The labels as other ways have carried them to every slice. Any whole masks
-                come first, interpolated.
+            carried: The labels as other ways have carried them to every slice.
         """
         saved = self._saved
         stages: dict[str, Stage] = {"coarse": lambda x, _: self._coarse.predict(x, window)}
         if propagates:
-            is_validated = saved.validates_votes and labels and labels.whole
-            weight = weigh_outlines(saved.expected_error, carried[0]) if is_validated else 1.0
-            stages["propagate"] = Propagate(labels, weight)
+            stages["propagate"] = Propagate(labels)
         if saved.upsamples_along_edges:
             stages["upsample"] = upsample.along_edges
         elif saved.grid.size:

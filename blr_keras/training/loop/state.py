@@ -20,8 +20,6 @@ class RunState:
         trend: What an automatic rank remembers.
         unstable: Whether the states have failed to reconstruct at some step.
         validation_scores: J on the validation slices, at some late steps of their phase.
-        margin: How far from what it found the network missed parts of objects on those slices, in
-            pixels of the working size. Pseudo-labels teach no background that near to an object.
     """
 
     asked: dict[str, str] = dataclasses.field(default_factory=dict)
@@ -31,7 +29,6 @@ class RunState:
     trend: dict[str, Any] = dataclasses.field(default_factory=dict)
     unstable: bool = False
     validation_scores: list[float] = dataclasses.field(default_factory=list)
-    margin: float | None = None
 
     def estimate_error(self, training_j: float = 1.0) -> float | None:
         """Returns `forecast.estimate_error`, or None if there has been no validation."""

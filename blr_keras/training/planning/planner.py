@@ -16,7 +16,7 @@ from blr_keras.training.plan import NetworkPlan, TrainingPlan, limit_patches
 from blr_keras.training.planning import recipes, slices, volumes
 from blr_keras.training.planning.layout import Layout
 from blr_keras.training.planning.sizing import Device
-from blr_keras.training.recipe import AUTOMATIC, AUTOMATIC_3D, Phase, PseudoLabels
+from blr_keras.training.recipe import AUTOMATIC_3D, Phase, PseudoLabels
 from blr_keras.training.request import Request
 from blr_keras.training.sampling import locations
 
@@ -40,7 +40,8 @@ def name_recipe(cases: Sequence[Case], request: Request, start: Segmenter | None
     """Returns the request with a recipe's name for `auto`. A model to `start` from decides it."""
     name = recipes.pick_recipe(cases, request)
     if start and request.recipe == "auto":
-        name = AUTOMATIC_3D if SavedPipeline.of(start).grid.label_axis is None else AUTOMATIC
+        in_3d = SavedPipeline.of(start).grid.label_axis is None
+        name = AUTOMATIC_3D if in_3d else recipes.name_for_slices(request)
     return dataclasses.replace(request, recipe=name)
 
 
@@ -90,7 +91,6 @@ def make_plan(
         augmentations=recipe.augmentations,
         mirror=coarse.phases[0].augmentation.mirror,
         propagates=recipe.propagates,
-        validates_votes=recipe.validates_votes,
         upsamples_along_edges=layout.upsamples_along_edges,
         prediction_work=sum(
             _estimate_work(c, layout.grid, recipe.augmentations) for c in predicted

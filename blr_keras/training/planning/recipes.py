@@ -8,7 +8,14 @@ import numpy as np
 from blr_keras.data import Source
 from blr_keras.errors import InputError
 from blr_keras.training.case import Case
-from blr_keras.training.recipe import AUTOMATIC, AUTOMATIC_3D, RECIPES, Phase, Recipe
+from blr_keras.training.recipe import (
+    AUTOMATIC,
+    AUTOMATIC_3D,
+    AUTOMATIC_TAUGHT,
+    RECIPES,
+    Phase,
+    Recipe,
+)
 from blr_keras.training.request import Request
 
 _SLICES_FOR_3D = 40  # Labelled slices, in all cases together.
@@ -31,12 +38,17 @@ def pick_recipe(cases: Sequence[Case], request: Request) -> str:
         and all(_is_scan(case.source) for case in cases)
         and (slices >= _SLICES_FOR_3D or _differ_in_geometry(cases))
     )
-    return AUTOMATIC_3D if in_3d else AUTOMATIC
+    return AUTOMATIC_3D if in_3d else name_for_slices(request)
+
+
+def name_for_slices(request: Request) -> str:
+    """Returns what `auto` picks for inputs that are taken slice by slice."""
+    return AUTOMATIC_TAUGHT if request.teacher else AUTOMATIC
 
 
 def get_recipe(request: Request) -> Recipe:
     """Returns the request's recipe, or for `auto` the one that a single input gets."""
-    return RECIPES[AUTOMATIC if request.recipe == "auto" else request.recipe]
+    return RECIPES[name_for_slices(request) if request.recipe == "auto" else request.recipe]
 
 
 def plan_phases(request: Request, replicas: int = 1) -> tuple[Phase, ...]:
