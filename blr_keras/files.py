@@ -10,6 +10,7 @@ from pathlib import Path
 
 PathLike = str | os.PathLike[str]
 
+CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini"}  # What file managers leave in any folder.
 _SCRATCH_PREFIX = ".partial-"
 _NAME_LETTERS = 48  # Of a target's name, in that of its scratch folder.
 

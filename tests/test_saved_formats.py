@@ -42,7 +42,7 @@ def test_models_and_weights_compute_what_they_did(folder):
 def test_a_checkpoint_resumes_to_the_model_of_its_run(folder, tmp_path, command):
     shutil.copy(folder / "checkpoint.npz", tmp_path)
     flags = [*tiny.write_clip(tmp_path), *make.flags_of(version(folder))]
-    place = {1: "after step 30.", 2: "after step 60."}[version(folder)]
+    place = f"after step {make.CHECKPOINT_STEPS[version(folder)]}."
     assert place in command("train", *flags, f"--output_dir={tmp_path}").err
     expected = np.load(folder / "expected.npz")
     logits = keras.saving.load_model(tmp_path / "model.keras")(expected["video"])

@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blr_keras import files
 from blr_keras.data import writers
+from blr_keras.data.formats.chunked.zarr import ZarrSource
 from blr_keras.data.formats.registry import open_volume
 from blr_keras.data.formats.source import Source, array_source, format_shape
 from blr_keras.data.labels.cleaning import distinct, list_values
@@ -72,7 +74,7 @@ def write_masks(
             the extension of `like`.
         masks: Whole, non-negative ids of shape (frames, height, width).
         like: The path of the volume. An array stands for a .npy file.
-        overwrite: Whether to replace whatever is at `path`; a folder is replaced as a whole.
+        overwrite: Whether to replace a file at `path`, or a folder of masks of the same names.
     """
     source, values = _source(like), np.asarray(masks)
     if values.shape != source.shape[:3] or values.dtype.kind not in "bui":
@@ -85,9 +87,20 @@ def write_masks(
         raise InputError(f"masks holds the ids {list_values(ids)}. Use 255 for unlabelled voxels.")
     if Path(path).expanduser().exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another path, or pass overwrite=True.")
+    _refuse_strays(Path(path).expanduser(), source)
     frames = (np.searchsorted(ids, values[index]) for index in range(len(values)))
     writers.write_masks(path, frames, source, LabelMap(tuple(ids)))
 
 
 def _source(like: PathLike | np.ndarray) -> Source:
     return array_source(like) if isinstance(like, np.ndarray) else open_volume(like)
+
+
+def _refuse_strays(path: Path, source: Source) -> None:
+    """A folder is replaced as a whole, so it may hold nothing but what is written anew."""
+    if not path.is_dir() or (source.suffix == ZarrSource.suffix and ZarrSource.recognises(path)):
+        return
+    names = {f"{name}.png" for name in source.frame_names} if source.is_sequence else set()
+    for entry in path.iterdir():
+        if entry.name not in names and entry.name not in files.CLUTTER:
+            raise InputError(f"{entry} is none of these masks, and would be lost. Write elsewhere.")

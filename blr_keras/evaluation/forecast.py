@@ -8,6 +8,7 @@ _FINAL_ERROR_RATIO = 0.4
 # The range, as distances in log odds below and above the expected J. `docs/accuracy.md` has the
 # runs that it covers.
 _BELOW, _ABOVE = 0.8, 0.8
+_FAILURE = 0.25  # Of the expected error. It lets the range of a poor run reach down to 0.
 _SURE = 0.995
 
 
@@ -23,6 +24,7 @@ class ExpectedJ:
         j = min(max(self.value, 1 - _SURE), _SURE)
         log_odds = math.log(j / (1 - j))
         low, high = (1 / (1 + math.exp(-log_odds - step)) for step in (-_BELOW, _ABOVE))
+        low = max(0.0, min(low, j - _FAILURE * (1 - j)))
         return math.floor(100 * low) / 100, math.ceil(100 * high) / 100
 
     def describe(self) -> str:

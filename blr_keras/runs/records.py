@@ -23,7 +23,6 @@ from blr_keras import files
 from blr_keras.errors import InputError
 
 FOLDER = ".blr-keras"
-_CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini"}  # What file managers leave in any folder.
 
 
 class State(enum.Enum):
@@ -180,7 +179,7 @@ def _list_files(path: Path) -> dict[str, Path]:
     if not path.is_dir():
         return {"": path} if path.exists() else {}
     found = (each for each in sorted(path.rglob("*")) if not each.is_dir())
-    return {x.relative_to(path).as_posix(): x for x in found if x.name not in _CLUTTER}
+    return {x.relative_to(path).as_posix(): x for x in found if x.name not in files.CLUTTER}
 
 
 def _digest_files(path: Path) -> dict[str, str]:

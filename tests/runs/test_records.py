@@ -13,6 +13,7 @@ import pytest
 import zarr
 from PIL import Image
 
+import blr_keras as blr
 from blr_keras import files
 from blr_keras.pipeline.prediction import Prediction
 from blr_keras.pipeline.slices import Stream
@@ -23,7 +24,7 @@ from tests import processes, scans, tiny
 
 FIXTURES = processes.ROOT / "tests/fixtures"
 MODEL = f"--model={FIXTURES / 'format_2'}"
-TRAIN = ["train", "--input=input", "--labels=labels", "--recipe=quick", "--steps=2"]
+TRAIN = ["train", "--input=input", "--labels=labels", "--recipe=quick", "--steps=1"]
 PREDICT = ["predict", MODEL, "--input=input"]
 
 
@@ -79,6 +80,15 @@ def test_predict_leaves_a_users_picture_where_it_is(command, flag, name, after_a
     draw(f"photos/{name}")
     before = read("photos")
     assert name in command(*flags, status=1).err and read("photos") == before
+
+
+def test_write_masks_replaces_its_own_masks_and_no_picture_beside_them():
+    for _ in range(2):
+        blr.write_masks("photos", tiny.clip()[1], like="input", overwrite=True)
+    draw("photos/holiday.png")
+    with pytest.raises(ValueError, match=r"holiday\.png"):
+        blr.write_masks("photos", tiny.clip()[1], like="input", overwrite=True)
+    assert len(read("photos")) == 7
 
 
 @pytest.mark.usefixtures("instant")

@@ -129,3 +129,24 @@ def test_two_devices_or_workers_reach_the_weights_of_one(tmp_path, command, stra
             worker.kill()
     for ours, theirs in zip(weights(tmp_path / "two"), weights(tmp_path / "one"), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=2e-5)
+
+
+def test_pseudo_labels_are_made_again_from_the_weights_that_made_them(
+    tmp_path, command, monkeypatch
+):
+    flags = ["train", *tiny.write_clip(tmp_path), "--recipe=student", "--steps=120"]
+    command(*flags, f"--output_dir={tmp_path / 'whole'}")
+    flags += [f"--output_dir={tmp_path / 'cut'}", "--checkpoint_seconds=0"]
+    save = checkpoints.save
+
+    def save_then_stop(path, checkpoint):
+        save(path, checkpoint)
+        if len(checkpoint.state.losses) == 100:
+            assert checkpoint.labeller
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(checkpoints, "save", save_then_stop)
+    command(*flags, status=130)
+    command(*flags)
+    for ours, theirs in zip(weights(tmp_path / "cut"), weights(tmp_path / "whole"), strict=True):
+        np.testing.assert_array_equal(ours, theirs)

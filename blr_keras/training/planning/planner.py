@@ -24,6 +24,7 @@ _LEAST_DOWNSAMPLING = 1.25  # Nearer to the input's own size, refining boundarie
 # What the stages after the coarse one cost for each voxel of the input, in units of what a training
 # step costs for each voxel of its patches.
 _LATER_STAGES = 0.25
+_FINE_TUNING_RATE = 0.1  # Of the recipe's learning rate, where a model may forget earlier labels.
 _FORGETTING = (
     "--init_from may have learnt from labels that are not in this run. Its own results on the new "
     "data will steady it, but it may get worse on the old. To keep that in, give its --input and "
@@ -72,14 +73,15 @@ def make_plan(
 
     lay_out = volumes.lay_out if recipe.takes_any_geometry else slices.lay_out
     layout = lay_out(cases, request, device, design, start and SavedPipeline.of(start).grid)
-    coarse = _plan_coarse(cases, layout, device.replicas)
     trained_on, notes = _list_labelled_slices(cases), list(layout.notes)
     earlier = SavedPipeline.of(start).trained_on if start else {}
-    if start and not _includes(trained_on, earlier):
-        coarse = coarse.with_phases(
-            lambda phase: dataclasses.replace(phase, pseudo_labels=PseudoLabels.DISTILLED)
-        )
+    may_forget = bool(start) and not _includes(trained_on, earlier)
+    if may_forget:
+        rate = request.learning_rate or _FINE_TUNING_RATE * recipe.phases[0].learning_rate
+        gentle = dataclasses.replace(layout.request, learning_rate=rate)
+        layout = dataclasses.replace(layout, request=gentle)
         notes.append(_FORGETTING)
+    coarse = _plan_coarse(cases, layout, device.replicas, distils=may_forget)
     explicit = {"steps": coarse.steps, "learning_rate": coarse.phases[0].learning_rate}
     predicted = [cases[number] for number in layout.validation_cases] or cases
     return TrainingPlan(
@@ -100,11 +102,16 @@ def make_plan(
     )
 
 
-def _plan_coarse(cases: Sequence[Case], layout: Layout, replicas: int) -> NetworkPlan:
+def _plan_coarse(
+    cases: Sequence[Case], layout: Layout, replicas: int, distils: bool
+) -> NetworkPlan:
+    """Returns the coarse network's plan. If it `distils`, every phase has such pseudo-labels."""
     request, recipe = layout.request, recipes.get_recipe(layout.request)
 
     def fit_to_cases(phase: Phase) -> Phase:
         phase = dataclasses.replace(phase, patch_size=phase.patch_size_within(layout.patch_limit))
+        if distils:
+            phase = dataclasses.replace(phase, pseudo_labels=PseudoLabels.DISTILLED)
         return _suit_augmentation(limit_patches(phase, request.window, request.crop), cases[0])
 
     keeps_rank = request.block != "blr" or request.rank == (layout.architecture.rank,)
