@@ -6,6 +6,7 @@ Unlike `multiprocessing`, this does not import the caller's main script again.
 import contextlib
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
@@ -74,7 +75,8 @@ class Worker:
         """Says how the process ended, such as "failed: ...", or returns None if all went well."""
         status = self._process.wait()
         if status < 0:
-            return "was killed, perhaps for lack of memory"
+            is_kill = -status == signal.SIGKILL
+            return "was killed, perhaps for lack of memory" if is_kill else f"got signal {-status}"
         last_line = (self.log.read_text("utf-8", "replace").splitlines() or [""])[-1]
         return f"failed: {last_line}" if status else None
 

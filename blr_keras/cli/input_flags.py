@@ -1,6 +1,8 @@
 """The flags that name inputs and their labels, which `train` and `check` share."""
 
 import types
+from collections.abc import Sequence
+from pathlib import Path
 
 from absl import flags
 
@@ -34,8 +36,13 @@ def rules(values: flags.FlagValues) -> data.LabelRules:
     return options.label_rules(values, values.label_axis)
 
 
-def open_all(values: flags.FlagValues, request: Request) -> list[Case]:
-    """Opens each input with its labels and its ground truth. A folder of inputs gives several."""
+def open_all(
+    values: flags.FlagValues, request: Request, outputs: Sequence[Path] = ()
+) -> list[Case]:
+    """Opens each input with its labels and its ground truth.
+
+    A folder of inputs gives a case for each entry, but for any folder of `outputs` in it.
+    """
     options.require(values, "input", "labels")
     truths = values.truth or [None] * len(values.input)
     if not len(values.input) == len(values.labels) == len(truths):
@@ -46,7 +53,7 @@ def open_all(values: flags.FlagValues, request: Request) -> list[Case]:
     opened, reading = [], options.reading(values)
     for path, labels, truth in zip(values.input, values.labels, truths, strict=True):
         if cases.is_collection(path):
-            opened += inputs.open_folder(path, labels, truth, rules(values), **reading)
+            opened += inputs.open_folder(path, labels, truth, rules(values), outputs, **reading)
         else:
             source = data.open_volume(path, **reading)
             opened.append(inputs.open_case(source, labels, truth, rules(values), request))

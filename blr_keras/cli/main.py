@@ -31,6 +31,7 @@ _HELP = {"-h", "-help", "--help", "--helpshort", "--helpfull"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs the command that the first argument names, and returns the exit status."""
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if name in {*_HELP, "help"}:
         lines = (f"  {command:<10}{summary}" for command, summary in COMMANDS.items())

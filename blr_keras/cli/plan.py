@@ -26,6 +26,7 @@ _define.bool("json", False, "Print JSON in place of a table.")
 
 
 def main() -> None:
+    """Prints the memory of one step of a recipe's network, for two classes and cubic voxels."""
     options.require(FLAGS, "shape")
     shape = parse_numbers(FLAGS.shape)
     if not shape or len(shape) != 4 or 0 in shape:

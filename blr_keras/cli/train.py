@@ -88,7 +88,7 @@ def _open_files(request: Request) -> list[Case]:
     options.require(FLAGS, "input", "labels")
     if FLAGS.sequence:
         raise InputError("--sequence chooses from --davis_dir. Give that, or leave it out.")
-    return input_flags.open_all(FLAGS, request)
+    return input_flags.open_all(FLAGS, request, [FLAGS.output_dir])
 
 
 def _open_davis(request: Request) -> list[Case]:

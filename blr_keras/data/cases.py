@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +52,12 @@ def is_collection(path: Path) -> bool:
     return sum(map(is_volume, members)) > len(pictures) or _are_cases(path, pictures)
 
 
-def find(folder: Path, labels: Path | None = None, channels: int | None = None) -> list[CaseFiles]:
+def find(
+    folder: Path,
+    labels: Path | None = None,
+    channels: int | None = None,
+    outputs: Collection[Path] = (),
+) -> list[CaseFiles]:
     """Returns the cases of a collection, in the order of their names.
 
     As for nnU-Net, `x_0000` and `x_0001` are the channels of `x`.
@@ -61,13 +66,18 @@ def find(folder: Path, labels: Path | None = None, channels: int | None = None) 
         folder: The collection.
         labels: Its folder of labels. If that has an `x_0000` too, such files are separate cases.
         channels: How many channels the model takes. If they would be more, likewise.
+        outputs: Where results go. A folder that is or holds one of these is no case.
     """
     if (folder / "imagesTr").is_dir():
         raise InputError(
             f"{folder} is a whole nnU-Net dataset. Name the folders in it: imagesTr as the input, "
             "and labelsTr as the labels."
         )
-    members = _list_members(folder)
+    members = {
+        name: path
+        for name, path in _list_members(folder).items()
+        if not any(each.resolve().is_relative_to(path.resolve()) for each in outputs)
+    }
     groups = collections.defaultdict(list)
     for name, path in members.items():
         if match := _CHANNEL.fullmatch(name):

@@ -16,7 +16,14 @@ from blr_keras.files import PathLike, atomic
 def write_masks(
     path: PathLike, frames: Iterable[np.ndarray], source: Source, label_map: LabelMap
 ) -> None:
-    """Writes (H, W) frames of class indices: a folder of PNGs for a sequence, else one file."""
+    """Writes masks in the input's own form: a folder of PNGs for a sequence, else one file.
+
+    Args:
+        path: The folder or file.
+        frames: `(height, width)` class indices, for each of the input's frames.
+        source: The input.
+        label_map: The ids, colours and names that the classes get.
+    """
     frames = checked_frames(frames, source)
     with atomic(checked_target(path, source)) as draft:
         if source.is_sequence:

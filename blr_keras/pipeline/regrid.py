@@ -26,7 +26,7 @@ def find_orientation(source: Source) -> str | None:
 
 
 def convert_spacing(source: Source, grid: Grid) -> tuple[float, ...] | None:
-    """Returns a source's spacing in the grid's unit. If only one has a unit, both are taken to."""
+    """Returns a source's spacing in the grid's unit. If one lacks a unit, it has the other's."""
     if not source.spacing or grid.unit or not grid.spacing:
         return source.spacing and units.convert(source.spacing, source.unit, grid.unit)
     # A model of format 2 has a spacing without its unit. For scans, that is usually millimetres.

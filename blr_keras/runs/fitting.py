@@ -156,7 +156,7 @@ def _teach(
 
     Args:
         teaching: How to run the teacher.
-        data: Its cases get one, unless they have nothing left to label.
+        data: Each of its cases that has unlabelled voxels gets a teacher.
         stride: The `--teacher_stride`, if one was given.
         deadline: When the run is to end, by `time.monotonic`, if it has `--minutes`.
     """

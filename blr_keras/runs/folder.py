@@ -20,7 +20,7 @@ MODEL, FLAG_FILE, CHECKPOINT, LOGS = "model.keras", "train.flags", "checkpoint.n
 METRICS, REPORT, SIZES, OVERLAY = "metrics.json", "report.png", "sizes.csv", "overlay.mp4"
 MASKS, PROBABILITIES, CUTOUTS, BY_INPUT = "masks", "probabilities", "cutouts", "by_input"
 ORIGIN = "train"  # In the record of each result.
-_OF_THE_RUN = (MODEL, METRICS, REPORT, SIZES, FLAG_FILE)
+_OF_THE_RUN = (METRICS, REPORT, SIZES, MODEL, FLAG_FILE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,15 +86,17 @@ class RunFolder:
 
     def check(self, cases: Sequence[Case]) -> None:
         """Refuses, before any training, a folder in which something would be lost."""
-        due, flag_file = self._list_due(cases), self.get_result(FLAG_FILE)
-        records.refuse_to_replace(self.read, [result.path for result in due])
-        is_from_early_release = self._is_from_early_release()
-        found = [
-            result
-            for result in due
-            if (result == flag_file and result.path.is_file())  # Editing it is the way to use it.
-            or result.check_replaceable(is_from_early_release) is not State.ABSENT
-        ]
+        earlier, flag_file = self._list_earlier_results(), self.get_result(FLAG_FILE)
+        planned, is_unrecorded = self._list_planned_results(cases), self._holds_unrecorded_run()
+        records.refuse_to_replace(self.read, [result.path for result in (*planned, *earlier)])
+        earlier_paths, found = {result.path for result in earlier}, earlier.copy()
+        for result in planned:
+            if result == flag_file and result.path.is_file():  # Users edit it to run it again.
+                found.append(result)
+            elif result.members and set(result.path.glob("*")) <= earlier_paths:
+                continue  # An earlier run wrote a volume's masks into this folder.
+            elif result.check_replaceable(is_unrecorded) is not State.ABSENT:
+                found.append(result)
         if found and not self.overwrite and not (self.path / CHECKPOINT).exists():
             raise InputError(
                 f"{self.path} already holds results ({found[0].path.name}). Pass --overwrite to "
@@ -118,8 +120,11 @@ class RunFolder:
                     shutil.rmtree(self.path, ignore_errors=True)
                 raise
 
-    def find_checkpoint(self, asked: dict[str, str]) -> Checkpoint | None:
-        """Returns the unfinished run of this very request and data, if there is one."""
+    def find_checkpoint(self, asked: dict[str, str], is_claimed: bool) -> Checkpoint | None:
+        """Returns the unfinished run of this very request and data, if there is one.
+
+        Only a process that has claimed the folder moves an unreadable checkpoint out of the way.
+        """
         path = self.path / CHECKPOINT
         if not path.exists():
             return None
@@ -128,7 +133,8 @@ class RunFolder:
         except InputError:
             if not self.overwrite:
                 raise
-            self.get_result(CHECKPOINT).set_aside()
+            if is_claimed:
+                self.get_result(CHECKPOINT).set_aside()
             return None
         if differences := identity.list_differences(checkpoint.state.asked, asked):
             if self.overwrite:
@@ -148,31 +154,37 @@ class RunFolder:
     def clear_results(self, cases: Sequence[Case]) -> None:
         """Removes an earlier run's results, so that none is taken for one of this run."""
         self.check(cases)
-        due = self._list_due(cases)
-        if self._is_from_early_release():
-            others = [self.path / OVERLAY, *self.path.glob(f"{PROBABILITIES}.n*")]
-            for result in [*(self.get_result(path.name) for path in others), *due]:
-                if result.inspect()[0] is State.UNRECORDED:
-                    result.set_aside()
-        if (flag_file := self.get_result(FLAG_FILE)).inspect()[0] is State.CHANGED:
-            flag_file.set_aside()
-        for result in records.list_recorded(self.path):
-            if result.inspect() == (State.AS_WRITTEN, ORIGIN):
+        for result in self._list_earlier_results():
+            if result.inspect()[0] is not State.UNRECORDED:
                 result.remove()
+            else:
+                result.set_aside()
+        # What is still there has passed the check, so it is an edited flag file or an old result.
+        for result in self._list_planned_results(cases):
+            if result.inspect()[0] in (State.UNRECORDED, State.CHANGED):
+                result.set_aside()
 
     def finish(self) -> None:
         """Marks the run as finished."""
         (self.path / CHECKPOINT).unlink()
 
-    def _list_due(self, cases: Sequence[Case]) -> list[Result]:
-        """Returns all that the run may write, with the flag file last."""
-        due: list[Result] = []
+    def _list_planned_results(self, cases: Sequence[Case]) -> list[Result]:
+        """Returns all that the run may write, with the model and the flag file last."""
+        planned: list[Result] = []
         for case in self.list_predicted(cases):
-            due += self.plan_results(case, cases).values()
+            planned += self.plan_results(case, cases).values()
             if (subfolder := self.choose_subfolder(case, cases)) and len(cases) > 1:
-                due += [self.get_result(subfolder / name) for name in (METRICS, REPORT, SIZES)]
-        return [*due, *map(self.get_result, _OF_THE_RUN)]
+                planned += [self.get_result(subfolder / name) for name in (METRICS, REPORT, SIZES)]
+        return [*planned, *map(self.get_result, _OF_THE_RUN)]
 
-    def _is_from_early_release(self) -> bool:
-        """Whether the folder holds a run that kept no records of its files."""
-        return self.get_result(FLAG_FILE).inspect()[0] is State.UNRECORDED
+    def _list_earlier_results(self) -> list[Result]:
+        """Returns what an earlier `train` wrote here, and nobody has edited since."""
+        found = [each for each in records.list_recorded(self.path) if each.inspect()[1] == ORIGIN]
+        if self._holds_unrecorded_run():
+            optional = [*self.path.glob(OVERLAY), *self.path.glob(f"{PROBABILITIES}.n*")]
+            found += [self.get_result(path.name) for path in optional]
+        return found
+
+    def _holds_unrecorded_run(self) -> bool:
+        """Whether the folder is that of a release that kept no records of its files."""
+        return all(self.get_result(x).inspect()[0] is State.UNRECORDED for x in (MODEL, FLAG_FILE))

@@ -44,7 +44,12 @@ def open_case(
 
 
 def open_folder(
-    folder: Path, labels: Path, ground_truth: Path | None, rules: data.LabelRules, **reading: Any
+    folder: Path,
+    labels: Path,
+    ground_truth: Path | None,
+    rules: data.LabelRules,
+    outputs: Sequence[Path] = (),
+    **reading: Any,
 ) -> list[Case]:
     """Opens each volume or clip of a folder. One without labels gets empty ones.
 
@@ -52,9 +57,10 @@ def open_folder(
         folder: The inputs.
         labels, ground_truth: Folders with masks that are named like the inputs.
         rules: How to read those.
+        outputs: Where results go, which may be within the folder.
         **reading: The options of `open_volume`.
     """
-    found, described = cases.find(folder, labels), dataset_json.beside(folder)
+    found, described = cases.find(folder, labels, outputs=outputs), dataset_json.beside(folder)
     label_paths = cases.pair(found, labels)
     ground_truth_paths = cases.pair(found, ground_truth, strays=True) if ground_truth else {}
     if rules.unlabelled is None:

@@ -98,6 +98,6 @@ class Job:
             asked = identity.identify_training(self.cases, self.request, self.init_from)
             if folder:
                 stack.enter_context(folder.claim(cases))
-            checkpoint = self.folder.find_checkpoint(asked)
+            checkpoint = self.folder.find_checkpoint(asked, is_claimed=bool(folder))
         logging.info("%s", "\n".join(summary.describe(cases)))
         return asked, checkpoint

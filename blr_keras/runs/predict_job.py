@@ -21,6 +21,8 @@ from blr_keras.runs.records import Result, State
 if TYPE_CHECKING:
     from blr_keras.pipeline.prediction import Predictor
 
+_MISSING = (State.ABSENT, State.INCOMPLETE)
+
 
 @dataclasses.dataclass
 class Tally:
@@ -29,7 +31,7 @@ class Tally:
     Attributes:
         count: All that this worker had.
         kept: Those whose results were there already, from this very model, input and flags.
-        unrecorded: Those whose results were there already, from no run that left a record.
+        unrecorded: Those whose results were there already, but have been edited or have no record.
         failed: The names of those that were skipped.
     """
 
@@ -79,12 +81,13 @@ class PredictJob:
         """Predicts this worker's part of a folder. A bad case is named and skipped."""
         self._check_folders()
         cases.find(self.input)  # A refusal should not wait for the model.
+        outputs = self._named.paths.values()
         task, tasks = cluster.find_task(strategy)
         with contextlib.ExitStack() as stack:
-            for path in self._named.paths.values():
+            for path in outputs:
                 part = f" {task}" if task else ""
                 stack.enter_context(Result(path, records.choose_root(path)).lock(part))
-            found = cases.find(self.input, self.labels, self._predictor.channels)
+            found = cases.find(self.input, self.labels, self._predictor.channels, outputs)
             labels = cases.pair(found, self.labels, strays=True) if self.labels else {}
             tally = Tally(len(found[task::tasks]))
             for number, case in enumerate(found[task::tasks], start=1):
@@ -98,7 +101,14 @@ class PredictJob:
     def _run_on_case(
         self, case: cases.CaseFiles, masks: Path | None, number: int, tally: Tally
     ) -> None:
-        """Writes those results of a folder's case that are not there yet."""
+        """Writes those results of a folder's case that are not there yet.
+
+        Args:
+            case: Its files.
+            masks: Any labels that it has.
+            number: Its place in this worker's cases, from 1.
+            tally: It is counted there if nothing was to write.
+        """
         source = case.open(**self.reading)
         results = self._plan_results(source, lambda named: named.for_case(case.name, source))
         labels = self._read_labels(masks, source)
@@ -108,13 +118,13 @@ class PredictJob:
             for result in results.values():
                 self._check_free(result)
         else:
-            for kind, (state, made_from) in found.items():
-                if state is State.AS_WRITTEN and made_from != origin:
+            for kind, (_, made_from) in found.items():
+                if made_from not in (None, origin):
                     raise InputError(
                         f"{results[kind].path} is from another model, input or setting. Pass "
                         "--overwrite to replace it, or write elsewhere."
                     )
-            results = {kind: x for kind, x in results.items() if found[kind][0] is State.ABSENT}
+            results = {kind: x for kind, x in results.items() if found[kind][0] in _MISSING}
         if results:
             logging.info("Predicting %s (%d of %d).", case.name, number, tally.count)
             self._write(results, source, labels, origin)
@@ -132,10 +142,11 @@ class PredictJob:
         chosen, named = choose(self._named), self._named.paths
         read = [path for path in (source.path, self.labels, self.model) if path]
         records.refuse_to_replace(read, chosen.paths.values())
-        return chosen.to_results(source, lambda kind: records.choose_root(named[kind]))
+        results = chosen.to_results(source, lambda kind: records.choose_root(named[kind]))
+        return {kind: result.with_existing_record() for kind, result in results.items()}
 
     def _check_free(self, result: Result) -> None:
-        state = result.check_replaceable(takes_unrecorded=True)
+        state = result.check_replaceable(may_set_aside=True)
         if state is not State.ABSENT and not self.overwrite:
             raise InputError(
                 f"{result.path} exists. Pass --overwrite to replace it, or choose another path."
@@ -149,11 +160,13 @@ class PredictJob:
                 raise InputError(f"{path} is a file. For a folder of inputs, name a folder.")
             if path in taken:
                 raise InputError(
-                    f"{path} has files of the results' names. Name a folder of their own."
+                    f"{path} is also the input, the labels or another output. Give the results a "
+                    "folder of their own."
                 )
             taken.add(path)
 
     def _read_labels(self, masks: Path | None, source: data.Source) -> data.Labels | None:
+        """Reads any masks on the model's axis and in its classes, for which it loads the model."""
         if not masks:
             return None
         saved = self._predictor.saved
@@ -173,7 +186,14 @@ class PredictJob:
         labels: data.Labels | None,
         origin: str,
     ) -> None:
-        """Predicts an input with its `labels`, and writes `results` with their `origin`."""
+        """Predicts an input, and writes its results.
+
+        Args:
+            results: By kind, those to write.
+            source: The input.
+            labels: Any that it has.
+            origin: What their records are to say that they were made from.
+        """
         saved, propagates = self._predictor.saved, self.propagates
         if labels and propagates is None:  # Labels are propagated wherever the grid allows it.
             propagates = saved.grid.label_axis is not None
@@ -187,7 +207,7 @@ class PredictJob:
                 taught = teaching.carry_labels(teacher, self.teacher_stride)
         prediction = self._predictor(source, labels, propagates, scene, taught)
         for kind, result in results.items():
-            with result.writing(origin, takes_unrecorded=self.overwrite) as draft:
+            with result.writing(origin, may_set_aside=self.overwrite) as draft:
                 destinations.write(kind, draft, prediction, source, saved.label_map)
 
     @functools.cached_property

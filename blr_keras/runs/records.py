@@ -23,11 +23,13 @@ from blr_keras import files
 from blr_keras.errors import InputError
 
 FOLDER = ".blr-keras"
+_DEEPEST = 4  # Below its root, as a run's `by_input/name/masks/file` is.
 
 
 class State(enum.Enum):
     ABSENT = enum.auto()  # Or an empty folder.
     AS_WRITTEN = enum.auto()
+    INCOMPLETE = enum.auto()  # As written, but some of its files have been deleted.
     CHANGED = enum.auto()  # Since a run wrote it.
     UNRECORDED = enum.auto()  # The user's own, or from a release that kept no records.
 
@@ -46,33 +48,44 @@ class Result:
     root: Path
     members: Collection[str] = ()
 
+    def with_existing_record(self) -> "Result":
+        """Returns the same result under the root that has a record of it, if a nearby one has.
+
+        A file may have been named by its folder one time, and by its own name the next.
+        """
+        others = (dataclasses.replace(self, root=root) for root in self.path.parents[:_DEEPEST])
+        return next((each for each in (self, *others) if each.record_path.exists()), self)
+
     def inspect(self) -> tuple[State, str | None]:
-        """Returns what is at the path, and what it was made from if it is as a run wrote it."""
+        """Returns what is at the path, and what it was made from if a run wrote all of that."""
         if not _list_files(self.path):
             return State.ABSENT, None
         if not (versions := self._read_versions()):
             return State.UNRECORDED, None
         digests = _digest_files(self.path)
-        origins = [each["origin"] for each in versions if each["files"] == digests]
-        return (State.AS_WRITTEN, origins[0]) if origins else (State.CHANGED, None)
+        for each in versions:
+            if each["files"] == digests:
+                return State.AS_WRITTEN, each["origin"]
+        if digests.items() < versions[0]["files"].items():
+            return State.INCOMPLETE, versions[0]["origin"]
+        return State.CHANGED, None
 
-    def check_replaceable(self, takes_unrecorded: bool) -> State:
+    def check_replaceable(self, may_set_aside: bool) -> State:
         """Refuses whatever may hold the user's own work, and returns the state.
 
         Args:
-            takes_unrecorded: Whether what looks like a whole result of a release without records
+            may_set_aside: Whether what looks like a whole result of a release without records
                 may go. It is then set aside, not removed.
         """
         state, _ = self.inspect()
         if state is State.CHANGED:
             written, found = self._read_versions()[0]["files"], _digest_files(self.path)
-            changed = [name for name, digest in found.items() if written.get(name) != digest]
-            if changed:  # Where files were only deleted, nothing can be lost.
-                raise InputError(
-                    f"{self.path / changed[0]} was added or changed after a run wrote there, and "
-                    "would be lost. Move it away, or write elsewhere."
-                )
-        elif state is State.UNRECORDED and not (takes_unrecorded and self._looks_whole()):
+            changed = next(name for name, digest in found.items() if written.get(name) != digest)
+            raise InputError(
+                f"{self.path / changed} was added or changed after a run wrote there, and would be "
+                "lost. Move it away, or write elsewhere."
+            )
+        if state is State.UNRECORDED and not (may_set_aside and self._looks_whole()):
             names = list(_list_files(self.path))
             stray = next((name for name in names if name not in self.members), names[0])
             raise InputError(
@@ -82,29 +95,29 @@ class Result:
         return state
 
     @contextlib.contextmanager
-    def writing(self, origin: str, takes_unrecorded: bool = False) -> Iterator[Path]:
+    def writing(self, origin: str, may_set_aside: bool = False) -> Iterator[Path]:
         """Yields a scratch path, and puts what the caller makes there in the result's place.
 
         Args:
             origin: What it is made from, which `inspect` gives back.
-            takes_unrecorded: As for `check_replaceable`.
+            may_set_aside: As for `check_replaceable`.
         """
         files.remove_drafts(self.path)
         with files.atomic(self.path) as draft:
             yield draft
-            if self.check_replaceable(takes_unrecorded) is State.UNRECORDED:
+            if self.check_replaceable(may_set_aside) is State.UNRECORDED:
                 self.set_aside()
             # A kill may come before or after the rename, so the record covers both.
             before = _digest_files(self.path)
             earlier = [each for each in self._read_versions() if each["files"] == before][:1]
             versions = [{"origin": origin, "files": _digest_files(draft)}, *earlier]
-            files.write_text(self._record, json.dumps({"versions": versions}))
+            files.write_text(self.record_path, json.dumps({"versions": versions}))
 
     def remove(self) -> None:
         """Removes the result and its record. The caller has checked that a run wrote it."""
         if self.path.exists():
             files.remove(self.path)
-        self._record.unlink(missing_ok=True)
+        self.record_path.unlink(missing_ok=True)
 
     def set_aside(self) -> None:
         """Moves what is at the path into the hidden folder, and says so."""
@@ -112,9 +125,7 @@ class Result:
         place = next(each for each in places if not each.exists())
         place.parent.mkdir(parents=True, exist_ok=True)
         shutil.move(self.path, place)
-        logging.warning(
-            "No record says that a run wrote %s, so it is kept as %s.", self.path, place
-        )
+        logging.warning("%s may be your own work, so it is kept as %s.", self.path, place)
 
     @contextlib.contextmanager
     def lock(self, part: str = "") -> Iterator[None]:
@@ -135,13 +146,14 @@ class Result:
         return self.path.relative_to(self.root)
 
     @property
-    def _record(self) -> Path:
+    def record_path(self) -> Path:
+        """Where its record is, or will be."""
         return self.root / FOLDER / "records" / f"{self._name}.json"
 
     def _read_versions(self) -> list[dict[str, Any]]:
         """Returns the origin and the digests of what was last written, and of what it replaced."""
         try:
-            return json.loads(self._record.read_text("utf-8"))["versions"]
+            return json.loads(self.record_path.read_text("utf-8"))["versions"]
         except (OSError, ValueError, KeyError):
             return []
 
@@ -156,8 +168,8 @@ class Result:
 
 def choose_root(named: Path) -> Path:
     """Returns the folder for the records of what is written at or in a path that the user named."""
-    is_shut_out = named.is_dir() and not os.access(named.parent, os.W_OK)
-    return named if is_shut_out else named.parent
+    parent_is_read_only = named.is_dir() and not os.access(named.parent, os.W_OK)
+    return named if parent_is_read_only else named.parent
 
 
 def list_recorded(root: Path) -> list[Result]:

@@ -30,12 +30,18 @@ class Teaching:
     root: Path | None
     listener: events.Listener = events.ignore
 
+    @property
+    def cache(self) -> Path | None:
+        """The folder for the teacher's results."""
+        return self.root and self.root / records.FOLDER / "teacher"
+
     def try_out(self, labels: Labels, scene: Scene[Stream]) -> Teacher | None:
-        """Returns the teacher for an input, unless interpolated labels would leave it no say."""
-        cache = self.root and self.root / records.FOLDER / "teacher"
-        teacher = Teacher(self.name, scene.raw, labels, cache)
+        """Returns the teacher for an input, unless interpolated labels would outweigh it anyway."""
+        teacher = Teacher(self.name, scene.raw, labels, self.cache)
         if np.isnan(teacher.error):
-            logging.warning("One labelled slice cannot validate the teacher. It gets half the say.")
+            logging.warning(
+                "One labelled slice cannot validate the teacher. It gets half the weight."
+            )
             return teacher
         logging.info(
             "On labelled slices that it is not shown, the teacher has a J of %.2f.",

@@ -23,7 +23,7 @@ CHANNEL_SCALE = 0.25  # Brings the logits near the range of the standardised col
 Example = tuple[np.ndarray, np.ndarray]  # A slice's tokens and its soft labels.
 
 
-def load(features: str, classes: int) -> PretrainedFeatures:
+def load_feature_layer(features: str, classes: int) -> PretrainedFeatures:
     """Returns the layer for `--features`, with its transformer's weights and no classifier yet."""
     path = DINOV2.find(features) / WEIGHTS_FILE
     weights = read_safetensors(path)
@@ -52,7 +52,7 @@ def fit(
     Returns:
         For each scene's labelled slices, the network's input with out-of-fold logits: those of a
         classifier that has not seen the slice. On any others, the network would never meet a
-        mistake to correct.
+        mistake to correct. Only if the other slices lack a class are they the usual logits.
     """
     logging.info("Reading the slices with DINOv2. On a CPU, each takes about a second.")
     tokens_of = tf.function(layer.tokens, autograph=False, reduce_retracing=True)

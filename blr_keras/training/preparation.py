@@ -50,7 +50,7 @@ class TrainingData:
         self._prepared: dict[tuple[int, Near], PreparedCase] = {}
         self._carried: dict[int, list[CarriedLabels]] = {}
         if features:
-            self.features = classifier.load(features, self._classes)
+            self.features = classifier.load_feature_layer(features, self._classes)
             scenes = list(map(self.keep_scene, range(len(cases))))
             soft_labels = [self._soften(number) for number in range(len(cases))]
             self._out_of_fold = classifier.fit(self.features, scenes, soft_labels)

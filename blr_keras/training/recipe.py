@@ -88,7 +88,7 @@ class Phase:
 
     @property
     def step_voxels(self) -> int:
-        """The voxels of a batch, once planning has set the patch size. Time goes by them."""
+        """The voxels of a batch, once its patch size is planned. Step time is in proportion."""
         return self.batch_size * math.prod(filter(None, self.patch_size))
 
     def learning_rate_at(self, step: int) -> float:
@@ -203,6 +203,8 @@ _IN_3D = Augmentation(shift=0.06, degrees=15, zoom=1.15, channel_intensity=0.1, 
 
 _OBJECTS = "learning the objects"
 
+# Planning takes a recipe's last phase to have its largest patches. If its first has single slices,
+# the network never coarsens their axis. `default` is not the default: see `AUTOMATIC`.
 # A released recipe keeps its meaning: a checkpoint resumes under the recipe of its name.
 RECIPES = {
     # For the time that they take, a thin state and a high rank learn most.

@@ -55,7 +55,7 @@ class Trainer:
     """Trains the networks of a plan, one after the other.
 
     Attributes:
-        plan: It is replaced by one with smaller patches if a step runs out of memory.
+        plan: It is replaced by one with smaller patches if a coarse step runs out of memory.
         data: The plan's cases, on its grid.
         start: A model whose weights training starts from.
         strategy: The devices that share each batch, if not the default one.
@@ -172,7 +172,11 @@ class Trainer:
         return model
 
     def _run_phases(self, model: Segmenter, network: NetworkPlan, state: RunState) -> None:
-        """Takes the steps that `state` has not yet seen, and adds them to it."""
+        """Takes the steps that `state` has not yet seen, and adds them to it.
+
+        Each phase first gets what it asks for: a validation split, a rule for the rank, and
+        pseudo-labels.
+        """
         rank_rule = _make_rank_rule(network)
         rank_rule.trend = Trend(**state.trend)
         watchers = self._make_watchers(network, state, rank_rule)
@@ -195,7 +199,8 @@ class Trainer:
             if not phase.pseudo_labels:
                 self._labeller_weights = []
             else:
-                if remaining == span or not self._labeller_weights:
+                has_begun = remaining.start > span.start
+                if not has_begun or not self._labeller_weights:
                     self._labeller_weights = model.get_weights()
                 sampler = self._add_pseudo_labels(sampler, phase, state)
             loop.run(sampler, remaining, [*hooks, *watchers])
@@ -206,7 +211,7 @@ class Trainer:
     def _make_watchers(
         self, network: NetworkPlan, state: RunState, rank_rule: AdaptiveRank
     ) -> list[Callback]:
-        """Returns the callbacks that record and report the steps, and change nothing."""
+        """Returns the callbacks that record, check and report the steps, and change no weight."""
         monitoring = self.monitoring
         progress = Progress(self.plan, network, monitoring.listener)
         watchers = [callbacks.RecordSteps(state), *monitoring.callbacks]

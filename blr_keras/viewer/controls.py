@@ -118,7 +118,7 @@ class Controls(qt.QWidget):
         self._tick()
 
     def _tick(self) -> None:
-        is_busy = bool(self.canvas and self.bench.is_busy)  # First, so that no last word is missed.
+        is_busy = bool(self.canvas and self.bench.is_busy)  # First, so that the last status shows.
         try:
             if self._opening and self._opening.done():
                 opened, self._opening = self._opening, None
@@ -176,7 +176,7 @@ class Controls(qt.QWidget):
         self._is_painted = True
 
     def _redrawn(self, _: Any) -> None:
-        """Unless another slice has come up, this may be an undo."""
+        """Checks the paint again, since napari reports an undo only as a redraw of the slice."""
         self._is_painted |= bool(self.canvas and self.canvas.plane == self._seen[0])
 
     def _has_paint(self, plane: Plane) -> bool:

@@ -23,8 +23,9 @@ from blr_keras.cli import options
 from blr_keras.cli.main import run
 from blr_keras.data.davis_files import DavisFiles
 from blr_keras.errors import InputError
-from blr_keras.imaging.pretrained.weights import DINOV2
+from blr_keras.imaging.pretrained.weights import DINOV2, SAM2
 from blr_keras.runs import inputs, runtime
+from blr_keras.runs.progress_line import ProgressLine
 from blr_keras.training.case import Case
 from blr_keras.training.planning.recipes import get_recipe
 from blr_keras.training.recipe import RECIPES
@@ -35,7 +36,7 @@ RESUMPTION = "The same command keeps the finished runs, and does the rest."
 
 _METHODS = (
     *("interpolation", "carried", "contours", "forest", "dinov2"),
-    *("unet", "default", "features"),
+    *("unet", "default", "features", "sam2", "teacher"),
 )
 _MEANS = {"j": "Mean J", "f": "Mean F", "dice": "Mean Dice", "expected_j": "Expected J"}
 
@@ -53,6 +54,7 @@ _define.string("size", "auto", "The working size.")
 _define.enum("recipe", "auto", ["auto", *RECIPES], "That of the methods default and features.")
 _define.integer("steps", None, "Training steps, if not the recipe's.", lower_bound=1)
 _define.string("features", DINOV2.name, "As for train.")
+_define.string("teacher", SAM2.name, "As for train. Its results are kept for all settings.")
 
 
 def main() -> None:
@@ -62,17 +64,21 @@ def main() -> None:
     request = Request(FLAGS.recipe, FLAGS.size, steps=FLAGS.steps)
     if {"dinov2", "features"} & set(FLAGS.methods):
         DINOV2.find(FLAGS.features)
+    if {"sam2", "teacher"} & set(FLAGS.methods):
+        SAM2.find(FLAGS.teacher)
     openers = dict(_inputs(request))
     runtime.start_tensorflow()
+    from blr_keras.runs.teaching import Teaching
     from scripts.experiments.scoring.methods import Contest
 
     # A result is kept only for the settings that made it.
     paths = [path and path.resolve() for path in (FLAGS.davis_dir, FLAGS.input, FLAGS.truth)]
-    asked = paths, FLAGS.label_frames, FLAGS.label_axis, FLAGS.features, request
+    asked = paths, FLAGS.label_frames, FLAGS.label_axis, FLAGS.features, FLAGS.teacher, request
     digest = hashlib.sha256(repr((asked, get_recipe(request))).encode()).hexdigest()[:12]
     rows: dict[tuple[str, int], list[dict[str, float]]] = collections.defaultdict(list)
+    teaching = Teaching(FLAGS.teacher, FLAGS.output_dir, ProgressLine())
     for name, opener in openers.items():
-        contest = cache(lambda opener=opener: Contest(opener(), request, FLAGS.features))
+        contest = cache(lambda opener=opener: Contest(opener(), request, FLAGS.features, teaching))
         for method in FLAGS.methods:
             for seed in FLAGS.seeds:
                 work = partial(lambda c, *run: c().run(*run), contest, method, seed)

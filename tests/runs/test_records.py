@@ -149,6 +149,38 @@ def test_masks_of_unknown_origin_are_left_and_not_vouched_for(command):
     )
 
 
+@pytest.mark.usefixtures("instant")
+def test_a_second_predict_of_a_folder_completes_a_clip_and_takes_no_result_for_an_input(command):
+    shutil.copytree("input", "clips/a")
+    flags = ["predict", MODEL, "--input=clips", "--output=clips/masks"]
+    command(*flags)
+    before = read("clips/masks")
+    Path("clips/masks/a/frame 2.png").unlink()
+    assert "1 of 1 inputs" in command(*flags).out and read("clips/masks") == before
+
+
+@pytest.mark.usefixtures("instant")
+def test_a_file_has_one_record_whether_it_is_named_or_its_folder(command):
+    np.save("scan.npy", tiny.clip()[0])
+    for frames, output in enumerate(["out", "out/scan.npy", "out"], start=2):
+        flags = ["--input=scan.npy", f"--output={output}", f"--max_frames={frames}", "--overwrite"]
+        assert not command("predict", MODEL, *flags).err
+
+
+def test_an_earlier_runs_results_go_only_when_asked_and_never_if_they_are_read(command):
+    np.save("scan.npy", tiny.clip()[0])
+    flags = [*TRAIN, "--output_dir=run"]
+    of_volume = [flags[0], "--labels=truth.npy", *flags[3:]]
+    command(*of_volume, "--input=scan.npy", "--probabilities")
+    reading = [*of_volume, "--input=run/probabilities.npy", "--overwrite"]
+    assert "would replace the input" in command(*reading, status=1).err
+    for path in filter(Path.is_file, Path("run").iterdir()):
+        path.unlink()
+    assert "already holds results" in command(*flags, status=1).err
+    command(*flags, "--overwrite")
+    assert len(read("run/masks")) == 6
+
+
 def interrupt_writing(command, monkeypatch, *flags):
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -169,7 +201,7 @@ def test_a_mask_drawn_into_an_unfinished_run_outlasts_its_resumption(command, mo
 
     command("predict", "--model=run", "--input=input", "--output=run/others")
     Path("run/train.flags").write_text("# My notes.\n")
-    assert "train.flags, so it is kept" in command(*flags, "--overwrite").err
+    assert "train.flags may be your own work" in command(*flags, "--overwrite").err
     assert Path("run/mine.png").exists() and len(read("run/others")) == 6
     assert not Path("run/probabilities.npy").exists()  # It was the earlier run's.
 

@@ -22,7 +22,7 @@ from blr_keras.training.loop.state import Checkpoint, RunState
 from blr_keras.training.recipe import Phase
 from blr_keras.training.sampling.augmentation import Patch
 
-_HINT = "Train again with a lower --learning_rate."
+_HINT = "Train again with a lower --learning_rate, and --overwrite."
 
 
 class SetLearningRate(keras.callbacks.Callback):

@@ -19,14 +19,15 @@ class KernelMuon(keras.optimizers.Adam):
     def update_step(
         self, gradient: tf.Tensor, variable: keras.Variable, learning_rate: tf.Tensor
     ) -> None:
+        """Moves a kernel along its orthogonalised Nesterov momentum, and other weights as Adam."""
         if len(variable.shape) < 3:
             super().update_step(gradient, variable, learning_rate)
             return
         slot = optimizer_slots.momentum(self, variable)
         momentum = slot + (1 - self.beta_1) * (gradient - slot)
         self.assign(slot, momentum)
-        ahead = momentum + (1 - self.beta_1) * (gradient - momentum)
-        step = orthogonalize(tf.reshape(ahead, [-1, variable.shape[-1]]))
+        nesterov = momentum + (1 - self.beta_1) * (gradient - momentum)
+        step = orthogonalize(tf.reshape(nesterov, [-1, variable.shape[-1]]))
         size = learning_rate * _STEP_SIZE * math.sqrt(step.shape[0])
         self.assign_sub(variable, size * tf.reshape(step, variable.shape))
 

@@ -11,7 +11,7 @@ from blr_keras.imaging import thread_pool
 from blr_keras.training.loop import step_functions
 from blr_keras.training.sampling.sampler import PatchSampler
 
-_SMALL_BATCH = 2**23  # In values. Beside a step on a larger one, the next has no room.
+_SMALL_BATCH = 2**23  # In values. Larger batches are not drawn ahead, to save memory.
 
 
 class StepLoop:

@@ -7,7 +7,10 @@ from blr_keras.training.request import Request
 
 
 def create(name: str, request: Request) -> tf.distribute.Strategy:
-    """Returns the strategy. Call it before any TensorFlow operation, or workers cannot connect."""
+    """Returns the strategy. Call it before any TensorFlow operation, or workers cannot connect.
+
+    For several workers, it refuses a request that might give each another plan.
+    """
     if name == "single":
         return tf.distribute.get_strategy()
     if name == "mirrored":

@@ -105,7 +105,14 @@ def make_plan(
 def _plan_coarse(
     cases: Sequence[Case], layout: Layout, replicas: int, distils: bool
 ) -> NetworkPlan:
-    """Returns the coarse network's plan. If it `distils`, every phase has such pseudo-labels."""
+    """Returns the coarse network's plan.
+
+    Args:
+        cases: As for `make_plan`.
+        layout: The sizes that were chosen for them.
+        replicas: The devices that share each batch.
+        distils: Whether every phase also trains on the network's own probabilities.
+    """
     request, recipe = layout.request, recipes.get_recipe(layout.request)
 
     def fit_to_cases(phase: Phase) -> Phase:
@@ -130,7 +137,12 @@ def _plan_coarse(
 def _plan_boundaries(
     cases: Sequence[Case], layout: Layout, replicas: int, start: Segmenter | None
 ) -> NetworkPlan | None:
-    """Returns None if the recipe has no such network, or it has no boundaries or pixels to gain."""
+    """Returns the boundary network's plan, unless it would have no boundaries or pixels to gain.
+
+    Args:
+        cases, start: As for `make_plan`.
+        layout, replicas: As for `_plan_coarse`.
+    """
     recipe = recipes.get_recipe(layout.request).boundaries
     if not recipe:
         return None

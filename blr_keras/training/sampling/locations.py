@@ -52,7 +52,7 @@ class NearLabelledSlices:
 
     @functools.cached_property
     def _slice_chances(self) -> np.ndarray:
-        # The root keeps a scribble in play beside a full slice, and a stray line from crowding it.
+        # By the square root of the area: a scribble is still sampled, but a stray line seldom.
         weights = np.sqrt([each.sum(dtype=float) + 1e-6 for each in self.soft_labels.values()])
         return weights / weights.sum()
 

@@ -92,14 +92,18 @@ class Drawing:
             self._take(labels)
 
     def set_kind(self, plane: Plane, kind: Kind) -> None:
-        if kind == Kind.EMPTY and self._own(plane).any():
+        if kind == Kind.EMPTY and self._paint_without_crossings(plane).any():
             raise InputError("This slice has paint on it. Clear it first, if it is truly empty.")
         self._marks[plane] = kind
 
     def labelled(self) -> dict[Plane, Kind]:
         """Returns the labelled slices, but not those whose paint has all been erased or undone."""
         marks = sorted(self._marks.items())
-        return {p: kind for p, kind in marks if kind == Kind.EMPTY or self._own(p).any()}
+        return {
+            p: kind
+            for p, kind in marks
+            if kind == Kind.EMPTY or self._paint_without_crossings(p).any()
+        }
 
     def accept(self, plane: Plane, mask: np.ndarray) -> None:
         """Makes a whole mask of a predicted one. Where there is paint, the paint wins."""
@@ -107,7 +111,9 @@ class Drawing:
         merged = np.where(painted, painted, mask)
         merged[merged == self.background] = 0
         self._put(plane, merged)
-        self._marks[plane] = Kind.WHOLE if self._own(plane).any() else Kind.EMPTY
+        self._marks[plane] = (
+            Kind.WHOLE if self._paint_without_crossings(plane).any() else Kind.EMPTY
+        )
 
     def clear(self, plane: Plane) -> None:
         kind = self._marks.get(plane, Kind.EMPTY)
@@ -176,8 +182,8 @@ class Drawing:
             self.values[plane.key] = np.maximum(ids, self.values[plane.key])
             self._marks[plane] = kind if ids.any() else Kind.EMPTY
 
-    def _own(self, plane: Plane) -> np.ndarray:
-        """A slice's paint, without the lines of marked slices that cross it."""
+    def _paint_without_crossings(self, plane: Plane) -> np.ndarray:
+        """Returns a slice's paint, but not where a slice that has a `Kind` crosses it."""
         painted = self.values[plane.key].copy()
         for other in self._marks:
             if other.axis != plane.axis:

@@ -71,17 +71,17 @@ class Round:
             steps = max(1, round(_STEPS_AGAIN * recipe.steps))
             rate = _RATE_AGAIN * recipe.phases[0].learning_rate
             request = Request(self.recipe, steps=steps, learning_rate=rate)
-        task = worker.Task(flags, request, start, self.path, self._shown)
+        task = worker.Task(flags, request, start, self.path, self._viewer_folder)
         return Worker(worker.train, task, log=self.path / _PRIVATE / "train.log")
 
     def read_masks(self, shape: tuple[int, ...]) -> Upsampled:
         """Returns a finished round's ids, for an input of `shape`."""
-        classes = np.load(self._shown / worker.MASKS, mmap_mode="r")
+        classes = np.load(self._viewer_folder / worker.MASKS, mmap_mode="r")
         return Upsampled(classes, self.axis, shape[:3], self.ids)
 
     def read_uncertainty(self) -> list[float]:
         """Returns a finished round's uncertainty, for each slice."""
-        return json.loads((self._shown / worker.SUMMARY).read_text())["doubts"]
+        return json.loads((self._viewer_folder / worker.SUMMARY).read_text())["doubts"]
 
     def copy(self, draft: Path, target: Path) -> None:
         """Copies the results to `draft`, with flags for where it will be."""
@@ -97,7 +97,7 @@ class Round:
             flag_file.write_text(flag_files.to_text(pairs), "utf-8")
 
     @property
-    def _shown(self) -> Path:
+    def _viewer_folder(self) -> Path:
         return self.path / _PRIVATE / "signals"
 
 

@@ -20,7 +20,8 @@ from blr_keras.runs.job import Job
 from blr_keras.training import events
 from blr_keras.training.request import Request
 
-MASKS, SUMMARY = "final.npy", "signal.json"  # In the folder that a task's `shown` names.
+# In a task's `viewer_folder`. Stored sessions have these names, and the summary's key "doubts".
+MASKS, SUMMARY = "final.npy", "signal.json"
 _SECONDS_BETWEEN_STEPS = 0.2  # More would only fill the pipe.
 
 
@@ -32,14 +33,14 @@ class Task:
         flags: Those of `train` that name the input and its labels, and say how to read them.
         start: The file of a model to continue from.
         folder: For the run's results.
-        shown: For the masks and their uncertainty, in the form that the viewer reads.
+        viewer_folder: For the masks and their uncertainty, in the form that the viewer reads.
     """
 
     flags: Mapping[str, Any]
     request: Request
     start: Path | None
     folder: Path
-    shown: Path
+    viewer_folder: Path
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +64,7 @@ Message = events.StepTaken | events.PreviewMade | events.PredictionStarted | Fin
 def train(send: Send, task: Task) -> None:
     """Runs the task, and sends each `Message`."""
     runtime.configure()
-    listener = _Listener(send, task.shown)
+    listener = _Listener(send, task.viewer_folder)
     try:
         with held_warnings.holding() as held:
             _make_job(task).run(listener)

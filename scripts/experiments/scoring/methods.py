@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
+from blr_keras.imaging import planes
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import stages
 from blr_keras.pipeline.prediction import Prediction, estimate_errors
@@ -17,7 +18,9 @@ from blr_keras.pipeline.stages import upsample
 from blr_keras.pipeline.stages.mix import MixCarriedLabels
 from blr_keras.pipeline.stages.propagate import Propagate
 from blr_keras.pipeline.stages.refine import RefineBoundaries
+from blr_keras.pipeline.teacher import Teacher
 from blr_keras.runs import metrics
+from blr_keras.runs.teaching import Teaching
 from blr_keras.training.case import Case
 from blr_keras.training.classifier import CHANNEL_SCALE
 from blr_keras.training.loop.state import RunState
@@ -37,17 +40,23 @@ class Contest:
     case: Case
     request: Request
     features: str
+    teaching: Teaching
     _boundaries_by_seed: dict[int, tuple[Segmenter | None, float]] = dataclasses.field(
         default_factory=dict
     )
 
     def run(self, method: str, seed: int) -> Rows:
         """Returns the scores of the method and, for a network, those after each of its stages."""
-        pretrained = method in ("dinov2", "features")
-        trainer, seconds = self._with_features if pretrained else self._plain
+        if method == "sam2":
+            return {method: self._run_sam2()}
+        if method == "teacher":
+            trainer, seconds = self._with_teacher
+        else:
+            pretrained = method in ("dinov2", "features")
+            trainer, seconds = self._with_features if pretrained else self._plain
         request = dataclasses.replace(trainer.plan.request, seed=seed)
         trainer.plan = dataclasses.replace(trainer.plan, request=request)
-        if method in ("unet", "default", "features"):
+        if method in ("unet", "default", "features", "teacher"):
             return self._run_in_stages(method, trainer, seconds)
         started, labels = time.perf_counter() - seconds, self.case.labels
         scene, classes = trainer.data.scenes[0], len(labels.label_map.ids)
@@ -68,6 +77,16 @@ class Contest:
         found = others[method]().cached()
         seconds = time.perf_counter() - started
         return {method: {**self._score(found), "seconds": seconds}}
+
+    def _run_sam2(self) -> dict[str, float]:
+        """Scores SAM 2.1 alone. Its time counts only the slices that were not kept from before."""
+        scene, labels = self._plain[0].data.scenes[0], self.case.labels
+        started = time.perf_counter()
+        teacher = Teacher(self.teaching.name, scene.raw, labels, self.teaching.cache)
+        logits, size = self.teaching.carry_labels(teacher, 1).logits, scene.regridding.shape[1:]
+        seconds = time.perf_counter() - started
+        found = Stream(len(logits), lambda: (planes.resize(each, size) for each in logits))
+        return {**self._score(found), "seconds": seconds}
 
     def _run_in_stages(self, method: str, trainer: Trainer, seconds: float) -> Rows:
         """Every coarse network gets the same later stages, down to the same boundary network."""
@@ -116,6 +135,14 @@ class Contest:
     @functools.cached_property
     def _with_features(self) -> tuple[Trainer, float]:
         return self._prepare(dataclasses.replace(self.request, features=self.features))
+
+    @functools.cached_property
+    def _with_teacher(self) -> tuple[Trainer, float]:
+        started = time.perf_counter()
+        trainer, _ = self._prepare(dataclasses.replace(self.request, teacher=self.teaching.name))
+        if teacher := self.teaching.try_out(self.case.labels, trainer.data.scenes[0]):
+            trainer.data.taught[0] = self.teaching.carry_labels(teacher, 1)
+        return trainer, time.perf_counter() - started
 
     def _prepare(self, request: Request) -> tuple[Trainer, float]:
         started = time.perf_counter()
