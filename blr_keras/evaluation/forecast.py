@@ -3,8 +3,9 @@
 import dataclasses
 import math
 
-# Ratio of the final error to the validation error after the first phase, for small errors.
+# Ratio of the final error to the validation error after the first phase.
 _FINAL_ERROR_RATIO = 0.4
+_MOST_GAIN = 3  # The final J is at most this many times the validation J.
 # The range, as distances in log odds below and above the expected J. `docs/accuracy.md` has the
 # runs that it covers.
 _BELOW, _ABOVE = 0.8, 0.8
@@ -37,8 +38,11 @@ def estimate_error(validation_j: float, training_j: float) -> float:
 
     Args:
         validation_j: That of the coarse network on the validation slices, after the first phase.
-            The rest of the training and the later stages take away most of a small error.
+            The rest of the training and the later stages take away most of its error,
+            unless it has learnt next to nothing.
         training_j: That of the finished network on labelled slices, which it will not beat on
-            others. This is what tells of a failed run.
+            others.
     """
-    return 1 - min(validation_j**_FINAL_ERROR_RATIO, training_j)
+    return max(
+        _FINAL_ERROR_RATIO * (1 - validation_j), 1 - _MOST_GAIN * validation_j, 1 - training_j
+    )

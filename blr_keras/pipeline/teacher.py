@@ -25,6 +25,9 @@ from blr_keras.pipeline.spool import Spool
 from blr_keras.processes import Worker
 
 _SIDE = 1024  # Of the model's input. Larger slices would only fill the disk.
+# Ratio of the error in tracking to that in validation, where no neighbouring slice helps.
+_TRACKING_ERROR_RATIO = 0.8
+_TEMPERATURE = 2  # Its logits are so sure that a mean would be a choice of one model or the other.
 _GREY_PERCENTILES = 0.5, 99.5
 # Without this, glibc returns each large tensor to the system, and the next one starts on new pages.
 _KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**30), "MALLOC_TRIM_THRESHOLD_": str(2**31)}
@@ -93,10 +96,11 @@ class Teacher:
         nothing = 0 * np.load(results.get_path(indices[0]))
         is_tracked = np.isin(range(self._depth), indices)
         logits = (
-            _add_background(np.load(results.get_path(index)) if tracked else nothing)
+            _add_background(np.load(results.get_path(index)) if tracked else nothing) / _TEMPERATURE
             for index, tracked in enumerate(is_tracked)
         )
-        return CarriedLabels(Spool(logits, np.float16), np.where(is_tracked, self.error, np.inf))
+        errors = np.where(is_tracked, _TRACKING_ERROR_RATIO * self.error, np.inf)
+        return CarriedLabels(Spool(logits, np.float16), errors)
 
     @functools.cached_property
     def _validation(self) -> tracking.Results:
