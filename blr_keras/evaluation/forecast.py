@@ -40,9 +40,8 @@ def estimate_error(validation_j: float, training_j: float) -> float:
         validation_j: That of the coarse network on the validation slices, after the first phase.
             The rest of the training and the later stages take away most of its error,
             unless it has learnt next to nothing.
-        training_j: That of the finished network on labelled slices, which it will not beat on
-            others.
+        training_j: That of the finished network on labelled slices. The later stages make up for
+            a little that it misses there, but not for much.
     """
-    return max(
-        _FINAL_ERROR_RATIO * (1 - validation_j), 1 - _MOST_GAIN * validation_j, 1 - training_j
-    )
+    usual = _FINAL_ERROR_RATIO * (1 - validation_j)
+    return max(usual, 1 - _MOST_GAIN * validation_j, (1 - training_j) ** 1.5)

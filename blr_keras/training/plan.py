@@ -21,6 +21,7 @@ class NetworkPlan:
         ranks: Block ranks that get equal parts of the steps; "auto"; or None to keep the rank.
         validation_fraction: Of the labelled pixels, what an automatic rank keeps out of the first
             phase, to watch for overfitting. At 0, it watches the plan's validation cases.
+        mixes_cases: As in `PatchSampler`.
         starts_flat: Whether only the middle plane of each kernel starts at random. Short first
             patches would leave the outer planes untrained, to spoil longer inputs.
     """
@@ -32,6 +33,7 @@ class NetworkPlan:
     phases: tuple[Phase, ...]
     ranks: str | tuple[int, ...] | None = None
     validation_fraction: float = 0.0
+    mixes_cases: bool = False
     starts_flat: bool = False
 
     @property

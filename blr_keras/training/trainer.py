@@ -22,7 +22,7 @@ from blr_keras.training.loop.steps import StepLoop
 from blr_keras.training.plan import NetworkPlan, TrainingPlan
 from blr_keras.training.planning.budget import Timing
 from blr_keras.training.preparation import TrainingData
-from blr_keras.training.recipe import Augmentation, Near, Phase
+from blr_keras.training.recipe import Augmentation, Phase
 from blr_keras.training.sampling.sampler import PatchSampler
 
 _RANK_DECISIONS = 32  # How often in the first phase an automatic rank looks at the losses.
@@ -152,7 +152,7 @@ class Trainer:
             network.architecture.total_stride(),
             phase.augmentation,
             self.plan.request.seed,
-            mixes_cases=network.near is Near.CLASSES,
+            mixes_cases=network.mixes_cases,
         )
 
     def _build(

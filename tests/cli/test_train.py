@@ -31,9 +31,7 @@ def test_train_writes_everything_and_predict_export_and_its_flag_file_agree(tmp_
     assert masks.shape == (6, 14, 18) and set(np.unique(masks)) == set(tiny.IDS)
     np.testing.assert_array_equal(masks[[1, 4]], tiny.clip()[1][[1, 4]])
     low, high = metrics["expected_j_range"]
-    assert (
-        low <= metrics["j"] <= high < low + 0.2 and f"a J of {low:.2f} to {high:.2f}" in output.out
-    )
+    assert 0.75 < low <= metrics["j"] and f"a J of {low:.2f} to {high:.2f}" in output.out
     assert (
         "--recipe=slices" in output.err
         and "learning the edges" in output.err
@@ -157,7 +155,9 @@ def test_the_demo_runs_the_real_recipe_from_a_checkout_without_noise(tmp_path):
     script = processes.ROOT / "scripts" / "demo.py"
     output, errors = processes.python(script, "--steps=100", cwd=tmp_path, env={"PYTHONPATH": ""})
     assert "synthetic" in output and " J 0." in output
-    assert json.loads((tmp_path / "runs/demo-1/metrics.json").read_text())["j"] > 0.75
+    metrics = json.loads((tmp_path / "runs/demo-1/metrics.json").read_text())
+    low, high = metrics["expected_j_range"]
+    assert max(low, 0.75) < metrics["j"] < high
     ours = ("The demo", "Running on", "Using", "Working on", "Step ", "Predicting")
     summary = ("Input ", "Classes", "  ")
     assert [line for line in errors.splitlines() if not line.startswith(ours + summary)] == []

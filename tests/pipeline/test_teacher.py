@@ -110,14 +110,14 @@ def test_a_teacher_saves_an_untrained_network_and_is_run_only_once(stand_in, tmp
     flags = [*tiny.write_clip(tmp_path), flag]
     log = command("train", *flags, "--steps=4", "--learning_rate=1e-9", f"--output_dir={run}").err
     assert "The teacher takes about 1 min for 6 slices" in log and tracked == [0, 1, 2, 3, 4, 5]
-    assert np.mean(read(run / "masks") == truth) > 0.98
     assert "--teacher_stride=1" in (run / "train.flags").read_text()
 
     command("predict", f"--model={run}", *flags, f"--output={run / 'again'}")
     np.testing.assert_array_equal(read(run / "again"), read(run / "masks"))
     assert len(tracked) == 6
     command("predict", f"--model={run}", *flags[:2], f"--output={run / 'alone'}")
-    assert np.mean(read(run / "alone") == truth) < 0.95
+    taught, alone = (np.sum(read(run / name) != truth) for name in ("masks", "alone"))
+    assert taught < min(0.02 * truth.size, alone / 3)
 
 
 def test_a_poor_teacher_does_no_harm(stand_in, tmp_path, command, monkeypatch):

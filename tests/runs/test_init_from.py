@@ -63,4 +63,4 @@ def test_an_untrained_network_is_not_expected_to_do_well(tmp_path, command):
     command("train", *flags, "--learning_rate=1e-9", f"--output_dir={tmp_path / 'run'}")
     metrics = json.loads((tmp_path / "run/metrics.json").read_text())
     low, high = metrics["expected_j_range"]
-    assert low <= metrics["j"] <= high < 0.3
+    assert low <= metrics["j"] <= high < 0.4

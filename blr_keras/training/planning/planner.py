@@ -130,6 +130,7 @@ def _plan_coarse(
         tuple(map(fit_to_cases, recipes.plan_phases(request, replicas))),
         ranks=None if keeps_rank else request.rank,  # type: ignore[arg-type]
         validation_fraction=layout.validation_fraction,
+        mixes_cases=recipe.takes_any_geometry,
         starts_flat=bool(recipe.phases[0].patch_size[0]),
     )
 
