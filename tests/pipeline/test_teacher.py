@@ -1,6 +1,7 @@
 """SAM 2.1 as a teacher. One test runs the real model, and downloads it once."""
 
 import json
+import os
 import shutil
 import sys
 
@@ -9,6 +10,7 @@ import pytest
 from PIL import Image
 
 from blr_keras import data
+from blr_keras.errors import InputError
 from blr_keras.imaging import planes
 from blr_keras.imaging.pretrained import tracking
 from blr_keras.imaging.pretrained.weights import SAM2
@@ -17,6 +19,7 @@ from blr_keras.pipeline.carried import CarriedLabels
 from blr_keras.pipeline.slices import Stream
 from blr_keras.pipeline.spool import Spool
 from blr_keras.pipeline.stages.mix import MixCarriedLabels
+from blr_keras.runs.teaching import Teaching
 from tests import processes, scenes, tiny
 
 SIZE = 32  # Of the stand-in's logits.
@@ -24,7 +27,12 @@ SIZE = 32  # Of the stand-in's logits.
 
 def write_real_model(folder, side=512):
     """The published weights, set to look at images of half the usual side, which is far quicker."""
-    published = SAM2.find("sam2")
+    try:
+        published = SAM2.find("sam2")
+    except InputError as error:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(str(error))
     config = json.loads((published / "config.json").read_text())
     config["image_size"] = config["prompt_encoder_config"]["image_size"] = side
     config["vision_config"]["backbone_feature_sizes"] = [[side // n] * 2 for n in (4, 8, 16)]
@@ -120,6 +128,25 @@ def test_a_teacher_saves_an_untrained_network_and_is_run_only_once(stand_in, tmp
     assert taught < min(0.02 * truth.size, alone / 3)
 
 
+def test_too_few_minutes_leave_the_teacher_a_stride_that_the_flag_file_repeats(
+    stand_in, tmp_path, command
+):
+    flags = [*tiny.write_clip(tmp_path), stand_in[0], "--recipe=quick", "--minutes=0.0001"]
+    command("train", *flags, f"--output_dir={tmp_path / 'run'}")
+    assert (
+        stand_in[1] == [0, 1, 4]
+        and "--teacher_stride=6" in (tmp_path / "run/train.flags").read_text()
+    )
+
+
+def test_a_teacher_that_interpolation_beats_by_far_tracks_nothing(stand_in, monkeypatch):
+    monkeypatch.setattr(ByColour, "is_poor", True)
+    video, truth = (np.stack([each[0]] * 6) for each in tiny.clip())
+    teaching = Teaching(stand_in[0].partition("=")[2], None)
+    assert teaching.try_out(scenes.labels(truth, [1, 4]), scenes.prepare(video)) is None
+    assert teaching.try_out(scenes.labels(truth, [1]), scenes.prepare(video))
+
+
 def test_a_poor_teacher_does_no_harm(stand_in, tmp_path, command, monkeypatch):
     monkeypatch.setattr(ByColour, "is_poor", True)
     flags = [*tiny.write_clip(tmp_path), stand_in[0], "--steps=150"]
@@ -160,6 +187,7 @@ def test_what_is_missing_is_named_before_any_slow_work(tmp_path):
     _, errors = processes.python("-c", WITHOUT, "tensorflow,torch", *flags, status=1)
     assert "needs torch" in errors and "pip install torch transformers" in errors
 
+    pytest.importorskip("transformers", reason="It needs the extra `teacher`.")
     offline = {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": str(tmp_path / "empty")}
     _, errors = processes.python("-c", WITHOUT, "tensorflow", *flags, status=1, env=offline)
     assert "cannot be downloaded" in errors and "give that folder as --teacher" in errors
