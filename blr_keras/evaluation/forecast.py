@@ -8,7 +8,7 @@ _FINAL_ERROR_RATIO = 0.4
 _MOST_GAIN = 3  # The final J is at most this many times the validation J.
 # The range, as distances in log odds below and above the expected J. `docs/accuracy.md` has the
 # runs that it covers.
-_BELOW, _ABOVE = 0.8, 0.8
+_BELOW, _ABOVE = 1.0, 0.9
 _FAILURE = 0.25  # Of the expected error. It lets the range of a poor run reach down to 0.
 _SURE = 0.995
 

@@ -6,7 +6,7 @@ import hashlib
 import math
 import statistics
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -60,13 +60,9 @@ class Teacher:
     @functools.cached_property
     def error(self) -> float:
         """The 1 - J on labelled slices that it is not shown, or NaN if the labels cannot tell."""
-        js = []
-        for index in tracking.pick_validation_slices(self._labels.slices):
-            logits = _add_background(np.load(self._validation.get_path(index, validation=True)))
-            mask = self._labels.slices[index]
-            js.append(mean_jaccard(planes.resize(logits, mask.shape).argmax(axis=-1), mask))
-        known = [j for j in js if j is not None]
-        return 1 - statistics.fmean(known) if known else math.nan
+        return self._measure_error(
+            self._validation, tracking.pick_validation_slices(self._labels.slices)
+        )
 
     def estimate_seconds(self, stride: int) -> float:
         """Returns the time that tracking through every `stride`th slice has yet to take."""
@@ -99,7 +95,10 @@ class Teacher:
             _add_background(np.load(results.get_path(index)) if tracked else nothing) / _TEMPERATURE
             for index, tracked in enumerate(is_tracked)
         )
-        errors = np.where(is_tracked, _TRACKING_ERROR_RATIO * self.error, np.inf)
+        # Only tracking tells look-alike objects apart, so its own validation may show it better.
+        reached = tracking.pick_validation_slices(self._labels.slices)[1:]
+        error = np.fmin(_TRACKING_ERROR_RATIO * self.error, self._measure_error(results, reached))
+        errors = np.where(is_tracked, error, np.inf)
         return CarriedLabels(Spool(logits, np.float16), errors)
 
     @functools.cached_property
@@ -109,6 +108,16 @@ class Teacher:
             logging.info("Trying the teacher on the labelled slices.")
             list(self._run(tracking.validate, results))
         return results
+
+    def _measure_error(self, results: tracking.Results, indices: Iterable[int]) -> float:
+        """Returns the mean 1 - J of some labelled slices' validation, or NaN if none counts."""
+        js = []
+        for index in indices:
+            logits = _add_background(np.load(results.get_path(index, validation=True)))
+            mask = self._labels.slices[index]
+            js.append(mean_jaccard(planes.resize(logits, mask.shape).argmax(axis=-1), mask))
+        known = [j for j in js if j is not None]
+        return 1 - statistics.fmean(known) if known else math.nan
 
     def _get_results(self, stride: int) -> tracking.Results:
         return tracking.Results(self._folder / f"stride {stride}")

@@ -102,6 +102,8 @@ def validate(send: Send, task: Task, results: Results) -> None:
 def track(send: Send, task: Task, results: Results, stride: int) -> None:
     """Tracks backwards from the first label and then forwards, and sends each finished index.
 
+    On reaching a later label, it first predicts that slice without it, to validate the tracking.
+
     Args:
         send: Gets the indices.
         task: The input.
@@ -119,6 +121,8 @@ def track(send: Send, task: Task, results: Results, stride: int) -> None:
         if results.get_path(index).exists():
             continue
         place = places[index]
+        if index in pick_validation_slices(task.masks)[1:]:
+            results.write(index, tracker.validate(place, images[index]), validation=True)
         logits = tracker.track(place, images[index], backwards=place < first)
         tracker.forget_beyond_reach(place, first)
         with files.atomic(results.memory) as draft:
