@@ -47,7 +47,7 @@ class Labeller:
 
     def score(self, masks: Mapping[int, Mapping[int, np.ndarray]]) -> float | None:
         """Returns the mean J on class indices that are given by case and by slice, if any count."""
-        js = []
+        js: list[float | None] = []
         for number, by_index in masks.items():
             found = (plane.argmax(axis=-1) for plane in self.predict(number, list(by_index)))
             js += map(mean_jaccard, found, by_index.values())
