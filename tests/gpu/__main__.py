@@ -17,7 +17,7 @@ CHECKS = ["tests/conformance", "tests/gpu/checks.py"]
 
 
 class StandIn:
-    """Has this package choose its forms, and Keras its compiler, as they do beside a GPU."""
+    """Has this package choose its kernels, and Keras its compiler, as they do beside a GPU."""
 
     @pytest.fixture(autouse=True)
     def as_on_a_gpu(self, monkeypatch):
@@ -49,6 +49,8 @@ def main(arguments):
     stands_in = "--stand_in" in arguments
     if stands_in:
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
+        # A GPU has no oneDNN, whose stock 3D convolutions give NaN in bfloat16 with AVX-512.
+        os.environ["TF_ENABLE_ONEDNN_OPTS"] = "0"
     runtime.configure()
     runtime.start_tensorflow()
     from blr_keras.pipeline import devices

@@ -13,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from blr_keras.imaging import thread_safe
+from blr_keras.ops import graph
 
 Parts = Any  # A batch as tensors, divided among replicas or threads.
 Shapes = Sequence[Sequence[int | None]]
@@ -29,7 +30,7 @@ class StepFunction(Protocol):
 def choose(model: keras.Model, shapes: Shapes, data_parallel: bool) -> StepFunction:
     """Returns the way to take steps on batches of `shapes`, on this machine's devices."""
     is_alone = model.distribute_strategy is tf.distribute.get_strategy()
-    if data_parallel and is_alone and not tf.config.get_visible_devices("GPU"):
+    if data_parallel and is_alone and not graph.has_gpu():
         return OnThreads(model, shapes)
     return OnReplicas(model, shapes)
 
