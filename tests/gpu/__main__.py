@@ -49,8 +49,6 @@ def main(arguments):
     stands_in = "--stand_in" in arguments
     if stands_in:
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
-        # A GPU has no oneDNN, whose stock 3D convolutions give NaN in bfloat16 with AVX-512.
-        os.environ["TF_ENABLE_ONEDNN_OPTS"] = "0"
     runtime.configure()
     runtime.start_tensorflow()
     from blr_keras.pipeline import devices
