@@ -24,12 +24,12 @@ test-gpu: .venv/installed-dev $(if $(shell command -v nvidia-smi),.venv/installe
 	$(BIN)/python -m tests.gpu
 
 # XLA is slow on a CPU, so of the conformance suite this takes only the whole model.
-# A GPU has no oneDNN, whose stock 3D convolutions give NaN in bfloat16 with AVX-512. Each check has
-# a process of its own, so that neither disturbs the memory that is measured.
+# A GPU has no oneDNN, whose stock 3D convolutions give NaN in bfloat16 with AVX-512. The memory check
+# needs its allocator, and other tests before it: a fresh one gives the step a whole block of 8 MiB.
 STAND_IN := $(BIN)/python -m tests.gpu --stand_in
 test-gpu-stand-in: .venv/installed-dev
-	TF_ENABLE_ONEDNN_OPTS=0 $(STAND_IN) -k "Segmenter and not two_devices"
-	$(STAND_IN) -k "checks and memory"
+	$(STAND_IN) -k "(Segmenter and not two_devices and not bfloat16) or (checks and memory)"
+	TF_ENABLE_ONEDNN_OPTS=0 $(STAND_IN) -k "Segmenter and bfloat16"
 	$(STAND_IN) -k "checks and not memory"
 
 lint: .venv/installed-dev
