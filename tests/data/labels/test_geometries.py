@@ -122,7 +122,9 @@ def test_the_qform_of_a_case_of_several_channels_counts_too(tmp_path):
     files = tuple(tmp_path / f"a_000{channel}.nii" for channel in range(2))
     for path in files:
         image.to_filename(path)
-    labels = read_labels(write_nifti(tmp_path / "a.nii", ids, qform), cases.Case("a", files).open())
+    labels = read_labels(
+        write_nifti(tmp_path / "a.nii", ids, qform), cases.CaseFiles("a", files).open()
+    )
     np.testing.assert_array_equal(label_ids(labels, SHAPE), ids)
 
 
