@@ -48,6 +48,19 @@ class PreviewMade:
 
 
 @dataclasses.dataclass(frozen=True)
+class PreviewOffered:
+    """After each step of the coarse network, a listener may ask what that makes of a slice.
+
+    Attributes:
+        predict: Takes a case's name, an axis of its input and an index along that. It returns that
+            slice's class probabilities at the working size, or None if the case has no labels.
+            Training waits for it. It serves until the run ends, with the latest weights.
+    """
+
+    predict: Callable[[str, int, int], np.ndarray | None]
+
+
+@dataclasses.dataclass(frozen=True)
 class PredictionStarted:
     """The prediction of a case has begun. It is the `number`th of `count`, from 1."""
 
@@ -65,7 +78,9 @@ class PredictionFinished:
     expected_j: ExpectedJ | None
 
 
-Event = SliceTracked | StepTaken | PreviewMade | PredictionStarted | PredictionFinished
+Event = (
+    SliceTracked | StepTaken | PreviewMade | PreviewOffered | PredictionStarted | PredictionFinished
+)
 Listener = Callable[[Event], None]
 
 
