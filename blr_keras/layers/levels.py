@@ -1,5 +1,6 @@
 """Which axes each coarsening halves, and the shapes that follow."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -31,6 +32,14 @@ def coarsenings(axes: Sequence[Axes] | None, depth: int, rank: int) -> tuple[Axe
 def total_stride(halved: Sequence[Axes], rank: int) -> tuple[int, ...]:
     """Returns how many input voxels a coarsest voxel spans along each axis."""
     return tuple(2 ** sum(axis in axes for axes in halved) for axis in range(rank))
+
+
+def finest_shape(shape: Shape, halved: Sequence[Axes]) -> Shape:
+    """Returns the shape at level 0 of a state that has `shape` after these coarsenings."""
+    batch, *sizes, channels = shape
+    strides = total_stride(halved, len(sizes))
+    sizes = [size and size * stride for size, stride in zip(sizes, strides, strict=True)]
+    return (batch, *sizes, channels and channels // math.prod(strides))
 
 
 def level_shapes(shape: Shape, halved: Sequence[Axes]) -> list[Shape]:

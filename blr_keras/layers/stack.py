@@ -1,5 +1,6 @@
 """The reversible multilevel network."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -40,6 +41,9 @@ class LeapfrogStack(saving.VersionedLayer):
         gradient: "reversible", or "stored" for ordinary autodiff.
         axes: The spatial axes to halve, counted from 0 without the batch axis, or one such tuple
             for each coarsening. None means all.
+        output_steps: With these, the output is a list of the states after those steps, each at its
+            own level. Steps count from 0, or back from -1. Each state's gradient is exact, and
+            costs only the memory of that state and of its gradient.
 
     >>> stack = LeapfrogStack([blr.SymmetricBLR(4) for _ in range(3)], levels=[0, 1, 0])
     >>> x = tf.random.normal([1, 8, 8, 6])
@@ -57,6 +61,7 @@ class LeapfrogStack(saving.VersionedLayer):
         gradient: str = "reversible",
         *,
         axes: level_rules.AxesArgument = None,
+        output_steps: Sequence[int] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**{"autocast": False, **kwargs})
@@ -76,6 +81,7 @@ class LeapfrogStack(saving.VersionedLayer):
         self.transform = arguments.choice("transform", transform, haar.TRANSFORMS)
         self.gradient = arguments.choice("gradient", gradient, GRADIENTS)
         self.axes = level_rules.axes_argument(axes, max(self.levels))
+        self.output_steps = _output_steps(output_steps, len(self.blocks))
         for block in self.blocks:
             block.trainable = block.trainable and self.trainable
         self._takes_context = any(map(is_taken_by, self.blocks))
@@ -84,6 +90,8 @@ class LeapfrogStack(saving.VersionedLayer):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         # Keras tells `build` only of shapes, and a context may be of any type.
         self._expect(kwargs.get("context"))
+        if kwargs.get("inverse") and not self.built:  # Its input is at the last level.
+            self.build(self._first_shape(kwargs["previous"].shape))
         return super().__call__(*args, **kwargs)
 
     @property
@@ -109,19 +117,41 @@ class LeapfrogStack(saving.VersionedLayer):
         self._built_for = tuple(input_shape)
         self._build_blocks(input_shape)
         self.gauge = ReconstructionGauge(self.name, [b.compute_dtype for b in self.blocks])
-        self.input_spec = keras.InputSpec(ndim=rank + 2, axes={-1: input_shape[-1]})
+        self.input_spec = keras.InputSpec(ndim=rank + 2)  # `inverse` may take other channels.
 
-    def call(self, x: tf.Tensor, training: bool | None = None, *, context: Any = None) -> tf.Tensor:
-        state = self._state(x)
-        return self._run(state, tf.zeros_like(state), training, context)[0]
+    def call(
+        self,
+        x: tf.Tensor,
+        training: bool | None = None,
+        *,
+        context: Any = None,
+        previous: tf.Tensor | None = None,
+        inverse: bool = False,
+    ) -> Any:
+        """Returns the last state, or a list of the states after `output_steps`.
+
+        `previous` and `inverse` are how a Functional model records `forward` and `inverse`.
+        """
+        if previous is not None:
+            if inverse:
+                return self.inverse(previous, x, context)
+            return self.forward(previous, x, training, context)
+        state, wanted = self._state(x), self._wanted_steps
+        ends = sorted({*wanted, len(self.blocks) - 1})
+        states = self._run(state, tf.zeros_like(state), training, context, ends)
+        return self._as_output([states[ends.index(step)] for step in wanted])
 
     def forward(
-        self, previous: tf.Tensor, current: tf.Tensor, training: bool = False, context: Any = None
+        self,
+        previous: tf.Tensor,
+        current: tf.Tensor,
+        training: bool | None = None,
+        context: Any = None,
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """Maps the first two states to the last two.
+        """Maps the first two states to the last two, whatever `output_steps` is.
 
         Args:
-            previous: Y[-1], of shape `(batch, *spatial, channels)`.
+            previous: Y[-1], of shape `(batch, *spatial, channels)`. It may be a `KerasTensor`.
             current: Y[0], of the same shape.
             training: Whether the blocks run in training mode.
             context: As for `call`.
@@ -129,32 +159,52 @@ class LeapfrogStack(saving.VersionedLayer):
         Returns:
             The last two states, `(previous, current)`, at the last block's level.
         """
+        if _any_symbolic(previous, current, context):
+            return self(current, training=training, context=context, previous=previous)
         previous, current = self._state(previous), self._state(current)
         self._expect(context)
         if not self.built:
             self.build(tuple(current.shape))
-        current, velocity = self._run(current, current - previous, training, context)
+        ends = [len(self.blocks) - 1]
+        current, velocity = self._run(current, current - previous, training, context, ends)
         return current - velocity, current
 
     @tf.autograph.experimental.do_not_convert
     def inverse(
         self, previous: tf.Tensor, current: tf.Tensor, context: Any = None
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """Undoes `forward` with `training=False` and the same context."""
+        """Undoes `forward` with `training=False` and the same context. Its gradient is stored."""
+        if _any_symbolic(previous, current, context):
+            return self(current, context=context, previous=previous, inverse=True)
         if not self.built:
             raise ValueError("The stack has no weights yet. Call or build it before `inverse`.")
         previous, current = self._state(previous), self._state(current)
         self._expect(context)
+        self._check_channels(current.shape, self.levels[-1])
         current, velocity = self._in_total_strides([current, current - previous], self.levels[-1])
         current, velocity = leapfrog.inverse(current, velocity, self._steps(current, context))
         return current - velocity, current
 
-    def compute_output_shape(self, input_shape: Shape) -> Shape:
-        halved = self._coarsenings(len(input_shape) - 2)
-        return level_rules.level_shapes(input_shape, halved)[self.levels[-1]]
+    def compute_output_shape(self, input_shape: Shape) -> Shape | list[Shape]:
+        shapes = self._step_shapes(input_shape)
+        return self._as_output([shapes[step] for step in self._wanted_steps])
 
-    def compute_output_spec(self, x: keras.KerasTensor, **_: Any) -> keras.KerasTensor:
-        return keras.KerasTensor(self.compute_output_shape(x.shape), self.variable_dtype)
+    def compute_output_spec(
+        self,
+        x: keras.KerasTensor,
+        *,
+        previous: keras.KerasTensor | None = None,
+        inverse: bool = False,
+        **_: Any,
+    ) -> Any:
+        def spec(shape: Shape) -> keras.KerasTensor:
+            return keras.KerasTensor(shape, self.variable_dtype)
+
+        self._check_channels(x.shape, self.levels[-1] if inverse else 0)
+        if previous is None:
+            return keras.tree.map_shape_structure(spec, self.compute_output_shape(x.shape))
+        shape = self._first_shape(x.shape) if inverse else self._step_shapes(x.shape)[-1]
+        return spec(shape), spec(shape)
 
     def get_config(self) -> dict[str, Any]:
         return {
@@ -165,6 +215,7 @@ class LeapfrogStack(saving.VersionedLayer):
             "transform": self.transform,
             "gradient": self.gradient,
             "axes": self.axes,
+            **({"output_steps": self.output_steps} if self.output_steps else {}),
         }
 
     @classmethod
@@ -196,11 +247,38 @@ class LeapfrogStack(saving.VersionedLayer):
             self._build_blocks(self._built_for)
 
     def _build_blocks(self, input_shape: Shape) -> None:
-        shapes = level_rules.level_shapes(input_shape, self._coarsenings(len(input_shape) - 2))
         replays = self.gradient == "reversible"
-        for block, level in zip(self.blocks, self.levels, strict=True):
+        for block, shape in zip(self.blocks, self._step_shapes(input_shape), strict=True):
             context = self._context.for_block(block)
-            block_checks.build(block, shapes[level], self.variable_dtype, context, replays)
+            block_checks.build(block, shape, self.variable_dtype, context, replays)
+
+    @property
+    def _wanted_steps(self) -> list[int]:
+        """The steps whose states `call` returns, counted from 0."""
+        return [step % len(self.blocks) for step in self.output_steps or [-1]]
+
+    def _as_output(self, by_wanted_step: list[Any]) -> Any:
+        return by_wanted_step if self.output_steps else by_wanted_step[0]
+
+    def _step_shapes(self, input_shape: Shape) -> list[Shape]:
+        """Returns the shape of the state at each step."""
+        shapes = level_rules.level_shapes(input_shape, self._coarsenings(len(input_shape) - 2))
+        return [shapes[level] for level in self.levels]
+
+    def _first_shape(self, last_shape: Shape) -> Shape:
+        halved = self._coarsenings(arguments.spatial_rank("LeapfrogStack", last_shape))
+        return level_rules.finest_shape(last_shape, halved[: self.levels[-1]])
+
+    def _check_channels(self, shape: Shape, level: int) -> None:
+        if not self.built:
+            return
+        halved = self._coarsenings(len(self._built_for) - 2)
+        channels = level_rules.level_shapes(self._built_for, halved)[level][-1]
+        if shape[-1] not in (None, channels):
+            raise ValueError(
+                f"{self.name!r} was built for {channels} channels at level {level}, so this input "
+                f"is incompatible with it. Received shape: {tuple(shape)}"
+            )
 
     def _state(self, x: tf.Tensor) -> tf.Tensor:
         return tf.cast(x, self.variable_dtype)
@@ -219,8 +297,13 @@ class LeapfrogStack(saving.VersionedLayer):
 
     @tf.autograph.experimental.do_not_convert
     def _run(
-        self, state: tf.Tensor, velocity: tf.Tensor, training: bool | None, context: Any
-    ) -> tuple[tf.Tensor, tf.Tensor]:
+        self,
+        state: tf.Tensor,
+        velocity: tf.Tensor,
+        training: bool | None,
+        context: Any,
+        ends: Sequence[int],
+    ) -> list[tf.Tensor]:
         """Runs all steps with the chosen kind of gradient.
 
         Args:
@@ -228,17 +311,20 @@ class LeapfrogStack(saving.VersionedLayer):
             velocity: Its difference from the state before.
             training: Whether the blocks run in training mode.
             context: As for `call`.
+            ends: The steps whose states are wanted, in rising order and with the last step.
 
         Returns:
-            The last state and velocity.
+            The states after those steps, and then the last velocity.
         """
-        self.compute_output_shape(tuple(state.shape))
+        self._check_channels(state.shape, 0)
+        self._step_shapes(tuple(state.shape))
         state, velocity = self._in_total_strides([state, velocity])
         if self.gradient == "stored":
-            return leapfrog.forward(state, velocity, self._steps(state, context, bool(training)))
+            steps = self._steps(state, context, bool(training))
+            return leapfrog.through(state, velocity, _segments(steps, ends))
         updates = Updates([b for b in self.blocks if not block_checks.has_fast_path(b)])
-        steps = self._steps(state, context, bool(training), updates)
-        result = reversible.forward(state, velocity, steps, self.gauge.record, tracing.for_xla())
+        segments = _segments(self._steps(state, context, bool(training), updates), ends)
+        result = reversible.forward(state, velocity, segments, self.gauge.record, tracing.for_xla())
         updates.commit()
         return result
 
@@ -265,3 +351,24 @@ class LeapfrogStack(saving.VersionedLayer):
                 weights = force.weights()
             steps.append(leapfrog.Step(change, force, weights))
         return steps
+
+
+def _output_steps(value: Any, count: int) -> tuple[int, ...] | None:
+    if value is None:
+        return None
+    steps = arguments.integers("output_steps", value, None)
+    if not steps or not all(-count <= step < count for step in steps):
+        raise ValueError(
+            f"`output_steps` takes one or more of the {count} steps, from 0 to {count - 1} or from "
+            f"{-count} to -1. Received: {value!r}"
+        )
+    return steps
+
+
+def _segments(steps: list[leapfrog.Step], ends: Sequence[int]) -> list[list[leapfrog.Step]]:
+    """Divides the steps after each of `ends`."""
+    return [steps[before + 1 : end + 1] for before, end in itertools.pairwise([-1, *ends])]
+
+
+def _any_symbolic(*nests: Any) -> bool:
+    return any(map(keras.backend.is_keras_tensor, tf.nest.flatten(nests)))

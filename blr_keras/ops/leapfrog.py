@@ -69,6 +69,20 @@ def forward(
     return state, velocity
 
 
+def through(
+    state: tf.Tensor,
+    velocity: tf.Tensor,
+    segments: Sequence[Sequence[Step]],
+    run: Callable = forward,
+) -> list[tf.Tensor]:
+    """Runs segments of steps in turn. Returns the state after each, and then the last velocity."""
+    states = []
+    for steps in segments:
+        state, velocity = run(state, velocity, steps)
+        states.append(state)
+    return [*states, velocity]
+
+
 def inverse(
     state: tf.Tensor, velocity: tf.Tensor, steps: Sequence[Step]
 ) -> tuple[tf.Tensor, tf.Tensor]:

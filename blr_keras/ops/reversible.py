@@ -12,11 +12,12 @@ order.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from itertools import chain
 
 import tensorflow as tf
 
-from blr_keras.ops import captures, graph, repeats, slabs, thresholds
-from blr_keras.ops.leapfrog import Step
+from blr_keras.ops import captures, graph, leapfrog, repeats, slabs, thresholds
+from blr_keras.ops.leapfrog import LevelChange, Step
 from blr_keras.ops.repeats import Repeat
 from blr_keras.ops.symmetric import SymmetricForce
 
@@ -26,52 +27,54 @@ _PROBE_SIZE = 4096
 def forward(
     state: tf.Tensor,
     velocity: tf.Tensor,
-    steps: Sequence[Step],
+    segments: Sequence[Sequence[Step]],
     report: Callable[[tf.Tensor], None],
     under_xla: bool = False,
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """Computes `leapfrog.forward`, with a gradient that stores no intermediate state.
+) -> list[tf.Tensor]:
+    """Computes `leapfrog.through`, with a gradient that stores no intermediate state.
 
     Args:
         state: The first state.
         velocity: Its difference from the state before.
-        steps: The steps to run.
+        segments: The steps to run, divided wherever the caller wants the state.
         report: Each backward pass calls it with the relative error of its reconstructed input.
         under_xla: Whether XLA will compile the graph.
 
     Returns:
-        The last state and velocity.
+        The state after each segment, and then the last velocity.
     """
-    is_large, is_tiny = graph.is_large(state), _is_tiny(state, steps)
-    steps = repeats.rolled(steps) if is_large else steps
+    is_large, is_tiny = graph.is_large(state), _is_tiny(state, list(chain(*segments)))
+    segments = list(map(repeats.rolled, segments)) if is_large else segments
     step_back = functools.partial(_step_back, in_slabs=is_large, under_xla=under_xla)
     # The backward pass starts from the outputs as the caller gets them, which carry this custom
     # gradient. That makes it differentiable in turn, so second derivatives are exact.
     outputs: list[tf.Tensor] = []
     leaks: list[tf.Tensor] = []
     # A tensor that several steps share, such as a context, is passed once.
-    weights = {id(weight): weight for step in steps for weight in step.weights}
+    weights = {id(weight): weight for step in chain(*segments) for weight in step.weights}
 
-    def function(*tensors: tf.Tensor) -> tuple[tuple[tf.Tensor, tf.Tensor], Callable]:
+    def function(*tensors: tf.Tensor) -> tuple[list[tf.Tensor], Callable]:
         mark = captures.mark()
         # Without stop_gradient, an eager tape outside would record and keep every state.
         state, velocity, *values = map(tf.stop_gradient, tensors)
-        given = _with_weights(steps, dict(zip(weights, values, strict=True)))
+        by_id = dict(zip(weights, values, strict=True))
+        given = [_with_weights(steps, by_id) for steps in segments]
         probe = _probe(state)
         with graph.forward_only():
             start = graph.after([probe], state)
             if is_large:  # Constant zeros as a loop's input would never be freed.
                 velocity = graph.private(velocity, start)
-            result = repeats.forward(start, velocity, given)
-        leaks.extend(captures.outside(result[0], mark))
+            result = leapfrog.through(start, velocity, given, repeats.forward)
+        leaks.extend(captures.outside(result[-2], mark))
 
-        def gradient(d_state: tf.Tensor, d_velocity: tf.Tensor) -> list[tf.Tensor]:
-            d_state, d_velocity = map(tf.convert_to_tensor, (d_state, d_velocity))
+        def gradient(*cotangents: tf.Tensor) -> list[tf.Tensor]:
+            *d_earlier, d_state, d_velocity = map(tf.convert_to_tensor, cotangents)
             if is_large:
                 d_velocity = graph.private(d_velocity, d_state)
-            carried = [*outputs, d_state, d_velocity]
+            carried = [*outputs[-2:], d_state, d_velocity]
             with graph.forward_only(), graph.unordered(is_tiny):
-                (first, _, *d_inputs), d_weights = _backward(carried, steps, step_back)
+                carried, d_weights = _backward(carried, segments, d_earlier, step_back)
+            first, _, *d_inputs = carried
             error = tf.math.divide_no_nan(tf.norm(_probe(first) - probe), tf.norm(probe))
             report(tf.stop_gradient(error))
             return [*d_inputs, *(d_weights[key] for key in weights)]
@@ -79,40 +82,57 @@ def forward(
         return result, gradient
 
     outputs.extend(graph.with_gradient(function, state, velocity, *weights.values()))
-    state, velocity = captures.guarded(outputs, leaks)
+    guarded = captures.guarded(outputs, leaks)
     leaks.clear()
-    return state, velocity
+    del outputs[:-2]  # The gradient must not keep an earlier state that the caller has let go.
+    return guarded
 
 
 def _backward(
-    carried: list[tf.Tensor], steps: Sequence[Step], step_back: Callable
+    carried: list[tf.Tensor],
+    segments: Sequence[Sequence[Step]],
+    d_earlier: Sequence[tf.Tensor],
+    step_back: Callable,
 ) -> tuple[list[tf.Tensor], dict[int, tf.Tensor]]:
     """Backpropagates through all steps.
 
     Args:
         carried: The last state, the last velocity and their two gradients.
-        steps: The steps of the forward pass.
+        segments: The steps of the forward pass.
+        d_earlier: The gradient that the caller has for the state after each segment but the last.
         step_back: `_step_back`, with its options bound.
 
     Returns:
         `carried` at the input, and each weight's gradient by the `id` of the weight.
     """
     d_weights: dict[int, tf.Tensor] = {}
-    for step in reversed(steps):
-        if isinstance(step, Repeat):
-            carried, d_step = repeats.backward(carried, step, step_back)
-        else:
-            carried, d_step = step_back(carried, step)
-        keys = list(map(id, step.weights))
-        for key, share in zip(keys, d_step, strict=True):
-            d_weights[key] = d_weights[key] + share if key in d_weights else share
-        carried = [graph.after([*carried, *map(d_weights.get, keys)], x) for x in carried]
-        if step.change.axes:
-            # W is orthonormal, so the adjoints go back through the same map as the states.
-            for index in range(len(carried)):
-                carried[index] = step.change.undo(graph.after(carried[:index], carried[index]))
-            carried = [graph.after(carried, x) for x in carried]
+    for steps, d_output in zip(reversed(segments), [None, *reversed(d_earlier)], strict=True):
+        if d_output is not None:
+            carried[2] += d_output
+        for step in reversed(steps):
+            if isinstance(step, Repeat):
+                carried, d_step = repeats.backward(carried, step, step_back)
+            else:
+                carried, d_step = step_back(carried, step)
+            keys = list(map(id, step.weights))
+            for key, share in zip(keys, d_step, strict=True):
+                d_weights[key] = d_weights[key] + share if key in d_weights else share
+            carried = [graph.after([*carried, *map(d_weights.get, keys)], x) for x in carried]
+            carried = _change_back(carried, step.change)
     return carried, d_weights
+
+
+def _change_back(carried: list[tf.Tensor], change: LevelChange) -> list[tf.Tensor]:
+    """Undoes a level change, for one tensor after another.
+
+    W is orthonormal, so the gradients go back through the same map as the states.
+    """
+    if not change.axes:
+        return carried
+    changed: list[tf.Tensor] = []
+    for x in carried:
+        changed.append(change.undo(graph.after(changed, x)))
+    return [graph.after(changed, x) for x in changed]
 
 
 def _step_back(
