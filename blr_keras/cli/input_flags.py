@@ -1,8 +1,9 @@
-"""The flags that name inputs and their labels, which `train` and `check` share."""
+"""The flags that name inputs and their labels, which several commands share."""
 
 import types
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from absl import flags
 
@@ -22,6 +23,18 @@ def define_all(define: types.SimpleNamespace) -> None:
     define.paths("labels", None, "A few masks, polygons or a label volume; one for each input.")
     define.paths("truth", None, "Masks to score against, never to train on; one for each input.")
     define_reading_of_both(define)
+    define_spacing(define)
+
+
+def define_spacing(define: types.SimpleNamespace) -> None:
+    text = "A voxel's size along each axis as check lists them, such as 0.05,0.0046,0.0046."
+    define.string("spacing", None, f"{text} For a film, a pixel's height and width.")
+    define.string("unit", None, "The unit of the spacing, such as nm, um or mm.")
+
+
+def spacing(values: flags.FlagValues) -> dict[str, Any]:
+    """The options of `open_volume` that `define_spacing` defines."""
+    return {"spacing": values.spacing, "unit": values.unit}
 
 
 def define_reading_of_both(define: types.SimpleNamespace) -> None:
@@ -50,7 +63,7 @@ def open_all(
             f"There are {len(values.input)} --input. Give as many --labels, in the same order, and "
             "as many --truth or none."
         )
-    opened, reading = [], options.reading(values)
+    opened, reading = [], options.reading(values) | spacing(values)
     for path, labels, truth in zip(values.input, values.labels, truths, strict=True):
         if cases.is_collection(path):
             opened += inputs.open_folder(path, labels, truth, rules(values), outputs, **reading)

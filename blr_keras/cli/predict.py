@@ -6,7 +6,7 @@
 For a folder, each result is named as its input. A second run does only what is missing.
 """
 
-from blr_keras.cli import options
+from blr_keras.cli import input_flags, options
 from blr_keras.data import cases
 from blr_keras.errors import InputError
 from blr_keras.imaging.pretrained.weights import SAM2
@@ -17,7 +17,7 @@ from blr_keras.runs.predict_job import PredictJob
 FLAGS, _define = options.new_flags()
 _define.path("model", None, "The model.keras that train wrote.")
 _define.path("input", None, "Frames, a video, a volume, or a folder of those.")
-_define.path("output", None, "A folder for the masks; for a volume, a file of its format will do.")
+_define.path("output", None, "A folder for the masks, or a file in any volume format.")
 _define.path("probabilities", None, "A file for the class probabilities: NIfTI for NIfTI, or .npy.")
 _define.path("overlay", None, "An .mp4 file for the video with its masks laid over it.")
 _define.path("cutouts", None, "A folder for the frames as PNGs in which only the objects show.")
@@ -27,6 +27,7 @@ options.define_label_rules(_define)
 _define.bool("follow", None, "Propagate from slice to slice, if not as the recipe does.")
 options.define_teacher(_define)
 options.define_reading(_define)
+input_flags.define_spacing(_define)
 _define.integer("window", None, "Slices at a time, if not as many as fit.", lower_bound=1)
 _define.enum(
     "strategy", "single", ["single", "multi_worker"], "Share a folder among TF_CONFIG's workers."
@@ -45,7 +46,7 @@ def main() -> None:
         Destinations(FLAGS.output, FLAGS.probabilities, FLAGS.overlay, FLAGS.cutouts, FLAGS.sizes),
         FLAGS.labels,
         options.label_rules(FLAGS, axis=None),
-        options.reading(FLAGS),
+        options.reading(FLAGS) | input_flags.spacing(FLAGS),
         FLAGS.follow,
         FLAGS.window,
         FLAGS.overwrite,

@@ -13,6 +13,7 @@ from blr_keras.data.formats.image_file import PICTURE_SUFFIXES, Picture, is_pict
 from blr_keras.data.formats.image_sequence import ImageSource, PictureCase
 from blr_keras.data.formats.registry import is_volume, open_volume
 from blr_keras.data.formats.source import Source
+from blr_keras.data.spacing import restate
 from blr_keras.errors import InputError, reading
 
 _EXTENSION = re.compile(r"(\.(seg|ome|nii))?\.[^.]+$", re.IGNORECASE)
@@ -145,7 +146,8 @@ def name_of(path: Path) -> str:
 def _open_file(path: Path, options: dict[str, Any]) -> Source:
     source = open_volume(path, **options)
     if isinstance(source, ImageSource) and not path.is_dir():
-        return PictureCase(path, [Picture(path)], None)
+        source = PictureCase(path, [Picture(path)], None)
+        restate(source, options.get("spacing"), options.get("unit"))
     return source
 
 

@@ -12,6 +12,7 @@ _SHARED_ATTRIBUTES = (
     *("format_name", "extensions", "suffix", "options", "notes", "is_sequence", "is_video"),
     *("axes", "spacing", "pixel_size", "pixel_aspect", "unit", "affine", "stated_affine"),
     *("full_depth", "frame_rate", "slice_files", "slice_axis", "reversed_axes", "other_affines"),
+    *("states_position", "as_in_file"),
 )
 
 
@@ -38,6 +39,9 @@ class ChannelStack(Source):
     @property
     def probabilities_suffix(self) -> str:
         return self._parts[0].probabilities_suffix
+
+    def is_own_format(self, path: Path) -> bool:
+        return self._parts[0].is_own_format(path)
 
     def write_like(
         self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]

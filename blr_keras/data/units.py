@@ -20,6 +20,7 @@ _UNITS = {
     "inch": ((254, -4), ("in", "inches")),
     "ft": ((3048, -4), ("foot", "feet")),
 }
+KNOWN = tuple(_UNITS)
 _NO_UNIT = ("", "pixel", "pixels", "px", "voxel", "voxels", "unknown", "none", "???")
 
 
@@ -43,6 +44,17 @@ def normalise(unit: str | None) -> str | None:
         return None
     singular = folded.removesuffix("s") if len(folded) > 3 else folded  # "ms" is not "m".
     return _CANONICAL.get(folded) or _CANONICAL.get(singular) or str(unit).strip()
+
+
+def in_ascii(unit: str) -> str:
+    """Returns a spelling for the formats whose headers are ASCII."""
+    return {"µm": "um", "Å": "angstrom"}.get(normalise(unit) or "", unit)
+
+
+def in_full(unit: str) -> str:
+    """Returns the word for a unit, as OME-Zarr has it: "micrometer" for "µm"."""
+    words = _UNITS[unit][1] if unit in _UNITS else ()
+    return next((word for word in words if word.endswith(("meter", "angstrom", "foot"))), unit)
 
 
 def are_convertible(unit: str | None, to: str | None) -> bool:

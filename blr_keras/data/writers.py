@@ -1,49 +1,99 @@
-"""Writes predictions in the input's own format, atomically."""
+"""Writes predictions, atomically: in the input's own format, or in the one that a path names."""
 
 import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, PngImagePlugin
+from PIL import Image
 
-from blr_keras.data.formats.source import NAMES_KEY, Source, format_shape, names_as_json
+from blr_keras.data import conversion
+from blr_keras.data.conversion.masks import Masks
+from blr_keras.data.formats.image_file import describe_mask
+from blr_keras.data.formats.medical.nifti import NiftiSource
+from blr_keras.data.formats.source import Source, format_shape
 from blr_keras.data.labels.label_map import LabelMap
-from blr_keras.errors import InputError
+from blr_keras.errors import InputError, optional_import
 from blr_keras.files import PathLike, atomic
 
 
 def write_masks(
     path: PathLike, frames: Iterable[np.ndarray], source: Source, label_map: LabelMap
 ) -> None:
-    """Writes masks in the input's own form: a folder of PNGs for a sequence, else one file.
+    """Writes masks with the input's geometry.
 
     Args:
-        path: The folder or file.
-        frames: `(height, width)` class indices, for each of the input's frames.
+        path: A file, whose extension gives the format. For a sequence, a path without the
+            extension of a volume is a folder of PNGs.
+        frames: `(height, width)` class indices, for each of the input's frames. For a volume of a
+            stack, those of each time in turn.
         source: The input.
         label_map: The ids, colours and names that the classes get.
     """
-    frames = checked_frames(frames, source)
-    with atomic(checked_target(path, source)) as draft:
-        if source.is_sequence:
-            write_mask_pictures(draft, zip(source.frame_names, frames, strict=True), label_map)
+    path, frames = checked_target(path, source), checked_frames(frames, source)
+    writer, ids = _choose_writer(path, source), map(label_map.to_ids, frames)
+    with atomic(path) as draft:
+        if writer:
+            writer.write(draft, Masks(source, ids, label_map.dtype, label_map.segments))
+        elif source.is_sequence:
+            named = zip(source.frame_names, frames, strict=True)
+            write_mask_pictures(draft, named, label_map, source)
         else:
-            source.write_like(
-                draft, map(label_map.to_ids, frames), label_map.dtype, label_map.segments
-            )
+            source.write_like(draft, ids, label_map.dtype, label_map.segments)
+
+
+def check_masks_path(path: Path, source: Source) -> None:
+    """Refuses a file that `write_masks` could not write for this input, before the work is done."""
+    if not _choose_writer(path, source) and not source.is_own_format(path):
+        able = (each for each in conversion.WRITERS if each.holds_time or source.time is None)
+        usual = dict.fromkeys(filter(None, (source.suffix, *(x.extensions[0] for x in able))))
+        raise InputError(
+            f"The masks of {source.path} cannot be written as {path.name}. Give it one of these "
+            f"extensions: {' '.join(usual)}"
+        )
+
+
+def writes_pictures(path: Path, source: Source) -> bool:
+    """Whether `write_masks` makes a folder of PNGs at this path."""
+    return source.is_sequence and not conversion.find_writer(path)
+
+
+def _choose_writer(path: Path, source: Source) -> conversion.Writer | None:
+    """Returns None where the source writes its masks itself, under a copy of its file's header."""
+    # Only NIfTI, which also holds probabilities, puts a stated spacing into that copy.
+    is_header_right = not source.as_in_file or source.format_name == NiftiSource.format_name
+    writer = conversion.find_writer(path)
+    if not writer or (source.is_own_format(path) and is_header_right):
+        return None
+    if source.time is not None and not writer.holds_time:
+        able = " ".join(each.extensions[0] for each in conversion.WRITERS if each.holds_time)
+        raise InputError(
+            f"{path.name} cannot hold the {source.times} volumes of {source.path}. Give it one of "
+            f"these extensions: {able}"
+        )
+    if writer.library:
+        optional_import(writer.library, f"Writing {path}", "'blr-keras[formats]'")
+    return writer
 
 
 def write_mask_pictures(
-    folder: Path, frames: Iterable[tuple[str, np.ndarray]], label_map: LabelMap
+    folder: Path,
+    frames: Iterable[tuple[str, np.ndarray]],
+    label_map: LabelMap,
+    source: Source | None = None,
 ) -> None:
-    """Makes a folder with a PNG for each name and its class indices."""
+    """Makes a folder with a PNG for each name and its class indices.
+
+    Args:
+        folder: Where to make it.
+        frames: The names, without an extension, and the class indices.
+        label_map: The ids, colours and names that the classes get.
+        source: The input, if the pictures are to state its spacing.
+    """
     if label_map.dtype.itemsize > 2:
         raise InputError(f"A PNG cannot hold the id {max(label_map.ids)}. Use ids up to 65535.")
     folder.mkdir()
-    text = PngImagePlugin.PngInfo()
-    if names := names_as_json(label_map.segments):
-        text.add_text(NAMES_KEY, names)
+    text = describe_mask(label_map.segments, source)
     for name, frame in frames:
         image = Image.fromarray(label_map.to_ids(frame))
         if label_map.dtype == np.uint8:
@@ -70,10 +120,10 @@ def checked_target(path: PathLike, source: Source) -> Path:
 
 def checked_frames(frames: Iterable[np.ndarray], source: Source) -> Iterator[np.ndarray]:
     """Yields the frames, refusing any that do not match the source in number or size."""
-    for index, frame in itertools.zip_longest(range(source.shape[0]), frames):
+    for index, frame in itertools.zip_longest(range(source.times * source.shape[0]), frames):
         if index is None or frame is None or frame.shape[:2] != source.shape[1:3]:
             raise InputError(
                 f"The frames to write must have the size of {source.path}, "
-                f"{format_shape(source.shape[:3])}."
+                f"{format_shape(source.masks_shape)}."
             )
         yield frame

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from blr_keras import data, evaluation
+from blr_keras.data import writers
 from blr_keras.data.formats.chunked.zarr import ZarrSource
 from blr_keras.data.formats.medical.nifti import NiftiSource
 from blr_keras.errors import InputError
@@ -62,8 +63,11 @@ class Destinations:
     def to_results(self, source: data.Source, root_of: Callable[[str], Path]) -> dict[str, Result]:
         """Returns the results by kind. `root_of` gives each kind's `Result.root`."""
         pictures = {f"{name}.png" for name in source.frame_names} if source.is_sequence else ()
+        folders = (
+            ("cutouts", "masks") if writers.writes_pictures(self.masks, source) else ("cutouts",)
+        )
         return {
-            kind: Result(path, root_of(kind), pictures if kind in ("masks", "cutouts") else ())
+            kind: Result(path, root_of(kind), pictures if kind in folders else ())
             for kind, path in self.paths.items()
         }
 
@@ -97,12 +101,12 @@ def write(
 
 def _choose_masks_path(path: Path, source: data.Source) -> Path:
     """A volume's masks are one file, which gets the input's name if the user named a folder."""
-    if source.is_sequence:
+    is_folder = path.is_dir() and path.suffix.lower() != ZarrSource.suffix
+    if writers.writes_pictures(path, source):
         return path
-    is_store = path.suffix.lower() == source.suffix == ZarrSource.suffix
-    if (path.is_dir() and not is_store) or not path.suffix:
+    if (is_folder or not path.suffix) and not source.is_sequence:
         return path / source.masks_name
-    _check_extension("output", path, source.masks_extensions)
+    writers.check_masks_path(path, source)
     return path
 
 

@@ -48,6 +48,8 @@ def align_by_affines(volume: Source, source: Source) -> Alignment | None:
     if volume.affine is not None and source.affine is not None:
         mine, theirs, are_placed = volume.affine, source.affine, True
     fit = _fit(mine, theirs, volume, source)
+    if fit.alignment is None and source.as_in_file:  # Labels are drawn on the file as it is.
+        return align_by_affines(volume.as_in_file or volume, source.as_in_file)
     if not fit.is_identity:
         fit = _allow_for_itk(fit, volume, source)
     if fit.alignment is None and not are_placed:

@@ -2,14 +2,25 @@
 
 import dataclasses
 import io
+import json
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from PIL import ExifTags, Image, ImageMode
+from PIL import ExifTags, Image, ImageMode, PngImagePlugin
 
-from blr_keras.data.formats.source import NAMES_KEY, ReadOptions, Segment, names_from_json
+from blr_keras.data import units
+from blr_keras.data.formats.source import (
+    NAMES_KEY,
+    SPACING_KEY,
+    ReadOptions,
+    Segment,
+    Source,
+    names_as_json,
+    names_from_json,
+    valid_spacing,
+)
 from blr_keras.data.formats.tiff import TIFF_SUFFIXES, TiffSource
 from blr_keras.errors import InputError, optional_import, reading
 
@@ -90,12 +101,16 @@ class Picture:
         return Pixels(values, None, palette and palette.ljust(768, b"\0"), is_lossy)
 
     def calibration(self) -> tuple[tuple[float, ...] | None, str | None]:
-        """Returns the size of a pixel and its unit, which a microscope's TIFF states."""
-        if self.path.suffix.lower() not in TIFF_SUFFIXES:
-            return None, None
+        """Returns a pixel's two sizes or a voxel's three, and their unit.
+
+        A microscope's TIFF states them, and so do the PNG masks that we write.
+        """
         with reading(self.path):
-            tiff = self._open_tiff()
-        return tiff.pixel_size, tiff.unit
+            if self.path.suffix.lower() in TIFF_SUFFIXES:
+                tiff = self._open_tiff()
+                return tiff.pixel_size, tiff.unit
+            with self._open() as image:
+                return _read_spacing(image.info.get(SPACING_KEY))
 
     def segments(self) -> list[Segment]:
         """Returns the names of the ids, which the PNG masks that we write hold."""
@@ -210,3 +225,23 @@ def _deep_channels(image: Image.Image) -> int:
 def _orientation(image: Image.Image) -> int:
     # The base method reads the header alone; the PNG override decodes all pixels first.
     return Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)
+
+
+def describe_mask(segments: Sequence[Segment], source: Source | None) -> PngImagePlugin.PngInfo:
+    """Returns the text of a PNG mask: the names of its ids, and the spacing of its input."""
+    text = PngImagePlugin.PngInfo()
+    if names := names_as_json(segments):
+        text.add_text(NAMES_KEY, names)
+    if source and (sizes := source.spacing or source.pixel_size):
+        text.add_text(SPACING_KEY, json.dumps({"sizes": sizes, "unit": source.unit}))
+    return text
+
+
+def _read_spacing(text: str | None) -> tuple[tuple[float, ...] | None, str | None]:
+    """Reads what `describe_mask` wrote. Text that another program wrote gives no spacing."""
+    try:
+        stated = json.loads(text or "")
+        sizes = valid_spacing(stated["sizes"], 2) or valid_spacing(stated["sizes"], 3)
+        return sizes, units.normalise(stated["unit"])
+    except (ValueError, TypeError, KeyError):
+        return None, None

@@ -5,23 +5,22 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
-from PIL import Image, PngImagePlugin
+from PIL import Image
 
 from blr_keras.data.formats.image_file import (
     CASE_KEY,
     PICTURE_SUFFIXES,
     Picture,
+    describe_mask,
     frames_and_masks,
     list_pictures,
 )
 from blr_keras.data.formats.metadata import file_names
 from blr_keras.data.formats.source import (
-    NAMES_KEY,
     ReadOptions,
     Segment,
     Source,
     format_shape,
-    names_as_json,
 )
 from blr_keras.errors import InputError
 
@@ -86,7 +85,9 @@ class ImageSource(Source):
         self._own_channels = channels
         self.all_frame_names = tuple(named)
         self.slice_files = tuple(picture.path.name for picture in pictures)
-        self.pixel_size, self.unit = pictures[0].calibration()
+        sizes, unit = pictures[0].calibration()
+        if sizes:
+            self.set_spacing(sizes, unit)
 
     def add_channels(self, others: Sequence["ImageSource"]) -> None:
         """Appends the channels of sequences that have a picture for each of these frames."""
@@ -139,9 +140,7 @@ class PictureCase(ImageSource):
             top = max(segment.id for segment in segments)
             raise InputError(f"A PNG cannot hold the id {top}. Use ids up to 65535.")
         (ids,) = frames
-        image, text = Image.fromarray(ids), PngImagePlugin.PngInfo()
+        image, text = Image.fromarray(ids), describe_mask(segments, self)
         text.add_text(CASE_KEY, "1")
-        if names := names_as_json(segments):
-            text.add_text(NAMES_KEY, names)
         # As in nnU-Net's own labels, the ids are grey levels: its reader would expand a palette.
         image.save(path, "PNG", pnginfo=text)

@@ -60,16 +60,12 @@ class MrcSource(Source):
     def write_like(
         self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
     ) -> None:
-        top = max(segment.id for segment in segments)
-        # Tools disagree on the sign of bytes, so those hold only ids below 128.
-        mode = 0 if top < 2**7 else 1 if top < 2**15 else 6 if top < 2**16 else 2
         layout = self._layout.for_masks(self.shape[0])
-        with self._mrcfile.new_mmap(path, layout.stored, mode) as file:
+        with create(path, layout.stored, segments) as file:
             for index, frame in enumerate(frames):
                 file.data[layout.select(index, index + 1)] = layout.block(frame[None])
             for name in _KEPT_FIELDS:
                 file.header[name] = self._header[name]
-            file.header.dmin, file.header.dmax = 0, top
 
     def _open(self, path: Path, opener: Any, **options: bool) -> Any:
         # Older microscopes leave out parts of the header that the strict mode insists on.
@@ -100,6 +96,16 @@ class MrcSource(Source):
             file.seek(_HEADER_BYTES + int(self._header.nsymbt))
             unpacked = file.read(size + 1)  # One more reaches the checksum.
         return np.frombuffer(unpacked[:size], stored) if len(unpacked) >= size else None
+
+
+def create(path: Path, shape: tuple[int, ...], segments: Sequence[Segment]) -> Any:
+    """Returns a new, open file whose values can hold the ids of these segments."""
+    top = max(segment.id for segment in segments)
+    # Tools disagree on the sign of bytes, so those hold only ids below 128.
+    mode = 0 if top < 2**7 else 1 if top < 2**15 else 6 if top < 2**16 else 2
+    file = import_format("mrcfile", path).new_mmap(path, shape, mode)
+    file.header.dmin, file.header.dmax = 0, top
+    return file
 
 
 def _check_extended_header(path: Path, is_packed: bool) -> None:

@@ -1,5 +1,6 @@
 """The list of formats, and choosing from it."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from blr_keras.data.formats.animation import AnimationSource
@@ -16,6 +17,7 @@ from blr_keras.data.formats.segy import SegySource
 from blr_keras.data.formats.source import SEGY_BYTES, ReadOptions, Source
 from blr_keras.data.formats.tiff import TiffSource
 from blr_keras.data.formats.video import VideoSource
+from blr_keras.data.spacing import restate
 from blr_keras.errors import InputError, damaged, reading
 from blr_keras.files import PathLike
 
@@ -44,6 +46,8 @@ def open_volume(
     max_frames: int | None = None,
     segy_bytes: tuple[int, int] = SEGY_BYTES,
     axes: str | None = None,
+    spacing: str | Sequence[float] | None = None,
+    unit: str | None = None,
 ) -> Source:
     """Opens a folder of images, an image, a video or a volume, from its headers.
 
@@ -52,6 +56,7 @@ def open_volume(
         max_frames: Use only this many frames from the start of the first axis.
         segy_bytes: The trace header bytes of the inline and crossline numbers.
         axes: The stored axes, such as "czyx", where the file does not name them rightly.
+        spacing, unit: The size of a voxel along each axis, in place of what the file says.
     """
     check_max_frames(max_frames)
     letters = None if axes is None else axes.lower()
@@ -62,6 +67,7 @@ def open_volume(
     source = open_with(path, ReadOptions(max_frames, segy_bytes, letters))
     if letters and not isinstance(source, _TAKE_AXES):
         raise InputError(f"--axes does not apply to {path} ({source.format_name}). Leave it out.")
+    restate(source, spacing, unit)
     return source
 
 

@@ -18,7 +18,7 @@ from blr_keras.data.memory import require_memory
 from blr_keras.errors import InputError, reading
 
 SEGY_BYTES = (189, 193)
-NAMES_KEY = "class_names"
+NAMES_KEY, SPACING_KEY = "class_names", "spacing"
 FEWER_FRAMES = "Take fewer frames (slices of the first axis) with --max_frames."
 
 
@@ -73,6 +73,10 @@ class Source(abc.ABC):
         stated_affine: The same in the file's own unit, and also where it is only the default of
             the file's writer.
         other_affines: Where other programs may place the same voxels, in the terms of `affine`.
+        states_position: False if `stated_affine` is only what one library makes up.
+        as_in_file: If the user has stated the spacing or the unit, this source without that.
+        time, times: Of a stack that has a volume for each time, which one this is, and how many
+            there are. `time` is None for any other file.
         is_sequence: Whether masks are written as a folder of PNGs rather than as one file.
         is_video: Whether the frames come from one video or animation file.
         is_lossy: Whether the compression may have changed values.
@@ -102,6 +106,10 @@ class Source(abc.ABC):
     affine: np.ndarray | None = None
     stated_affine: np.ndarray | None = None
     other_affines: Sequence[np.ndarray] = ()
+    states_position = True
+    as_in_file: "Source | None" = None
+    time: int | None = None
+    times = 1
     palette: bytes | None = None
     segments: Sequence[Segment] = ()
     frame_rate = Fraction(24)
@@ -167,6 +175,22 @@ class Source(abc.ABC):
         return self.extensions or (self.suffix,)
 
     @property
+    def masks_shape(self) -> tuple[int, ...]:
+        """The shape of the masks of the whole file: (D, H, W), or of a stack (T, D, H, W)."""
+        return self.shape[:3] if self.time is None else (self.times, *self.shape[:3])
+
+    def is_own_format(self, path: Path) -> bool:
+        """Whether a path's extension asks for what `write_like` writes."""
+        return path.name.lower().endswith(self.masks_extensions) and not self.is_sequence
+
+    def set_spacing(self, sizes: Sequence[float], unit: str | None) -> None:
+        """Takes the three sizes of a voxel, or the two of a film's pixel."""
+        self.spacing, self.unit = valid_spacing(sizes), unit
+        self.pixel_size = tuple(sizes[-2:]) if self.axes[0] != "x" else None
+        if self.spacing and self.axes[0] in ("frame", "page", "t"):
+            self.axes = ("z", *self.axes[1:])
+
+    @property
     def held_bytes(self) -> int:
         """The memory that iterating over `frames()` takes: a few frames, or the whole volume."""
         frames = 3 if self.streams else 3 + self.shape[0]
@@ -199,11 +223,11 @@ class Source(abc.ABC):
 
         Args:
             path: The file to write.
-            frames: An (H, W) array of ids for each frame in use.
+            frames: An (H, W) array of ids for each frame in use; of a stack, for each time in turn.
             dtype: The type of the ids.
             segments: Their names and colours, which are stored if the format can hold them.
         """
-        write_npy(path, frames, self.shape[:3], dtype)
+        write_npy(path, frames, self.masks_shape, dtype)
 
     @property
     def probabilities_suffix(self) -> str:
@@ -212,7 +236,7 @@ class Source(abc.ABC):
 
     def write_channels(self, path: Path, frames: Iterable[np.ndarray], channels: int) -> None:
         """Writes (H, W, channels) frames as one float32 volume, with geometry where it can."""
-        write_npy(path, frames, (*self.shape[:3], channels), np.dtype(np.float32))
+        write_npy(path, frames, (*self.masks_shape, channels), np.dtype(np.float32))
 
     @abc.abstractmethod
     def _decode(self) -> Iterator[np.ndarray]:
@@ -262,18 +286,24 @@ def stack(frames: Iterable[np.ndarray], shape: Sequence[int], dtype: DTypeLike) 
 
 
 def stack_to_write(
-    path: Path, frames: Iterable[np.ndarray], shape: Sequence[int], dtype: np.dtype
+    path: Path,
+    frames: Iterable[np.ndarray],
+    shape: Sequence[int],
+    dtype: np.dtype,
+    frame_axes: int = 1,
 ) -> np.ndarray:
     """Gathers frames for a format whose library writes only whole volumes, if memory allows.
 
     Args:
         path: The file to be written, for the message.
-        frames: The slices of the volume along its first axis.
+        frames: The slices of the volume along its first axes.
         shape: The shape of the volume.
         dtype: The type of its values.
+        frame_axes: How many axes the frames run along: two for times and slices.
     """
     require_memory(math.prod(shape) * dtype.itemsize, f"Writing {path.name}", FEWER_FRAMES)
-    return stack(frames, shape, dtype)
+    count = math.prod(shape[:frame_axes])
+    return stack(frames, (count, *shape[frame_axes:]), dtype).reshape(shape)
 
 
 def names_as_json(segments: Sequence[Segment]) -> str:

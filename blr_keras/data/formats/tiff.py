@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -74,20 +74,7 @@ class TiffSource(Source):
     def write_like(
         self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
     ) -> None:
-        options = dict(self._write_options)
-        if dtype.itemsize > 2:  # ImageJ has no such integers.
-            options.pop("imagej", None)
-        large = math.prod(self.shape[:3]) * dtype.itemsize > _CLASSIC_TIFF_BYTES
-        self._tifffile.imwrite(
-            path,
-            iter(frames),
-            shape=self.shape[:3],
-            dtype=dtype,
-            photometric="minisblack",
-            bigtiff=large and "imagej" not in options,
-            extratags=[(274, "H", 1, self.orientation, False)],
-            **options,
-        )
+        write_tiff(path, frames, self.masks_shape, dtype, self.orientation, self._write_options)
 
     def _check_pages(self, file: Any, max_frames: int | None) -> None:
         """Refuses pages that the metadata declares but the files lack, and sets `slice_files`."""
@@ -154,6 +141,39 @@ class TiffSource(Source):
         if first.compression not in self._tifffile.TIFF.DECOMPRESSORS:
             optional_import("imagecodecs", f"The compression of {self.path}")
         return read_page
+
+
+def write_tiff(
+    path: Path,
+    planes: Iterable[np.ndarray],
+    shape: Sequence[int],
+    dtype: np.dtype,
+    orientation: int,
+    options: Mapping[str, Any],
+) -> None:
+    """Writes a grey TIFF stack, a plane at a time.
+
+    Args:
+        path: The file to write.
+        planes: Its pages.
+        shape, dtype: Those of the whole stack.
+        orientation: The EXIF orientation.
+        options: Further ones of `tifffile.imwrite`, such as the metadata.
+    """
+    options = dict(options)
+    if dtype.itemsize > 2:  # ImageJ has no such integers.
+        options.pop("imagej", None)
+    large = math.prod(shape) * dtype.itemsize > _CLASSIC_TIFF_BYTES
+    optional_import("tifffile", f"Writing {path}").imwrite(
+        path,
+        iter(planes),
+        shape=tuple(shape),
+        dtype=dtype,
+        photometric="minisblack",
+        bigtiff=large and "imagej" not in options,
+        extratags=[(274, "H", 1, orientation, False)],
+        **options,
+    )
 
 
 def _find_file_set(folder: Path) -> Path | None:

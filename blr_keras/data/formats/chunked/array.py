@@ -25,7 +25,7 @@ from blr_keras.data.memory import available_memory
 from blr_keras.errors import InputError
 
 _BLOCK_BYTES = 256 * 2**20
-_CHUNK_SIDE = 1024
+CHUNK_SIDE = 1024
 _AXIS_WORDS = {"channel": "c", "channels": "c", "time": "t"}
 # The attributes in which ilastik, Fiji and others describe an array's axes.
 _KEPT_ATTRIBUTES = ("axistags", "_ARRAY_DIMENSIONS", "axes", "element_size_um")
@@ -86,7 +86,7 @@ class ChunkedSource(Source):
     def _masks_chunks(self) -> tuple[int, ...]:
         layout = self._masks_layout
         sizes = zip(layout.stored, layout.axes, strict=True)
-        return tuple(min(size, _CHUNK_SIDE) if axis in "yx" else 1 for size, axis in sizes)
+        return tuple(min(size, CHUNK_SIDE) if axis in "yx" else 1 for size, axis in sizes)
 
     def _fill(self, array: Any, frames: Iterable[np.ndarray], segments: Sequence[Segment]) -> None:
         """Writes frames of ids into an array of `_masks_layout`, and describes them."""

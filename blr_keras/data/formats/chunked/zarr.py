@@ -96,7 +96,7 @@ class ZarrSource(ChunkedSource):
         else:
             level = {**self._scales["datasets"][0], "path": "0"}
             ome = {"multiscales": [{**self._scales, "datasets": [level]}]}
-            attributes: dict[str, Any] = {**ome, "image-label": _image_label(segments)}
+            attributes: dict[str, Any] = {**ome, "image-label": describe_segments(segments)}
             if version == 3:
                 attributes = {"ome": {"version": "0.5", **attributes}}
             else:
@@ -160,7 +160,8 @@ def _segments(label: Mapping[str, Any]) -> list[Segment]:
     ]
 
 
-def _image_label(segments: Sequence[Segment]) -> dict[str, Any]:
+def describe_segments(segments: Sequence[Segment]) -> dict[str, Any]:
+    """Returns OME's "image-label" for these segments."""
     colours = [
         {"label-value": s.id, "rgba": [*s.colour, 255 if s.id else 0]} for s in segments if s.colour
     ]

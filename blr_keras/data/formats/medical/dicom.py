@@ -8,9 +8,10 @@ import numpy as np
 
 from blr_keras.data.formats.image_file import is_picture_name
 from blr_keras.data.formats.medical import dicom_pixels, dicom_series, itk
+from blr_keras.data.formats.medical.nifti import write_nifti
 from blr_keras.data.formats.medical.nrrd import write_nrrd
 from blr_keras.data.formats.source import Segment, Source, stack_to_write
-from blr_keras.errors import InputError, optional_import
+from blr_keras.errors import InputError
 
 
 class DicomSource(Source):
@@ -68,12 +69,7 @@ class DicomSource(Source):
             space = {"space directions": lps[:3, :3].T, "space origin": lps[:3, 3]}
             write_nrrd(path, volume, {"space": "left-posterior-superior", **space}, segments)
             return
-        nibabel = optional_import("nibabel", f"Writing {path}")
-        image = nibabel.Nifti1Image(volume, self._to_space, dtype=dtype)
-        image.set_qform(self._to_space, "scanner")
-        image.set_sform(self._to_space, "scanner")
-        image.header.set_xyzt_units("mm")
-        image.to_filename(path)
+        write_nifti(path, volume, self._to_space, "mm", has_position=True)
 
     def _set_geometry(self, step: np.ndarray | None) -> None:
         """Takes the vector from one slice to the next, or None if the frames are not a volume."""

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from blr_keras.data.formats.medical import itk
 from blr_keras.data.formats.source import Segment, Source, stack_to_write, valid_spacing
@@ -47,18 +48,9 @@ class MetaImageSource(Source):
         reader, stored = self._reader, self._reader.GetDimension()
         count = min(stored, 3)
         volume = stack_to_write(path, frames, self.shape[:3], dtype)
-        image = self._sitk.GetImageFromArray(volume.reshape(volume.shape[:count]).T)
-        image.SetOrigin(reader.GetOrigin()[:count])
-        image.SetSpacing(reader.GetSpacing()[:count])
         direction = np.reshape(reader.GetDirection(), (stored, stored))[:count, :count]
-        image.SetDirection(direction.ravel().tolist())
-        # ITK goes by the extension, and knows it only in lower case.
-        lower = path.with_suffix(self.suffix)
-        try:
-            self._sitk.WriteImage(image, str(lower), True)
-        except RuntimeError as error:
-            raise OSError(f"ITK cannot write {path.name}") from error
-        lower.replace(path)
+        origin, spacing = reader.GetOrigin()[:count], reader.GetSpacing()[:count]
+        write_metaimage(path, volume.reshape(volume.shape[:count]), origin, spacing, direction)
 
     def _decode(self) -> Iterator[np.ndarray]:
         with itk.decoding(self.path):
@@ -67,3 +59,26 @@ class MetaImageSource(Source):
         count = image.GetDimension()
         values = values.transpose(*reversed(range(count)), *range(count, values.ndim))
         yield from (frame.copy() for frame in values)
+
+
+def write_metaimage(
+    path: Path, volume: np.ndarray, origin: ArrayLike, spacing: ArrayLike, direction: ArrayLike
+) -> None:
+    """Writes a compressed .mha file.
+
+    Args:
+        path: The file to write.
+        volume: Its values, with x first.
+        origin, spacing, direction: Its geometry, as ITK has it.
+    """
+    sitk = itk.load(path)
+    image = sitk.GetImageFromArray(volume.T)
+    image.SetOrigin(np.ravel(origin).tolist())
+    image.SetSpacing(np.ravel(spacing).tolist())
+    image.SetDirection(np.ravel(direction).tolist())
+    lower = path.with_suffix(".mha")  # ITK goes by the extension, and knows it only in lower case.
+    try:
+        sitk.WriteImage(image, str(lower), True)
+    except RuntimeError as error:
+        raise OSError(f"ITK cannot write {path.name}") from error
+    lower.replace(path)

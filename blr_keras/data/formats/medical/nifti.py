@@ -19,6 +19,8 @@ from blr_keras.data.formats.source import (
 )
 from blr_keras.errors import InputError, optional_import
 
+_UNIT_NAMES = {"m": "meter", "mm": "mm", "µm": "micron", None: "unknown"}
+
 
 class NiftiSource(Source):
     """The axes are those of nibabel's array; any further ones are channels.
@@ -59,6 +61,7 @@ class NiftiSource(Source):
         self.stated_affine = image.affine
         # Scripts often save labels with no affine, or with the identity for want of one.
         is_coded = image.header["sform_code"] or image.header["qform_code"]
+        self.states_position = bool(is_coded)
         if is_coded and not np.array_equal(image.affine, np.eye(4)):
             self.unit = self.unit or "mm"
             self.affine = units.convert_affine(image.affine, self.unit, "mm")
@@ -110,7 +113,9 @@ class NiftiSource(Source):
         """
         if not path.name.lower().endswith(self.extensions):
             raise InputError(f"{path.name} is written as NIfTI. End its name with {self.suffix}.")
-        header = self._image.header.copy()
+        header, affine = self._image.header.copy(), self._image.affine
+        if self.as_in_file:
+            affine = self._restate(header)
         header.set_data_dtype(dtype)
         header.set_intent("none")
         header["cal_min"] = header["cal_max"] = 0  # The image's display range would hide ids.
@@ -119,7 +124,15 @@ class NiftiSource(Source):
             volume = np.moveaxis(volume, 0, 2)[:, :, None]
         elif self._image.ndim == len(shape) - 1 == 2:
             volume = volume[..., 0]
-        type(self._image)(volume, self._image.affine, header).to_filename(path)
+        type(self._image)(volume, affine, header).to_filename(path)
+
+    def _restate(self, header: Any) -> np.ndarray | None:
+        """Puts the spacing that the user has stated into a header, and returns its affine."""
+        affine = self.stated_affine
+        if affine is None:  # A film, with x and y as its last two axes.
+            affine = np.diag([*(self.pixel_size or ()), 1, 1])
+        has_position = self.stated_affine is not None and self.states_position
+        return _set_geometry(header, affine, self.unit, has_position)
 
     def _decode(self) -> Iterator[np.ndarray]:
         proxy, extra = self._image.dataobj, math.prod(self._image.shape[3:])
@@ -138,6 +151,38 @@ class NiftiSource(Source):
                 parts = [plane[name] for name in names] if names else [plane]
                 box[:, :, index, channel::extra] = np.stack(parts, axis=-1)
         yield from box
+
+
+def write_nifti(
+    path: Path, volume: np.ndarray, affine: np.ndarray, unit: str | None, has_position: bool
+) -> None:
+    """Writes a NIfTI file with a new header.
+
+    Args:
+        path: The file to write.
+        volume: Its values, with the axes x, y, z and perhaps time.
+        affine: From their indices to right, anterior and superior.
+        unit: That of the affine, if it is known.
+        has_position: Whether to store the whole affine, or only its spacing.
+    """
+    nibabel = optional_import("nibabel", f"Writing {path}")
+    kind = nibabel.Nifti1Image if max(volume.shape) < 2**15 else nibabel.Nifti2Image
+    image = kind(volume, None, dtype=volume.dtype)
+    _set_geometry(image.header, affine, unit, has_position)
+    image.to_filename(path)
+
+
+def _set_geometry(
+    header: Any, affine: np.ndarray, unit: str | None, has_position: bool
+) -> np.ndarray | None:
+    """Sets a header's geometry in the nearest unit that NIfTI has. Returns any affine it got."""
+    to = {"km": "m", "nm": "µm", "Å": "µm", "pm": "µm"}.get(unit or "", unit)
+    to = to if to in _UNIT_NAMES else "mm"
+    affine = units.convert_affine(affine, unit, to)
+    header.set_xyzt_units(_UNIT_NAMES[to], int(header["xyzt_units"]) & 0b111000)
+    for set_form, code in ((header.set_qform, "qform_code"), (header.set_sform, "sform_code")):
+        set_form(affine, int(header[code]) or "scanner" if has_position else 0)
+    return affine if has_position else None
 
 
 def _other_affines(header: Any) -> list[np.ndarray]:

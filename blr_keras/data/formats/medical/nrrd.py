@@ -20,7 +20,7 @@ _SIGNS = {
     **dict.fromkeys(("left-anterior-superior", "las"), (-1, 1, 1)),
     **dict.fromkeys(("right-anterior-superior", "ras"), (1, 1, 1)),
 }
-_ASCII_UNITS = {"µm": "um", "Å": "angstrom"}  # pynrrd writes only ASCII.
+_SLICER_SPACES = ("left-posterior-superior", "right-anterior-superior")
 _FIELDS_OF_SPACE = ("space", "space dimension", "space origin", "space units")
 _FIELDS_OF_AXES = ("space directions", "spacings", "units", "axis mins")
 
@@ -69,6 +69,15 @@ class NrrdSource(Source):
     def masks_extensions(self) -> tuple[str, ...]:
         return (self.suffix,)
 
+    def is_own_format(self, path: Path) -> bool:
+        """Slicer's segmentations have three axes in one of two spaces, which not every NRRD has."""
+        suits_slicer = (
+            self.stated_affine is not None and self._header.get("space") in _SLICER_SPACES
+        )
+        if path.name.lower().endswith(".seg.nrrd") and self._time is None and not suits_slicer:
+            return False
+        return super().is_own_format(path)
+
     def write_like(
         self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
     ) -> None:
@@ -78,7 +87,7 @@ class NrrdSource(Source):
         for name in self._header.keys() & _FIELDS_OF_AXES:
             header[name] = [self._header[name][axis] for axis in kept]
         for name in header.keys() & {"units", "space units"}:
-            header[name] = [_ASCII_UNITS.get(units.normalise(u) or "", u) for u in header[name]]
+            header[name] = list(map(units.in_ascii, header[name]))  # pynrrd writes only ASCII.
         if self._time is None:
             write_nrrd(path, volume.reshape(volume.shape[: len(kept)]), header, segments)
             return
