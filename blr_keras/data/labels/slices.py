@@ -15,6 +15,7 @@ from blr_keras.data.formats.image_file import Pixels
 from blr_keras.data.formats.source import Source, array_source
 from blr_keras.data.labels import blanks
 from blr_keras.data.labels.cleaning import list_values
+from blr_keras.data.labels.description import Description
 from blr_keras.data.labels.drawn_planes import cover, drawn_planes
 from blr_keras.data.labels.label_map import (
     UNLABELLED,
@@ -105,6 +106,8 @@ def read_labels(
         rules: How to read them.
         require_two: Whether to refuse labels with fewer than two classes.
     """
+    if described := Description.find(path):
+        path, rules = described.masks, described.complete(rules)
     masks = open_masks(path, source)
     placement = dataclasses.replace(rules.placement(source, rules.axis or 0), only=rules.frames)
     loaders = masks.place(placement)
@@ -117,7 +120,8 @@ def read_labels(
                 f"--label_frames names frame {frame}, but {masks.path} has no mask for it. "
                 f"Positions count from 0, and end at {source.shape[placement.axis] - 1}.{hint}"
             )
-    classes = ClassSlices(masks.path, loaders, placement, rules.unlabelled, masks.segments)
+    segments = described.segments if described else masks.segments
+    classes = ClassSlices(masks.path, loaders, placement, rules.unlabelled, segments)
     is_volume = isinstance(masks, MaskVolume)
     is_sparse = rules.blank_is_unlabelled or rules.unlabelled is not None
     # A sparse volume that is too large to hold can still be gone through along the stated axis.
