@@ -1,5 +1,8 @@
-"""Scores and pictures of masks. Importing this package imports no TensorFlow or matplotlib."""
+"""Scores, measurements and pictures of masks. Importing this needs no TensorFlow or matplotlib."""
 
+from blr_keras.evaluation.objects.geometry import is_film
+from blr_keras.evaluation.objects.mesh import write_mesh
+from blr_keras.evaluation.objects.table import ObjectTable, measure_objects, write_objects
 from blr_keras.evaluation.overlay import write_cutouts, write_overlay
 from blr_keras.evaluation.preview import write_preview
 from blr_keras.evaluation.report import Report, write_report
@@ -17,14 +20,19 @@ from blr_keras.evaluation.suggest import suggest_slices
 __all__ = [
     "GroundTruth",
     "ObjectScores",
+    "ObjectTable",
     "Report",
     "Scores",
     "evaluate",
+    "is_film",
+    "measure_objects",
     "open_ground_truth",
     "score",
     "size_rows",
     "suggest_slices",
     "write_cutouts",
+    "write_mesh",
+    "write_objects",
     "write_overlay",
     "write_preview",
     "write_report",

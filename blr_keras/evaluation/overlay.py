@@ -1,5 +1,6 @@
 """Draws masks over their pictures, as a video or as cut-outs."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -15,6 +16,8 @@ from blr_keras.files import PathLike, atomic
 from blr_keras.imaging import thread_pool
 
 _OPACITY = 0.45
+# A cut-out's alpha is the probability within this fraction of the diagonal from an edge.
+_SOFT_FRACTION, _LEAST_SOFT_PIXELS = 0.004, 2
 _LONGEST_VIDEO_SIDE = 16384  # The most that the H.264 encoder takes.
 _BT709, _LIMITED_RANGE = 1, 1  # As FFmpeg numbers them.
 
@@ -84,15 +87,51 @@ def write_overlay(
         film.mux(stream.encode())
 
 
-def write_cutouts(path: PathLike, frames: Iterable[np.ndarray], source: Source) -> None:
-    """Writes a folder of RGBA PNGs, one a frame, in which the background is clear."""
+def write_cutouts(
+    path: PathLike,
+    frames: Iterable[np.ndarray],
+    source: Source,
+    probabilities: Iterable[np.ndarray] | None = None,
+    only: int | None = None,
+) -> None:
+    """Writes a folder of RGBA PNGs, one a frame, in which the background is clear.
+
+    Args:
+        path: The folder to write.
+        frames: An (H, W) array of class indices for each frame of the source.
+        source: The pictures.
+        probabilities: Each frame's (H, W, K) class probabilities, which make the edges soft.
+        only: The index of the one class to cut out. None takes all but the background.
+    """
+    soft = itertools.repeat(None, source.shape[0]) if probabilities is None else probabilities
     with atomic(checked_target(path, source)) as draft:
         draft.mkdir()
-        parts = source.frame_names, _as_rgb(source), checked_frames(frames, source)
-        for name, picture, classes in zip(*parts, strict=True):
-            opaque = np.pad(picture, ((0, 0), (0, 0), (0, 1)), constant_values=255)
-            cutout = Image.fromarray(opaque * (classes > 0)[..., None])
+        parts = source.frame_names, _as_rgb(source), checked_frames(frames, source), soft
+        for name, picture, classes, chances in zip(*parts, strict=True):
+            inside = classes > 0 if only is None else classes == only
+            alpha = inside.astype(np.float32)
+            if chances is not None:
+                alpha = _soften(inside, 1 - chances[..., 0] if only is None else chances[..., only])
+            alpha = np.rint(255 * alpha).astype(np.uint8)[..., None]
+            cutout = Image.fromarray(np.concatenate([picture * (alpha > 0), alpha], axis=2))
             cutout.save(draft / f"{name}.png", compress_level=3)
+
+
+def _soften(inside: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    """Returns an alpha that is the probability at a mask's edge, and the mask away from it.
+
+    The probability alone would leave a haze on the background, make an uncertain object
+    see-through, and bring back what the clean-up removed.
+    """
+    import cv2
+
+    reach = max(_LEAST_SOFT_PIXELS, _SOFT_FRACTION * math.hypot(*inside.shape))
+    to_edge = sum(
+        cv2.distanceTransform(side.astype(np.uint8), cv2.DIST_L2, 3).clip(max=2 * reach)
+        for side in (inside, ~inside)
+    )
+    softness = np.clip(2 - to_edge / reach, 0, 1)
+    return inside + softness * (probability.clip(0, 1) - inside)
 
 
 def _as_rgb(source: Source) -> Iterator[np.ndarray]:

@@ -9,6 +9,7 @@ import numpy as np
 from blr_keras.data.formats.source import Source
 from blr_keras.data.labels.slices import Labels
 from blr_keras.evaluation import views
+from blr_keras.evaluation.objects.table import ObjectTable
 from blr_keras.evaluation.preview import chosen_slices
 from blr_keras.files import PathLike
 
@@ -33,6 +34,7 @@ class Report:
         ranks: The block rank at each step.
         uncertainty: One value a slice; shown when there is no `j_by_slice`.
         phase_starts: The steps at which a new phase of training began.
+        objects: The measured objects, whose sizes are shown.
     """
 
     title: str
@@ -47,6 +49,7 @@ class Report:
     j_by_slice: Mapping[int, float] | None = None
     suggested: Sequence[int] = ()
     phase_starts: Sequence[int] = ()
+    objects: ObjectTable | None = None
 
 
 def write_report(path: PathLike, report: Report) -> None:

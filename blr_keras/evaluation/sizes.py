@@ -1,21 +1,18 @@
 """The size of each class, by slice and in all, as a table for a spreadsheet."""
 
-import csv
-import re
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from blr_keras.data.formats.source import Source
 from blr_keras.data.labels.label_map import LabelMap
-from blr_keras.files import PathLike, atomic
+from blr_keras.evaluation import spreadsheet
+from blr_keras.evaluation.spreadsheet import as_number, as_text, raise_unit
+from blr_keras.files import PathLike
 
-COLUMNS = ("input", "axis", "slice", "file", "id", "class", "voxels", "area", "volume", "unit")
-# What a spreadsheet would run as a formula, or turn into a number or a date.
-_NOT_TEXT = re.compile(
-    r"\s*[=+\-@].*|[\t\r].*|[\d\s.,:/%$e+-]*\d[\d\s.,:/%e+-]*|true|false"
-    r"|(\d+[- ]?)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}[- ]?\d+",
-    re.IGNORECASE | re.DOTALL,
+COLUMNS = (
+    *("input", "axis", "slice", "file", "id", "class"),
+    *("voxels", "area", "volume", "unit", "area_unit"),
 )
 
 Row = dict[str, object]
@@ -34,6 +31,7 @@ def size_rows(
         label_map: The ids and names of the classes.
     """
     area, volume = _voxel_size(source, axis)
+    area_unit, volume_unit = (as_text(raise_unit(source.unit or "", power)) for power in (2, 3))
     totals = np.zeros(len(label_map.ids), np.int64)
 
     def rows(counts: np.ndarray, index: int | None) -> Iterator[Row]:
@@ -47,9 +45,10 @@ def size_rows(
                 "id": id_,
                 "class": as_text(label_map.names.get(id_, "")),
                 "voxels": count,
-                "area": f"{count * area:.7g}" if area and index is not None else "",
-                "volume": f"{count * volume:.7g}" if volume else "",
-                "unit": as_text(source.unit or "") if area or volume else "",
+                "area": as_number(count * area) if area and index is not None else "",
+                "volume": as_number(count * volume) if volume else "",
+                "unit": volume_unit if volume else area_unit if area else "",
+                "area_unit": area_unit if area else "",
             }
 
     for index, classes in enumerate(slices):
@@ -60,19 +59,8 @@ def size_rows(
 
 
 def write_sizes(path: PathLike, rows: Iterable[Row]) -> None:
-    """Writes the rows as CSV, with a byte order mark so that Excel reads it as UTF-8."""
-    with (
-        atomic(path) as draft,
-        draft.open("w", encoding="utf-8-sig", errors="replace", newline="") as file,
-    ):
-        table = csv.DictWriter(file, COLUMNS)
-        table.writeheader()
-        table.writerows(rows)
-
-
-def as_text(name: str) -> str:
-    """Puts an apostrophe before a name that a spreadsheet would not leave as it is."""
-    return f"'{name}" if _NOT_TEXT.fullmatch(name) else name
+    """Writes the rows of `size_rows` as CSV."""
+    spreadsheet.write(path, COLUMNS, ([row[name] for name in COLUMNS] for row in rows))
 
 
 def _voxel_size(source: Source, axis: int) -> tuple[float | None, float | None]:

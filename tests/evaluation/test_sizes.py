@@ -9,7 +9,7 @@ from PIL import Image
 
 from blr_keras.data import LabelMap, open_volume
 from blr_keras.evaluation import size_rows, write_cutouts, write_sizes
-from blr_keras.evaluation.sizes import as_text
+from blr_keras.evaluation.spreadsheet import as_text
 from tests.data.samples import boxes, noise, write_folder, write_nifti
 
 MASKS = np.stack([boxes(1), boxes(1, 2), boxes()])  # A box has 96 pixels.
@@ -27,7 +27,8 @@ def test_sizes_are_in_the_units_of_the_scan(tmp_path):
     rows = table(tmp_path / "sizes.csv", source)
     assert len(rows) == 12
     one, whole = rows["1", "7"], rows["all", "3"]
-    assert (one["voxels"], one["area"], one["volume"], one["unit"]) == ("96", "576", "864", "mm")
+    assert (one["voxels"], one["area"], one["volume"], one["unit"]) == ("96", "576", "864", "mm³")
+    assert one["area_unit"] == "mm²"
     assert (whole["class"], whole["area"], whole["volume"]) == ("Läsion, links", "", "1728")
     assert one["class"] == "'=1+1"
     assert table(tmp_path / "sizes.csv", source, axis=2)["2", "3"]["area"] == str(24 * 3)
@@ -37,7 +38,7 @@ def test_a_time_lapse_has_areas_but_no_volumes_and_a_clip_has_neither(tmp_path):
     options = {"imagej": True, "resolution": (4, 2), "metadata": {"axes": "TYX", "unit": "um"}}
     tifffile.imwrite(tmp_path / "a.tif", MASKS, **options)
     row = table(tmp_path / "a.csv", open_volume(tmp_path / "a.tif"))["0", "3"]
-    assert (row["area"], row["volume"], row["unit"]) == ("12", "", "µm")
+    assert (row["area"], row["volume"], row["unit"]) == ("12", "", "µm²")
     row = table(tmp_path / "b.csv", open_volume(write_folder(tmp_path / "b", MASKS)))["1", "3"]
     assert (row["file"], row["voxels"], row["area"], row["unit"]) == ("00001.png", "96", "", "")
 

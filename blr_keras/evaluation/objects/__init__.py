@@ -1,0 +1,1 @@
+"""The connected objects in masks: finding them, measuring them, and their surfaces as meshes."""

@@ -1,0 +1,150 @@
+"""The surfaces of objects, as closed triangle meshes."""
+
+import math
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from blr_keras.data.formats.source import Source, stack
+from blr_keras.data.labels.label_map import LabelMap
+from blr_keras.data.memory import require_memory
+from blr_keras.errors import InputError, optional_import
+from blr_keras.evaluation.objects.components import Components
+from blr_keras.evaluation.objects.geometry import Geometry, reslice
+from blr_keras.evaluation.objects.table import ObjectMasks
+from blr_keras.files import PathLike, atomic
+
+EXTENSIONS = (".stl", ".ply", ".obj")
+# At exactly a half, voxels that meet along an edge would give surfaces that touch there.
+_LEVEL = 0.49
+_TAUBIN_STEPS = (0.5, -0.53) * 10  # Each step back undoes the shrinking of the one before.
+_MOST_SMOOTHING = 0.35  # In voxels along each axis, so that thin parts do not collapse.
+_VOLUME_TOLERANCE, _MOST_ROUNDS, _LONGEST_STEP = 1e-3, 20, 0.2
+_BYTES_PER_TRIANGLE = 500
+_HINT = "Crop the masks, or remove the smallest objects with --min_size."
+
+
+def check_mesh(path: PathLike, source: Source) -> None:
+    """Refuses a file name or an input that `write_mesh` cannot serve."""
+    if Path(path).suffix.lower() not in EXTENSIONS:
+        raise InputError(f"A mesh is a .stl, .ply or .obj file. Give {path} such an extension.")
+    if min(source.shape[:3]) == 1:
+        raise InputError(f"{source.path} is a single slice, and a mesh needs a volume.")
+
+
+def write_mesh(
+    path: PathLike, masks: Iterable[np.ndarray], axis: int, source: Source, label_map: LabelMap
+) -> None:
+    """Writes a closed surface around each object, in the coordinates of the table of objects.
+
+    Args:
+        path: A .stl, .ply or .obj file. PLY has the classes' colours, and OBJ their names too.
+        masks: Class indices, as slices of `axis`. They are gone through more than once.
+        axis: The axis of those slices.
+        source: The input, which gives the geometry.
+        label_map: The ids, names and colours of the classes.
+    """
+    check_mesh(path, source)
+    trimesh = optional_import("trimesh", "Writing a mesh")
+    objects = ObjectMasks(reslice(masks, axis, 0, source), label_map)
+    found = Components(objects)
+    if not found.count:
+        raise InputError("The masks show no object, so there is no surface to write as a mesh.")
+    vertices, faces, owners = _trace_surfaces(found)
+    require_memory(_BYTES_PER_TRIANGLE * len(faces), f"A mesh of {len(faces):,} triangles", _HINT)
+    vertices = _fit_volumes(_smooth(vertices, faces), faces, owners, found.voxels)
+    geometry = Geometry.of(source)
+    if np.linalg.det(geometry.steps) < 0:  # A mirror turns the triangles inside out.
+        faces = faces[:, ::-1]
+    positions = geometry.locate(vertices + found.low[owners])
+    classes = objects.classes[found.values][owners]
+    mesh = trimesh.Trimesh(positions, faces, vertex_colors=label_map.tints[classes], process=False)
+    kind, options = Path(path).suffix.lower()[1:], {}
+    if kind == "obj":
+        parts = _group(classes[faces[:, 0]])
+        names = [_name_part(label_map, index) for index in parts]
+        meshes = mesh.submesh(list(parts.values()), repair=False)
+        mesh = trimesh.Scene(dict(zip(names, meshes, strict=True)))
+        least_step = np.linalg.norm(geometry.steps, axis=0).min()
+        options = {"digits": max(1, 5 - math.floor(math.log10(least_step)))}
+    with atomic(path) as draft, draft.open("wb") as file:
+        mesh.export(file, kind, **options)
+
+
+def _trace_surfaces(found: Components) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Runs marching cubes on each object.
+
+    Returns:
+        The vertices, as indices from their object's `low` corner; the triangles; and each vertex's
+        object, from 0.
+    """
+    measure = optional_import("skimage.measure", "Writing a mesh", "scikit-image")
+    dtype = np.min_scalar_type(found.count)
+    largest_box = int(np.prod(found.high - found.low + 3, axis=1).max())
+    needed = math.prod(found.shape) * dtype.itemsize + 6 * largest_box
+    require_memory(needed, "Tracing the surfaces", _HINT)
+    numbers = stack(found.numbered(), found.shape, dtype)
+    vertices, faces, total = [], [], 0
+    for number, (low, high) in enumerate(zip(found.low, found.high + 1, strict=True), start=1):
+        box = np.zeros(high - low + 2, np.float32)
+        box[1:-1, 1:-1, 1:-1] = numbers[tuple(map(slice, low, high))] == number
+        points, triangles, *_ = measure.marching_cubes(box, _LEVEL, gradient_direction="ascent")
+        vertices.append(points - 1)
+        faces.append(triangles.astype(np.int64) + total)
+        total += len(points)
+    owners = np.repeat(np.arange(found.count), [len(each) for each in vertices])
+    return np.concatenate(vertices, dtype=float), np.concatenate(faces), owners
+
+
+def _smooth(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """Takes the steps of the voxels out of a surface, with Taubin's filter."""
+    from scipy import sparse
+
+    starts, ends = faces.ravel(), np.roll(faces, 1, axis=1).ravel()
+    to_mean = sparse.csr_array((1 / np.bincount(starts)[starts], (starts, ends)))
+    smoothed = vertices.copy()
+    for step in _TAUBIN_STEPS:
+        smoothed += step * (to_mean @ smoothed - smoothed)
+    return vertices + (smoothed - vertices).clip(-_MOST_SMOOTHING, _MOST_SMOOTHING)
+
+
+def _fit_volumes(
+    vertices: np.ndarray, faces: np.ndarray, owners: np.ndarray, volumes: np.ndarray
+) -> np.ndarray:
+    """Moves each surface along its normals until it encloses its volume, by Newton's method.
+
+    Marching cubes cuts off corners, which are five sixths of a single voxel.
+
+    Args:
+        vertices: The (n, 3) points.
+        faces: The triangles, anticlockwise from outside.
+        owners: Each vertex's object.
+        volumes: Each object's volume.
+    """
+    for _ in range(_MOST_ROUNDS):
+        first, second, third = (vertices[corners] for corners in faces.T)
+        by_face = np.cross(second - first, third - first) / 6
+        # The derivative of the volume by each vertex.
+        slopes = np.stack([np.bincount(faces.ravel(), x.repeat(3)) for x in by_face.T], axis=1)
+        missing = volumes - np.bincount(owners, (slopes * vertices).sum(axis=1) / 3)
+        if (np.abs(missing) < _VOLUME_TOLERANCE * volumes).all():
+            break
+        areas = np.linalg.norm(slopes, axis=1).clip(min=1e-12)
+        steps = (missing / np.bincount(owners, areas)).clip(-_LONGEST_STEP, _LONGEST_STEP)
+        vertices = vertices + slopes * (steps[owners] / areas)[:, None]
+    return vertices
+
+
+def _group(keys: np.ndarray) -> dict[int, np.ndarray]:
+    """Returns the positions at which each key stands."""
+    order = np.argsort(keys, kind="stable")
+    distinct, starts = np.unique(keys[order], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(order, starts[1:]), strict=True))
+
+
+def _name_part(label_map: LabelMap, index: int) -> str:
+    """Returns a class's id and name as one word, which is what OBJ can hold."""
+    id_ = label_map.ids[index]
+    return re.sub(r"\W+", "_", f"{id_} {label_map.names.get(id_, '')}").strip("_")

@@ -1,0 +1,55 @@
+"""The area of each object's surface, or in a picture its perimeter, by Crofton's formula.
+
+Counting the faces of voxels makes a sphere half as large again as it is. Instead, count the lines
+of the grid that enter an object, along each of the 13 directions to a voxel's neighbours. That
+gives its shadow in each direction, and the surface is 4 times the mean shadow (in 2D, π times).
+"""
+
+import itertools
+
+import numpy as np
+
+from blr_keras.evaluation.objects.components import Slab
+from blr_keras.evaluation.objects.geometry import Geometry
+
+_SAMPLED_DIRECTIONS = 20_000
+
+
+class Surface:
+    """A measure for `Components`, on slices of the first axis."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        axes = list(geometry.axes)
+        backwards = np.array(list(itertools.product((-1, 0, 1), repeat=3))[:13])
+        self._offsets = backwards[~np.delete(backwards, axes, axis=1).any(axis=1)]
+        steps = self._offsets[:, axes] @ np.linalg.qr(geometry.steps, mode="r").T
+        lengths = np.linalg.norm(steps, axis=1)
+        shadow_per_line = geometry.voxel_size / lengths
+        factor = 4 if len(axes) == 3 else np.pi
+        self._weights = factor * _weigh_directions(steps / lengths[:, None]) * shadow_per_line
+
+    def __call__(self, slab: Slab) -> np.ndarray:
+        _, height, width = slab.values.shape
+        first = height * width + width + 1  # The first own voxel, which has all 13 neighbours.
+        values, pieces = slab.values.ravel(), slab.pieces.ravel()[first:]
+        inside, surface = values[first:] != 0, np.zeros(slab.count)
+        is_entry = np.empty_like(inside)
+        for offset, weight in zip(
+            self._offsets @ (height * width, width, 1), self._weights, strict=True
+        ):
+            np.not_equal(values[first:], values[first + offset : offset], out=is_entry)
+            is_entry &= inside
+            surface += weight * slab.sum_by_piece(pieces.take(np.flatnonzero(is_entry)))
+        return surface
+
+
+def _weigh_directions(directions: np.ndarray) -> np.ndarray:
+    """Returns for each unit vector, in 2D or 3D, the fraction of all directions nearest to it."""
+    counts = np.arange(_SAMPLED_DIRECTIONS) + 0.5
+    angles = counts * np.pi * (3 - np.sqrt(5))  # The golden angle spreads them evenly.
+    samples = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    if directions.shape[1] == 3:
+        heights = counts[:, None] / _SAMPLED_DIRECTIONS
+        samples = np.hstack([samples * np.sqrt(1 - heights**2), heights])
+    nearest = np.abs(samples @ directions.T).argmax(axis=1)
+    return np.bincount(nearest, minlength=len(directions)) / _SAMPLED_DIRECTIONS
