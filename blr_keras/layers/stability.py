@@ -1,8 +1,13 @@
 """Monitors how exactly the backward pass reconstructs a stack's input."""
 
+import collections
 import sys
+import weakref
 from collections.abc import Sequence
+from typing import Any
 
+import keras
+import numpy as np
 import tensorflow as tf
 
 from blr_keras.layers import tracing
@@ -11,6 +16,46 @@ ADVICE = (
     "The leapfrog is unstable: its states no longer reconstruct, so the reversible gradient is "
     "wrong."
 )
+
+_UNMEASURED = -1.0
+
+# For each step that Keras is running or tracing, the variables of all its model's stacks.
+_largest_by_step = weakref.WeakKeyDictionary[Any, collections.deque[tf.Variable]]()
+
+
+class LargestError(keras.Metric):
+    """The largest reconstruction error of a model's stacks since its metrics were reset.
+
+    It shows in the logs of an epoch of `fit` alone, since one more value from `evaluate` or
+    `train_on_batch` would break the code that unpacks theirs. There, the result is an empty group
+    of values, which Keras drops. The name must still be present: `fit` reads the metrics after an
+    epoch only if they have the names that its steps returned.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(name="reconstruction_error")
+        self._largest = _variable(_UNMEASURED)
+        self._of_model = collections.deque([self._largest])  # Keras would copy a shared list.
+
+    def record(self, error: tf.Tensor) -> None:
+        self._largest.assign(tf.maximum(self._largest, error))
+
+    def update_state(self, *_: Any, **__: Any) -> None:
+        """Does nothing. A custom `train_step` may pass its predictions to every metric."""
+
+    def reset_state(self) -> None:
+        self._largest.assign(_UNMEASURED)
+
+    def result(self) -> tf.Tensor | dict[str, dict]:
+        if step := tracing.current_step():
+            # Keras keeps one value for each name, so every stack must give the largest of all.
+            self._of_model = _largest_by_step.setdefault(step, collections.deque())
+            self._of_model.append(self._largest)
+        elif tf.executing_eagerly():
+            largest = np.max([variable.numpy() for variable in self._of_model])
+            if largest != _UNMEASURED:
+                return tf.constant(largest)
+        return {self.name: {}}
 
 
 class ReconstructionGauge:
@@ -21,7 +66,7 @@ class ReconstructionGauge:
         self.prints = True
         # 16-bit convolutions round differently on the way back even in a stable network.
         self.tolerance = 1e-1 if any("16" in dtype for dtype in compute_dtypes) else 1e-2
-        self.error = _variable()
+        self.error, self.metric = _variable(), LargestError()
         # XLA cannot print, so an error above the tolerance is stored for `warn_if_overdue`.
         self._overdue, self._may_be_overdue = _variable(), False
 
@@ -37,6 +82,7 @@ class ReconstructionGauge:
             else:
                 tf.cond(passed, lambda: tf.print(self._warning, error), tf.no_op)
         self.error.assign(error)
+        self.metric.record(error)
 
     def warn_if_overdue(self) -> None:
         """Prints the warning that a step under XLA could not. Call it eagerly."""
@@ -52,10 +98,10 @@ class ReconstructionGauge:
         )
 
 
-def _variable() -> tf.Variable:
+def _variable(value: float = 0.0) -> tf.Variable:
     with tf.init_scope():
         return tf.Variable(
-            0.0,
+            value,
             trainable=False,
             synchronization=tf.VariableSynchronization.ON_READ,
             aggregation=tf.VariableAggregation.MEAN,

@@ -1,5 +1,6 @@
 """The reversible multilevel network."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from typing import Any, Self
 import keras
 import tensorflow as tf
 
-from blr_keras.layers import arguments, block_checks, saving, sharing, tracing
+from blr_keras.layers import arguments, block_checks, saving, sharing, summary, tracing
 from blr_keras.layers import levels as level_rules
 from blr_keras.layers.arguments import Shape
 from blr_keras.layers.blocks import BlockForce, Updates
@@ -98,19 +99,28 @@ class LeapfrogStack(saving.VersionedLayer):
     def reconstruction_error(self) -> float:
         """The relative error to which the last reversible gradient reconstructed the input.
 
-        Up to about 1e-3 is rounding. Much more means that the gradient is wrong.
+        Up to about 1e-3 is rounding. Much more means that the gradient is wrong. `fit` logs each
+        epoch's largest under the same name.
         """
         return float(self.gauge.error.numpy()) if self.built else 0.0
 
     @property
     def metrics(self) -> list[keras.Metric]:
-        """The layer's metrics, as in Keras.
+        """The layer's metrics, as in Keras, and the one that logs `reconstruction_error`.
 
         `fit` reads this eagerly after each epoch, so it also prints any warning that XLA could not.
         """
-        if self.built and tf.executing_eagerly():
+        if not self.built or self.gradient == "stored":
+            return super().metrics
+        if tf.executing_eagerly():
             self.gauge.warn_if_overdue()
-        return super().metrics
+        return [*super().metrics, self.gauge.metric]
+
+    @property
+    def layers(self) -> Sequence[keras.Layer]:
+        """The steps, as `model.summary(expand_nested=True)` lists them. See also `blocks`."""
+        shapes = self._step_shapes(self._built_for) if self.built else None
+        return summary.rows(self.blocks, self.levels, shapes)
 
     def build(self, input_shape: Shape) -> None:
         rank = arguments.spatial_rank("LeapfrogStack", input_shape)
@@ -319,14 +329,17 @@ class LeapfrogStack(saving.VersionedLayer):
         self._check_channels(state.shape, 0)
         self._step_shapes(tuple(state.shape))
         state, velocity = self._in_total_strides([state, velocity])
-        if self.gradient == "stored":
-            steps = self._steps(state, context, bool(training))
-            return leapfrog.through(state, velocity, _segments(steps, ends))
-        updates = Updates([b for b in self.blocks if not block_checks.has_fast_path(b)])
-        segments = _segments(self._steps(state, context, bool(training), updates), ends)
-        result = reversible.forward(state, velocity, segments, self.gauge.record, tracing.for_xla())
-        updates.commit()
-        return result
+        if self.gradient == "reversible":
+            updates = Updates([b for b in self.blocks if not block_checks.has_fast_path(b)])
+            segments = _segments(self._steps(state, context, bool(training), updates), ends)
+            # Forward mode stores no states anyway, so it takes the plain recurrence below.
+            with contextlib.suppress(reversible.ForwardModeError):
+                report, under_xla = self.gauge.record, tracing.for_xla()
+                result = reversible.forward(state, velocity, segments, report, under_xla)
+                updates.commit()
+                return result
+        segments = _segments(self._steps(state, context, bool(training)), ends)
+        return leapfrog.through(state, velocity, segments)
 
     def _steps(
         self, state: tf.Tensor, context: Any, training: bool = False, updates: Updates | None = None

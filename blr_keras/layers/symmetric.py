@@ -8,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from blr_keras.layers import arguments, saving
+from blr_keras.layers import arguments, loading, saving
 from blr_keras.layers.arguments import Shape
 from blr_keras.ops.symmetric import SymmetricForce
 
@@ -133,14 +133,28 @@ class SymmetricBLR(saving.VersionedLayer):
             store["rank"] = np.array(self.rank)
             store["format_version"] = np.array(saving.FORMAT_VERSION)
 
+    @loading.keeps_first_error
     def load_own_variables(self, store: Any) -> None:
+        """Loads the weights and the rank. They may come from a layer with another `max_rank`."""
         if not self.built or "format_version" not in store.keys():  # noqa: SIM118
             super().load_own_variables(store)  # Keras explains the mismatch.
             return
         saving.check_version(int(np.array(store["format_version"])), "weights file")
-        self.kernel.assign(store["kernel"])
-        self.bias.assign(store["bias"])
-        self._rank = int(np.array(store["rank"]))
+        kernel, bias, rank = (np.array(store[key]) for key in ("kernel", "bias", "rank"))
+        if kernel.shape[:-1] != tuple(self.kernel.shape[:-1]):
+            raise ValueError(
+                f"The saved kernel has the taps and channels {kernel.shape[:-1]}, but that of "
+                f"{self.name!r} has {tuple(self.kernel.shape[:-1])}. Make the model with the "
+                "`kernel_size`, levels and width that it was saved with."
+            )
+        if rank > self.max_rank:
+            raise ValueError(
+                f"The saved weights have rank {rank}, but {self.name!r} has room for "
+                f"{self.max_rank}. Make it with max_rank={rank} or more."
+            )
+        self.kernel.assign(_with_rows(kernel, self.max_rank))
+        self.bias.assign(_with_rows(bias, self.max_rank))
+        self._rank = int(rank)
 
     def _force(self, scale: float) -> tuple[SymmetricForce, list[tf.Tensor]]:
         """`scale` times this layer as a pure function, and the tensors that it takes."""
@@ -159,3 +173,9 @@ class SymmetricBLR(saving.VersionedLayer):
             return tf.pad(rows, [[0, 0]] * (len(shape) - 1) + [[0, self.max_rank - self.rank]])
 
         return initialize
+
+
+def _with_rows(weight: np.ndarray, count: int) -> np.ndarray:
+    """Cuts the last axis to `count`, or pads it with zeros."""
+    weight = weight[..., :count]
+    return np.pad(weight, [(0, 0)] * (weight.ndim - 1) + [(0, count - weight.shape[-1])])

@@ -1,6 +1,6 @@
-"""Tells whether a layer is being traced for XLA or for a SavedModel, and checks sizes to suit.
+"""Tells whether a layer runs for XLA, for a SavedModel or in a step, and checks sizes to suit.
 
-TensorFlow has no public way to ask either question.
+TensorFlow has no public way to ask these questions.
 """
 
 from collections.abc import Sequence
@@ -15,6 +15,12 @@ def for_xla() -> bool:
 
 def for_saved_model() -> bool:
     return save_context.in_save_context()
+
+
+def current_step() -> tf.distribute.ReplicaContext | None:
+    """Returns an object that stands for this call of `strategy.run`, as Keras makes for a step."""
+    context = tf.distribute.get_replica_context()
+    return None if type(context).__name__ == "_DefaultReplicaContext" else context
 
 
 def in_multiples(x: tf.Tensor, multiples: Sequence[int]) -> tf.Tensor:

@@ -51,10 +51,12 @@ def unordered(active: bool) -> Iterator[None]:
 def is_large(x: tf.Tensor) -> bool:
     """Whether `x` is so large that its gradient should use loops to save memory.
 
-    Sizes that are unknown at trace time count as 1.
+    An unknown spatial size may be large. An unknown batch size counts as 1.
     """
     if tf.executing_eagerly() or _forward_only.get():
         return False
+    if None in x.shape.as_list()[1:]:
+        return True
     return math.prod(size or 1 for size in x.shape) * x.dtype.size >= thresholds.LARGE_BYTES
 
 

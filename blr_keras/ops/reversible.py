@@ -24,6 +24,10 @@ from blr_keras.ops.symmetric import SymmetricForce
 _PROBE_SIZE = 4096
 
 
+class ForwardModeError(Exception):
+    """A `tf.autodiff.ForwardAccumulator` is watching. It needs the plain `leapfrog.through`."""
+
+
 def forward(
     state: tf.Tensor,
     velocity: tf.Tensor,
@@ -42,6 +46,9 @@ def forward(
 
     Returns:
         The state after each segment, and then the last velocity.
+
+    Raises:
+        ForwardModeError: Under forward-mode autodiff, in which the backward pass cannot run.
     """
     is_large, is_tiny = graph.is_large(state), _is_tiny(state, list(chain(*segments)))
     segments = list(map(repeats.rolled, segments)) if is_large else segments
@@ -68,6 +75,8 @@ def forward(
         leaks.extend(captures.outside(result[-2], mark))
 
         def gradient(*cotangents: tf.Tensor) -> list[tf.Tensor]:
+            if not outputs:  # Only forward mode asks before they have been returned.
+                raise ForwardModeError
             *d_earlier, d_state, d_velocity = map(tf.convert_to_tensor, cotangents)
             if is_large:
                 d_velocity = graph.private(d_velocity, d_state)

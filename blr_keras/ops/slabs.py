@@ -7,6 +7,7 @@ step's time.
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import tensorflow as tf
 
@@ -15,21 +16,26 @@ from blr_keras.ops.leapfrog import Step
 from blr_keras.ops.symmetric import SymmetricForce
 from blr_keras.ops.thresholds import LEAST_THICKNESS, SLABS
 
+Size = Any  # An integer, or a scalar tensor if it is unknown at trace time.
+
 
 @dataclasses.dataclass(frozen=True)
 class Slabs:
     """A split of the first spatial axis into overlapping slabs of equal thickness.
 
     Attributes:
-        count: The number of slabs.
         margin: How far the kernel reaches beyond the part of the axis that a slab is responsible
             for.
         under_xla: Whether XLA will compile the graph.
     """
 
-    count: int
     margin: int
     under_xla: bool
+
+    def count(self, size: Size) -> Size:
+        """Returns the number of slabs for an axis of this size."""
+        count = _smaller(size // (LEAST_THICKNESS * max(1, self.margin)), SLABS)
+        return tf.maximum(count, 1) if tf.is_tensor(count) else max(count, 1)
 
     def remove_force(
         self, step: Step, carried: Sequence[tf.Tensor]
@@ -47,10 +53,11 @@ class Slabs:
             gradients.
         """
         state, velocity, d_state, d_velocity = carried
-        size, whole = state.shape[1], step.force
+        size, whole = graph.shape_of(state)[1], step.force
         assert isinstance(whole, SymmetricForce)
-        share = -(-size // self.count)
-        thickness = share + 2 * self.margin
+        count = self.count(size)
+        share = -(-size // count)
+        thickness = _smaller(share + 2 * self.margin, size)
 
         def turn(
             index: tf.Tensor, velocity: tf.Tensor, d_state: tf.Tensor, *sums: tf.Tensor
@@ -60,15 +67,15 @@ class Slabs:
             own = tf.cast(span // share == index, step.weights[0].dtype)
             own = tf.reshape(own, [-1, *[1] * (state.shape.rank - 2)])
             part = SymmetricForce(lambda x: own * whole.activation(x), whole.scale)
-            force, pullback = part.linearize(_take(state, span), step.weights)
+            force, pullback = part.linearize(_take(state, start, thickness), step.weights)
             velocity = self._add(velocity, span, -force)
-            d_force, shares = pullback(_take(graph.after([velocity], d_velocity), span))
+            d_force, shares = pullback(_take(graph.after([velocity], d_velocity), start, thickness))
             return [velocity, self._add(d_state, span, d_force), *map(tf.add, sums, shares)]
 
         if not self.under_xla:  # XLA finds out for itself what it may overwrite.
             velocity, d_state = (graph.private(x, state) for x in (velocity, d_state))
         sums = map(tf.zeros_like, step.weights)
-        velocity, d_state, *d_weights = graph.loop(self.count, turn, [velocity, d_state, *sums])
+        velocity, d_state, *d_weights = graph.loop(count, turn, [velocity, d_state, *sums])
         return velocity, d_state, d_weights
 
     def _add(self, x: tf.Tensor, span: tf.Tensor, part: tf.Tensor) -> tf.Tensor:
@@ -95,15 +102,19 @@ def split(step: Step, state: tf.Tensor, under_xla: bool) -> Slabs | None:
     if not isinstance(step.force, SymmetricForce):
         return None
     first_taps, *_, channels, rank = step.weights[0].shape
-    margin = first_taps // 2
-    count = min(SLABS, (state.shape[1] or 0) // (LEAST_THICKNESS * max(1, margin)))
-    return Slabs(count, margin, under_xla) if count > 1 and 2 * rank > channels else None
+    slabs = Slabs(first_taps // 2, under_xla)
+    may_divide = state.shape[1] is None or slabs.count(state.shape[1]) > 1
+    return slabs if may_divide and 2 * rank > channels else None
 
 
-def _take(x: tf.Tensor, span: tf.Tensor) -> tf.Tensor:
-    """Returns the consecutive positions `span` of the first spatial axis."""
+def _smaller(a: Size, b: Size) -> Size:
+    return tf.minimum(a, b) if tf.is_tensor(a) or tf.is_tensor(b) else min(a, b)
+
+
+def _take(x: tf.Tensor, start: tf.Tensor, thickness: Size) -> tf.Tensor:
+    """Returns `thickness` consecutive positions of the first spatial axis."""
     batch, _, *rest = graph.shape_of(x)
-    begin, sizes = [span[0], *[0] * len(rest)], [span.shape[0], *rest]
+    begin, sizes = [start, *[0] * len(rest)], [thickness, *rest]
     if x.shape[0] == 1:  # This makes no copy.
         return tf.slice(_rows(x), begin, sizes)[None]
     return tf.slice(x, [0, *begin], [batch, *sizes])

@@ -126,6 +126,49 @@ def test_working_in_slabs_changes_no_gradient(shape, kernel_size, under_xla):
     np.testing.assert_array_equal(states, before)
 
 
+@pytest.mark.parametrize(("batch", "under_xla"), [(1, False), (None, True)])
+def test_free_sizes_keep_the_slabs_and_loops_and_their_gradients(batch, under_xla):
+    stack = blr.LeapfrogStack([blr.SymmetricBLR(2, activation="sigmoid") for _ in range(2)])
+    spec = tf.TensorSpec([batch, None, None, 2])
+    stack.build(spec.shape)
+    function = tf.function(gradients, autograph=False, jit_compile=under_xla)
+    traced = function.get_concrete_function(stack, spec, spec)
+    assert ("ScatterAdd" if under_xla else "InplaceAdd") in str(traced.graph.as_graph_def())
+    stack.gradient = "stored"
+    for size in (35,) if under_xla else (1, 2, 15, 17, 35):
+        states = [tf.random.normal([batch or 2, size, 3, 2]) for _ in range(2)]
+        assert_all_close(traced(stack, *states), gradients(stack, *states), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("wrap", "sizes"), [(tf.function, [8]), (lambda f: f, [4, 4]), (lambda f: f, [4, 4, 4])]
+)
+def test_forward_mode_gives_the_derivatives_of_finite_differences(wrap, sizes):
+    options = {"activation": "tanh", "dtype": "float64"}
+    blocks = [blr.SymmetricBLR(2, **options), keras.layers.Dense(2 * 2 ** len(sizes), **options)]
+    stack = blr.LeapfrogStack(blocks, [0, 1], 0.5, output_steps=[0, 1], dtype="float64")
+    x, direction = tf.unstack(tf.random.normal([2, 1, *sizes, 2], dtype="float64"))
+    stack.build(x.shape)
+
+    def value_and_gradient(x):
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            value = sum(tf.reduce_sum(tf.sin(y)) for y in stack(x))
+        return [value, tape.gradient(value, x)]
+
+    def derivatives(x):
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            with tf.autodiff.ForwardAccumulator(x, direction) as accumulator:
+                results = value_and_gradient(x)
+            slope, curvature = accumulator.jvp(results)
+        return slope, curvature, tape.gradient(slope, x)
+
+    ahead, behind = (value_and_gradient(x + step * direction) for step in (1e-6, -1e-6))
+    slope, curvature = ((a - b) / 2e-6 for a, b in zip(ahead, behind, strict=True))
+    assert_all_close(wrap(derivatives)(x), [slope, curvature, curvature], 1e-6)
+
+
 @pytest.mark.usefixtures("all_are_large")
 def test_like_steps_in_a_loop_keep_their_first_and_second_derivatives():
     twice, dense = blr.SymmetricBLR(2, activation="tanh"), keras.layers.Dense(4, "tanh")
@@ -200,7 +243,7 @@ def test_fit_warns_once_when_the_states_no_longer_reconstruct(capfd, xla):
     model = keras.Sequential([keras.Input((16, 3)), stack])
     model.compile(keras.optimizers.SGD(0.0), "mae", jit_compile=xla)
     x = np.random.default_rng(0).normal(size=(1, 16, 3))
-    assert list(model.fit(x, x, verbose=0).history) == ["loss"]
+    assert list(model.fit(x, x, verbose=0).history) == ["loss", "reconstruction_error"]
     assert capfd.readouterr().err.count("no longer reconstruct") == 1
     model.fit(x, x, epochs=2, verbose=0)
     assert stack.reconstruction_error > 1

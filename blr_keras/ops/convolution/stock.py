@@ -9,11 +9,14 @@ import tensorflow as tf
 
 from blr_keras.ops import graph
 
+# By the number of axes. Eager forward-mode autodiff fails on a convolution that names none.
+_LAYOUTS = {3: "NWC", 4: "NHWC", 5: "NDHWC"}
+
 
 def convolve(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
     if x.shape.rank == 2:
         return x @ kernel
-    return tf.nn.convolution(x, kernel, padding="SAME")
+    return tf.nn.convolution(x, kernel, padding="SAME", data_format=_LAYOUTS[x.shape.rank])
 
 
 def transpose(hidden: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
