@@ -11,10 +11,14 @@ from typing import TYPE_CHECKING, Any
 import wrapt
 
 if TYPE_CHECKING:
+    from blr_keras import blocks
     from blr_keras.data.arrays import read_masks, read_volume, write_masks
     from blr_keras.layers.haar import HaarCoarsen, HaarRefine
     from blr_keras.layers.stack import LeapfrogStack
     from blr_keras.layers.symmetric import SymmetricBLR
+    from blr_keras.layers.training.loss import DiceCrossEntropy
+    from blr_keras.layers.training.patches import RandomPatch
+    from blr_keras.models.reversible_net import ReversibleNet
     from blr_keras.models.segmenter import Segmenter
     from blr_keras.pipeline.export import export
     from blr_keras.rank.adaptive_rank import AdaptiveRank
@@ -24,11 +28,15 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AdaptiveRank",
+    "DiceCrossEntropy",
     "HaarCoarsen",
     "HaarRefine",
     "LeapfrogStack",
+    "RandomPatch",
+    "ReversibleNet",
     "Segmenter",
     "SymmetricBLR",
+    "blocks",
     "export",
     "read_masks",
     "read_volume",
@@ -40,9 +48,11 @@ _SAVED_CLASSES = {
     **dict.fromkeys(
         ("Circulant", "FullSymmetric", "Lean", "SqueezeExpand", "Standard"), "layers.alternatives"
     ),
+    "DiceCrossEntropy": "layers.training.loss",
     "HaarCoarsen": "layers.haar",
     "HaarRefine": "layers.haar",
     "LeapfrogStack": "layers.stack",
+    "ReversibleNet": "models.reversible_net",
     "SavedPipeline": "pipeline.saved",
     "Segmenter": "models.segmenter",
     "SymmetricBLR": "layers.symmetric",
@@ -50,6 +60,7 @@ _SAVED_CLASSES = {
 _HOMES = {
     **_SAVED_CLASSES,
     "AdaptiveRank": "rank.adaptive_rank",
+    "RandomPatch": "layers.training.patches",
     "export": "pipeline.export",
     "read_masks": "data.arrays",
     "read_volume": "data.arrays",
@@ -65,7 +76,7 @@ def _load(name: str) -> Any:
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return _load(name)
+    return importlib.import_module(f"{__name__}.blocks") if name == "blocks" else _load(name)
 
 
 def __dir__() -> list[str]:

@@ -1,7 +1,7 @@
 """Descriptions of a segmentation network. Nothing here needs TensorFlow."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from blr_keras.layers import levels as level_rules
 
@@ -19,7 +19,7 @@ PAPER_LEVELS = u_shape(3, 4, 4, 4, 4, 4, 4)
 
 @dataclasses.dataclass(frozen=True)
 class Architecture:
-    """The arguments of `Segmenter` that decide its weights."""
+    """The arguments of `Segmenter` that decide its weights, and what it computes with them."""
 
     num_classes: int = 2
     rank: int = 8
@@ -30,6 +30,8 @@ class Architecture:
     axes: tuple[tuple[int, ...], ...] | None = None
     transform: str = "haar"
     block: str = "blr"
+    activation: str | Callable = "relu"
+    step_size: float = 0.2
 
     @property
     def is_flat(self) -> bool:

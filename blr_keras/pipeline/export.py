@@ -1,6 +1,7 @@
 """Export as a SavedModel, in TensorFlow Serving's layout."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import tensorflow as tf
@@ -8,44 +9,35 @@ import tensorflow as tf
 from blr_keras.errors import InputError
 from blr_keras.files import atomic
 from blr_keras.layers.saving import FORMAT_VERSION
+from blr_keras.models.reversible_net import ReversibleNet
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.ops import graph
 from blr_keras.pipeline import scene, stages
 from blr_keras.pipeline.saved import SavedPipeline
 
 
-def export(model: Segmenter, export_dir: str | os.PathLike[str], device: str | None = None) -> Path:
+def export(
+    model: ReversibleNet, export_dir: str | os.PathLike[str], device: str | None = None
+) -> Path:
     """Writes the model as the next numbered version in `export_dir`, and returns that folder.
 
-    Its `serving_default` takes `volume`, float32 `(batch, *spatial, channels)` of any size and
-    scale, and returns `labels`, in the ids of the training masks, and `probabilities`. Loading it
-    needs only TensorFlow.
+    Its `serving_default` takes `volume`, float32 `(batch, *spatial, channels)` of any size.
+    That of a `Segmenter` returns `labels`, in the ids of the training masks, and `probabilities`.
+    With one logit, those are of class 1, and it returns `logits` too. That of any other
+    `ReversibleNet` returns `outputs`, as the model does. Loading it needs only TensorFlow.
 
     `device` is where it will be served, "cpu" or "gpu": its convolutions are arranged for that. It
     defaults to what this machine has.
     """
-    if not isinstance(model, Segmenter) or not model.built:
+    if not isinstance(model, ReversibleNet) or not model.built:
         raise InputError(
-            "`export` takes a Segmenter that has been built or trained. For other models, use "
-            f"Keras's own `model.export`. Received: {model}"
+            "`export` takes a ReversibleNet or a Segmenter that has been built or trained. For "
+            f"other models, use Keras's own `model.export`. Received: {model}"
         )
     folder = Path(export_dir)
     if folder.is_file() or (folder / "saved_model.pb").exists():
         raise InputError(f"{folder} must be a folder of numbered versions. Choose another path.")
-    saved = SavedPipeline.of(model)
-    ids = saved.label_map.ids
-    by_name = stages.StageBuilder(model).build() if model.pipeline else {}
-
-    def serve(volume: tf.Tensor) -> dict[str, tf.Tensor]:
-        if by_name:
-            prepared = scene.from_tensor(volume, saved.grid).with_features(saved.features)
-            probabilities = stages.run(by_name, prepared).whole()
-        else:  # A network alone, which may have fewer than three spatial axes.
-            with graph.forward_only():
-                probabilities = tf.nn.softmax(model(volume))
-        labels = tf.gather(tf.constant(ids, tf.int32), tf.argmax(probabilities, axis=-1))
-        return {"labels": labels, "probabilities": probabilities}
-
+    serve = _serving_function(model)
     shape = [None] * (model.input_spec.ndim - 1) + [model.input_spec.axes[-1]]
     module = tf.Module()
     module.serve = tf.function(serve, [tf.TensorSpec(shape, tf.float32, "volume")], autograph=False)
@@ -57,3 +49,30 @@ def export(model: Segmenter, export_dir: str | os.PathLike[str], device: str | N
         with atomic(target) as draft:  # A server must never see half a version.
             tf.saved_model.save(module, str(draft), signatures=module.serve)
     return target
+
+
+def _serving_function(model: ReversibleNet) -> Callable[[tf.Tensor], dict[str, tf.Tensor]]:
+    def call(volume: tf.Tensor) -> tf.Tensor:
+        with graph.forward_only():
+            return model(volume)
+
+    if not isinstance(model, Segmenter):
+        return lambda volume: {"outputs": call(volume)}
+    saved = SavedPipeline.of(model)
+    ids = saved.label_map.ids
+    by_name = stages.StageBuilder(model).build() if model.pipeline else {}
+
+    def serve(volume: tf.Tensor) -> dict[str, tf.Tensor]:
+        if by_name:
+            prepared = scene.from_tensor(volume, saved.grid).with_features(saved.features)
+            probabilities = stages.run(by_name, prepared).whole()
+        else:  # A network alone, which may have fewer than three spatial axes.
+            logits = call(volume)
+            if logits.shape[-1] == 1:  # Its softmax would be 1 everywhere.
+                labels = tf.cast(logits[..., 0] > 0, tf.int32)
+                return {"labels": labels, "probabilities": tf.sigmoid(logits), "logits": logits}
+            probabilities = tf.nn.softmax(logits)
+        labels = tf.gather(tf.constant(ids, tf.int32), tf.argmax(probabilities, axis=-1))
+        return {"labels": labels, "probabilities": probabilities}
+
+    return serve

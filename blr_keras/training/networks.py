@@ -6,10 +6,10 @@ import keras
 import numpy as np
 
 from blr_keras.layers.symmetric import KERNEL_SCALE
+from blr_keras.layers.training.loss import DiceCrossEntropy
 from blr_keras.models.architecture import Architecture
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline.saved import copy_weights
-from blr_keras.training.loop.loss import cross_entropy_and_dice
 from blr_keras.training.loop.optimizer import KernelMuon
 from blr_keras.training.loop.state import Checkpoint
 from blr_keras.training.plan import NetworkPlan
@@ -40,7 +40,7 @@ def build(
 def compile_model(model: keras.Model, optimization: Optimization) -> None:
     """Gives a model the loss and the optimizer, with the optimizer's variables built."""
     kind = KernelMuon if optimization.muon else keras.optimizers.Adam
-    model.compile(kind(beta_2=0.99, global_clipnorm=20.0), cross_entropy_and_dice)
+    model.compile(kind(beta_2=0.99, global_clipnorm=20.0), DiceCrossEntropy())
     model.optimizer.build(model.trainable_variables)
 
 

@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 
 import blr_keras as blr
-from blr_keras.layers import alternatives
 
 
 def _stack(dtype=None, trainable=True, **options):
@@ -13,30 +12,34 @@ def _stack(dtype=None, trainable=True, **options):
     return blr.LeapfrogStack(blocks, [1, 0], dtype=dtype, trainable=trainable, axes=(1, 2))
 
 
-def _segmenter(dtype=None, trainable=True, **options):
-    model = blr.Segmenter(3, 2, levels=[1, 0], width=4, dtype=dtype, trainable=trainable)
+def _model(kind, dtype=None, trainable=True, **options):
+    model = kind(3, 2, width=4, dtype=dtype, trainable=trainable)
     for block in model.stack.blocks:
         for name, value in options.items():
             setattr(block, name, value)
     return model
 
 
+_RESAMPLING = {"levels": [1], "axes": [2], "collapse_axes": [0], "upscale": (1, 2)}
 # A smooth activation, since 16-bit rounding would flip some of a ReLU's gradients.
 WEIGHTED = {
     "SymmetricBLR": partial(blr.SymmetricBLR, 2, (1, 3, 3), "tanh", max_rank=3),
     "LeapfrogStack": _stack,
-    "Segmenter": _segmenter,
-    "FullSymmetric": partial(alternatives.FullSymmetric, activation="tanh"),
-    "Standard": partial(alternatives.Standard, activation="tanh"),
-    "Lean": partial(alternatives.Lean, star=True, activation="tanh"),
-    "Circulant": partial(alternatives.Circulant, activation="tanh"),
-    "SqueezeExpand": partial(alternatives.SqueezeExpand, 2, activation="tanh"),
+    "Segmenter": partial(_model, partial(blr.Segmenter, levels=[1, 0])),
+    "ReversibleNet": partial(_model, partial(blr.ReversibleNet, activation="tanh", **_RESAMPLING)),
+    "FullSymmetric": partial(blr.blocks.FullSymmetric, activation="tanh"),
+    "Standard": partial(blr.blocks.Standard, activation="tanh"),
+    "Lean": partial(blr.blocks.Lean, star=True, activation="tanh"),
+    "Circulant": partial(blr.blocks.Circulant, activation="tanh"),
+    "SqueezeExpand": partial(blr.blocks.SqueezeExpand, 2, activation="tanh"),
 }
 ALL = {
     "HaarCoarsen": lambda **options: blr.HaarCoarsen(**options),
     "HaarRefine": lambda **options: blr.HaarRefine((0, -1), **options),
     **WEIGHTED,
 }
+# What is no layer has its tests in `test_beside_the_layers.py`, or for a callback in `tests/rank`.
+OTHERS = {"AdaptiveRank", "DiceCrossEntropy", "RandomPatch"}
 FREE_SHAPE = (None, None, None, 4)
 
 

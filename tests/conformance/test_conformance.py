@@ -8,7 +8,8 @@ import pytest
 import tensorflow as tf
 
 import blr_keras as blr
-from tests.conformance.subjects import ALL, FREE_SHAPE, WEIGHTED, example
+from blr_keras.ops import chunks
+from tests.conformance.subjects import ALL, FREE_SHAPE, OTHERS, WEIGHTED, example
 
 every = pytest.mark.parametrize("name", ALL)
 weighted = pytest.mark.parametrize("name", WEIGHTED)
@@ -44,9 +45,10 @@ def fit(model, **options):
 
 def test_every_public_layer_and_model_is_a_subject():
     public = {name: getattr(blr, name) for name in blr.__all__}
+    public |= {name: getattr(blr.blocks, name) for name in blr.blocks.__all__}
     layers = {n for n, c in public.items() if isinstance(c, type) and issubclass(c, keras.Layer)}
     # `SavedPipeline` is only stored with a model, and is never called.
-    assert layers <= set(ALL) == set(blr._SAVED_CLASSES) - {"SavedPipeline"}
+    assert layers <= set(ALL) == set(blr._SAVED_CLASSES) - {"SavedPipeline", *OTHERS}
 
 
 @every
@@ -122,7 +124,7 @@ def test_other_precisions_agree_with_float32(name, policy, tolerance):
     other.set_weights(plain.get_weights())
     result = tf.function(value_and_gradients, autograph=False)(other, x)
     close(result, value_and_gradients(plain, x), tolerance)
-    holds_states = name in ("LeapfrogStack", "Segmenter")
+    holds_states = name in ("LeapfrogStack", "Segmenter", "ReversibleNet")
     assert result[0].dtype == (other.variable_dtype if holds_states else other.compute_dtype)
     assert other(keras.Input(FREE_SHAPE)).dtype == result[0].dtype
 
@@ -151,12 +153,6 @@ def test_regularizers_count_once_and_constraints_hold(name):
     assert min(np.min(kernel) for kernel in kernels) == 0
 
 
-@pytest.fixture(scope="session")
-def two_devices():
-    """Shared, because the collectives of several strategies in one process get in a tangle."""
-    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
-
-
 @every
 def test_two_devices_reach_the_weights_of_one(name, two_devices):
     alone = behind_dense(name)
@@ -166,6 +162,24 @@ def test_two_devices_reach_the_weights_of_one(name, two_devices):
         fit(mirrored)
     fit(alone)
     for ours, theirs in zip(mirrored.get_weights(), alone.get_weights(), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-6)
+
+
+def test_two_devices_take_a_wide_head_in_chunks_as_one_takes_it_whole(two_devices, monkeypatch):
+    def trained(weights=None):
+        model = blr.Segmenter(5, 1, levels=[0], width=2, kernel_size=1, kernel_regularizer="l2")
+        model.build((None, *FREE_SHAPE))
+        model.set_weights(weights or model.get_weights())
+        start, loss = model.get_weights(), keras.losses.SparseCategoricalCrossentropy(True)
+        model.compile(keras.optimizers.SGD(0.1), loss, metrics=["accuracy"])
+        logs = model.fit(example(), example().argmax(-1), verbose=0, shuffle=False).history
+        return start, [logs["loss"], logs["accuracy"], *model.get_weights()]
+
+    start, alone = trained()
+    monkeypatch.setattr(chunks, "_LEAST_CHUNK_VALUES", 64)
+    with two_devices.scope():
+        _, mirrored = trained(start)
+    for ours, theirs in zip(mirrored, alone, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-6)
 
 

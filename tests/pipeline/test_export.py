@@ -51,6 +51,21 @@ def test_keras_own_export_of_a_segmenter_takes_any_size(tmp_path):
     np.testing.assert_allclose(exported.serve(x), model(x), atol=1e-5)
 
 
+def test_one_logit_is_served_as_a_sigmoid_and_a_regression_as_it_is(tmp_path):
+    x = np.random.default_rng(0).normal(size=(2, 5, 9, 8)).astype(np.float32)
+    found = []
+    for model in (blr.Segmenter(1, levels=[0]), blr.ReversibleNet(1, levels=[0], upscale=2)):
+        expected = model(x).numpy()
+        served = tf.saved_model.load(blr.export(model, tmp_path))
+        found.append((served.signatures["serving_default"](volume=x), expected))
+    (binary, logits), (regression, outputs) = found
+    np.testing.assert_allclose(binary["probabilities"], special.expit(logits), atol=1e-5)
+    np.testing.assert_allclose(binary["logits"], logits, atol=1e-5)
+    np.testing.assert_array_equal(binary["labels"], logits[..., 0] > 0)
+    assert list(regression) == ["outputs"]
+    np.testing.assert_allclose(regression["outputs"], outputs, atol=1e-5)
+
+
 def test_an_unbuilt_model_is_refused_and_nothing_is_written(tmp_path):
     with pytest.raises(ValueError, match="built or trained"):
         blr.export(blr.Segmenter(), tmp_path / "serving")

@@ -98,7 +98,7 @@ class OnThreads:
         def gradient(image: tf.Tensor, soft_labels: tf.Tensor) -> list[tf.Tensor]:
             with tf.GradientTape() as tape:
                 logits = model(image, training=True)
-                loss = tf.reduce_mean(model.loss(soft_labels, logits)) / self._batch_size
+                loss = model.loss(soft_labels, logits) / self._batch_size
                 scaled = model.optimizer.scale_loss(loss)
             return [loss, *tape.gradient(scaled, model.trainable_weights)]
 

@@ -8,10 +8,9 @@ from typing import Protocol
 import numpy as np
 
 from blr_keras.data import Labels
+from blr_keras.layers.training.patches import RandomPatch
 
 _POINTS_PER_CLASS = 64
-_BACKGROUND_CHANCE = 0.3  # The other patches go to the objects, each class as often.
-_MOST_OFF_CENTRE = 0.3  # How far from a patch's centre its point may lie, of the patch size.
 _MOST_WHOLE_MASKS = 64
 
 
@@ -41,7 +40,7 @@ class NearLabelledSlices:
         length = patch_size[0] + -patch_size[0] % total_stride[0]
         start = np.clip(index - rng.integers(length), 0, max(0, self.depth - length))
         # Without this shift, a label would always have the same place within the total stride.
-        start += rng.integers(total_stride[0]) - total_stride[0] // 2
+        start += RandomPatch([length], total_stride[0]).draw_shift(rng)[0]
         start = np.clip(start, index - length + 1, index)
         return np.array([start, *self._draw_in_plane(index, patch_size[1:], rng)])
 
@@ -88,10 +87,7 @@ class NearPoints:
         self, patch_size: Sequence[int], total_stride: Sequence[int], rng: np.random.Generator
     ) -> np.ndarray:
         point = rng.choice(self.groups[rng.choice(len(self.groups), p=self.chances)])
-        size = np.array(patch_size)
-        corner = point - (size - 1) / 2 + rng.uniform(-1, 1, 3) * _MOST_OFF_CENTRE * size
-        room = self.shape[:3] - size
-        return np.round(np.where(room > 0, np.clip(corner, 0, room), room / 2))
+        return RandomPatch(patch_size).draw_corner(point, self.shape[:3], rng)
 
 
 def near_classes(classes: np.ndarray, shape: Sequence[int]) -> NearPoints:
@@ -101,10 +97,9 @@ def near_classes(classes: np.ndarray, shape: Sequence[int]) -> NearPoints:
         chosen = rng.choice(np.flatnonzero(classes == k), _POINTS_PER_CLASS)
         points = np.transpose(np.unravel_index(chosen, classes.shape))
         groups.append((points + 0.5) * shape[:3] / classes.shape - 0.5)
-    if objects := len(groups) - 1:
-        chances = [_BACKGROUND_CHANCE, *[(1 - _BACKGROUND_CHANCE) / objects] * objects]
-        return NearPoints(groups, shape, chances)
-    return NearPoints(groups, shape)
+    # NumPy draws other numbers when it is given chances, even a single one.
+    chances = RandomPatch.class_chances(len(groups)) if len(groups) > 1 else None
+    return NearPoints(groups, shape, chances)
 
 
 def near_boundaries(masks: Iterable[np.ndarray], shape: Sequence[int]) -> NearPoints:

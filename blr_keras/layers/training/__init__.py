@@ -1,0 +1,1 @@
+"""What training needs beside the network: a loss, and random patches."""
