@@ -43,7 +43,7 @@ def main() -> None:
     if cases.is_collection(FLAGS.truth) and not has_class_files:
         _score_folder(described)
         return
-    scores = _score_case(_find_masks(FLAGS.prediction), FLAGS.truth, described)
+    scores = _score_case(find_masks(FLAGS.prediction), FLAGS.truth, described)
     if not scores.objects:
         raise no_object_error(FLAGS.truth)
     if FLAGS.json:
@@ -149,7 +149,7 @@ def _score_case(
     )
 
 
-def _find_masks(path: Path) -> Path:
+def find_masks(path: Path) -> Path:
     """Returns the one file in a run's `masks` folder if that is a volume, and otherwise `path`."""
     held = [entry for entry in path.glob("*") if not entry.name.startswith(".")]
     return held[0] if len(held) == 1 and held[0].suffix != ".png" and not is_volume(path) else path

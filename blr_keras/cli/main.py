@@ -23,6 +23,7 @@ COMMANDS = {
     "train": "Segment a video or volume from a few labelled slices.",
     "predict": "Segment another input with a trained model.",
     "evaluate": "Score masks against the truth.",
+    "measure": "Count and measure the objects in masks, and write their meshes.",
     "export": "Write a trained model as a SavedModel for TensorFlow Serving.",
     "plan": "Say how much memory a shape will take.",
 }

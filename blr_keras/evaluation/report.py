@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blr_keras.data.formats.source import Source
+from blr_keras.data.labels.packed import as_volume
 from blr_keras.data.labels.slices import Labels
 from blr_keras.evaluation import views
+from blr_keras.evaluation.objects.geometry import find_time_axis
 from blr_keras.evaluation.objects.table import ObjectTable
 from blr_keras.evaluation.preview import chosen_slices
+from blr_keras.evaluation.size_plots import draw_sizes
 from blr_keras.files import PathLike
 
 if TYPE_CHECKING:
@@ -53,16 +56,16 @@ class Report:
 
 
 def write_report(path: PathLike, report: Report) -> None:
-    """Draws a labelled slice, some predicted ones, the quality of each and the loss, as a PNG.
+    """Draws a labelled slice, some predicted ones, and plots of quality, sizes and loss, as a PNG.
 
-    A sequence shows a strip of frames, and a volume three slices through one voxel.
+    A film shows a strip of frames, a volume three slices through one voxel, and a picture itself.
     """
     source, label_map = report.source, report.labels.label_map
-    centre = None if source.is_sequence and report.axis == 0 else _centre(report)
+    centre = _centre(report) if _has_side_views(report) else None
     shown = views_of(report, centre)
     columns = 3 if centre is None and len(shown) > 4 else len(shown)
     rows = -(-len(shown) // columns)
-    tall = 0.9 if centre else source.shape[1] / source.shape[2]
+    tall = 0.9 if centre or not source.is_sequence else source.shape[1] / source.shape[2]
     height = rows * (min(14 / columns * max(tall, 0.4), 5) + 0.5)
     figure = views.new_figure(14, height + 4)
     figure.suptitle(views.printable(report.title), fontsize=14, **views.AS_TEXT)
@@ -75,9 +78,15 @@ def write_report(path: PathLike, report: Report) -> None:
             line: dict[str, Any] = {"color": "white", "linewidth": 0.6, "linestyle": ":"}
             panel.axhline(centre[down], **line)
             panel.axvline(centre[across], **line)
-    by_slice, loss = bottom.subplots(1, 2)
-    _draw_by_slice(by_slice, report)
-    _draw_loss(loss, report)
+    has_slices = len(report.uncertainty) > 1 and min(source.shape[:3]) > 1
+    panels = iter(
+        bottom.subplots(1, 1 + has_slices + (report.objects is not None), squeeze=False)[0]
+    )
+    if has_slices:
+        _draw_by_slice(next(panels), report)
+    if report.objects is not None:
+        draw_sizes(next(panels), report.objects, label_map)
+    _draw_loss(next(panels), report)
     views.add_legend(figure, label_map, shown)
     views.save(figure, path)
 
@@ -85,23 +94,38 @@ def write_report(path: PathLike, report: Report) -> None:
 def views_of(report: Report, centre: Sequence[int] | None) -> list[views.View]:
     """Returns a labelled slice, then the slices through `centre`, or without it a strip."""
     source, labels = report.source, report.labels
-    if centre is None:
-        titles = {(0, index): title for index, title in _strip(report).items()}
+    flat = next((axis for axis in range(3) if source.shape[axis] == 1), None)
+    if flat is not None:
+        titles = {(flat, 0): "Predicted"}
+    elif centre is None:
+        titles = {(report.axis, index): title for index, title in _strip(report).items()}
     else:
         order = sorted(range(3), key=lambda axis: axis != report.axis)
         titles = {(axis, centre[axis]): "Predicted" for axis in order}
+    if flat is not None and labels.slices:  # Any labelled slices of another axis are its lines.
+        whole = as_volume(labels, source.shape).squeeze(flat)
+        labels = dataclasses.replace(labels, axis=flat, slices={0: whole}, drawn=(0,))
     drawn = [(labels.axis, index) for index in chosen_slices(labels, 1)]
     pictures = views.take_planes(source.frames(), 0, {*drawn, *titles})
     masks = views.take_planes(report.masks, report.axis, titles)
 
     def view(title: str, plane: views.Plane, classes: np.ndarray) -> views.View:
-        title = f"{title}: {views.slice_name(source, *plane)}"
+        if plane[0] != flat:
+            title = f"{title}: {views.slice_name(source, *plane)}"
         return views.View(title, source, plane[0], pictures[plane], classes)
 
     return [
         *(view("Your labels", plane, labels.slices[plane[1]]) for plane in drawn),
         *(view(title, plane, masks[plane]) for plane, title in titles.items()),
     ]
+
+
+def _has_side_views(report: Report) -> bool:
+    """A picture and a film have none, nor a folder of slices that are an unknown distance apart."""
+    source = report.source
+    if min(source.shape[:3]) == 1 or find_time_axis(source) == report.axis:
+        return False
+    return bool(source.spacing) or not (source.is_sequence and report.axis == 0)
 
 
 def _strip(report: Report) -> dict[int, str]:

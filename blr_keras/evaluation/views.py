@@ -59,10 +59,8 @@ def slice_name(source: Source, axis: int, index: int) -> str:
     """Returns what the user would call a slice, such as "z = 4" or "frame 4 (dawn)"."""
     if not (source.is_sequence and axis == 0):
         return f"{source.axes[axis]} {index}"
-    name = source.frame_names[index]
-    return (
-        f"frame {index}" if name.isdecimal() and int(name) == index else f"frame {index} ({name})"
-    )
+    name, called = source.frame_names[index], f"{'slice' if source.spacing else 'frame'} {index}"
+    return called if name.isdecimal() and int(name) == index else f"{called} ({name})"
 
 
 def new_figure(width: float, height: float) -> "Figure":

@@ -1,7 +1,7 @@
 """The last stage of a prediction: it removes specks from the masks, and may fill holes.
 
-It takes masks rather than probabilities, and needs no TensorFlow, so `measure` and the viewer use
-it too. An object or a hole with a labelled voxel in it always stays as it is.
+It takes masks rather than probabilities, and needs no TensorFlow, so the viewer can use it
+too. An object or a hole with a labelled voxel in it always stays as it is.
 """
 
 import dataclasses
@@ -108,7 +108,6 @@ class CleanUp:
         axis: int,
         labels: Labels | None = None,
         learnt: Mapping[str, Any] | None = None,
-        film: bool | None = None,
     ) -> Cleaned:
         """Cleans masks up, a few slices at a time.
 
@@ -118,9 +117,8 @@ class CleanUp:
             axis: The axis of those slices.
             labels: Any that the input has, in the same classes and on the same axis.
             learnt: What `learn_sizes` found in the training labels. It serves if there are none.
-            film: Whether the slices are the frames of a film. None leaves that to the input.
         """
-        film = find_time_axis(source) == axis if film is None else film
+        film = find_time_axis(source) == axis
         cleaned = Cleaned(masks)
         has_default = self.min_size is None and (labels or learnt)
         if self.min_size or has_default or self.keep_largest:

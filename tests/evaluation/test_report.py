@@ -1,11 +1,15 @@
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
 from PIL import Image
+from skimage import color
 
 from blr_keras.data import LabelMap, Labels, array_source, labels_from_arrays, open_volume
-from blr_keras.evaluation import Report, write_preview, write_report
+from blr_keras.data.formats.source import Segment
+from blr_keras.data.labels.label_map import GREY_RAMP
+from blr_keras.evaluation import Report, measure_objects, views, write_preview, write_report
 from blr_keras.evaluation.report import views_of
 from blr_keras.evaluation.views import take_planes
 from tests.data.samples import boxes, noise, write_folder
@@ -77,3 +81,61 @@ def test_the_preview_tints_the_labels_where_they_lie(tmp_path):
     )
     _, columns = np.nonzero((red > green + 80)[: 3 * len(red) // 4])
     assert len(columns) > 0.03 * red.size and columns.max() < red.shape[1] / 2
+
+
+def list_panels(report, monkeypatch):
+    """Returns the panels by their titles, without rendering them."""
+    figures = []
+    monkeypatch.setattr(views, "save", lambda figure, _: figures.append(figure))
+    write_report("report.png", report)
+    return {panel.get_title(): panel for panel in figures[0].axes if panel.get_title()}
+
+
+@pytest.mark.parametrize(("flat", "axis"), [(0, 0), (2, 2), (2, 0)])
+def test_a_single_picture_has_no_side_views_and_no_plot_by_slice(flat, axis, monkeypatch):
+    volume = np.expand_dims(boxes(1, dtype=np.int16), flat)
+    masks, source = np.moveaxis(volume, axis, 0), array_source(volume)
+    single = {"source": source, "masks": masks, "axis": axis, "uncertainty": np.zeros(len(masks))}
+    labels = Labels(axis, {0: masks[0]}, (0,), CODING)
+    objects = measure_objects(masks, axis, source, CODING)
+    report = dataclasses.replace(REPORT, labels=labels, objects=objects, **single)
+    panels = list_panels(report, monkeypatch)
+    assert list(panels) == ["Your labels", "Predicted", "Sizes of 1 object", "Training loss"]
+    assert panels["Your labels"].images[0].get_size() == (24, 32)
+    assert panels["Sizes of 1 object"].collections[0].get_offsets()[0, 0] == 96
+
+
+def test_a_film_in_one_file_shows_frames_and_each_class_s_area_on_them(monkeypatch):
+    source = array_source(noise((5, 24, 32, 3)))
+    objects = measure_objects(REPORT.masks, 0, source, CODING)
+    panels = list_panels(dataclasses.replace(REPORT, source=source, objects=objects), monkeypatch)
+    assert sum(bool(panel.images) for panel in panels.values()) == 5
+    assert panels["Area by frame"].lines[0].get_ydata().tolist() == [96] * 5
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_report_without_objects_says_so(monkeypatch):
+    masks = np.zeros_like(REPORT.masks)
+    objects = measure_objects(masks, 0, REPORT.source, CODING)
+    report = dataclasses.replace(REPORT, masks=masks, objects=objects)
+    assert "Sizes of 0 objects" in list_panels(report, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    "label_map",
+    [
+        LabelMap(tuple(range(21))),
+        LabelMap(tuple(range(0, 210, 10))),
+        LabelMap(tuple(range(21)), GREY_RAMP),
+        LabelMap(tuple(range(21)), b"".join(bytes([level, 0, 0]) for level in range(256))),
+    ],
+    ids=["plain", "spread", "greys", "reds"],
+)
+def test_twenty_classes_have_colours_that_can_be_told_apart(label_map):
+    pairs = itertools.combinations(color.rgb2lab(label_map.tints[1:] / 255), 2)
+    assert min(color.deltaE_ciede2000(*pair) for pair in pairs) > 15
+
+
+def test_a_class_keeps_the_colour_that_the_user_gave_it():
+    described = LabelMap((0, 1, 2)).described([Segment(2, "liver", bytes([100, 50, 0]))])
+    assert described.tints[1:].tolist() == [[255, 0, 0], [255, 127, 0]]

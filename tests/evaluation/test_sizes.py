@@ -55,3 +55,19 @@ def test_cutouts_keep_the_objects_pixels_and_clear_the_rest(tmp_path):
     cutouts = np.stack([Image.open(path) for path in sorted((tmp_path / "out").iterdir())])
     np.testing.assert_array_equal(cutouts[..., 3], 255 * (MASKS > 0))
     np.testing.assert_array_equal(cutouts[..., :3], frames * (MASKS > 0)[..., None])
+
+
+def test_a_cutout_of_one_object_is_soft_at_its_edge_alone(tmp_path):
+    source = open_volume(write_folder(tmp_path / "in", noise((1, 40, 60, 3))))
+    first = np.tile(np.interp(np.arange(60), [16, 23], [0.8, 0.2]), (40, 1))
+    first[20, 40] = 0.9  # A speck, which the masks no longer have.
+    second = np.where(np.arange(60) >= 50, 1 - first, 0)
+    probabilities = np.stack([1 - first - second, first, second], axis=-1)[None]
+    masks = probabilities.argmax(axis=-1)
+    masks[0, 20, 40] = 0
+    write_cutouts(tmp_path / "one", masks, source, probabilities, only=1)
+    alpha = np.asarray(Image.open(tmp_path / "one/00000.png"))[20, :, 3]
+    assert (alpha[:16] == 255).all() and (alpha[24:] == 0).all()
+    np.testing.assert_allclose(alpha[18:22], 255 * first[20, 18:22], atol=1)
+    write_cutouts(tmp_path / "all", masks, source, probabilities)
+    assert Image.open(tmp_path / "all/00000.png").getpixel((58, 20))[3] == 255

@@ -1,12 +1,14 @@
 """How the model's class indices map to the ids and colours of the user's masks."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from blr_keras.data.formats.source import Segment
+from blr_keras.data.labels.tints import choose_tints
 
 UNLABELLED = -1
 VOID_ID = 255
@@ -77,15 +79,15 @@ class LabelMap:
     @property
     def colours(self) -> list[bytes]:
         """The RGB colour of each class."""
-        return [colour_at(self.full_palette, id_ % 256) for id_ in self.ids]
+        palette = self.full_palette
+        return [colour_at(palette, id_ % 256) for id_ in self.ids]
 
     @property
     def tints(self) -> np.ndarray:
-        """The (K, 3) overlay colours: the user's at full brightness, with greys replaced."""
-        tints = np.array([list(colour) for colour in self.colours], float)
-        for index in np.flatnonzero(np.ptp(tints, axis=1) == 0):
-            tints[index] = list(colour_at(DAVIS_PALETTE, int(index - 1) % 6 + 1))
-        return (255 * tints / tints.max(axis=1, keepdims=True)).astype(np.uint8)
+        """The (K, 3) overlay colours, of which the first 20 after the background differ."""
+        pairs = zip(self.ids, self.colours, strict=True)
+        chosen = [None if x == colour_at(DAVIS_PALETTE, id_ % 256) else x for id_, x in pairs]
+        return choose_tints(self.ids, chosen)
 
     @property
     def segments(self) -> list[Segment]:
@@ -111,7 +113,12 @@ class LabelMap:
 
     def to_ids(self, classes: np.ndarray) -> np.ndarray:
         """Returns the user's ids for an array of class indices."""
-        return np.array(self.ids, self.dtype).take(classes)
+        return self._id_table.take(classes)
+
+    @functools.cached_property
+    def _id_table(self) -> np.ndarray:
+        """Made once, since numbered objects may have a hundred thousand ids."""
+        return np.array(self.ids, self.dtype)
 
     def classes_in(self, other: "LabelMap") -> list[int | None]:
         """Returns for each class the index of the same class in `other`, or None."""

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 import cc3d
 import numpy as np
 
-_SLAB_VOXELS = 2**22
+_SLAB_VOXELS = 2**20  # Larger slabs are slower: they leave the cache.
 _FAR = 2**31  # Beyond any index.
 
 

@@ -18,15 +18,15 @@ _PHOTOS = (".jpg", ".jpeg")
 def find_time_axis(source: Source) -> int | None:
     """Returns the axis of a film's frames, or None for a volume or a single picture.
 
-    A film is a video, a file with an axis of time, or frames that are in colour or JPEG. Whatever
-    has a spacing between its slices is a volume.
+    A film is a video, a file with an axis of time, or frames that are in colour, in JPEG, or given
+    a pixel size alone. Whatever has a spacing between its slices is a volume.
     """
     if "t" in source.axes:
         axis = source.axes.index("t")
         return axis if source.shape[axis] > 1 else None
     are_photos = any(Path(name).suffix.lower() in _PHOTOS for name in source.slice_files)
     is_colour = source.shape[3] == 3 and source.has_colours
-    is_filmed = source.is_video or is_colour or are_photos
+    is_filmed = source.is_video or is_colour or are_photos or bool(source.as_in_file)
     return 0 if is_filmed and not source.spacing and source.shape[0] > 1 else None
 
 

@@ -23,7 +23,7 @@ _TAUBIN_STEPS = (0.5, -0.53) * 10  # Each step back undoes the shrinking of the 
 _MOST_SMOOTHING = 0.35  # In voxels along each axis, so that thin parts do not collapse.
 _VOLUME_TOLERANCE, _MOST_ROUNDS, _LONGEST_STEP = 1e-3, 20, 0.2
 _BYTES_PER_TRIANGLE = 500
-_HINT = "Crop the masks, or remove the smallest objects with --min_size."
+_HINT = "Crop the masks, or scale them down."
 
 
 def check_mesh(path: PathLike, source: Source) -> None:

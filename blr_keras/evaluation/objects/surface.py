@@ -26,21 +26,26 @@ class Surface:
         lengths = np.linalg.norm(steps, axis=1)
         shadow_per_line = geometry.voxel_size / lengths
         factor = 4 if len(axes) == 3 else np.pi
-        self._weights = factor * _weigh_directions(steps / lengths[:, None]) * shadow_per_line
+        weights = factor * _weigh_directions(steps / lengths[:, None]) * shadow_per_line
+        # The directions in which lines enter a voxel are the bits of an index into this.
+        self._surfaces = np.array(list(itertools.product((0, 1), repeat=len(weights)))) @ weights
 
     def __call__(self, slab: Slab) -> np.ndarray:
         _, height, width = slab.values.shape
         first = height * width + width + 1  # The first own voxel, which has all 13 neighbours.
-        values, pieces = slab.values.ravel(), slab.pieces.ravel()[first:]
-        inside, surface = values[first:] != 0, np.zeros(slab.count)
-        is_entry = np.empty_like(inside)
-        for offset, weight in zip(
-            self._offsets @ (height * width, width, 1), self._weights, strict=True
-        ):
-            np.not_equal(values[first:], values[first + offset : offset], out=is_entry)
-            is_entry &= inside
-            surface += weight * slab.sum_by_piece(pieces.take(np.flatnonzero(is_entry)))
-        return surface
+        values, offsets = slab.values.ravel(), self._offsets @ (height * width, width, 1)
+        own = values[first:]
+        # Passes over bytes are quick, and picking voxels out is slow, so that is done only once.
+        high, low, differs = np.zeros((3, len(own)), np.uint8)
+        for number, offset in enumerate(offsets):
+            bits = low if len(offsets) - number <= 8 else high
+            np.not_equal(own, values[first + offset : offset], out=differs.view(bool))
+            bits += bits
+            bits += differs
+        entered = np.flatnonzero((own != 0) & ((high | low) != 0))
+        codes = high.take(entered).astype(np.uint16) << 8 | low.take(entered)
+        pieces = slab.pieces.ravel()[first:].take(entered)
+        return slab.sum_by_piece(pieces, self._surfaces.take(codes))
 
 
 def _weigh_directions(directions: np.ndarray) -> np.ndarray:

@@ -1,0 +1,158 @@
+"""Counts and measures the objects in any masks, numbers them, and writes their surfaces.
+
+  blr-keras measure --masks=runs/scan/masks --input=scan.nii.gz --objects=objects.csv
+  blr-keras measure --masks=slices/ --spacing=50,4.6,4.6 --unit=nm --mesh=objects.stl
+
+An object is the voxels of one class that touch, if only at a corner.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from absl import logging
+
+from blr_keras import data, evaluation
+from blr_keras.cli import input_flags, options
+from blr_keras.cli.evaluate import find_masks
+from blr_keras.data import cases, writers
+from blr_keras.data.formats.tiff import TIFF_SUFFIXES
+from blr_keras.errors import InputError
+from blr_keras.evaluation import spreadsheet
+from blr_keras.evaluation.objects import geometry, mesh, reading
+from blr_keras.evaluation.objects.instances import write_instances
+from blr_keras.evaluation.views import printable
+from blr_keras.runs import records
+from blr_keras.runs.inputs import name_source
+
+_MOST_LINES = 30
+
+FLAGS, _define = options.new_flags()
+_define.path("masks", None, "A folder of masks or a label volume, from any program.")
+_define.path("input", None, "What they are the masks of, for its intensities and its geometry.")
+_define.path("objects", None, "A .csv file: a row for each object, or each class and frame.")
+_define.path("instances", None, "A volume file, or a folder for PNGs: the objects, numbered.")
+_define.path("mesh", None, "An .stl, .ply or .obj file for the objects' surfaces.")
+input_flags.define_spacing(_define)
+_define.bool("film", None, "The slices are a film's frames; --nofilm says they are a volume's.")
+_define.bool("transpose_labels", None, "The masks have x and y the other way round than --input.")
+options.define_layout(_define)
+_define.bool("overwrite", False, "Replace earlier results.")
+
+
+def main() -> None:
+    options.require(FLAGS, "masks")
+    path = find_masks(FLAGS.masks)
+    source = _open_source(path)
+    is_film = _decide_on_film(source)
+    results = _plan_results(source, is_film)
+    masks = reading.read_masks(path, source, FLAGS.transpose_labels if FLAGS.input else False)
+    label_map = masks.label_map
+    table = evaluation.measure_objects(
+        masks,
+        0,
+        source,
+        label_map,
+        name=name_source(source),
+        with_intensity=bool(FLAGS.input and FLAGS.objects),
+        film=is_film,
+    )
+    print(*map(printable, _summarise(table)), sep="\n")
+    write: dict[str, Callable[[Path], None]] = {
+        "objects": lambda draft: evaluation.write_objects(draft, [table]),
+        "instances": lambda draft: write_instances(draft, masks, source, label_map),
+        "mesh": lambda draft: evaluation.write_mesh(draft, masks, 0, source, label_map),
+    }
+    for kind, result in results.items():
+        with result.writing("measure", may_set_aside=FLAGS.overwrite) as draft:
+            write[kind](draft)
+        print(f"Wrote {FLAGS[kind].value}")
+
+
+def _open_source(masks: Path) -> data.Source:
+    """Opens what gives the grid and the geometry: the input if there is one, or else the masks."""
+    if cases.is_collection(FLAGS.input or masks):
+        raise InputError(f"{FLAGS.input or masks} holds several inputs. Measure one at a time.")
+    layout = {"segy_bytes": options.segy_bytes(FLAGS), "axes": FLAGS.axes}
+    source = data.open_volume(FLAGS.input or masks, **layout, **input_flags.spacing(FLAGS))
+    if FLAGS.input and not source.spacing and not FLAGS.spacing:
+        try:
+            own = data.open_volume(masks)
+        except InputError:  # Polygons, say, which only an input gives a grid.
+            return source
+        reading.borrow_spacing(source, own, FLAGS.transpose_labels)
+    return source
+
+
+def _decide_on_film(source: data.Source) -> bool:
+    """Returns whether the slices are frames, and says so where the files leave it open."""
+    if FLAGS.film is not None:
+        return FLAGS.film
+    is_film = geometry.is_film(source)
+    are_pictures = source.is_sequence and not source.is_video and source.shape[0] > 1
+    if source.spacing or FLAGS.spacing or not are_pictures:
+        return is_film
+    if not FLAGS.input:  # Masks look alike whatever they are of, so go by what is asked for.
+        are_tiffs = any(name.lower().endswith(TIFF_SUFFIXES) for name in source.slice_files)
+        is_film = not (are_tiffs or FLAGS.instances or FLAGS.mesh)
+    if is_film:
+        logging.info("Taking the pictures for a film. For a volume, pass --spacing or --nofilm.")
+    else:
+        logging.info("Taking the pictures for the slices of a volume. For a film, pass --film.")
+    return is_film
+
+
+def _plan_results(source: data.Source, is_film: bool) -> dict[str, records.Result]:
+    """Returns by flag what is to be written, and refuses now what could not be."""
+    kinds = [kind for kind in ("objects", "instances", "mesh") if FLAGS[kind].value]
+    paths: dict[str, Path] = {kind: FLAGS[kind].value.resolve() for kind in kinds}
+    if FLAGS.objects and FLAGS.objects.suffix.lower() != ".csv":
+        raise InputError("--objects writes a .csv file. Give it that extension.")
+    if is_film and (FLAGS.instances or FLAGS.mesh):
+        raise InputError(
+            f"--instances and --mesh are for a volume, and {source.path} is a film. To take its "
+            "frames for slices, pass --nofilm."
+        )
+    if FLAGS.mesh:
+        mesh.check_mesh(FLAGS.mesh, source)
+    pictures: set[str] = set()
+    if FLAGS.instances:
+        if writers.writes_pictures(FLAGS.instances, source) and not FLAGS.instances.suffix:
+            pictures = {f"{name}.png" for name in source.frame_names}
+        else:
+            writers.check_masks_path(FLAGS.instances, source)
+        if any(paths["instances"] in path.parents for path in paths.values()):
+            raise InputError(
+                f"{FLAGS.instances} is for --instances alone. Write the rest elsewhere."
+            )
+    records.refuse_to_replace([x for x in (FLAGS.masks, FLAGS.input) if x], paths.values())
+    results = {}
+    for kind, path in paths.items():
+        if any(x and path.is_relative_to(x.resolve()) for x in (FLAGS.masks, FLAGS.input)):
+            raise InputError(f"{path} would be among the masks or frames. Write it elsewhere.")
+        result = records.Result(
+            path, records.choose_root(path), pictures if kind == "instances" else ()
+        ).with_existing_record()
+        state = result.check_replaceable(may_set_aside=True)
+        if state is not records.State.ABSENT and not FLAGS.overwrite:
+            raise InputError(
+                f"{path} exists. Pass --overwrite to replace it, or choose another path."
+            )
+        results[kind] = result
+    return results
+
+
+def _summarise(table: evaluation.ObjectTable) -> list[str]:
+    """Returns a line for all, and one for each class unless there are very many."""
+    columns = table.columns
+    ids, firsts = np.unique(columns["id"], return_index=True)
+    size = "volume" if "volume" in columns else "area"
+    lines = [table.describe() or f"{columns['frame'].max(initial=-1) + 1} frames with masks"]
+    for id_, first in zip(ids, firsts, strict=True) if len(ids) <= _MOST_LINES else ():
+        sizes = columns[size][(columns["id"] == id_) & (columns["voxels"] > 0)]
+        unit, name = columns["unit"][first], columns["class"][first]
+        count = f"on {len(sizes):,} frames" if table.is_film else f"{len(sizes):,}"
+        line = f"  class {name}: {count}, median {size} {spreadsheet.as_number(np.median(sizes))}"
+        total = "" if table.is_film else f", in all {spreadsheet.as_number(sizes.sum())} {unit}"
+        lines.append(f"{line} {unit}{total}")
+    return lines

@@ -1,0 +1,85 @@
+"""Opens any masks for measuring: of classes, or with a number for each instance."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from blr_keras.data.alignment import align
+from blr_keras.data.formats.source import Source
+from blr_keras.data.labels.cleaning import clean
+from blr_keras.data.labels.label_map import UNLABELLED, LabelMap
+from blr_keras.data.labels.opening import open_masks
+from blr_keras.data.labels.placement import ClassSlices, Loaders, MaskSet, Placement
+from blr_keras.errors import InputError
+
+_MOST_CHANGES = 0.75  # Of the steps from a pixel to the next within objects. In an image, all are.
+
+
+@dataclasses.dataclass(frozen=True)
+class StoredMasks:
+    """The class indices of an input's frames, which are decoded anew on each pass."""
+
+    label_map: LabelMap
+    depth: int
+    read: Callable[[int], np.ndarray]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return map(self.read, range(self.depth))
+
+
+def read_masks(path: Path | MaskSet, source: Source, transpose: bool | None = None) -> StoredMasks:
+    """Opens masks on the grid of `source`, which may be the masks' own file.
+
+    Args:
+        path: Masks of any kind that labels may be.
+        source: The input.
+        transpose: Whether the masks have their axes in the opposite order. None is by the files.
+    """
+    masks, placement = open_masks(path, source), Placement(source, transpose=transpose)
+    loaders, depth = masks.place(placement), source.shape[0]
+    if len(loaders) < depth:
+        raise InputError(
+            f"{masks.path} has masks for only {len(loaders)} of the {depth} slices of "
+            f"{source.path}. Give masks for all, or leave out --input."
+        )
+    try:
+        classes = ClassSlices(masks.path, loaders, placement, UNLABELLED, masks.segments)
+    except InputError:
+        if instances := _read_instances(loaders):
+            return instances
+        raise
+    return StoredMasks(classes.label_map, depth, classes.__getitem__)
+
+
+def borrow_spacing(source: Source, masks: Source, transpose: bool | None = None) -> None:
+    """Gives an input that states no spacing that of its masks, if they have one."""
+    if masks.spacing and not source.spacing:
+        order = align(masks, source, transpose).order
+        source.set_spacing(tuple(masks.spacing[axis] for axis in order), masks.unit)
+    elif masks.pixel_size and not (source.spacing or source.pixel_size):
+        source.set_spacing(masks.pixel_size, masks.unit)
+
+
+def _read_instances(loaders: Loaders) -> StoredMasks | None:
+    """Reads masks that have too many ids for classes. Returns None if they are no plain ids."""
+    ids, changes, inside = {0}, 0, 0
+    for name, load in loaders.values():
+        mask = clean(load(), name)
+        if mask.is_colour or mask.is_binary or mask.repair:
+            return None
+        ids.update(level for level in mask.levels if level > 0)
+        left, right = mask.values[:, :-1], mask.values[:, 1:]
+        within = (left > 0) & (right > 0)
+        changes += np.count_nonzero(within & (left != right))
+        inside += np.count_nonzero(within)
+    if changes > _MOST_CHANGES * inside:
+        return None
+    ascending = np.array(sorted(ids))
+
+    def read(index: int) -> np.ndarray:
+        name, load = loaders[index]
+        return np.searchsorted(ascending, clean(load(), name).values)
+
+    return StoredMasks(LabelMap(tuple(ascending)), len(loaders), read)

@@ -1,0 +1,110 @@
+import csv
+
+import nibabel
+import numpy as np
+import pytest
+import tifffile
+import trimesh
+from PIL import Image
+from scipy import ndimage
+
+from blr_keras.data import LabelMap, open_volume, write_masks
+from tests.cli.test_refusals import WITHOUT_TENSORFLOW
+from tests.data.samples import noise, write_folder, write_nifti
+from tests.data.test_memory import run_python
+
+MASKS = np.zeros((6, 24, 32), np.uint8)
+MASKS[1:4, 2:8, 3:9] = MASKS[2:6, 12:20, 20:30] = 3
+MASKS[1:3, 14:18, 4:8] = 5
+VOXELS = [108, 32, 320]
+IMAGE = noise(MASKS.shape)
+
+
+@pytest.fixture(autouse=True)
+def scan(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_nifti(tmp_path / "masks.nii", MASKS)  # 1.5 x 2 x 3 mm.
+    write_nifti(tmp_path / "scan.nii", IMAGE)
+    write_folder(tmp_path / "pngs", MASKS)
+
+
+def read(column, path="a.csv"):
+    with open(path, encoding="utf-8-sig", newline="") as file:  # noqa: PTH123
+        return [row[column] for row in csv.DictReader(file)]
+
+
+def test_the_table_the_instances_and_the_mesh_agree_and_need_no_tensorflow(tmp_path):
+    flags = "--masks=masks.nii --input=scan.nii --objects=a.csv --instances=a.nii.gz --mesh=a.ply"
+    output = run_python(WITHOUT_TENSORFLOW, "measure " + flags.replace("=", f"={tmp_path}/"))
+    assert output.startswith("3 objects\n  class 3: 2, median volume 1926 mm³, in all 3852 mm³")
+    assert read("volume") == [str(9 * count) for count in VOXELS] and read("class") == [*"353"]
+    instances = nibabel.load("a.nii.gz")
+    np.testing.assert_array_equal(instances.affine, nibabel.load("scan.nii").affine)
+    numbers = np.asarray(instances.dataobj)
+    assert np.bincount(numbers.ravel())[1:].tolist() == VOXELS
+    means = ndimage.mean(IMAGE, numbers, [1, 2, 3])
+    assert list(map(float, read("mean_intensity"))) == pytest.approx(means)
+    assert trimesh.load_mesh("a.ply").volume == pytest.approx(9 * sum(VOXELS), rel=0.005)
+
+
+def test_pictures_are_a_film_unless_a_flag_or_the_input_says_otherwise(command, tmp_path):
+    assert command("measure", "--masks=pngs", "--objects=a.csv").out.startswith("6 frames")
+    assert read("area")[:4] == ["0", "0", "36", "16"]
+    write_folder(tmp_path / "grey", IMAGE)
+    write_folder(tmp_path / "colour", noise((*MASKS.shape, 3)))
+    for flag in ("--nofilm", "--spacing=2,1,1", "--input=grey", "--instances=numbers"):
+        assert command("measure", "--masks=pngs", flag).out.startswith("3 objects")
+    assert np.unique(Image.open("numbers/00002.png")).tolist() == [0, 1, 2, 3]
+    for flags in (["--input=colour"], ["--spacing=1,1"], ["--input=grey", "--film"]):
+        assert command("measure", "--masks=pngs", *flags).out.startswith("6 frames")
+
+
+@pytest.mark.parametrize("name", ["written", "written.nii.gz"])
+def test_a_stated_spacing_travels_with_the_masks_to_an_input_that_has_none(name, command, tmp_path):
+    source = open_volume(
+        write_folder(tmp_path / "grey", IMAGE), spacing="0.05,0.004,0.002", unit="um"
+    )
+    write_masks(name, MASKS // 2, source, LabelMap((0, 3, 5)))
+    command("measure", f"--masks={name}", "--input=grey", "--objects=a.csv")
+    assert (read("volume")[0], read("unit")[0]) == ("0.0000432", "µm³")
+    assert [float(read(f"centroid_{x}")[0]) for x in "xyz"] == pytest.approx([0.011, 0.018, 0.1])
+
+
+def test_masks_with_a_number_for_each_of_many_touching_instances_keep_them_apart(command):
+    cells = np.arange(1, 601, dtype=np.uint16).reshape(2, 15, 20) * 7
+    tifffile.imwrite("cells.tif", np.kron(cells, np.ones((3, 2, 3), np.uint16)))
+    command("measure", "--masks=cells.tif", "--objects=a.csv", "--instances=a.npy")
+    assert read("id") == list(map(str, cells.ravel())) and set(read("voxels")) == {"18"}
+    np.testing.assert_array_equal(np.load("a.npy"), tifffile.imread("cells.tif") // 7)
+
+
+def test_nothing_is_replaced_unasked(command, tmp_path):
+    line = ["measure", "--masks=masks.nii", "--objects=a.csv"]
+    command(*line)
+    assert "--overwrite" in command(*line, status=1).err
+    command(*line, "--overwrite")
+    (tmp_path / "a.csv").write_text("my notes")
+    assert "would be lost" in command(*line, "--overwrite", status=1).err
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--masks=masks.nii --objects=a.txt", ".csv"),
+        ("--masks=masks.nii --objects=a.csv --mesh=a.vtk", ".stl"),
+        ("--masks=masks.nii --objects=a.csv --instances=a.xyz", "extensions"),
+        ("--masks=pngs --instances=a.xyz", "extensions"),
+        ("--masks=masks.nii --instances=masks.nii --overwrite", "replace the input"),
+        ("--masks=pngs --instances=pngs/more", "among the masks"),
+        ("--masks=pngs --instances=out --objects=out/a.csv", "--instances alone"),
+        ("--masks=pngs --film --mesh=a.stl", "--nofilm"),
+        ("--masks=pngs/00001.png --mesh=a.stl", "single slice"),
+        ("--masks=pngs/00001.png --input=pngs", "only 1 of the 6"),
+        ("--masks=deep.npy --objects=a.csv", "too many for labels"),
+    ],
+)
+def test_what_cannot_be_done_is_refused_before_anything_is_written(flags, cause, command, tmp_path):
+    np.save("deep.npy", noise(MASKS.shape, np.uint16, top=4000))
+    before = set(tmp_path.rglob("*"))
+    assert cause in command("measure", *flags.split(), status=1).err
+    assert set(tmp_path.rglob("*")) == before
