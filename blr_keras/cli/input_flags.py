@@ -54,7 +54,8 @@ def open_all(
 ) -> list[Case]:
     """Opens each input with its labels and its ground truth.
 
-    A folder of inputs gives a case for each entry, but for any folder of `outputs` in it.
+    A folder of inputs gives a case for each entry, but for any folder of `outputs` in it. A 3D+time
+    stack gives one for each time.
     """
     options.require(values, "input", "labels")
     truths = values.truth or [None] * len(values.input)
@@ -68,6 +69,6 @@ def open_all(
         if cases.is_collection(path):
             opened += inputs.open_folder(path, labels, truth, rules(values), outputs, **reading)
         else:
-            source = data.open_volume(path, **reading)
-            opened.append(inputs.open_case(source, labels, truth, rules(values), request))
+            volumes = data.open_time_points(path, **reading)
+            opened += inputs.open_volumes(volumes, labels, truth, rules(values), request)
     return opened

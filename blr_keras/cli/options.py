@@ -12,6 +12,7 @@ from blr_keras.training.request import parse_numbers
 
 if TYPE_CHECKING:
     from blr_keras.data import LabelRules
+    from blr_keras.pipeline.clean_up import CleanUp
 
 
 class _PathParser(flags.ArgumentParser):
@@ -28,6 +29,14 @@ class _NumbersParser(flags.ArgumentParser):
         return numbers
 
 
+class _CountOrAutoParser(flags.ArgumentParser):
+    def parse(self, argument: Any) -> int | str:
+        text = str(argument).strip().lower()
+        if text != "auto" and not text.isdecimal():
+            raise ValueError("give auto, or a whole number from 0 up")
+        return text if text == "auto" else int(text)
+
+
 def new_flags() -> tuple[flags.FlagValues, types.SimpleNamespace]:
     """A command's own set of flags, and absl's `DEFINE` functions bound to it."""
     values = flags.FlagValues()
@@ -40,6 +49,7 @@ def new_flags() -> tuple[flags.FlagValues, types.SimpleNamespace]:
         "list": flags.DEFINE_list,
         "path": functools.partial(flags.DEFINE, _PathParser()),
         "paths": functools.partial(flags.DEFINE_multi, _PathParser(), flags.ArgumentSerializer()),
+        "count_or_auto": functools.partial(flags.DEFINE, _CountOrAutoParser()),
         "numbers": functools.partial(flags.DEFINE, _NumbersParser()),
     }
     bound = {kind: functools.partial(f, flag_values=values) for kind, f in definers.items()}
@@ -77,6 +87,31 @@ def define_teacher(define: types.SimpleNamespace) -> None:
     define.string("teacher", None, "Also track the labels with SAM 2.1: sam2, or a folder with it.")
     text = "To save time, the teacher takes only one slice in this many."
     define.integer("teacher_stride", None, text, lower_bound=1)
+
+
+def define_clean_up(define: types.SimpleNamespace) -> None:
+    text = "Remove objects of fewer voxels (in a film, pixels of a frame)."
+    define.count_or_auto("min_size", "auto", f"{text} auto goes by the labels, and 0 keeps all.")
+    text = "Keep only the largest object of each class (in a film, on each frame)"
+    define.bool("keep_largest", False, f"{text}, and any that are labelled.")
+    define.bool("fill_holes", False, "Fill background that objects enclose, unless it is labelled.")
+
+
+def clean_up(values: flags.FlagValues) -> "CleanUp":
+    from blr_keras.pipeline.clean_up import CleanUp
+
+    min_size = None if values.min_size == "auto" else values.min_size
+    return CleanUp(min_size, values.keep_largest, values.fill_holes)
+
+
+def define_cutout_id(define: types.SimpleNamespace) -> None:
+    define.integer("cutout_id", None, "The id of the one object that the cut-outs show.")
+
+
+def cutout_id(values: flags.FlagValues) -> int | None:
+    if values.cutout_id is not None:
+        require(values, "cutouts")
+    return values.cutout_id
 
 
 def define_reading(define: types.SimpleNamespace) -> None:

@@ -21,11 +21,13 @@ _define.path("output", None, "A folder for the masks, or a file in any volume fo
 _define.path("probabilities", None, "A file for the class probabilities: NIfTI for NIfTI, or .npy.")
 _define.path("overlay", None, "An .mp4 file for the video with its masks laid over it.")
 _define.path("cutouts", None, "A folder for the frames as PNGs in which only the objects show.")
+options.define_cutout_id(_define)
 _define.path("sizes", None, "A .csv file for each class's size, by slice and in all.")
 _define.path("labels", None, "Masks for some slices of this input, to propagate and to keep.")
 options.define_label_rules(_define)
 _define.bool("follow", None, "Propagate from slice to slice, if not as the recipe does.")
 options.define_teacher(_define)
+options.define_clean_up(_define)
 options.define_reading(_define)
 input_flags.define_spacing(_define)
 _define.integer("window", None, "Slices at a time, if not as many as fit.", lower_bound=1)
@@ -52,6 +54,8 @@ def main() -> None:
         FLAGS.overwrite,
         SAM2.normalise(FLAGS.teacher),
         FLAGS.teacher_stride or 1,
+        options.clean_up(FLAGS),
+        options.cutout_id(FLAGS),
     )
     if not cases.is_collection(FLAGS.input):
         if FLAGS.strategy != "single":

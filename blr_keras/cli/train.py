@@ -16,6 +16,7 @@ from blr_keras.data.davis_files import DavisFiles
 from blr_keras.errors import InputError
 from blr_keras.models.block_kinds import BLOCKS
 from blr_keras.pipeline import model_file
+from blr_keras.pipeline.clean_up import CleanUp
 from blr_keras.runs import held_warnings, inputs, runtime
 from blr_keras.runs.folder import RunFolder
 from blr_keras.runs.job import Job
@@ -53,10 +54,13 @@ _define.float("checkpoint_seconds", 30, "The time between checkpoints.", lower_b
 _define.bool("tensorboard", False, "Write TensorBoard logs.")
 _define.bool("probabilities", False, "Write the class probabilities too.")
 _define.bool("cutouts", False, "For a video or frames, write the objects as PNGs with alpha too.")
+options.define_cutout_id(_define)
+options.define_clean_up(_define)
 _define.bool("overwrite", False, "Replace an earlier run in the output folder.")
 
 
 _REQUEST_FLAGS = [field.name for field in dataclasses.fields(Request)]
+_CLEAN_UP_FLAGS = [field.name for field in dataclasses.fields(CleanUp)]
 
 
 def main() -> None:
@@ -75,10 +79,22 @@ def main() -> None:
         cutouts=FLAGS.cutouts,
         tensorboard=FLAGS.tensorboard,
         checkpoint_seconds=FLAGS.checkpoint_seconds,
+        cutout_id=options.cutout_id(FLAGS),
     )
     with held_warnings.holding():
         opened = _open_davis(request) if FLAGS.davis_dir else _open_files(request)
-    job = Job(opened, request, folder, start, FLAGS.strategy, owns_process=True, started=started)
+    if any(case.source.time is not None for case in opened):
+        folder = dataclasses.replace(folder, by_kind=True)
+    job = Job(
+        opened,
+        request,
+        folder,
+        start,
+        FLAGS.strategy,
+        owns_process=True,
+        started=started,
+        clean_up=options.clean_up(FLAGS),
+    )
     _, lines = job.run(ProgressLine())
     for line in lines:
         print(line)
@@ -113,12 +129,12 @@ def _open_davis(request: Request) -> list[Case]:
 
 
 def _list_other_flags() -> list[tuple[str, str]]:
-    """Returns the flags that `train.flags` records beside the plan, with absolute paths."""
+    """Returns the flags that `train.flags` records from here, with absolute paths."""
     pairs = []
     for name in FLAGS:
         value = FLAGS[name].value
         is_off = value is False and FLAGS[name].default is False
-        if value is None or is_off or name in ("overwrite", *_REQUEST_FLAGS):
+        if value is None or is_off or name in ("overwrite", *_REQUEST_FLAGS, *_CLEAN_UP_FLAGS):
             continue
         for each in value if name in ("input", "labels", "truth") else [value]:
             if isinstance(each, tuple | list):

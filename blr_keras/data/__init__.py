@@ -1,6 +1,6 @@
 """Readers, label rules and writers. Importing this package imports no TensorFlow."""
 
-from blr_keras.data.formats.registry import open_volume
+from blr_keras.data.formats.registry import open_time_points, open_volume
 from blr_keras.data.formats.source import Source, array_source
 from blr_keras.data.labels.label_map import UNLABELLED, LabelMap
 from blr_keras.data.labels.placement import MaskSet
@@ -25,6 +25,7 @@ __all__ = [
     "available_memory",
     "labels_from_arrays",
     "merge_label_maps",
+    "open_time_points",
     "open_volume",
     "read_labels",
     "require_memory",

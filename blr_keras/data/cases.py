@@ -11,9 +11,9 @@ from blr_keras.data.alignment import on_grid_of
 from blr_keras.data.channel_stack import ChannelStack
 from blr_keras.data.formats.image_file import PICTURE_SUFFIXES, Picture, is_picture_name
 from blr_keras.data.formats.image_sequence import ImageSource, PictureCase
+from blr_keras.data.formats.metadata.spacing import restate
 from blr_keras.data.formats.registry import is_volume, open_volume
 from blr_keras.data.formats.source import Source
-from blr_keras.data.spacing import restate
 from blr_keras.errors import InputError, reading
 
 _EXTENSION = re.compile(r"(\.(seg|ome|nii))?\.[^.]+$", re.IGNORECASE)
@@ -76,7 +76,7 @@ def find(
         )
     members = {
         name: path
-        for name, path in _list_members(folder).items()
+        for name, path in list_members(folder).items()
         if not any(each.resolve().is_relative_to(path.resolve()) for each in outputs)
     }
     groups = collections.defaultdict(list)
@@ -84,7 +84,7 @@ def find(
         if match := _CHANNEL.fullmatch(name):
             groups[match["case"]].append(path)
     sizes = [len(group) for group in groups.values()]
-    labelled = set(map(_identify, _list_members(labels))) if labels and labels.is_dir() else set()
+    labelled = set(map(_identify, list_members(labels))) if labels and labels.is_dir() else set()
     if (
         sum(sizes) == len(members)
         and any(name.endswith("_0000") for name in members)
@@ -117,7 +117,7 @@ def pair(cases: Sequence[CaseFiles], folder: Path, *, strays: bool = False) -> d
         for identity in {_identify(case.name), _identify(name_of(case.files[0]))}:
             by_identity[identity].append(case.name)
     names, paired = {case.name for case in cases}, dict[str, Path]()
-    for name, path in _list_members(folder).items():
+    for name, path in list_members(folder).items():
         owners = [name] if name in names else by_identity[_identify(name)]
         if len(owners) != 1 and not strays:
             raise InputError(
@@ -201,7 +201,7 @@ def _list_contents(folder: Path) -> tuple[list[Path], list[Path]]:
     return members, pictures
 
 
-def _list_members(folder: Path) -> dict[str, Path]:
+def list_members(folder: Path) -> dict[str, Path]:
     """Returns the inputs in a collection, or their labels, by name."""
     members, pictures = _list_contents(folder)
     if len(pictures) > len(members):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from blr_keras.evaluation import suggest
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import outlines, stages, windows
 from blr_keras.pipeline.carried import CarriedLabels
+from blr_keras.pipeline.clean_up import Cleaned, CleanUp
 from blr_keras.pipeline.regrid import Regridding
 from blr_keras.pipeline.saved import SavedPipeline
 from blr_keras.pipeline.scene import Scene, from_source
@@ -28,11 +29,15 @@ class Prediction:
         slices: Class probabilities at full size. Each pass over them computes them anew.
         axis: The input's axis along which those are slices.
         expected_errors: For each slice, the 1 - J that validation lets one expect, if it tells.
+        clean_up: The last stage, which takes the masks. The probabilities stay as they are.
+        on_slice: Called with how many of the masks are done, and how many there are.
     """
 
     slices: Stream
     axis: int
     expected_errors: np.ndarray | None = None
+    clean_up: Callable[[Spool], Cleaned] = Cleaned
+    on_slice: Callable[[int, int], None] | None = None
 
     def probabilities(self) -> Iterator[np.ndarray]:
         """Yields the probabilities of the input's frames, the slices of its first axis."""
@@ -49,7 +54,12 @@ class Prediction:
     @property
     def masks(self) -> Spool:
         """The class indices, as slices of `axis`."""
-        return self._masks_and_uncertain_areas[0]
+        return self.cleaned.masks
+
+    @functools.cached_property
+    def cleaned(self) -> Cleaned:
+        """Those masks, with what the clean-up has done to them."""
+        return self.clean_up(self._masks_and_uncertain_areas[0])
 
     def uncertainty(self) -> np.ndarray:
         """Returns for each slice the 1 - J that the model's own probabilities imply."""
@@ -62,6 +72,8 @@ class Prediction:
 
         def decide(plane: np.ndarray) -> np.ndarray:
             areas.append(suggest.uncertain_areas(plane))
+            if self.on_slice:
+                self.on_slice(len(areas), len(self.slices))
             return plane.argmax(axis=-1).astype(np.min_scalar_type(plane.shape[-1]))
 
         return Spool(map(decide, self.slices), dtype=None), areas
@@ -99,11 +111,19 @@ def check_input(model: Segmenter, source: Source) -> None:
 
 
 class Predictor:
-    """Predicts any number of inputs with one model, `window` slices at a time if that is given."""
+    """Predicts any number of inputs with one model.
 
-    def __init__(self, model: Segmenter, window: int | None = None) -> None:
+    Args:
+        model: With or without a pipeline.
+        window: The slices to take at a time, if not as many as fit.
+        clean_up: What to do to the masks, if not the default.
+    """
+
+    def __init__(
+        self, model: Segmenter, window: int | None = None, clean_up: CleanUp | None = None
+    ) -> None:
         self.saved, self.channels = SavedPipeline.of(model), model.input_spec.axes[-1]
-        self._model, self._window = model, window
+        self._model, self._window, self.clean_up = model, window, clean_up or CleanUp()
 
     def __call__(
         self,
@@ -129,8 +149,10 @@ class Predictor:
         propagates = self.saved.propagates if propagates is None else propagates
         carried = carry_labels(labels if propagates else None, scene, taught)
         slices = stages.run(self._stages.build(axis, window, labels, propagates, carried), scene)
+        errors = estimate_errors(self.saved.expected_error, carried, shape[0])
+        learnt = self.saved.speck_sizes
         return Prediction(
-            slices, axis, estimate_errors(self.saved.expected_error, carried, shape[0])
+            slices, axis, errors, lambda x: self.clean_up.apply(x, source, axis, labels, learnt)
         )
 
     @functools.cached_property

@@ -32,6 +32,7 @@ _PLAIN_FIELDS = {
     "follows_edges": "upsamples_along_edges",
     "expected_error": "expected_error",
     "trained_on": "trained_on",
+    "speck_sizes": "speck_sizes",
 }
 
 
@@ -51,6 +52,8 @@ class SavedPipeline:
         expected_error: The 1 - J to expect of all these on an unlabelled slice, if that is known.
         trained_on: The labelled slices of each input that it has learnt from, by a digest of that
             input. Models of formats 1 and 2 do not say.
+        speck_sizes: What `clean_up.learn_sizes` found in its labels, for inputs that have none.
+            Models of formats 1 and 2 have nothing, and remove no specks from those.
     """
 
     grid: Grid
@@ -63,6 +66,7 @@ class SavedPipeline:
     boundary_network: Segmenter | None = None
     expected_error: float | None = None
     trained_on: dict[str, list[int]] = dataclasses.field(default_factory=dict)
+    speck_sizes: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, model: Segmenter) -> "SavedPipeline":

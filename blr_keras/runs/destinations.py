@@ -4,18 +4,13 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from blr_keras import data, evaluation
+from blr_keras import data
 from blr_keras.data import writers
 from blr_keras.data.formats.chunked.zarr import ZarrSource
 from blr_keras.data.formats.medical.nifti import NiftiSource
 from blr_keras.errors import InputError
-from blr_keras.runs.inputs import name_source
 from blr_keras.runs.records import Result
-
-if TYPE_CHECKING:
-    from blr_keras.pipeline.prediction import Prediction
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,33 +65,6 @@ class Destinations:
             kind: Result(path, root_of(kind), pictures if kind in folders else ())
             for kind, path in self.paths.items()
         }
-
-
-def write(
-    kind: str, path: Path, prediction: "Prediction", source: data.Source, label_map: data.LabelMap
-) -> None:
-    """Writes one result of a prediction.
-
-    Args:
-        kind: A field of `Destinations`.
-        path: Where to write it.
-        prediction: That of `source`.
-        source: The input, whose format and geometry the result takes.
-        label_map: What the prediction's classes stand for.
-    """
-    match kind:
-        case "masks":
-            data.write_masks(path, prediction.frames(), source, label_map)
-        case "probabilities":
-            data.write_probabilities(path, prediction.probabilities(), source)
-        case "overlay":
-            evaluation.write_overlay(path, prediction.frames(), source, label_map)
-        case "cutouts":
-            evaluation.write_cutouts(path, prediction.frames(), source)
-        case "sizes":
-            name, masks = name_source(source), prediction.masks
-            rows = evaluation.size_rows(name, masks, prediction.axis, source, label_map)
-            evaluation.write_sizes(path, rows)
 
 
 def _choose_masks_path(path: Path, source: data.Source) -> Path:

@@ -12,6 +12,7 @@ from blr_keras.layers.stability import ADVICE
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import model_file
 from blr_keras.pipeline.carried import CarriedLabels
+from blr_keras.pipeline.clean_up import CleanUp, learn_sizes
 from blr_keras.pipeline.prediction import Prediction, Predictor
 from blr_keras.pipeline.saved import SavedPipeline
 from blr_keras.pipeline.scene import Scene
@@ -94,7 +95,12 @@ def make_monitoring(
 
 
 def fit(
-    cases: Sequence[Case], request: Request, start: Start, strategy: str, monitoring: Monitoring
+    cases: Sequence[Case],
+    request: Request,
+    start: Start,
+    strategy: str,
+    monitoring: Monitoring,
+    clean_up: CleanUp | None = None,
 ) -> TrainedRun:
     """Makes the plan, and trains by it.
 
@@ -104,6 +110,7 @@ def fit(
         start: Any model or checkpoint to start from.
         strategy: The `--strategy`.
         monitoring: What to report and save on the way.
+        clean_up: The last stage of the run's predictions, if not the default.
     """
     distribution = strategies.create(strategy, request)
     earlier = model_file.load(start.model) if start.model else None
@@ -142,10 +149,20 @@ def fit(
     validation = [labelled[number] for number in plan.validation_cases]
     if validation and earlier:
         logging.warning("If --init_from has seen the validation volumes, their Dice flatters it.")
+    seen = [case for number, case in enumerate(labelled) if number not in plan.validation_cases]
+    sizes = learn_sizes([(case.source, case.labels) for case in seen])
+    model.pipeline = dataclasses.replace(SavedPipeline.of(model), speck_sizes=sizes)
     scenes = {labelled[number].name: scene for number, scene in data.scenes.items()}
     taught = {labelled[number].name: each for number, each in data.taught.items()}
     return TrainedRun(
-        model, Predictor(model), trainer.plan, cases, validation, state, scenes, taught
+        model,
+        Predictor(model, clean_up=clean_up),
+        trainer.plan,
+        cases,
+        validation,
+        state,
+        scenes,
+        taught,
     )
 
 

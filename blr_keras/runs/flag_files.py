@@ -7,10 +7,14 @@ import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from absl import flags
 
 from blr_keras.errors import InputError
+
+if TYPE_CHECKING:
+    from blr_keras.pipeline.clean_up import CleanUp
 
 _ENCODINGS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
@@ -18,6 +22,9 @@ _ENCODINGS = (
     ((b"",), "utf-8-sig"),
 )
 _LINE = re.compile(r"--?(?P<name>\w+)(?:(?:\s*=\s*|\s+)(?P<value>.*))?")
+# Every `train.flags` has these. Those of the releases without a clean-up lack `min_size`, and must
+# still repeat their runs.
+_ALWAYS_WRITTEN = {"recipe", "block", "seed", "precision", "strategy", "checkpoint_seconds"}
 _QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
 
 
@@ -28,7 +35,16 @@ def expand(arguments: Sequence[str], values: flags.FlagValues) -> list[str]:
     """
     typed = {match["name"] for each in arguments if (match := _LINE.fullmatch(each))}
     repeatable = {name for name in values if isinstance(values[name], flags.MultiFlag)}
-    return list(_expand(arguments, (), typed & repeatable))
+    implied: list[str] = []
+    expanded = list(_expand(arguments, (), typed & repeatable, implied))
+    return [*implied, *expanded] if "min_size" in values else expanded
+
+
+def spell_clean_up(clean_up: "CleanUp") -> list[tuple[str, str]]:
+    """Returns the clean-up's flags for a `train.flags`, in which no `--min_size` means 0."""
+    size = "auto" if clean_up.min_size is None else str(clean_up.min_size)
+    switches = {"keep_largest": clean_up.keep_largest, "fill_holes": clean_up.fill_holes}
+    return [("min_size", size)] * (size != "0") + [(x, "True") for x, on in switches.items() if on]
 
 
 def to_text(settings: Iterable[tuple[str, str]]) -> str:
@@ -41,7 +57,17 @@ def to_text(settings: Iterable[tuple[str, str]]) -> str:
     return "".join(f"--{name}={spelled(value)}\n" for name, value in settings)
 
 
-def _expand(arguments: Iterable[str], parents: tuple[Path, ...], skip: set[str]) -> Iterator[str]:
+def _expand(
+    arguments: Iterable[str], parents: tuple[Path, ...], skip: set[str], implied: list[str]
+) -> Iterator[str]:
+    """Yields the arguments, with the flags of each flag file in its place.
+
+    Args:
+        arguments: Those of the command line, or of a file.
+        parents: The files that they are in.
+        skip: The flags that count only on the command line.
+        implied: It gets the flags that a file means without saying so.
+    """
     arguments = iter(arguments)
     for argument in arguments:
         name, equals, value = argument.partition("=")
@@ -49,7 +75,11 @@ def _expand(arguments: Iterable[str], parents: tuple[Path, ...], skip: set[str])
             path = Path(value if equals else next(arguments, "")).expanduser()
             if path.resolve() in parents:
                 raise InputError(f"The flag file {path} includes itself. Remove that line.")
-            yield from _expand(read(path), (*parents, path.resolve()), skip)
+            lines = list(read(path))
+            names = {line.partition("=")[0].lstrip("-") for line in lines}
+            if names >= _ALWAYS_WRITTEN and "min_size" not in names:
+                implied.append("--min_size=0")
+            yield from _expand(lines, (*parents, path.resolve()), skip, implied)
         elif not (parents and name.lstrip("-") in skip):
             yield argument
 

@@ -10,7 +10,7 @@ from absl import logging
 
 from blr_keras import files
 from blr_keras.errors import InputError
-from blr_keras.runs import checkpoints, identity, records
+from blr_keras.runs import checkpoints, identity, inputs, locks, records
 from blr_keras.runs.destinations import Destinations
 from blr_keras.runs.records import Result, State
 from blr_keras.training.case import Case
@@ -19,8 +19,10 @@ from blr_keras.training.loop.state import Checkpoint
 MODEL, FLAG_FILE, CHECKPOINT, LOGS = "model.keras", "train.flags", "checkpoint.npz", "tensorboard"
 METRICS, REPORT, SIZES, OVERLAY = "metrics.json", "report.png", "sizes.csv", "overlay.mp4"
 MASKS, PROBABILITIES, CUTOUTS, BY_INPUT = "masks", "probabilities", "cutouts", "by_input"
+OBJECTS = "objects.csv"
 ORIGIN = "train"  # In the record of each result.
-_OF_THE_RUN = (METRICS, REPORT, SIZES, MODEL, FLAG_FILE)
+_OF_A_CASE = (METRICS, REPORT, SIZES, OBJECTS)
+_OF_THE_RUN = (*_OF_A_CASE, MODEL, FLAG_FILE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,8 +34,8 @@ class RunFolder:
         flags: The names and values that `train.flags` gets, apart from the plan's.
         read: The paths that the run reads, which it must never replace.
         by_kind: Whether each kind of result has a folder with a file for each case, as suits a
-            folder of inputs. Otherwise each of several cases has a folder of its own.
-        probabilities, cutouts, tensorboard, checkpoint_seconds: As the flags of `train`.
+            folder of inputs or a 3D+time stack. Otherwise each of several cases has its own folder.
+        probabilities, cutouts, cutout_id, tensorboard, checkpoint_seconds: As the flags of `train`.
     """
 
     path: Path
@@ -45,6 +47,7 @@ class RunFolder:
     cutouts: bool = False
     tensorboard: bool = False
     checkpoint_seconds: float = 30.0
+    cutout_id: int | None = None
 
     def __post_init__(self) -> None:
         if self.path.exists() and not self.path.is_dir():
@@ -64,7 +67,9 @@ class RunFolder:
 
     def list_predicted(self, cases: Sequence[Case]) -> list[Case]:
         """Returns the cases that get masks. Of a folder, those with every label need none."""
-        return [case for case in cases if not (self.by_kind and case.is_fully_labelled)]
+        if not self.by_kind:
+            return list(cases)
+        return [x for x in cases if x.source.time is not None or not x.is_fully_labelled]
 
     def plan_results(self, case: Case, cases: Sequence[Case]) -> dict[str, Result]:
         """Returns by kind where the prediction of one of `cases` goes."""
@@ -74,7 +79,7 @@ class RunFolder:
         cutouts = base / CUTOUTS if self.cutouts and source.is_sequence else None
         if subfolder is None:
             paths = Destinations(base / MASKS, probabilities, cutouts=cutouts)
-            paths = paths.for_case(case.name, source)
+            paths = paths.for_case(inputs.name_file(case), source)
         else:
             paths = Destinations(
                 base / MASKS / ("" if source.is_sequence else source.masks_name),
@@ -108,7 +113,7 @@ class RunFolder:
         """Makes the folder, checks it, and keeps other runs out of it."""
         self.check(cases)
         is_new = not self.path.exists()
-        with self.get_result(MASKS).lock():
+        with locks.hold(self._list_locked(cases)):
             self.check(cases)  # Another run may have ended in between.
             files.remove_drafts(self.path / CHECKPOINT)
             try:
@@ -168,13 +173,19 @@ class RunFolder:
         """Marks the run as finished."""
         (self.path / CHECKPOINT).unlink()
 
+    def _list_locked(self, cases: Sequence[Case]) -> list[Result]:
+        """Returns the files and folders, directly in this folder, that the run writes."""
+        paths = (each.path.relative_to(self.path) for each in self._list_planned_results(cases))
+        return list(map(self.get_result, dict.fromkeys([MASKS, *(x.parts[0] for x in paths)])))
+
     def _list_planned_results(self, cases: Sequence[Case]) -> list[Result]:
         """Returns all that the run may write, with the model and the flag file last."""
         planned: list[Result] = []
         for case in self.list_predicted(cases):
-            planned += self.plan_results(case, cases).values()
+            if not case.source.time:  # All times of a stack have the same files.
+                planned += self.plan_results(case, cases).values()
             if (subfolder := self.choose_subfolder(case, cases)) and len(cases) > 1:
-                planned += [self.get_result(subfolder / name) for name in (METRICS, REPORT, SIZES)]
+                planned += [self.get_result(subfolder / name) for name in _OF_A_CASE]
         return [*planned, *map(self.get_result, _OF_THE_RUN)]
 
     def _list_earlier_results(self) -> list[Result]:

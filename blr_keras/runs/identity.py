@@ -33,16 +33,21 @@ def identify_training(
 
 
 def identify_prediction(
-    model: str, source: Source, labels: Labels | None, options: Mapping[str, object]
+    model: str,
+    volumes: Sequence[Source],
+    labels: Mapping[int, Labels],
+    options: Mapping[str, object],
 ) -> str:
     """Returns one digest of all that decides a prediction.
 
     Args:
         model: The digest of the model's file.
-        source, labels: What is predicted.
+        volumes: The input, or each time of a stack.
+        labels: Those of any of the volumes, by its place among them.
         options: The flags that change the result.
     """
-    data = digest_sources([source]), _describe_geometry(source), labels and digest_labels([labels])
+    known = {time: digest_labels([each]) for time, each in sorted(labels.items())}
+    data = digest_sources(volumes), _describe_geometry(volumes[0]), known
     return _digest_text([model, data, sorted(options.items())])
 
 

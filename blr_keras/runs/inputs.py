@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+import statistics
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,7 @@ from typing import Any
 from blr_keras import data, evaluation
 from blr_keras.data import cases, dataset_json
 from blr_keras.data.labels.packed import packed
+from blr_keras.data.labels.time_points import pair_with_times
 from blr_keras.errors import InputError
 from blr_keras.training.case import Case
 from blr_keras.training.planning import sizing
@@ -43,6 +46,42 @@ def open_case(
     return _add_ground_truth(case, ground_truth, rules, require_objects=True)
 
 
+def open_volumes(
+    volumes: Sequence[data.Source],
+    labels: Masks,
+    ground_truth: Masks | None,
+    rules: data.LabelRules,
+    request: Request,
+) -> list[Case]:
+    """Returns the cases of one input: a volume for each time of a stack, and otherwise one.
+
+    Args:
+        volumes: What `open_time_points` returned. A time without labels gets empty ones.
+        labels, ground_truth, rules, request: As for `open_case`.
+    """
+    if volumes[0].time is None:
+        return [open_case(volumes[0], labels, ground_truth, rules, request)]
+    masks = pair_with_times(labels, volumes, rules)
+    only_unlabelled = data.LabelRules(unlabelled=rules.unlabelled)
+    truths = pair_with_times(ground_truth, volumes, only_unlabelled) if ground_truth else {}
+    opened = []
+    for time, source in enumerate(volumes):
+        case = Case(
+            name_source(source), source, _make_empty_labels(rules), None, (), rules.unlabelled
+        )
+        if time in masks:  # Popped, since a set of masks holds all that it has read.
+            case = open_case(source, masks.pop(time), None, rules, request)
+            case = dataclasses.replace(case, labels=packed(case.labels))
+        opened.append(_add_ground_truth(case, truths[time], rules) if time in truths else case)
+    labelled = [case for case in opened if case.labels.slices]
+    if len({case.labels.axis for case in labelled}) == 1:
+        return opened
+    # Each time's axis was a guess. A volume that is labelled throughout shows none.
+    telling = [case for case in labelled if not case.is_fully_labelled] or labelled
+    rules = dataclasses.replace(rules, axis=statistics.mode(x.labels.axis for x in telling))
+    return open_volumes(volumes, labels, ground_truth, rules, request)
+
+
 def open_folder(
     folder: Path,
     labels: Path,
@@ -68,7 +107,7 @@ def open_folder(
     opened = []
     for each in found:
         source = each.open(**reading)
-        known = data.Labels(rules.axis or 0, {}, (), data.LabelMap((0,)))
+        known = _make_empty_labels(rules)
         if path := label_paths.get(each.name):
             known = _read_labels_within(path, source, rules)
             names = {**known.label_map.names, **described.names}
@@ -83,7 +122,13 @@ def open_folder(
 def name_source(source: data.Source) -> str:
     """Returns what results call an input."""
     name = source.path.absolute().name
-    return name.removesuffix(source.suffix or source.path.suffix)
+    name = name.removesuffix(source.suffix or source.path.suffix)
+    return name if source.time is None else f"{name}_t{source.time:03d}"
+
+
+def name_file(case: Case) -> str:
+    """Returns the name of a case's files, which all times of a stack share."""
+    return case.name if case.source.time is None else case.name.rpartition("_t")[0]
 
 
 def choose_label_frames(source: data.Source) -> list[int]:
@@ -127,6 +172,7 @@ def reconcile(
         (merged,) = data.merge_label_maps([labels], shared, require_two)
         return packed(merged) if len(opened) > 1 else merged
 
+    numbers = itertools.accumulate(int(not case.source.time) for case in opened)  # Of the inputs.
     names_clash = len({case.name for case in opened}) < len(opened)
     return [
         dataclasses.replace(
@@ -134,7 +180,7 @@ def reconcile(
             labels=renumber(case.labels),
             name=f"{i}-{case.name}" if names_clash else case.name,
         )
-        for i, case in enumerate(opened, start=1)
+        for i, case in zip(numbers, opened, strict=True)
     ]
 
 
@@ -147,6 +193,10 @@ def _add_ground_truth(
     )
     open_masks(require_objects=require_objects)
     return dataclasses.replace(case, open_ground_truth=open_masks)
+
+
+def _make_empty_labels(rules: data.LabelRules) -> data.Labels:
+    return data.Labels(rules.axis or 0, {}, (), data.LabelMap((0,)))
 
 
 def _read_labels_within(path: Path, source: data.Source, rules: data.LabelRules) -> data.Labels:

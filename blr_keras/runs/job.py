@@ -14,8 +14,10 @@ from absl import logging
 
 from blr_keras.errors import InputError
 from blr_keras.imaging.pretrained.weights import DINOV2, SAM2
+from blr_keras.pipeline.clean_up import CleanUp
 from blr_keras.runs import cluster, identity, inputs, runtime, summary
 from blr_keras.runs.folder import RunFolder
+from blr_keras.runs.input_writer import find_cutout_class
 from blr_keras.training import events
 from blr_keras.training.case import Case
 from blr_keras.training.loop.state import Checkpoint
@@ -38,6 +40,7 @@ class Job:
         owns_process: Whether it may set up threads, the allocator and TensorFlow's logs.
         previews: Whether its listener wants `PreviewMade`.
         started: When the time of `--minutes` began, by `time.monotonic`.
+        clean_up: The last stage of its predictions. A run may be resumed with another.
     """
 
     cases: Sequence[Case]
@@ -48,6 +51,7 @@ class Job:
     owns_process: bool = False
     previews: bool = False
     started: float = dataclasses.field(default_factory=time.monotonic)
+    clean_up: CleanUp = dataclasses.field(default_factory=CleanUp)
 
     def run(self, listener: events.Listener = events.ignore) -> tuple["TrainedRun", list[str]]:
         """Trains, and writes every result. What it can refuse, it refuses before TensorFlow loads.
@@ -68,7 +72,9 @@ class Job:
                 self.init_from, checkpoint, asked, self.started, folder.path if folder else None
             )
             monitoring = fitting.make_monitoring(folder, listener, self.previews)
-            trained = fitting.fit(self.cases, self.request, start, self.strategy, monitoring)
+            trained = fitting.fit(
+                self.cases, self.request, start, self.strategy, monitoring, self.clean_up
+            )
             if not folder:
                 return trained, []
             lines = results.write_all(folder, trained, listener)
@@ -89,6 +95,8 @@ class Job:
         recipe, is_fresh = RECIPES[pick_recipe(self.cases, self.request)], not self.init_from
         any_axis = recipe.takes_any_geometry or not is_fresh
         cases = inputs.reconcile(self.cases, any_axis=any_axis, require_two=is_fresh)
+        if folder and is_fresh:
+            find_cutout_class(folder.cutout_id, cases[0].labels.label_map)
         if self.request.features:
             DINOV2.find(self.request.features)
         if self.request.teacher:

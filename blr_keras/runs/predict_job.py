@@ -1,9 +1,8 @@
 """Predicting inputs with a saved model, and writing their results."""
 
-import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +12,12 @@ from blr_keras import data
 from blr_keras.data import cases
 from blr_keras.errors import InputError
 from blr_keras.pipeline import model_file
-from blr_keras.runs import cluster, destinations, identity, records, runtime
+from blr_keras.pipeline.clean_up import CleanUp
+from blr_keras.runs import cluster, identity, locks, records, runtime
 from blr_keras.runs.destinations import Destinations
+from blr_keras.runs.input_writer import InputWriter, find_cutout_class
+from blr_keras.runs.inputs import name_source
+from blr_keras.runs.predicting import Predicting
 from blr_keras.runs.progress_line import ProgressLine
 from blr_keras.runs.records import Result, State
 
@@ -62,19 +65,20 @@ class PredictJob:
     overwrite: bool = False
     teacher: str | None = None
     teacher_stride: int = 1
+    clean_up: CleanUp = dataclasses.field(default_factory=CleanUp)
+    cutout_id: int | None = None
 
     def run_on_one(self) -> Path:
-        """Predicts a single input, and returns the path of its masks."""
-        source = data.open_volume(self.input, **self.reading)
-        results = self._plan_results(source, lambda named: named.for_source(source))
+        """Predicts a single input, which may be a 3D+time stack. Returns the path of its masks."""
+        volumes = data.open_time_points(self.input, **self.reading)
+        results = self._plan_results(volumes[0], lambda named: named.for_source(volumes[0]))
         for result in results.values():
             self._check_free(result)
-        with contextlib.ExitStack() as stack:
+        with locks.hold(list(results.values())):
             for result in results.values():
-                stack.enter_context(result.lock())
                 self._check_free(result)  # Another run may have ended in between.
-            labels = self._read_labels(self.labels, source)
-            self._write(results, source, labels, self._identify(source, labels))
+            labels = self._predicting.read_all_labels(self.labels, volumes) if self.labels else {}
+            self._write(results, volumes, labels, self._identify(volumes, labels))
         return results["masks"].path
 
     def run_on_folder(self, strategy: str) -> Tally:
@@ -83,12 +87,12 @@ class PredictJob:
         cases.find(self.input)  # A refusal should not wait for the model.
         outputs = self._named.paths.values()
         task, tasks = cluster.find_task(strategy)
-        with contextlib.ExitStack() as stack:
-            for path in outputs:
-                part = f" {task}" if task else ""
-                stack.enter_context(Result(path, records.choose_root(path)).lock(part))
-            found = cases.find(self.input, self.labels, self._predictor.channels, outputs)
+        with locks.hold([Result(path, records.choose_root(path)) for path in outputs], task):
+            found = cases.find(
+                self.input, self.labels, self._predicting.predictor.channels, outputs
+            )
             labels = cases.pair(found, self.labels, strays=True) if self.labels else {}
+            find_cutout_class(self.cutout_id, self._predictor.saved.label_map)
             tally = Tally(len(found[task::tasks]))
             for number, case in enumerate(found[task::tasks], start=1):
                 try:
@@ -111,8 +115,8 @@ class PredictJob:
         """
         source = case.open(**self.reading)
         results = self._plan_results(source, lambda named: named.for_case(case.name, source))
-        labels = self._read_labels(masks, source)
-        origin = self._identify(source, labels)
+        labels = self._predicting.read_all_labels(masks, [source]) if masks else {}
+        origin = self._identify([source], labels)
         found = {kind: result.inspect() for kind, result in results.items()}
         if self.overwrite:
             for result in results.values():
@@ -127,7 +131,7 @@ class PredictJob:
             results = {kind: x for kind, x in results.items() if found[kind][0] in _MISSING}
         if results:
             logging.info("Predicting %s (%d of %d).", case.name, number, tally.count)
-            self._write(results, source, labels, origin)
+            self._write(results, [source], labels, origin)
         if not self.overwrite and any(
             s in (State.UNRECORDED, State.CHANGED) for s, _ in found.values()
         ):
@@ -165,50 +169,36 @@ class PredictJob:
                 )
             taken.add(path)
 
-    def _read_labels(self, masks: Path | None, source: data.Source) -> data.Labels | None:
-        """Reads any masks on the model's axis and in its classes, for which it loads the model."""
-        if not masks:
-            return None
-        saved = self._predictor.saved
-        rules = dataclasses.replace(self.rules, axis=saved.grid.label_axis)
-        labels = data.read_labels(masks, source, rules, require_two=False)
-        return data.merge_label_maps([labels], saved.label_map)[0]
-
-    def _identify(self, source: data.Source, labels: data.Labels | None) -> str:
+    def _identify(self, volumes: Sequence[data.Source], labels: Mapping[int, data.Labels]) -> str:
         options: dict[str, object] = {"follow": self.propagates, "window": self.window}
         options |= {"teacher": self.teacher, "teacher_stride": self.teacher_stride}
-        return identity.identify_prediction(self._model_digest, source, labels, options)
+        options |= {**dataclasses.asdict(self.clean_up), "cutout_id": self.cutout_id}
+        return identity.identify_prediction(self._model_digest, volumes, labels, options)
 
     def _write(
         self,
         results: Mapping[str, Result],
-        source: data.Source,
-        labels: data.Labels | None,
+        volumes: Sequence[data.Source],
+        labels: Mapping[int, data.Labels],
         origin: str,
     ) -> None:
         """Predicts an input, and writes its results.
 
         Args:
             results: By kind, those to write.
-            source: The input.
-            labels: Any that it has.
+            volumes: The input, or each time of a stack.
+            labels: Those of any of the volumes, by its place among them.
             origin: What their records are to say that they were made from.
         """
-        saved, propagates = self._predictor.saved, self.propagates
-        if labels and propagates is None:  # Labels are propagated wherever the grid allows it.
-            propagates = saved.grid.label_axis is not None
-        scene = taught = None
-        if self.teacher and labels:
-            from blr_keras.runs.teaching import Teaching
-
-            scene = self._predictor.prepare(source)
-            teaching = Teaching(self.teacher, results[next(iter(results))].root, ProgressLine())
-            if teacher := teaching.try_out(labels, scene):
-                taught = teaching.carry_labels(teacher, self.teacher_stride)
-        prediction = self._predictor(source, labels, propagates, scene, taught)
-        for kind, result in results.items():
-            with result.writing(origin, may_set_aside=self.overwrite) as draft:
-                destinations.write(kind, draft, prediction, source, saved.label_map)
+        label_map, root = self._predictor.saved.label_map, next(iter(results.values())).root
+        writer = InputWriter(results, label_map, origin, self.overwrite, self.cutout_id)
+        for time, source in enumerate(volumes):
+            if len(volumes) > 1:
+                logging.info("Predicting time %d of %d.", time + 1, len(volumes))
+            prediction = self._predicting.predict(source, labels.get(time), root)
+            writer.add(prediction, source)
+            if cleaned := prediction.cleaned.describe(label_map):
+                logging.info("%s: %s", name_source(source), cleaned)
 
     @functools.cached_property
     def _named(self) -> Destinations:
@@ -226,8 +216,9 @@ class PredictJob:
         runtime.start_tensorflow()
         from blr_keras.pipeline.prediction import Predictor
 
-        predictor = Predictor(model_file.load(self.model), self.window)
-        flag = (self.propagates and "follow") or (self.teacher and "teacher")
-        if flag and predictor.saved.grid.label_axis is None:
-            raise InputError(f"This model looks across the slices itself. Leave out --{flag}.")
-        return predictor
+        return Predictor(model_file.load(self.model), self.window, self.clean_up)
+
+    @functools.cached_property
+    def _predicting(self) -> Predicting:
+        teacher, progress = (self.teacher, self.teacher_stride), ProgressLine()
+        return Predicting(self._predictor, self.rules, self.propagates, *teacher, progress)

@@ -16,14 +16,13 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
 from absl import logging
 
 from blr_keras import files
 from blr_keras.errors import InputError
 
 FOLDER = ".blr-keras"
-_DEEPEST = 4  # Below its root, as a run's `by_input/name/masks/file` is.
+DEEPEST = 4  # Below its root, as a run's `by_input/name/masks/file` is.
 
 
 class State(enum.Enum):
@@ -53,7 +52,7 @@ class Result:
 
         A file may have been named by its folder one time, and by its own name the next.
         """
-        others = (dataclasses.replace(self, root=root) for root in self.path.parents[:_DEEPEST])
+        others = (dataclasses.replace(self, root=root) for root in self.path.parents[:DEEPEST])
         return next((each for each in (self, *others) if each.record_path.exists()), self)
 
     def inspect(self) -> tuple[State, str | None]:
@@ -127,19 +126,10 @@ class Result:
         shutil.move(self.path, place)
         logging.warning("%s may be your own work, so it is kept as %s.", self.path, place)
 
-    @contextlib.contextmanager
-    def lock(self, part: str = "") -> Iterator[None]:
-        """Keeps other runs from writing this result, or that `part` of it. A kill releases it."""
-        path = self.root / FOLDER / "locks" / f"{self._name}{part}.lock"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            held = filelock.FileLock(path).acquire(blocking=False)
-        except filelock.Timeout:
-            raise InputError(
-                f"Another run is writing {self.path}. Wait for it to end, or write elsewhere."
-            ) from None
-        with held:
-            yield
+    @property
+    def lock_path(self) -> Path:
+        """The file that a run holds while it writes this result."""
+        return self.root / FOLDER / "locks" / f"{self._name}.lock"
 
     @property
     def _name(self) -> Path:

@@ -1,19 +1,33 @@
 """The results writer: a trained run's model, masks, tables, scores and pictures."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
+
+import numpy as np
+from absl import logging
 
 from blr_keras import evaluation
 from blr_keras.data.labels.packed import as_volume
 from blr_keras.evaluation.by_case import DiceTable, dice
 from blr_keras.evaluation.forecast import ExpectedJ
+from blr_keras.evaluation.objects.table import ObjectTable
 from blr_keras.evaluation.sizes import Row
 from blr_keras.pipeline.prediction import Prediction
-from blr_keras.runs import destinations, flag_files, metrics
+from blr_keras.runs import flag_files, metrics
 from blr_keras.runs.fitting import TrainedRun
-from blr_keras.runs.folder import FLAG_FILE, METRICS, MODEL, ORIGIN, REPORT, SIZES, RunFolder
+from blr_keras.runs.folder import (
+    FLAG_FILE,
+    METRICS,
+    MODEL,
+    OBJECTS,
+    ORIGIN,
+    REPORT,
+    SIZES,
+    RunFolder,
+)
+from blr_keras.runs.input_writer import InputWriter
 from blr_keras.runs.metrics import CaseScores
 from blr_keras.training import events
 from blr_keras.training.case import Case
@@ -40,6 +54,7 @@ class _Writer:
         self._label_map = run.predictor.saved.label_map
         self._scores: dict[str, CaseScores] = {}
         self._sizes: dict[str, list[Row]] = {}
+        self._objects: dict[str, ObjectTable] = {}
         self.lines: list[str] = []
 
     def write_model(self) -> None:
@@ -49,29 +64,35 @@ class _Writer:
         planned = {
             name: value for name, value in self._run.plan.request.as_flags().items() if value
         }
+        cleaning = flag_files.spell_clean_up(self._run.predictor.clean_up)
+        text = flag_files.to_text([*self._folder.flags, *planned.items(), *cleaning])
         with self._writing(FLAG_FILE) as draft:
-            draft.write_text(flag_files.to_text([*self._folder.flags, *planned.items()]), "utf-8")
+            draft.write_text(text, "utf-8")
 
     def write_case(self, case: Case) -> None:
         """Predicts a case, and writes all that is its own."""
         folder, cases = self._folder, self._run.cases
         prediction = self._run.predict(case)
-        for kind, result in folder.plan_results(case, cases).items():
-            with result.writing(ORIGIN) as draft:
-                destinations.write(kind, draft, prediction, case.source, self._label_map)
+        if not case.source.time:  # The later times of a stack go to the writer of its first.
+            results = folder.plan_results(case, cases)
+            self._input = InputWriter(results, self._label_map, ORIGIN, cutout_id=folder.cutout_id)
+        self._input.add(prediction, case.source)
         expected_j = metrics.estimate_j(case, prediction)
         self._listener(events.PredictionFinished(case.name, prediction, expected_j))
-        masks, axis = prediction.masks, prediction.axis
-        rows = evaluation.size_rows(case.name, masks, axis, case.source, self._label_map)
-        self._sizes[case.name] = list(rows)
+        self._measure(case, prediction.masks, prediction.axis)
+        cleaned = prediction.cleaned.describe(self._label_map)
         if scores := metrics.score(case, prediction, only_unlabelled=folder.by_kind):
             self._scores[case.name] = scores
         if (subfolder := folder.choose_subfolder(case, cases)) is None:
+            if cleaned:  # Of many cases, only the totals go with the results.
+                logging.info("%s: %s", case.name, cleaned)
             return
         suggested = self._write_report(subfolder, case, prediction, case.labels.drawn)
         if len(cases) > 1:
             self._write_tables(subfolder, [case])
-        self.lines += [f"{case.name}: {x}" for x in self._describe(case, expected_j, suggested)]
+        lines = [cleaned, self._objects[case.name].describe()]
+        lines += self._describe(case, expected_j, suggested)
+        self.lines += [f"{case.name}: {line}" for line in lines if line]
 
     def write_totals(self, predicted: Sequence[Case]) -> None:
         """Writes the tables of all cases, and a report on one if none has its own."""
@@ -87,9 +108,9 @@ class _Writer:
             self.lines += metrics.tabulate_dice(self._scores, self._label_map.names).lines()
         shown = next(iter(run.validation_cases or predicted or run.cases))
         self._write_report(Path(), shown, run.predict(shown, with_labels=False), labelled=())
-        self.lines += [
-            f"{len(predicted)} of {len(run.cases)} inputs lacked labels, and now have masks."
-        ]
+        lacking = sum(not case.is_fully_labelled for case in predicted)
+        noun = "inputs" if shown.source.time is None else "volumes"
+        self.lines += [f"{lacking} of {len(run.cases)} {noun} lacked labels, and now have masks."]
 
     def _score_validation_cases(self) -> DiceTable | None:
         """Predicts them without their labels, and scores them against those."""
@@ -103,22 +124,26 @@ class _Writer:
     def _write_tables(
         self, subfolder: Path, cases: Sequence[Case], validation: DiceTable | None = None
     ) -> None:
-        """Writes the sizes of some cases' classes, and their scores if there are any."""
+        """Writes the sizes of some cases' classes and objects, and any scores."""
+        for case in cases:
+            if case.name not in self._sizes:  # Its labels are complete, so it has no prediction.
+                masks = [case.labels.slices[index] for index in sorted(case.labels.slices)]
+                self._measure(case, masks, case.labels.axis)
+        with self._writing(subfolder / OBJECTS) as draft:
+            evaluation.write_objects(draft, [self._objects[case.name] for case in cases])
         with self._writing(subfolder / SIZES) as draft:
-            evaluation.write_sizes(draft, (row for case in cases for row in self._get_sizes(case)))
+            evaluation.write_sizes(draft, (row for case in cases for row in self._sizes[case.name]))
         scores = {case.name: self._scores[case.name] for case in cases if case.name in self._scores}
         if found := metrics.to_json(scores, self._label_map.names, validation):
             with self._writing(subfolder / METRICS) as draft:
                 draft.write_text(json.dumps(found, indent=2) + "\n", "utf-8")
 
-    def _get_sizes(self, case: Case) -> list[Row]:
-        """Returns the sizes in a case's prediction, or in its labels if those are complete."""
-        if case.name in self._sizes:
-            return self._sizes[case.name]
-        labels = case.labels
-        masks = (labels.slices[index] for index in sorted(labels.slices))
-        return list(
-            evaluation.size_rows(case.name, masks, labels.axis, case.source, self._label_map)
+    def _measure(self, case: Case, masks: Iterable[np.ndarray], axis: int) -> None:
+        """Keeps the sizes of a case's classes and objects, from its masks as slices of `axis`."""
+        what = masks, axis, case.source, self._label_map
+        self._sizes[case.name] = list(evaluation.size_rows(case.name, *what))
+        self._objects[case.name] = evaluation.measure_objects(
+            *what, name=case.name, with_intensity=True
         )
 
     def _write_report(
@@ -135,6 +160,13 @@ class _Writer:
         uncertainty, state = prediction.uncertainty(), self._run.state
         suggested = evaluation.suggest_slices(uncertainty, labelled)
         scores = self._scores.get(case.name) if labelled else None
+        objects = (
+            self._objects[case.name]
+            if labelled
+            else evaluation.measure_objects(
+                prediction.masks, prediction.axis, case.source, self._label_map
+            )
+        )
         report = evaluation.Report(
             title=f"{case.name}: {scores.describe()}" if scores else case.name,
             source=case.source,
@@ -147,6 +179,7 @@ class _Writer:
             uncertainty=uncertainty,
             j_by_slice=scores.scores.j_by_slice if scores else None,
             suggested=suggested,
+            objects=objects,
             phase_starts=[steps.start for _, steps in self._run.plan.coarse.schedule[1:]],
         )
         with self._writing(subfolder / REPORT) as draft:

@@ -55,6 +55,7 @@ def _input(case: Case) -> dict[str, Any]:
     return {
         "name": case.name,
         "path": str(source.path),
+        "time": source.time,
         "format": source.format_name,
         "shape": source.shape[:3],
         "axes": source.axes,
@@ -73,8 +74,9 @@ def _input(case: Case) -> dict[str, Any]:
 def _in_full(case: Case) -> list[str]:
     source, labels = case.source, case.labels
     channels = f"{source.shape[3]} channel{'s' * (source.shape[3] > 1)} of {source.dtype}"
+    time = "" if source.time is None else f" at time {source.time}"
     text = [
-        f"Input {source.path} ({'; '.join([source.format_name, *source.notes])})",
+        f"Input {source.path}{time} ({'; '.join([source.format_name, *source.notes])})",
         f"  Shape    {format_shape(source.shape[:3])} ({', '.join(source.axes)}), {channels}",
         f"  Spacing  {_spacing(case)}",
     ]

@@ -40,7 +40,6 @@ def test_dicom_with_slicers_segments_gives_named_masks_sizes_and_cutouts(tmp_pat
     outputs = [f"--{name}={tmp_path / name}" for name in ("output", "cutouts")]
     command(*predict, f"--input={tmp_path / 'one.png'}", *outputs, f"--sizes={tmp_path / 'a.csv'}")
     alpha = np.asarray(Image.open(tmp_path / "cutouts" / "one.png"))[..., 3]
-    np.testing.assert_array_equal(
-        alpha > 0, np.asarray(Image.open(tmp_path / "output/one.png")) > 0
-    )
+    inside = np.asarray(Image.open(tmp_path / "output/one.png")) > 0
+    np.testing.assert_array_equal(alpha > 127, inside)
     assert (tmp_path / "a.csv").read_text().count("one.png") == 2

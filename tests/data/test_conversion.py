@@ -10,7 +10,8 @@ import slicerio
 import tifffile
 import zarr
 
-from blr_keras.data import LabelMap, LabelRules, open_volume, read_labels, spacing, units, writers
+from blr_keras.data import LabelMap, LabelRules, open_volume, read_labels, units, writers
+from blr_keras.data.formats.metadata import spacing
 from blr_keras.errors import InputError
 from tests.data import kinds
 from tests.data.samples import noise, user_ids, write_folder

@@ -17,7 +17,8 @@ import blr_keras as blr
 from blr_keras import files
 from blr_keras.pipeline.prediction import Prediction
 from blr_keras.pipeline.slices import Stream
-from blr_keras.runs import destinations, records
+from blr_keras.runs import locks, records
+from blr_keras.runs.input_writer import InputWriter
 from blr_keras.runs.predict_job import PredictJob
 from blr_keras.runs.records import Result, State
 from tests import processes, scans, tiny
@@ -186,7 +187,7 @@ def interrupt_writing(command, monkeypatch, *flags):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(destinations, "write", interrupt)
+        patch.setattr(InputWriter, "write", interrupt)
         command(*flags, status=130)
 
 
@@ -230,8 +231,9 @@ def test_a_run_does_not_resume_on_the_same_values_in_another_geometry(command, m
 HOLD = """
 import sys, time
 from pathlib import Path
+from blr_keras.runs import locks
 from blr_keras.runs.records import Result
-with Result(Path("run/masks").absolute(), Path("run").absolute()).lock():
+with locks.hold([Result(Path("run/masks").absolute(), Path("run").absolute())]):
     print(flush=True)
     time.sleep(600)
 """
@@ -250,16 +252,51 @@ def test_a_second_run_is_kept_out_until_the_first_has_died(command):
     command(*predicting)
 
 
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (("run/masks", "run"), ("run/masks/scan.nii", "run")),
+        (("run/masks", "run"), ("run/masks/scan.nii", "run/masks")),
+        (("run/by_input", "run"), ("run/by_input/a/masks/a.nii", "run/by_input/a/masks")),
+        (("out/a.nii", "."), ("out/a.nii", "out")),
+    ],
+)
+def test_a_result_and_one_within_it_keep_each_other_out_wherever_their_records_are(first, second):
+    first, second = (Result(Path(path), Path(root)) for path, root in (first, second))
+    for held, wanted in ((first, second), (second, first)):
+        with locks.hold([held]), pytest.raises(ValueError, match="Another run"):
+            locks.hold([wanted]).__enter__()
+
+
+def test_runs_may_write_beside_each_other_and_workers_may_share_a_folder():
+    files = [Result(Path("out", name), Path("out")) for name in ("a.nii", "b.nii")]
+    folders = [Result(Path("set"), Path()), Result(Path("set/sizes"), Path("set"))]
+    with locks.hold(files[:1]), locks.hold(files[1:]), locks.hold(folders), locks.hold(folders, 1):
+        second_of_its_number = locks.hold(folders, 1)
+        with pytest.raises(ValueError, match="Another run"):
+            second_of_its_number.__enter__()
+
+
+@pytest.mark.usefixtures("instant")
+@pytest.mark.parametrize("output", ["run/masks", "run/masks/scan.nii"])
+def test_a_volume_is_not_predicted_into_the_masks_of_a_running_train(command, output):
+    np.save("scan.npy", tiny.clip()[0])
+    flags = ["predict", MODEL, "--input=scan.npy", f"--output={output}"]
+    with locks.hold([Result(Path("run/masks"), Path("run"))]):
+        assert "Another run" in command(*flags, status=1).err
+    command(*flags)
+
+
 def test_train_holds_its_lock_while_it_works(command, monkeypatch):
-    write, refusals = destinations.write, []
+    write, refusals = InputWriter.write, []
 
     def try_to_lock(*arguments):
         with pytest.raises(ValueError, match="Another run") as refusal:
-            Result(Path("run/masks"), Path("run")).lock().__enter__()
+            locks.hold([Result(Path("run/masks"), Path("run"))]).__enter__()
         refusals.append(refusal)
         write(*arguments)
 
-    monkeypatch.setattr(destinations, "write", try_to_lock)
+    monkeypatch.setattr(InputWriter, "write", try_to_lock)
     command(*TRAIN, "--output_dir=run")
     assert refusals
 

@@ -16,7 +16,7 @@ from tests import processes, tiny
 INTERRUPT_WRITING = """
 import runpy
 from unittest import mock
-with mock.patch("blr_keras.runs.destinations.write", side_effect=KeyboardInterrupt):
+with mock.patch("blr_keras.runs.input_writer.InputWriter.write", side_effect=KeyboardInterrupt):
     runpy.run_module("tests.tiny", run_name="__main__")
 """
 

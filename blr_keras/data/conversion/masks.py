@@ -30,6 +30,7 @@ class Masks:
         """Whether the frames are known to be times, not slices."""
         source = self.source
         is_timed = source.is_video or source.axes[0] == "t" or bool(source.pixel_size)
+        is_timed |= source.is_sequence and source.shape[3] == 3
         return is_timed and not source.spacing and source.time is None
 
     def order(self, x_first: bool) -> tuple[int, ...]:

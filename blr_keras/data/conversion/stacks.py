@@ -36,7 +36,7 @@ def write_tiff(path: Path, masks: Masks) -> None:
 def write_mrc(path: Path, masks: Masks) -> None:
     """Writes MRC, whose lengths are in ångströms. A size of 0 says that there is none."""
     sizes = masks.sizes(False, "Å") if masks.source.unit else [None] * 3
-    with mrc.create(path, masks.shape(False), masks.segments) as file:
+    with mrc.create(path, masks.shape(False), masks.dtype, masks.segments) as file:
         for index, plane in enumerate(masks.planes(path)):
             file.data[index] = plane
         file.voxel_size = tuple(size or 0 for size in reversed(sizes))
@@ -67,7 +67,7 @@ def write_zarr(path: Path, masks: Masks) -> None:
     ]
     scale = {"type": "scale", "scale": [size or 1.0 for size in sizes]}
     image = {"axes": axes, "datasets": [{"path": "0", "coordinateTransformations": [scale]}]}
-    ome = {"version": "0.5", "multiscales": [image]}
+    ome: dict[str, Any] = {"version": "0.5", "multiscales": [image]}
     ome["image-label"] = zarr.describe_segments(masks.segments)
     library = optional_import("zarr", f"Writing {path}", "'blr-keras[formats]'")
     stored = library.create_group(path, zarr_format=3, attributes={"ome": ome}).create_array(

@@ -31,20 +31,34 @@ class Layout:
 
     @classmethod
     def checked(cls, stored: tuple[int, ...], axes: str, path: Path) -> "Layout":
-        """Refuses axes that are not those of one series of pictures."""
-        deep = [size for size, axis in zip(stored, axes, strict=True) if axis not in "yxc"]
-        if sum(size > 1 for size in deep) > 1 or not axes.count("y") == axes.count("x") == 1:
+        """Refuses axes that are not those of one series of pictures, or of one for each time."""
+        deep = [
+            axis for size, axis in zip(stored, axes, strict=True) if axis not in "yxc" and size > 1
+        ]
+        is_stack = len(deep) == 2 and deep.count("t") == 1
+        if (len(deep) > 1 and not is_stack) or not axes.count("y") == axes.count("x") == 1:
             raise InputError(
                 f"{path} has the axes {axes.upper()} ({format_shape(stored)}). Save one series of "
-                "2D slices, such as a single time point; or if those are not its axes, name them "
-                "with --axes."
+                "2D slices, or one for each time; or if those are not its axes, name them with "
+                "--axes."
             )
         return cls(tuple(stored), axes)
 
     @property
+    def time_axis(self) -> int | None:
+        """The stored axis of time, if there is a whole volume for each of several times."""
+        long = [i for i, axis in enumerate(self.axes) if axis not in "yxc" and self.stored[i] > 1]
+        return next((i for i in long if self.axes[i] == "t"), None) if len(long) > 1 else None
+
+    @property
+    def times(self) -> int:
+        """How many volumes the array holds."""
+        return 1 if self.time_axis is None else self.stored[self.time_axis]
+
+    @property
     def depth_axis(self) -> int | None:
         """The stored axis along which frames run. A single picture may have none."""
-        deep = [index for index, axis in enumerate(self.axes) if axis not in "yxc"]
+        deep = [i for i, axis in enumerate(self.axes) if axis not in "yxc" and i != self.time_axis]
         return max(reversed(deep), key=lambda index: self.stored[index], default=None)
 
     @property
@@ -56,7 +70,7 @@ class Layout:
     def shape(self) -> tuple[int, ...]:
         """Frames, height, width and channels."""
         sizes = [1 if axis is None else self.stored[axis] for axis in self.spatial]
-        return (*sizes, math.prod(self.stored) // max(1, math.prod(sizes)))
+        return (*sizes, math.prod(self.stored) // max(1, self.times * math.prod(sizes)))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -66,10 +80,12 @@ class Layout:
         letter = "z" if self.depth_axis is None else self.axes[self.depth_axis]
         return letter if letter in "tz" else "page", "y", "x"
 
-    def select(self, start: int, stop: int) -> tuple[slice, ...]:
-        """Returns the index of some frames in the stored array."""
-        axes = range(len(self.axes))
-        return tuple(slice(start, stop) if a == self.depth_axis else slice(None) for a in axes)
+    def select(self, start: int, stop: int, time: int | None = None) -> tuple[slice, ...]:
+        """Returns the index in the stored array of some frames, in a stack those of one time."""
+        index = {self.depth_axis: slice(start, stop)}
+        if time is not None and self.time_axis is not None:
+            index[self.time_axis] = slice(time, time + 1)
+        return tuple(index.get(axis, slice(None)) for axis in range(len(self.axes)))
 
     def frames(self, block: np.ndarray) -> np.ndarray:
         """Returns some frames of the stored array as (frames, height, width, channels)."""
@@ -88,7 +104,11 @@ class Layout:
     def for_masks(self, depth: int) -> "Layout":
         """Returns the layout of `depth` frames of one channel, with the axes in this order."""
         sizes = [
-            depth if index == self.depth_axis else size if axis in "yx" else 1
+            depth
+            if index == self.depth_axis
+            else size
+            if axis in "yx" or index == self.time_axis
+            else 1
             for index, (size, axis) in enumerate(zip(self.stored, self.axes, strict=True))
         ]
         if not self.is_named and self.axes == "zyxc":

@@ -61,7 +61,7 @@ class MrcSource(Source):
         self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
     ) -> None:
         layout = self._layout.for_masks(self.shape[0])
-        with create(path, layout.stored, segments) as file:
+        with create(path, layout.stored, dtype, segments) as file:
             for index, frame in enumerate(frames):
                 file.data[layout.select(index, index + 1)] = layout.block(frame[None])
             for name in _KEPT_FIELDS:
@@ -98,14 +98,26 @@ class MrcSource(Source):
         return np.frombuffer(unpacked[:size], stored) if len(unpacked) >= size else None
 
 
-def create(path: Path, shape: tuple[int, ...], segments: Sequence[Segment]) -> Any:
-    """Returns a new, open file whose values can hold the ids of these segments."""
-    top = max(segment.id for segment in segments)
+@contextlib.contextmanager
+def create(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype, segments: Sequence[Segment]
+) -> Iterator[Any]:
+    """Yields a new file to fill, and then states the range of its values.
+
+    Args:
+        path, shape: Those of the file.
+        dtype: That of the values: floats, or ids.
+        segments: Every id.
+    """
+    top, is_float = max((segment.id for segment in segments), default=0), dtype.kind == "f"
     # Tools disagree on the sign of bytes, so those hold only ids below 128.
-    mode = 0 if top < 2**7 else 1 if top < 2**15 else 6 if top < 2**16 else 2
-    file = import_format("mrcfile", path).new_mmap(path, shape, mode)
-    file.header.dmin, file.header.dmax = 0, top
-    return file
+    mode = 2 if is_float or top >= 2**16 else 0 if top < 2**7 else 1 if top < 2**15 else 6
+    with import_format("mrcfile", path).new_mmap(path, shape, mode) as file:
+        yield file
+        if is_float:
+            file.update_header_stats()
+        else:
+            file.header.dmin, file.header.dmax = 0, top
 
 
 def _check_extended_header(path: Path, is_packed: bool) -> None:

@@ -21,7 +21,7 @@ from blr_keras.errors import InputError, damaged
 
 
 class NpySource(Source):
-    """Reads the file piece by piece: a memory map of a large file would exceed `ulimit -v`."""
+    """Reads a volume piece by piece: a memory map of a large file would exceed `ulimit -v`."""
 
     extensions = (".npy",)
     format_name = "NumPy"
@@ -46,8 +46,8 @@ class NpySource(Source):
             )
         self._layout = array_layout(shape, None, options, path)
         super().__init__(path, self._layout.shape, self._stored)
-        self.axes = self._layout.names
-        self.streams = not self._is_fortran and self._layout.depth_axis == 0
+        self.axes, self.times = self._layout.names, self._layout.times
+        self.streams = not self._is_fortran and self._layout.depth_axis == 0 and self.times == 1
         if path.stat().st_size < self._offset + math.prod(shape) * self._stored.itemsize:
             raise damaged(path, "it is shorter than its header says")
 
@@ -55,7 +55,13 @@ class NpySource(Source):
         self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
     ) -> None:
         layout = self._layout.for_masks(self.shape[0])
-        if layout.axes in ("yx", "zyx", "tyx", "zyxc", "tyxc", "zcyx", "tcyx"):
+        if self.times > 1:
+            stored = np.lib.format.open_memmap(path, "w+", dtype, layout.stored)
+            for number, frame in enumerate(frames):
+                time, index = divmod(number, self.shape[0])
+                stored[layout.select(index, index + 1, time)] = layout.block(frame[None])
+            stored.flush()
+        elif layout.axes in ("yx", "zyx", "tyx", "zyxc", "tyxc", "zcyx", "tcyx"):
             write_npy(path, frames, self.shape[:3], dtype)
         else:
             block = layout.block(stack_to_write(path, frames, self.shape[:3], dtype))
@@ -63,6 +69,10 @@ class NpySource(Source):
 
     def _decode(self, start: int = 0) -> Iterator[np.ndarray]:
         layout = self._layout
+        if self.times > 1:  # The volume of one time may lie anywhere in the file.
+            volume = np.load(self.path, "r")[layout.select(start, self.shape[0], self.time)]
+            yield from layout.frames(np.array(volume))
+            return
         with self.path.open("rb") as file:
             file.seek(self._offset)
             if self.streams:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from blr_keras.data.formats.animation import AnimationSource
 from blr_keras.data.formats.chunked.hdf5 import Hdf5Source
@@ -11,13 +12,13 @@ from blr_keras.data.formats.medical.dicom import DicomSource
 from blr_keras.data.formats.medical.metaimage import MetaImageSource
 from blr_keras.data.formats.medical.nifti import NiftiSource
 from blr_keras.data.formats.medical.nrrd import NrrdSource
+from blr_keras.data.formats.metadata.spacing import restate
 from blr_keras.data.formats.mrc import MrcSource
 from blr_keras.data.formats.npy import NpySource
 from blr_keras.data.formats.segy import SegySource
 from blr_keras.data.formats.source import SEGY_BYTES, ReadOptions, Source
 from blr_keras.data.formats.tiff import TiffSource
 from blr_keras.data.formats.video import VideoSource
-from blr_keras.data.spacing import restate
 from blr_keras.errors import InputError, damaged, reading
 from blr_keras.files import PathLike
 
@@ -40,7 +41,17 @@ FORMATS: tuple[type[Source], ...] = (
 _TAKE_AXES = (Hdf5Source, ZarrSource, NpySource, TiffSource, NiftiSource)
 
 
-def open_volume(
+def open_volume(path: PathLike, **options: Any) -> Source:
+    """Opens a folder of images, an image, a video or a volume, from its headers.
+
+    It takes the options of `open_time_points`, and refuses a stack of volumes.
+    """
+    volumes = open_time_points(path, **options)
+    _refuse_stack(volumes[0])
+    return volumes[0]
+
+
+def open_time_points(
     path: PathLike,
     *,
     max_frames: int | None = None,
@@ -48,12 +59,12 @@ def open_volume(
     axes: str | None = None,
     spacing: str | Sequence[float] | None = None,
     unit: str | None = None,
-) -> Source:
-    """Opens a folder of images, an image, a video or a volume, from its headers.
+) -> list[Source]:
+    """Opens an input from its headers: a volume for each time of a stack, and otherwise one.
 
     Args:
         path: The folder or file. An array in an HDF5 file is named as in `scan.h5/raw`.
-        max_frames: Use only this many frames from the start of the first axis.
+        max_frames: Use only this many frames from the start of the first axis of each volume.
         segy_bytes: The trace header bytes of the inline and crossline numbers.
         axes: The stored axes, such as "czyx", where the file does not name them rightly.
         spacing, unit: The size of a voxel along each axis, in place of what the file says.
@@ -64,11 +75,11 @@ def open_volume(
         {"y", "x"} <= set(letters) <= set("tzyxc") and len(set(letters)) == len(letters)
     ):
         raise InputError(f"--axes takes y, x and any of t, z and c, such as czyx, not {axes!r}.")
-    source = open_with(path, ReadOptions(max_frames, segy_bytes, letters))
+    source = open_with(path, ReadOptions(max_frames, segy_bytes, letters, takes_stacks=True))
     if letters and not isinstance(source, _TAKE_AXES):
         raise InputError(f"--axes does not apply to {path} ({source.format_name}). Leave it out.")
     restate(source, spacing, unit)
-    return source
+    return source.list_time_points()
 
 
 def open_with(path: PathLike, options: ReadOptions) -> Source:
@@ -76,10 +87,21 @@ def open_with(path: PathLike, options: ReadOptions) -> Source:
     path = existing(path)
     with reading(path):
         source = format_of(path).open(path, options)
+    if not options.takes_stacks:
+        _refuse_stack(source)
     source.options = options
     if options.max_frames is not None:
         source.cut(options.max_frames)
     return source
+
+
+def _refuse_stack(source: Source) -> None:
+    if source.times > 1:
+        raise InputError(
+            f"{source.path} has a volume for each of {source.times} times (TZYX). Such a stack can "
+            "be an --input of check, train or predict, but here one volume is needed. Save a "
+            "single time point; or if those are not its axes, name them with --axes."
+        )
 
 
 def is_volume(path: PathLike) -> bool:

@@ -11,7 +11,7 @@ from blr_keras.errors import InputError, optional_import
 
 _TEXT_HEADER, _BINARY_HEADER, _TRACE_HEADER = 3200, 400, 240
 _FORMAT_FIELD = slice(3224, 3226)
-_INTEGER_FORMATS = {"i2": 3, "i4": 2}  # The two that every SEG-Y reader knows.
+_WRITTEN_FORMATS = {"f4": 5, "i2": 3, "i4": 2}  # The two that every SEG-Y reader knows.
 _UNSUPPORTED_FORMATS = {4: "fixed-point", 7: "24-bit", 15: "unsigned 24-bit"}
 _REVISION_FIELD, _EXTENSIONS_FIELD = slice(3500, 3502), slice(3506, 3510)
 _MAX_CELLS_PER_TRACE = 20
@@ -85,7 +85,7 @@ class SegySource(Source):
         self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
     ) -> None:
         # Headers are copied as bytes: segyio's copy drops those outside the fields it knows.
-        kind = "i2" if dtype.itemsize == 1 else "i4"
+        kind = "f4" if dtype.kind == "f" else "i2" if dtype.itemsize == 1 else "i4"
         stored = np.dtype(kind).newbyteorder(self._endian)
         old_size, new_size = (
             _TRACE_HEADER + self.shape[2] * sample.itemsize for sample in (self.dtype, stored)
@@ -94,7 +94,7 @@ class SegySource(Source):
         places = np.searchsorted(np.sort(traces[traces >= 0]), traces)
         with self.path.open("rb") as old, path.open("wb") as new:
             headers = bytearray(old.read(self._first_trace))
-            headers[_FORMAT_FIELD] = _INTEGER_FORMATS[kind].to_bytes(2, self._endian)
+            headers[_FORMAT_FIELD] = _WRITTEN_FORMATS[kind].to_bytes(2, self._endian)
             new.write(headers)
             for inline, frame in enumerate(frames):
                 for crossline in np.flatnonzero(traces[inline] >= 0):

@@ -1,6 +1,7 @@
 """What every input format offers: a shape from its headers, and frames on request."""
 
 import abc
+import copy
 import dataclasses
 import functools
 import itertools
@@ -37,12 +38,14 @@ class ReadOptions:
         axes: The stored axes as letters of "tzyxc", in place of what the file says.
         labelled: If this file holds labels, the size of their image. `axes` then describe that
             image, and apply here only if this file has as many axes, with or without "c".
+        takes_stacks: Whether the file may have a volume for each of several times.
     """
 
     max_frames: int | None = None
     segy_bytes: tuple[int, int] = SEGY_BYTES
     axes: str | None = None
     labelled: tuple[int, ...] | None = None
+    takes_stacks: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -200,6 +203,15 @@ class Source(abc.ABC):
         """Leaves only the first `max_frames` frames in use."""
         self.shape = (min(int(max_frames), self.shape[0]), *self.shape[1:])
 
+    def list_time_points(self) -> list["Source"]:
+        """Returns a source for each volume of a stack. Any other file is its only one."""
+        if self.times == 1:
+            return [self]
+        volumes: list[Source] = [copy.copy(self) for _ in range(self.times)]
+        for time, volume in enumerate(volumes):
+            volume.time = time
+        return volumes
+
     def frames(self, start: int = 0) -> Iterator[np.ndarray]:
         """Returns an iterator over the (H, W, C) frames from `start`, at their full bit depth."""
         self.require_memory(self.held_bytes)
@@ -224,7 +236,7 @@ class Source(abc.ABC):
         Args:
             path: The file to write.
             frames: An (H, W) array of ids for each frame in use; of a stack, for each time in turn.
-            dtype: The type of the ids.
+            dtype: The type of the ids. With float32 and no segments, they are any values.
             segments: Their names and colours, which are stored if the format can hold them.
         """
         write_npy(path, frames, self.masks_shape, dtype)

@@ -53,16 +53,16 @@ class TiffSource(Source):
             page = file.pages.first
             self._layout = layout = read_layout(file, path, options, is_frame)
             super().__init__(path, layout.shape, page.dtype)
-            self.axes = layout.names
+            self.axes, self.times = layout.names, layout.times
             self._outer = _outer_shape(layout.stored, page.size)
             self.streams = layout.depth_axis is not None and layout.depth_axis < len(self._outer)
-            geometry = read_geometry(file, path, self.shape[0])
+            geometry = read_geometry(file, path, self.shape[0], is_stack=self.times > 1)
             self.spacing = valid_spacing(geometry.sizes)
             self.pixel_size = valid_spacing(geometry.sizes[1:], 2)
             self.unit, self._write_options = geometry.unit, geometry.write_options
             self.notes = [geometry.note] if geometry.note else []
             self._check_pages(file, options.max_frames)
-            self.page_labels = _read_page_labels(file, self.shape[0])
+            self.page_labels = _read_page_labels(file, self.shape[0]) if self.times == 1 else ()
             self.orientation = int(page.tags.valueof("Orientation", 1))
             self.has_alpha = page.photometric == 2 and page.samplesperpixel == self.shape[3] == 4
             self.has_alpha &= tuple(page.extrasamples) in ((1,), (2,))
@@ -99,11 +99,14 @@ class TiffSource(Source):
                 f"{missing[0]} is missing. Put all its files in one folder, under their original "
                 f"names{or_cut}."
             )
-        if len(set(by_frame[:, 0])) == self.shape[0] > 1:
+        if len(set(by_frame[:, 0])) == self.shape[0] > 1 and self.times == 1:
             self.slice_files = tuple(by_frame[:, 0].tolist())
 
     def _decode(self, start: int = 0) -> Iterator[np.ndarray]:
         numbers = np.arange(math.prod(self._outer)).reshape(self._outer)
+        # A stack's times nearly always have pages of their own, and are else picked from each page.
+        time = self._layout.select(0, self.full_depth, self.time)
+        numbers, within_page = numbers[time[: numbers.ndim]], time[numbers.ndim :]
         groups: Iterable[np.ndarray] = [numbers]
         if self.streams:
             depths = range(start, self.shape[0])
@@ -113,6 +116,7 @@ class TiffSource(Source):
             for group in groups:
                 pages = np.stack([read_page(int(number)) for number in group.flat])
                 block = pages.reshape(group.shape + self._layout.stored[group.ndim :])
+                block = block[(slice(None),) * group.ndim + within_page]
                 yield from itertools.islice(self._layout.frames(block), start, None)
 
     _decode_from = _decode
@@ -161,7 +165,7 @@ def write_tiff(
         options: Further ones of `tifffile.imwrite`, such as the metadata.
     """
     options = dict(options)
-    if dtype.itemsize > 2:  # ImageJ has no such integers.
+    if dtype.itemsize > 2 and dtype != np.float32:  # ImageJ has no such integers.
         options.pop("imagej", None)
     large = math.prod(shape) * dtype.itemsize > _CLASSIC_TIFF_BYTES
     optional_import("tifffile", f"Writing {path}").imwrite(

@@ -48,7 +48,9 @@ def open_masks(masks: PathLike | MaskSet, source: Source) -> MaskSet:
 
 def _options_for(source: Source) -> ReadOptions:
     """Returns how to open a label volume that goes with `source`."""
-    return ReadOptions(None, source.options.segy_bytes, source.options.axes, grid_of(source))
+    axes = source.options.axes
+    axes = axes.replace("t", "") if axes and source.time is not None else axes
+    return ReadOptions(None, source.options.segy_bytes, axes, grid_of(source))
 
 
 def _open_json(path: Path) -> MaskSet:

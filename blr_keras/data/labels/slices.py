@@ -3,15 +3,12 @@
 import dataclasses
 import functools
 import math
-import operator
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 from absl import logging
 from numpy.typing import ArrayLike
 
-from blr_keras.data.formats.image_file import Pixels
 from blr_keras.data.formats.source import Source, array_source
 from blr_keras.data.labels import blanks
 from blr_keras.data.labels.cleaning import list_values
@@ -24,6 +21,7 @@ from blr_keras.data.labels.label_map import (
     label_map_from_colours,
     label_map_from_names,
 )
+from blr_keras.data.labels.mask_arrays import wrap_arrays
 from blr_keras.data.labels.mask_volume import MaskVolume
 from blr_keras.data.labels.opening import open_masks
 from blr_keras.data.labels.placement import ClassSlices, MaskSet, Placement
@@ -140,21 +138,7 @@ def labels_from_arrays(
 ) -> Labels:
     """Takes `{index: 2D mask}` or a whole array of ids as the labels of a volume of `shape`."""
     source = array_source(np.broadcast_to(np.uint8(0), shape[:3]), "the volume")
-    if not isinstance(labels, Mapping):
-        volume = MaskVolume(array_source(labels, "The label array"))
-        return read_labels(volume, source, LabelRules(axis=axis))
-    placement = Placement(source, axis)
-    loaders = {}
-    for key, mask in labels.items():
-        name, values = f"The mask of slice {key}", np.asarray(mask)
-        if not isinstance(key, int | np.integer) or not 0 <= key < shape[axis]:
-            raise InputError(f"Masks take the slices 0 to {shape[axis] - 1} as keys, not {key!r}.")
-        placement.check_size(values.shape[:2] if values.ndim == 3 else values.shape, name)
-        if values.dtype.kind not in "buif":
-            raise InputError(f"{name} holds values of type {values.dtype}. Give whole ids.")
-        loaders[operator.index(key)] = name, functools.partial(Pixels, np.atleast_3d(values))
-    classes = ClassSlices(Path("labels"), loaders, placement)
-    return _checked(_from_slices(classes, placement, _DEFAULT_RULES), "labels", True)
+    return read_labels(wrap_arrays(labels), source, LabelRules(axis=axis))
 
 
 def merge_label_maps(

@@ -51,7 +51,7 @@ class ChunkedSource(Source):
         declared = declared or _declared_axes(attributes)
         self._layout = array_layout(tuple(array.shape), declared, options, shown)
         super().__init__(path, self._layout.shape, array.dtype)
-        self.axes = self._layout.names
+        self.axes, self.times = self._layout.names, self._layout.times
         if "element_size_um" in attributes:  # It is always z, y, x.
             self.spacing, self.unit = valid_spacing(attributes["element_size_um"]), "µm"
         self.segments = names_from_json(attributes.get(NAMES_KEY))
@@ -74,7 +74,7 @@ class ChunkedSource(Source):
         with self._opened() as array:
             for first in range(start, self.shape[0], self._block_depth):
                 stop = min(first + self._block_depth, self.shape[0])
-                yield from self._layout.frames(array[self._layout.select(first, stop)])
+                yield from self._layout.frames(array[self._layout.select(first, stop, self.time)])
 
     _decode_from = _decode
 
@@ -91,8 +91,9 @@ class ChunkedSource(Source):
     def _fill(self, array: Any, frames: Iterable[np.ndarray], segments: Sequence[Segment]) -> None:
         """Writes frames of ids into an array of `_masks_layout`, and describes them."""
         layout = self._masks_layout
-        for index, frame in enumerate(frames):
-            array[layout.select(index, index + 1)] = layout.block(frame[None])
+        for number, frame in enumerate(frames):
+            time, index = divmod(number, self.shape[0])
+            array[layout.select(index, index + 1, time)] = layout.block(frame[None])
         array.attrs.update(self._attributes)
         if names := names_as_json(segments):
             array.attrs[NAMES_KEY] = names

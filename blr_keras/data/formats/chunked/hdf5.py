@@ -69,7 +69,8 @@ class Hdf5Source(ChunkedSource):
     ) -> None:
         with self._h5py.File(path, "w") as file:
             shape, chunks = self._masks_layout.stored, self._masks_chunks
-            array = file.create_dataset("masks", shape, dtype, chunks=chunks, compression="gzip")
+            name = "values" if dtype.kind == "f" else "masks"
+            array = file.create_dataset(name, shape, dtype, chunks=chunks, compression="gzip")
             for dimension, label in zip(array.dims, self._labels, strict=False):
                 if label:
                     dimension.label = label

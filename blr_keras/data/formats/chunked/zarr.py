@@ -96,7 +96,9 @@ class ZarrSource(ChunkedSource):
         else:
             level = {**self._scales["datasets"][0], "path": "0"}
             ome = {"multiscales": [{**self._scales, "datasets": [level]}]}
-            attributes: dict[str, Any] = {**ome, "image-label": describe_segments(segments)}
+            attributes: dict[str, Any] = ome
+            if dtype.kind != "f":
+                attributes["image-label"] = describe_segments(segments)
             if version == 3:
                 attributes = {"ome": {"version": "0.5", **attributes}}
             else:

@@ -25,7 +25,8 @@ _UNIT_NAMES = {"m": "meter", "mm": "mm", "µm": "micron", None: "unknown"}
 class NiftiSource(Source):
     """The axes are those of nibabel's array; any further ones are channels.
 
-    With the axes "xyzt", a single slice over time is a film of shape (t, x, y).
+    With the axes "xyzt", the file has a volume for each time; or if that is a single slice, it is
+    a film of shape (t, x, y).
     """
 
     extensions = (".nii", ".nii.gz")
@@ -56,7 +57,9 @@ class NiftiSource(Source):
             self.axes = ("t", "x", "y")
             self.pixel_size = valid_spacing(image.header.get_zooms()[:2], 2)
             return
-        super().__init__(path, (*self._grid, channels), dtype)
+        if options.axes == "xyzt" and len(image.shape) == 4:
+            self.times = image.shape[3]
+        super().__init__(path, (*self._grid, channels // self.times), dtype)
         self.spacing = valid_spacing(image.header.get_zooms()[:3])
         self.stated_affine = image.affine
         # Scripts often save labels with no affine, or with the identity for want of one.
@@ -73,12 +76,12 @@ class NiftiSource(Source):
         may_be_film = len(shape) == 4 and shape[2] == 1 < shape[3] and not self.has_colours
         if may_be_film and options.axes == "xyzt":
             return True
-        if options.labelled:
+        if options.labelled or (options.axes == "xyzt" and len(shape) == 4 and shape[3] > 1):
             return False
         if options.axes not in (None, "xyz", "xyzc"):
             raise InputError(
                 f"--axes={options.axes} does not suit {path}, of shape {shape}. NIfTI takes xyzc, "
-                "or xyzt for a single slice over time."
+                "or xyzt if its fourth axis is time."
             )
         if may_be_film and not options.axes:
             logging.warning(
@@ -91,14 +94,14 @@ class NiftiSource(Source):
     def write_like(
         self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
     ) -> None:
-        self._write(path, frames, self.shape[:3], dtype)
+        self._write(path, frames, self.masks_shape, dtype)
 
     @property
     def probabilities_suffix(self) -> str:
         return self.suffix
 
     def write_channels(self, path: Path, frames: Iterable[np.ndarray], channels: int) -> None:
-        self._write(path, frames, (*self.shape[:3], channels), np.dtype(np.float32))
+        self._write(path, frames, (*self.masks_shape, channels), np.dtype(np.float32))
 
     def _write(
         self, path: Path, frames: Iterable[np.ndarray], shape: tuple[int, ...], dtype: np.dtype
@@ -108,7 +111,7 @@ class NiftiSource(Source):
         Args:
             path: The file to write.
             frames: The slices of the volume along its first axis.
-            shape: (D, H, W), or (D, H, W, C).
+            shape: `masks_shape`, and perhaps channels.
             dtype: The type in which to store it.
         """
         if not path.name.lower().endswith(self.extensions):
@@ -119,8 +122,10 @@ class NiftiSource(Source):
         header.set_data_dtype(dtype)
         header.set_intent("none")
         header["cal_min"] = header["cal_max"] = 0  # The image's display range would hide ids.
-        volume = stack_to_write(path, frames, shape, dtype)
-        if self._is_film:
+        volume = stack_to_write(path, frames, shape, dtype, len(self.masks_shape) - 2)
+        if self.time is not None:
+            volume = np.moveaxis(volume, 0, 3)
+        elif self._is_film:
             volume = np.moveaxis(volume, 0, 2)[:, :, None]
         elif self._image.ndim == len(shape) - 1 == 2:
             volume = volume[..., 0]
@@ -145,8 +150,9 @@ class NiftiSource(Source):
                 return
             # Only the frames in use are held, so that cutting frames saves memory.
             box = np.empty(self.shape, self.dtype, order="F")
+            extra //= self.times
             for channel, index in np.ndindex(extra, self.shape[2]):
-                plane = stored[:, :, index, channel][: self.shape[0]]
+                plane = stored[:, :, index, self.time or channel][: self.shape[0]]
                 names = plane.dtype.names
                 parts = [plane[name] for name in names] if names else [plane]
                 box[:, :, index, channel::extra] = np.stack(parts, axis=-1)

@@ -172,6 +172,7 @@ def write_nrrd(
     # The names go in afterwards, because pynrrd writes only ASCII.
     grid = [n for n, kind in zip(volume.shape, header["kinds"], strict=True) if kind == "domain"]
     names = slicer.format_header_lines(segments, (*grid, 1)[:3])
+    names = b"" if volume.dtype.kind == "f" else names
     path.write_bytes(fields + b"\n" + names + b"\n" + values)
 
 

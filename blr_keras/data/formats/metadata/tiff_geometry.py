@@ -33,12 +33,18 @@ class Geometry:
     note: str = ""
 
 
-def read_geometry(file: Any, path: Path, depth: int) -> Geometry:
-    """Returns the geometry of an open `TiffFile` that has `depth` slices."""
+def read_geometry(file: Any, path: Path, depth: int, is_stack: bool) -> Geometry:
+    """Returns the geometry of an open `TiffFile`.
+
+    Args:
+        file, path: The file.
+        depth: How many slices it has.
+        is_stack: Whether it has those for each of several times.
+    """
     page = file.pages.first
     options = {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
     options = options if all(page.resolution) else {}
-    axes = "TYX" if "T" in ome.list_own_series(file)[0].axes else "ZYX"
+    axes = "TYX" if "T" in ome.list_own_series(file)[0].axes and not is_stack else "ZYX"
     if images := ome.list_images(file):
         own = [image for image in images if path.name in ome.list_files(image)]
         geometry = _read_ome((own or images)[0].attrib, axes, options)
@@ -46,6 +52,8 @@ def read_geometry(file: Any, path: Path, depth: int) -> Geometry:
         geometry = _read_imagej(file.imagej_metadata, axes, options, depth)
     else:
         geometry = Geometry(write_options=options)
+    if is_stack:
+        geometry.write_options.setdefault("metadata", {})["axes"] = "TZYX"
     return _apply_side_file(geometry, path) if depth > 1 else geometry
 
 

@@ -59,6 +59,8 @@ def restate(source: Source, sizes: str | Sequence[float] | None, unit: str | Non
         )
     source.as_in_file = copy.copy(source)
     source.set_spacing(stated, new_unit)
+    if sizes is not None and len(stated) == 2 and source.full_depth > 1 and source.times == 1:
+        source.axes = ("t", *source.axes[1:])
     if source.stated_affine is not None:
         lengths = np.linalg.norm(source.stated_affine[:3, :3], axis=0)
         factors = np.divide(stated, before if before and lengths.all() else 1)

@@ -1,0 +1,119 @@
+"""Writing one input's own results: its masks, and whatever else `Destinations` names."""
+
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from blr_keras import data, evaluation
+from blr_keras.data.labels.cleaning import list_values
+from blr_keras.errors import InputError
+from blr_keras.evaluation.sizes import Row
+from blr_keras.runs.inputs import name_source
+from blr_keras.runs.records import Result
+
+if TYPE_CHECKING:
+    from blr_keras.pipeline.prediction import Prediction
+
+
+class InputWriter:
+    """Takes the prediction for each volume of an input, and writes its results after the last.
+
+    Only a 3D+time stack has several. The earlier ones then wait in temporary files.
+
+    Args:
+        results: By kind, those to write.
+        label_map: What the classes stand for.
+        origin, may_set_aside: As for `Result.writing`.
+        cutout_id: The one object that cut-outs show, if not all.
+    """
+
+    def __init__(
+        self,
+        results: Mapping[str, Result],
+        label_map: data.LabelMap,
+        origin: str,
+        may_set_aside: bool = False,
+        cutout_id: int | None = None,
+    ) -> None:
+        self._results, self._label_map = results, label_map
+        self._origin, self._may_set_aside = origin, may_set_aside
+        self._masks, self._probabilities = _EarlierFrames(), _EarlierFrames()
+        self._sizes: list[Row] = []
+        self._cutout_class = find_cutout_class(cutout_id, label_map)
+
+    def add(self, prediction: "Prediction", source: data.Source) -> None:
+        """Takes the prediction for the next volume."""
+        if "sizes" in self._results:
+            self._sizes += evaluation.size_rows(
+                name_source(source), prediction.masks, prediction.axis, source, self._label_map
+            )
+        if (source.time or 0) < source.times - 1:
+            self._masks.keep(prediction.frames())
+            if "probabilities" in self._results:
+                self._probabilities.keep(prediction.probabilities())
+            return
+        for kind, result in self._results.items():
+            with result.writing(self._origin, self._may_set_aside) as draft:
+                self.write(kind, draft, prediction, source)
+
+    def write(self, kind: str, path: Path, prediction: "Prediction", source: data.Source) -> None:
+        """Writes one result.
+
+        Args:
+            kind: A field of `Destinations`.
+            path: Where to write it.
+            prediction: That of `source`.
+            source: The input's last volume, whose format and geometry the result takes.
+        """
+        match kind:
+            case "masks":
+                frames = self._masks.followed_by(prediction.frames())
+                data.write_masks(path, frames, source, self._label_map)
+            case "probabilities":
+                frames = self._probabilities.followed_by(prediction.probabilities())
+                data.write_probabilities(path, frames, source)
+            case "overlay":
+                evaluation.write_overlay(path, prediction.frames(), source, self._label_map)
+            case "cutouts":
+                evaluation.write_cutouts(
+                    path,
+                    prediction.frames(),
+                    source,
+                    probabilities=prediction.probabilities(),
+                    only=self._cutout_class,
+                )
+            case "sizes":
+                evaluation.write_sizes(path, self._sizes)
+
+
+def find_cutout_class(id_: int | None, label_map: data.LabelMap) -> int | None:
+    """Returns the class index of a `--cutout_id`, and refuses one that is no object's."""
+    objects = [each for each in label_map.ids if each]
+    if id_ is not None and id_ not in objects:
+        raise InputError(
+            f"--cutout_id takes the id of an object ({list_values(objects)}), not {id_}."
+        )
+    return None if id_ is None else label_map.ids.index(id_)
+
+
+class _EarlierFrames:
+    """Frames in a temporary file, which can be read once."""
+
+    def __init__(self) -> None:
+        self._file, self._count = tempfile.SpooledTemporaryFile(max_size=1), 0  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def keep(self, frames: Iterable[np.ndarray]) -> None:
+        for frame in frames:
+            np.save(self._file, frame)
+            self._count += 1
+
+    def followed_by(self, last: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        with self._file as file:
+            file.seek(0)
+            yield from (np.load(file) for _ in range(self._count))
+        yield from last
