@@ -120,6 +120,16 @@ def test_labels_that_were_drawn_on_the_file_still_fit_under_another_spacing(tmp_
     np.testing.assert_array_equal([user_ids(labels, i) for i in range(len(ids))], ids)
 
 
+def test_the_masks_of_an_imagej_stack_are_ome_if_their_name_says_so(tmp_path):
+    metadata = {"axes": "ZYX", "spacing": 5, "unit": "nm"}
+    tifffile.imwrite(
+        tmp_path / "in.tif", noise(SHAPE), imagej=True, resolution=(4, 2), metadata=metadata
+    )
+    write(tmp_path / "out.ome.tif", open_volume(tmp_path / "in.tif"))
+    with tifffile.TiffFile(tmp_path / "out.ome.tif") as file:
+        assert 'PhysicalSizeX="0.25" PhysicalSizeXUnit="nm"' in file.ome_metadata
+
+
 def test_a_films_masks_keep_its_pixel_size_and_stay_a_film(tmp_path):
     source = open_volume(write_folder(tmp_path / "in", noise(SHAPE)), spacing="0.5,0.25", unit="um")
     for name in ("out", "out.tif", "out.ome.tif", "out.zarr"):

@@ -83,6 +83,7 @@ def test_a_network_for_single_slices_takes_few_at_a_time_however_many_would_fit(
 
 def test_a_clip_ten_times_as_long_is_predicted_in_the_same_memory(monkeypatch):
     monkeypatch.setattr(spool, "_IN_MEMORY_BYTES", 1)
+    monkeypatch.setattr("blr_keras.evaluation.objects.components._SLAB_VOXELS", 4 * 96 * 96)
     model, peaks = built(axes=(1, 2)), []
     fine = freeze(built(axes=(1, 2), kernel_size=(1, 3, 3), channels=4))
     model = SavedPipeline(

@@ -15,7 +15,7 @@ from blr_keras.errors import optional_import
 def write_tiff(path: Path, masks: Masks) -> None:
     """Writes an ImageJ stack, or OME-TIFF if the name asks for it or ImageJ cannot hold the ids."""
     unit = masks.source.unit
-    is_ome = Path(path.stem).suffix.lower() == ".ome" or masks.dtype.itemsize > 2
+    is_ome = tiff.is_ome_name(path) or masks.dtype.itemsize > 2
     metadata: dict[str, Any] = {"axes": _name_axes(masks).upper()}
     options: dict[str, Any] = {"ome" if is_ome else "imagej": True, "metadata": metadata}
     if is_ome and unit:  # OME has no lengths without a unit.

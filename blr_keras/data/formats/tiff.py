@@ -71,6 +71,10 @@ class TiffSource(Source):
                 self.palette = (page.colormap.T >> shift).astype(np.uint8).tobytes()
         self.suffix = path.suffix.lower()
 
+    def is_own_format(self, path: Path) -> bool:
+        is_ome = "ome" in self._write_options or is_ome_name(self.path)
+        return super().is_own_format(path) and (is_ome or not is_ome_name(path))
+
     def write_like(
         self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
     ) -> None:
@@ -147,6 +151,11 @@ class TiffSource(Source):
         return read_page
 
 
+def is_ome_name(path: Path) -> bool:
+    """Whether a TIFF's name ends as that of an OME-TIFF does."""
+    return path.stem.lower().endswith(".ome")
+
+
 def write_tiff(
     path: Path,
     planes: Iterable[np.ndarray],
@@ -187,7 +196,7 @@ def _find_file_set(folder: Path) -> Path | None:
     """
     tiffs = [file for file in sorted(folder.iterdir()) if file.suffix.lower() in TIFF_SUFFIXES]
     tiffs = [file for file in tiffs if not file.name.startswith(".")]
-    tiffs = [file for file in tiffs if file.stem.lower().endswith(".ome")] or tiffs
+    tiffs = [file for file in tiffs if is_ome_name(file)] or tiffs
     if len(tiffs) < 2:
         return None
     tifffile = optional_import("tifffile", f"Reading {folder}")
