@@ -1,6 +1,7 @@
 """Opens any masks for measuring: of classes, or with a number for each instance."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from blr_keras.data.labels.opening import open_masks
 from blr_keras.data.labels.placement import ClassSlices, Loaders, MaskSet, Placement
 from blr_keras.errors import InputError
 
+_NO_CLASS = 255  # The class indices end at 254.
 _MOST_CHANGES = 0.75  # Of the steps from a pixel to the next within objects. In an image, all are.
 
 
@@ -50,7 +52,7 @@ def read_masks(path: Path | MaskSet, source: Source, transpose: bool | None = No
         if instances := _read_instances(loaders):
             return instances
         raise
-    return StoredMasks(classes.label_map, depth, classes.__getitem__)
+    return StoredMasks(classes.label_map, depth, functools.partial(_read_classes, classes, loaders))
 
 
 def borrow_spacing(source: Source, masks: Source, transpose: bool | None = None) -> None:
@@ -60,6 +62,19 @@ def borrow_spacing(source: Source, masks: Source, transpose: bool | None = None)
         source.set_spacing(tuple(masks.spacing[axis] for axis in order), masks.unit)
     elif masks.pixel_size and not (source.spacing or source.pixel_size):
         source.set_spacing(masks.pixel_size, masks.unit)
+
+
+def _read_classes(classes: ClassSlices, loaders: Loaders, index: int) -> np.ndarray:
+    """Returns `classes[index]`, several times sooner if the slice is just bytes that are ids."""
+    pixels, label_map = loaders[index][1](), classes.label_map
+    values = pixels.values
+    are_bytes = values.dtype == label_map.dtype == np.uint8 and values.shape[2] == 1
+    if are_bytes and pixels.alpha is None and not (pixels.is_lossy or label_map.by_colour):
+        table = np.full(256, _NO_CLASS, np.uint8)
+        table[list(label_map.ids)] = range(len(label_map.ids))
+        if _NO_CLASS not in (indices := values.tobytes().translate(table.tobytes())):
+            return np.frombuffer(indices, np.uint8).reshape(values.shape[:2])
+    return classes[index]
 
 
 def _read_instances(loaders: Loaders) -> StoredMasks | None:
