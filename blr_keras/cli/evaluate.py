@@ -3,6 +3,7 @@
   blr-keras evaluate --prediction=runs/clip/masks --truth=truth/ --exclude_frames=4,29,64
 
 Given two folders of volumes or clips, it pairs them by name, and gives Dice by class and by case.
+The times of a 3D+time stack are such cases too.
 """
 
 import dataclasses
@@ -18,10 +19,15 @@ from blr_keras.cli import options
 from blr_keras.data import cases, dataset_json
 from blr_keras.data.formats.registry import is_volume
 from blr_keras.data.labels.exports.class_files import list_class_files
+from blr_keras.data.labels.placement import MaskSet
+from blr_keras.data.labels.time_points import pair_with_times
 from blr_keras.errors import InputError
 from blr_keras.evaluation.by_case import DiceTable
 from blr_keras.evaluation.matching import background_id
 from blr_keras.evaluation.scores import NothingToScoreError, no_object_error
+from blr_keras.runs.inputs import name_source
+
+_Pair = tuple[Path | data.Source, Path | MaskSet]  # A prediction, and its ground truth.
 
 FLAGS, _define = options.new_flags()
 _define.path("prediction", None, "A folder of predicted masks, or a predicted volume.")
@@ -37,6 +43,9 @@ _define.bool("json", False, "Print JSON in place of a table.")
 def main() -> None:
     options.require(FLAGS, "prediction", "truth")
     described = _read_description()
+    if times := _pair_times(described):
+        _print_table(times, described)
+        return
     # Against a single volume, a folder of volumes holds a file for each class.
     has_class_files = FLAGS.truth.is_dir() and is_volume(FLAGS.prediction)
     has_class_files = has_class_files and bool(list_class_files(FLAGS.truth))
@@ -87,6 +96,21 @@ def _score_folder(described: dataset_json.Description) -> None:
             *unpaired,
         )
     pairs = {case.name: (case.files[0], truths[case.name]) for case in found if case.name in truths}
+    _print_table(pairs, described)
+
+
+def _pair_times(described: dataset_json.Description) -> dict[str, _Pair]:
+    """Returns by name the times of a stack that have ground truth, and nothing for other masks."""
+    if not is_volume(path := find_masks(FLAGS.prediction)):
+        return {}
+    volumes = data.open_time_points(path, segy_bytes=options.segy_bytes(FLAGS), axes=FLAGS.axes)
+    if volumes[0].time is None:
+        return {}
+    truths = pair_with_times(FLAGS.truth, volumes, data.LabelRules(unlabelled=described.unlabelled))
+    return {name_source(volumes[time]): (volumes[time], truths[time]) for time in sorted(truths)}
+
+
+def _print_table(pairs: Mapping[str, _Pair], described: dataset_json.Description) -> None:
     scores = _score_cases(pairs, described)
     rows: dict[str, dict[int, float]] = {name: {} for name in pairs}
     for name, each in scores.items():
@@ -100,7 +124,7 @@ def _score_folder(described: dataset_json.Description) -> None:
 
 
 def _score_cases(
-    pairs: Mapping[str, tuple[Path, Path]], described: dataset_json.Description
+    pairs: Mapping[str, _Pair], described: dataset_json.Description
 ) -> dict[str, evaluation.Scores]:
     """Scores each prediction against its ground truth, all with the same background id."""
     scores = {}
@@ -108,7 +132,9 @@ def _score_cases(
         try:
             scores[name] = _score_case(*pair, described)
         except NothingToScoreError:
-            logging.warning("%s has no labelled slice left to score.", pair[1])
+            logging.warning(
+                "%s has no labelled slice left to score.", getattr(pair[1], "path", pair[1])
+            )
     # One case may lack some ids, and so suggest another background than the whole set does.
     ids = {id_ for each in scores.values() for id_ in (*each.objects, each.background)}
     background = background_id([id_ for id_ in ids if id_ is not None], described.unlabelled)
@@ -119,8 +145,8 @@ def _score_cases(
 
 
 def _score_case(
-    prediction: Path,
-    truth: Path,
+    prediction: Path | data.Source,
+    truth: Path | MaskSet,
     described: dataset_json.Description,
     background: int | None = None,
 ) -> evaluation.Scores:

@@ -6,7 +6,6 @@
 An object is the voxels of one class that touch, if only at a corner.
 """
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -43,45 +42,50 @@ _define.bool("overwrite", False, "Replace earlier results.")
 def main() -> None:
     options.require(FLAGS, "masks")
     path = find_masks(FLAGS.masks)
-    source = _open_source(path)
-    is_film = _decide_on_film(source)
-    results = _plan_results(source, is_film)
-    masks = reading.read_masks(path, source, FLAGS.transpose_labels if FLAGS.input else False)
-    label_map = masks.label_map
-    table = evaluation.measure_objects(
-        masks,
-        0,
-        source,
-        label_map,
-        name=name_source(source),
-        with_intensity=bool(FLAGS.input and FLAGS.objects),
-        film=is_film,
-    )
-    print(*map(printable, _summarise(table)), sep="\n")
-    write: dict[str, Callable[[Path], None]] = {
-        "objects": lambda draft: evaluation.write_objects(draft, [table]),
-        "instances": lambda draft: write_instances(draft, masks, source, label_map),
-        "mesh": lambda draft: evaluation.write_mesh(draft, masks, 0, source, label_map),
-    }
+    volumes = _open_volumes(path)
+    is_film = _decide_on_film(volumes[0])
+    results = _plan_results(volumes[0], is_film)
+    transpose = FLAGS.transpose_labels if FLAGS.input else False
+    tables = []
+    for source, masks in zip(volumes, reading.read_masks(path, volumes, transpose), strict=True):
+        table = evaluation.measure_objects(
+            masks,
+            0,
+            source,
+            masks.label_map,
+            name=name_source(source),
+            with_intensity=bool(FLAGS.input and FLAGS.objects),
+            film=is_film,
+        )
+        tables.append(table)
+        heading = "" if source.time is None else f"At time {source.time}: "
+        print(heading + "\n".join(map(printable, _summarise(table))))
     for kind, result in results.items():
         with result.writing("measure", may_set_aside=FLAGS.overwrite) as draft:
-            write[kind](draft)
+            if kind == "objects":
+                evaluation.write_objects(draft, tables)
+            elif kind == "mesh":
+                evaluation.write_mesh(draft, masks, 0, source, masks.label_map)
+            else:  # A stack's masks are not all held, so those are opened again.
+                again = reading.read_masks(path, volumes, transpose) if source.time else [masks]
+                write_instances(draft, again, source, max(map(len, tables)))
         print(f"Wrote {FLAGS[kind].value}")
 
 
-def _open_source(masks: Path) -> data.Source:
+def _open_volumes(masks: Path) -> list[data.Source]:
     """Opens what gives the grid and the geometry: the input if there is one, or else the masks."""
     if cases.is_collection(FLAGS.input or masks):
         raise InputError(f"{FLAGS.input or masks} holds several inputs. Measure one at a time.")
     layout = {"segy_bytes": options.segy_bytes(FLAGS), "axes": FLAGS.axes}
-    source = data.open_volume(FLAGS.input or masks, **layout, **input_flags.spacing(FLAGS))
-    if FLAGS.input and not source.spacing and not FLAGS.spacing:
+    volumes = data.open_time_points(FLAGS.input or masks, **layout, **input_flags.spacing(FLAGS))
+    if FLAGS.input and not volumes[0].spacing and not FLAGS.spacing:
         try:
-            own = data.open_volume(masks)
+            own = data.open_time_points(masks)[0]
         except InputError:  # Polygons, say, which only an input gives a grid.
-            return source
-        reading.borrow_spacing(source, own, FLAGS.transpose_labels)
-    return source
+            return volumes
+        for source in volumes:
+            reading.borrow_spacing(source, own, FLAGS.transpose_labels)
+    return volumes
 
 
 def _decide_on_film(source: data.Source) -> bool:
@@ -105,7 +109,7 @@ def _decide_on_film(source: data.Source) -> bool:
 def _plan_results(source: data.Source, is_film: bool) -> dict[str, records.Result]:
     """Returns by flag what is to be written, and refuses now what could not be."""
     kinds = [kind for kind in ("objects", "instances", "mesh") if FLAGS[kind].value]
-    paths: dict[str, Path] = {kind: FLAGS[kind].value.resolve() for kind in kinds}
+    paths: dict[str, Path] = {kind: getattr(FLAGS, kind).resolve() for kind in kinds}
     if FLAGS.objects and FLAGS.objects.suffix.lower() != ".csv":
         raise InputError("--objects writes a .csv file. Give it that extension.")
     if is_film and (FLAGS.instances or FLAGS.mesh):

@@ -13,6 +13,7 @@ from blr_keras.data.formats.registry import open_volume
 from blr_keras.data.formats.source import SEGY_BYTES, Source, format_shape
 from blr_keras.data.labels.cleaning import list_values
 from blr_keras.data.labels.label_map import UNLABELLED, LabelMap
+from blr_keras.data.labels.mask_volume import MaskVolume
 from blr_keras.data.labels.opening import open_masks
 from blr_keras.data.labels.placement import ClassSlices, MaskSet, Placement
 from blr_keras.data.labels.slices import LabelRules
@@ -129,7 +130,7 @@ def score(
 
 
 def evaluate(
-    prediction: PathLike,
+    prediction: PathLike | Source,
     truth: PathLike | MaskSet,
     *,
     exclude: Collection[int] = (),
@@ -142,7 +143,7 @@ def evaluate(
     """Scores a prediction that is on disk.
 
     Args:
-        prediction: A folder of masks, or a label volume.
+        prediction: A folder of masks or a label volume, or one time of a stack of those.
         truth: The ground truth: masks, polygons or a label volume.
         exclude: Slices to leave out, such as those that were trained on.
         axis: The axis whose slices are scored.
@@ -151,12 +152,16 @@ def evaluate(
         rules: How to read the ground truth, as for `open_ground_truth`.
         background: The id of the background. None takes it from the ids in both files.
     """
-    source = open_volume(prediction, segy_bytes=segy_bytes, axes=axes)
+    masks: PathLike | MaskSet
+    if isinstance(prediction, Source):
+        source, masks = prediction, MaskVolume(prediction)
+    else:
+        source, masks = open_volume(prediction, segy_bytes=segy_bytes, axes=axes), prediction
     placement = dataclasses.replace(rules.placement(source, axis), open_ended=True)
     if source.is_sequence:
         placement = dataclasses.replace(placement, axis=0)
     true = _open(truth, placement, rules.unlabelled)
-    predicted = _open(prediction, Placement(source, placement.axis), unlabelled=UNLABELLED)
+    predicted = _open(masks, Placement(source, placement.axis), unlabelled=UNLABELLED)
     slices = predicted if predicted.axis == axis else np.moveaxis(predicted.volume(), axis, 0)
     matching = match_classes(predicted.label_map, true, background)
     return _score(slices, matching, true, exclude, axis)

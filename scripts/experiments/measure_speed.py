@@ -45,7 +45,7 @@ def make_balls(side: int, count: int) -> np.ndarray:
     return volume
 
 
-def time_contenders(volume: np.ndarray, folder: Path) -> dict[str, float]:
+def time_contenders(volume: np.ndarray, folder: Path, turns: int) -> dict[str, float]:
     """Returns the seconds that each takes."""
     np.save(folder / "masks.npy", volume)
     flags = [f"--masks={folder / 'masks.npy'}", f"--objects={folder / 'objects.csv'}"]
@@ -62,7 +62,7 @@ def time_contenders(volume: np.ndarray, folder: Path) -> dict[str, float]:
         "cc3d": lambda: cc3d.connected_components(volume),
     }
     seconds = dict.fromkeys(contenders, np.inf)
-    for _ in range(FLAGS.turns):
+    for _ in range(turns):
         for name, contender in contenders.items():
             start = time.process_time()
             contender()
@@ -73,7 +73,7 @@ def time_contenders(volume: np.ndarray, folder: Path) -> dict[str, float]:
 def main() -> None:
     for count in FLAGS.objects:
         with tempfile.TemporaryDirectory() as folder:
-            seconds = time_contenders(make_balls(FLAGS.side, count), Path(folder))
+            seconds = time_contenders(make_balls(FLAGS.side, count), Path(folder), FLAGS.turns)
         print(f"{count:,} objects:", ", ".join(f"{k} {x:.2f} s" for k, x in seconds.items()))
 
 

@@ -1,4 +1,5 @@
 import csv
+import json
 
 import nibabel
 import numpy as np
@@ -9,6 +10,7 @@ from PIL import Image
 from scipy import ndimage
 
 from blr_keras.data import LabelMap, open_volume, write_masks
+from scripts.experiments import measure_speed
 from tests.cli.test_refusals import WITHOUT_TENSORFLOW
 from tests.data.samples import noise, write_folder, write_nifti
 from tests.data.test_memory import run_python
@@ -108,3 +110,23 @@ def test_what_cannot_be_done_is_refused_before_anything_is_written(flags, cause,
     before = set(tmp_path.rglob("*"))
     assert cause in command("measure", *flags.split(), status=1).err
     assert set(tmp_path.rglob("*")) == before
+
+
+def test_each_time_of_a_stack_is_measured_and_scored_by_itself(command):
+    stack = np.stack([MASKS * (MASKS == 5), MASKS])
+    for name, values in {"stack.tif": stack, "truth.tif": stack[[1, 1]]}.items():
+        tifffile.imwrite(name, values, imagej=True, metadata={"axes": "TZYX"})
+    command("measure", "--masks=stack.tif", "--objects=a.csv", "--instances=a.tif")
+    assert read("input") == ["stack_t000", *["stack_t001"] * 3]
+    counts = [np.bincount(each.ravel())[1:].tolist() for each in tifffile.imread("a.tif")]
+    assert counts == [[32], VOXELS]
+    assert "one volume" in command("measure", "--masks=stack.tif", "--mesh=a.stl", status=1).err
+    output = command("evaluate", "--prediction=stack.tif", "--truth=truth.tif", "--json").out
+    assert [each["dice"] for each in json.loads(output)["inputs"].values()] == [0.5, 1]
+
+
+def test_the_benchmark_times_every_contender_on_separate_balls(tmp_path):
+    balls = measure_speed.make_balls(24, 20)
+    assert ndimage.label(balls, np.ones((3, 3, 3)))[1] == 20
+    assert len(measure_speed.time_contenders(balls, tmp_path, turns=1)) == 4
+    assert len(read("object", tmp_path / "objects.csv")) == 20

@@ -32,6 +32,10 @@ def check_mesh(path: PathLike, source: Source) -> None:
         raise InputError(f"A mesh is a .stl, .ply or .obj file. Give {path} such an extension.")
     if min(source.shape[:3]) == 1:
         raise InputError(f"{source.path} is a single slice, and a mesh needs a volume.")
+    if source.times > 1:
+        raise InputError(
+            f"A mesh holds one volume, and {source.path} has {source.times}. Save one alone."
+        )
 
 
 def write_mesh(

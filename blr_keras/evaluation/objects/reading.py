@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,8 @@ from blr_keras.data.labels.cleaning import clean
 from blr_keras.data.labels.label_map import UNLABELLED, LabelMap
 from blr_keras.data.labels.opening import open_masks
 from blr_keras.data.labels.placement import ClassSlices, Loaders, MaskSet, Placement
+from blr_keras.data.labels.slices import LabelRules
+from blr_keras.data.labels.time_points import pair_with_times
 from blr_keras.errors import InputError
 
 _NO_CLASS = 255  # The class indices end at 254.
@@ -31,14 +33,36 @@ class StoredMasks:
         return map(self.read, range(self.depth))
 
 
-def read_masks(path: Path | MaskSet, source: Source, transpose: bool | None = None) -> StoredMasks:
-    """Opens masks on the grid of `source`, which may be the masks' own file.
+def read_masks(
+    path: Path, volumes: Sequence[Source], transpose: bool | None = None
+) -> Iterator[StoredMasks]:
+    """Opens the masks of each of an input's volumes in turn, on its grid.
 
     Args:
         path: Masks of any kind that labels may be.
-        source: The input.
+        volumes: What `open_time_points` returned for the input, or for the masks themselves.
         transpose: Whether the masks have their axes in the opposite order. None is by the files.
     """
+    by_time = pair_with_times(path, volumes, LabelRules(unlabelled=UNLABELLED))
+    if len(by_time) < len(volumes):
+        raise InputError(
+            f"{path} has masks for only {len(by_time)} of the {len(volumes)} times of "
+            f"{volumes[0].path}. Give masks for all."
+        )
+    for time, source in enumerate(volumes):
+        yield _read_volume(by_time.pop(time), source, transpose)
+
+
+def borrow_spacing(source: Source, masks: Source, transpose: bool | None = None) -> None:
+    """Gives an input that states no spacing that of its masks, if they have one."""
+    if masks.spacing and not source.spacing:
+        order = align(masks, source, transpose).order
+        source.set_spacing(tuple(masks.spacing[axis] for axis in order), masks.unit)
+    elif masks.pixel_size and not (source.spacing or source.pixel_size):
+        source.set_spacing(masks.pixel_size, masks.unit)
+
+
+def _read_volume(path: Path | MaskSet, source: Source, transpose: bool | None) -> StoredMasks:
     masks, placement = open_masks(path, source), Placement(source, transpose=transpose)
     loaders, depth = masks.place(placement), source.shape[0]
     if len(loaders) < depth:
@@ -53,15 +77,6 @@ def read_masks(path: Path | MaskSet, source: Source, transpose: bool | None = No
             return instances
         raise
     return StoredMasks(classes.label_map, depth, functools.partial(_read_classes, classes, loaders))
-
-
-def borrow_spacing(source: Source, masks: Source, transpose: bool | None = None) -> None:
-    """Gives an input that states no spacing that of its masks, if they have one."""
-    if masks.spacing and not source.spacing:
-        order = align(masks, source, transpose).order
-        source.set_spacing(tuple(masks.spacing[axis] for axis in order), masks.unit)
-    elif masks.pixel_size and not (source.spacing or source.pixel_size):
-        source.set_spacing(masks.pixel_size, masks.unit)
 
 
 def _read_classes(classes: ClassSlices, loaders: Loaders, index: int) -> np.ndarray:
