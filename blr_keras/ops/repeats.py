@@ -12,6 +12,7 @@ import tensorflow as tf
 
 from blr_keras.ops import graph, leapfrog
 from blr_keras.ops.leapfrog import LevelChange, Step
+from blr_keras.ops.responses import KeepingForce
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +24,10 @@ class Repeat(Step):
         return self.weights[0].shape[0]
 
     def at(self, index: tf.Tensor) -> Step:
-        return Step(LevelChange(), self.force, [weight[index] for weight in self.weights])
+        force = self.force
+        if isinstance(force, KeepingForce) and force.response is not None:
+            force = KeepingForce(force.force, force.response[index])
+        return Step(LevelChange(), force, [weight[index] for weight in self.weights])
 
 
 def rolled(steps: Sequence[Step]) -> list[Step]:
@@ -80,7 +84,22 @@ def _repeat(state: tf.Tensor, velocity: tf.Tensor, steps: Repeat) -> list[tf.Ten
     def take(index: tf.Tensor, *states: tf.Tensor) -> Sequence[tf.Tensor]:
         return leapfrog.forward(states[0], states[1], [steps.at(index)])
 
-    return graph.loop(steps.count, take, [state, velocity])
+    force = steps.force
+    if not isinstance(force, KeepingForce):
+        return graph.loop(steps.count, take, [state, velocity])
+
+    def take_and_keep(index: tf.Tensor, kept: tf.TensorArray, *states: tf.Tensor) -> list[Any]:
+        own = KeepingForce(force.force)
+        step = dataclasses.replace(steps.at(index), force=own)
+        states = leapfrog.forward(states[0], states[1], [step])
+        return [kept.write(index, own.response), *states]
+
+    kernels = steps.weights[0]
+    shape = [*state.shape[:-1], kernels.shape[-1]]
+    kept = tf.TensorArray(kernels.dtype, steps.count, element_shape=shape)
+    kept, *states = graph.loop(steps.count, take_and_keep, [kept, state, velocity])
+    force.response = kept.stack()
+    return states
 
 
 def _continues(first: Step, step: Step) -> bool:

@@ -6,11 +6,12 @@ gradients and keep every state, so each large operation here is told to wait for
 
 With a large state, alike steps also run as a loop (`repeats.py`), and steps with many hidden
 channels run in slabs (`slabs.py`). A tiny state needs none of this, and its operations run in any
-order.
+order. Steps with few hidden values keep those from the forward pass (`responses.py`).
 """
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from itertools import chain
 
@@ -19,6 +20,7 @@ import tensorflow as tf
 from blr_keras.ops import captures, graph, leapfrog, repeats, slabs, thresholds
 from blr_keras.ops.leapfrog import LevelChange, Step
 from blr_keras.ops.repeats import Repeat
+from blr_keras.ops.responses import KeepingForce
 from blr_keras.ops.symmetric import SymmetricForce
 
 _PROBE_SIZE = 4096
@@ -52,6 +54,8 @@ def forward(
     """
     is_large, is_tiny = graph.is_large(state), _is_tiny(state, list(chain(*segments)))
     segments = list(map(repeats.rolled, segments)) if is_large else segments
+    if not under_xla:
+        segments = _keeping_responses(segments, _room_in_states(state, is_large))
     step_back = functools.partial(_step_back, in_slabs=is_large, under_xla=under_xla)
     # The backward pass starts from the outputs as the caller gets them, which carry this custom
     # gradient. That makes it differentiable in turn, so second derivatives are exact.
@@ -179,6 +183,35 @@ def _is_tiny(state: tf.Tensor, steps: Sequence[Step]) -> bool:
     if not values or not all(isinstance(step.force, SymmetricForce) for step in steps):
         return False
     return len(steps) * values * state.dtype.size <= thresholds.TINY_BYTES
+
+
+def _room_in_states(state: tf.Tensor, is_large: bool) -> float:
+    """Returns how much memory the kept responses may take together."""
+    values = state.shape.num_elements()
+    if is_large or not values:
+        return thresholds.KEPT_STATES
+    return max(thresholds.KEPT_STATES, thresholds.TINY_BYTES / (values * state.dtype.size))
+
+
+def _keeping_responses(segments: Sequence[Sequence[Step]], room: float) -> list[list[Step]]:
+    """Has the steps with the smallest responses keep them, up to `room` states in all."""
+
+    def size(step: Step) -> float:
+        if not isinstance(step.force, SymmetricForce):
+            return math.inf
+        *_, channels, rank = step.weights[0].shape
+        return rank / channels
+
+    forces = {}
+    for step in sorted(chain(*segments), key=size):
+        needed = size(step) * (step.count if isinstance(step, Repeat) else 1)
+        if needed <= room and isinstance(step.force, SymmetricForce):
+            room -= needed
+            forces[id(step)] = KeepingForce(step.force)
+    return [
+        [dataclasses.replace(step, force=forces.get(id(step), step.force)) for step in steps]
+        for steps in segments
+    ]
 
 
 def _with_weights(steps: Sequence[Step], by_id: dict[int, tf.Tensor]) -> list[Step]:

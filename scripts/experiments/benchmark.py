@@ -43,7 +43,8 @@ _PROBE = Case((24, 24, 24), coarsenings=1)
 _MATRIX = 4096
 _STOCK = ("plain", "recompute")
 _HEADINGS = (
-    "Contender | Shape | Steps | Coarsenings | Rank | Seconds | Time ratio | Share of peak rate | "
+    "Contender | Shape | Steps | Coarsenings | Rank | Seconds | Time ratio | "
+    "Processor time ratio | Share of peak rate | "
     "Peak, states | Peak ratio | Planned, states | Gradient difference"
 )
 
@@ -115,6 +116,7 @@ def _row(name: str, case: Case, result: Result, first: Result, rate: float) -> s
         *(name, "x".join(map(str, case.shape)), len(case.architecture.levels)),
         *(case.coarsenings, case.rank, f"{result.seconds:.1f}"),
         f"{result.seconds / first.seconds:.2f}",
+        f"{result.processor_seconds / first.processor_seconds:.2f}",
         f"{plan.step_operations / result.seconds / rate:.0%}",
         *(f"{result.peak_states:.1f}", f"{result.peak_states / first.peak_states:.2f}"),
         f"{plan.costs()['reversible'].expected_peak / plan.state_bytes:.1f}"

@@ -31,6 +31,9 @@ def test_a_short_train_runs_under_xla_and_learns(command, tmp_path, monkeypatch)
 def test_the_memory_benchmark_finds_the_planned_peak_and_the_stored_gradient(capsys):
     is_real = bool(tf.config.get_visible_devices("GPU"))
     case = Case((72, 120, 224)) if is_real else Case((16, 32, 32), rank=2, coarsenings=1)
+    # A fresh allocator hands out whole blocks of a few megabytes, many times this small state.
+    # After one larger request, it has a block that it divides.
+    tf.ones([64 * 2**20], tf.uint8).numpy()
     ours, peak = with_tensorflow.run("xla", case, 1, Meter())
     stored, _ = with_tensorflow.run("stored", case, 1, Meter())
     planned = Plan(case.architecture, case.shape, "gpu").costs()["reversible"].expected_peak

@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 import blr_keras as blr
-from blr_keras.ops import symmetric, thresholds
+from blr_keras.ops import responses, reversible, symmetric, thresholds
 from tests import reference
 
 CASES = {
@@ -78,10 +78,10 @@ def test_reversible_gradients_match_finite_differences(case, wrap):
 @pytest.mark.parametrize("case", CASES)
 def test_reversible_gradients_match_stored_autodiff_in_float32(case, wrap):
     stack, *states = make(case, "float32")
-    reversible = wrap(gradients)(stack, *states)
+    ours = wrap(gradients)(stack, *states)
     assert 0 < stack.reconstruction_error < 1e-5
     stack.gradient = "stored"
-    assert_all_close(reversible, gradients(stack, *states), 1e-5)
+    assert_all_close(ours, gradients(stack, *states), 1e-5)
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, tf.function], ids=["eager", "graph"])
@@ -93,9 +93,9 @@ def test_a_gradient_penalty_gets_the_same_gradients_as_with_stored_states(wrap):
             penalty = tf.reduce_sum(gradients(stack, *states)[1] ** 2)
         return tape.gradient(penalty, stack.weights)
 
-    reversible = wrap(second)()
+    ours = wrap(second)()
     stack.gradient = "stored"
-    assert_all_close(reversible, second(), 1e-9)
+    assert_all_close(ours, second(), 1e-9)
 
 
 @pytest.fixture
@@ -169,6 +169,36 @@ def test_forward_mode_gives_the_derivatives_of_finite_differences(wrap, sizes):
     assert_all_close(wrap(derivatives)(x), [slope, curvature, curvature], 1e-6)
 
 
+@pytest.mark.parametrize(("large", "tiny", "kept"), [(0, 0, 4), (2**30, 0, 4), (2**30, 2**30, 5)])
+def test_small_responses_are_kept_within_a_limit_and_change_no_derivative(
+    large, tiny, kept, monkeypatch
+):
+    monkeypatch.setattr(thresholds, "LARGE_BYTES", large)
+    monkeypatch.setattr(thresholds, "TINY_BYTES", tiny)
+    blocks = [blr.SymmetricBLR(1, 3, "tanh", dtype="float64") for _ in range(5)]
+    stack = blr.LeapfrogStack(blocks, [2, 2, 2, 2, 1], 0.5, dtype="float64")
+    x, real, found = tf.random.normal([2, 8, 4], dtype="float64"), reversible._backward, []
+    stack.build(x.shape)
+
+    def backward(carried, segments, *rest):
+        keeping = [step for step in segments[0] if isinstance(step.force, responses.KeepingForce)]
+        found.append(sum(getattr(step, "count", 1) for step in keeping))
+        return real(carried, segments, *rest)
+
+    monkeypatch.setattr(reversible, "_backward", backward)
+
+    def derivatives():
+        with tf.GradientTape() as tape:
+            first = gradients(stack, x, x)
+            penalty = tf.reduce_sum(first[1] ** 2)
+        return [*first, *tape.gradient(penalty, stack.weights)]
+
+    ours = (derivatives if large else tf.function(derivatives, autograph=False))()
+    assert found[0] == kept  # At level 2, each is a sixteenth of a state.
+    stack.gradient = "stored"
+    assert_all_close(ours, derivatives(), 1e-9)
+
+
 @pytest.mark.usefixtures("all_are_large")
 def test_like_steps_in_a_loop_keep_their_first_and_second_derivatives():
     twice, dense = blr.SymmetricBLR(2, activation="tanh"), keras.layers.Dense(4, "tanh")
@@ -211,9 +241,9 @@ def test_a_block_used_twice_gets_both_gradients_and_is_saved_once(tmp_path):
     block = blr.SymmetricBLR(2)
     stack = blr.LeapfrogStack([block, blr.SymmetricBLR(2), block], [0, 1, 0])
     x = tf.random.normal([1, 8, 3])
-    reversible = gradients(stack, x, x)
+    ours = gradients(stack, x, x)
     stack.gradient = "stored"
-    assert_all_close(reversible, gradients(stack, x, x), 1e-5)
+    assert_all_close(ours, gradients(stack, x, x), 1e-5)
     keras.Sequential([keras.Input((8, 3)), stack]).save(tmp_path / "model.keras")
     loaded = keras.saving.load_model(tmp_path / "model.keras")
     assert len(loaded.weights) == 4

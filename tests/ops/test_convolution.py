@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 
 from blr_keras.ops import convolution
-from blr_keras.ops.convolution import cpu, shifts
+from blr_keras.ops.convolution import avx512, cpu, shifts
 from tests import processes, reference
 
 
@@ -49,6 +49,30 @@ def test_float32_graphs_with_free_sizes_give_the_same(seed):
     np.testing.assert_allclose(y, reference.convolve(x, kernel), atol=1e-4)
     np.testing.assert_allclose(d_x, reference.transpose(hidden, kernel), atol=1e-4)
     assert np.vdot(d_kernel, kernel) == pytest.approx(np.vdot(y, hidden), abs=1e-2)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_avx512_forms_agree_with_scipy_at_odd_even_and_free_sizes(seed):
+    if not avx512.is_available():
+        pytest.skip("oneDNN would use its slow reference kernels")
+    rng = np.random.default_rng(seed)
+    channels, rank = [(6, 6), (3, 12), (20, 8), (130, 2)][seed % 4]
+    taps, shape = rng.choice([1, 3, 3, 5], 3), (1 + seed % 2, *rng.integers(2, 7, 3))
+    sizes = (*shape, channels), (*shape, rank), (*taps, channels, rank)
+    x, hidden, kernel = (rng.normal(size=size).astype("float32") for size in sizes)
+
+    def run(x, hidden):
+        k = tf.constant(kernel)
+        d_kernel = avx512.kernel_gradient(x, hidden, tuple(k.shape[:-2]))
+        return avx512.convolve(x, k), avx512.transpose(hidden, k), d_kernel
+
+    free = [tf.TensorSpec([None] * 4 + [count]) for count in (channels, rank)]
+    run = tf.function(run, free, autograph=False) if seed >= 8 else run
+    y, d_x, d_kernel = run(tf.constant(x), tf.constant(hidden))
+    np.testing.assert_allclose(y, reference.convolve(x, kernel), atol=1e-3)
+    np.testing.assert_allclose(d_x, reference.transpose(hidden, kernel), atol=1e-3)
+    wide = (tf.constant(each, tf.float64) for each in (x, hidden))
+    np.testing.assert_allclose(d_kernel, cpu.kernel_gradient(*wide, tuple(taps)), atol=1e-3)
 
 
 EVERY_PATH = """

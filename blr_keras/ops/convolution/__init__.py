@@ -12,7 +12,7 @@ from types import ModuleType
 import tensorflow as tf
 
 from blr_keras.ops import graph
-from blr_keras.ops.convolution import cpu, stock
+from blr_keras.ops.convolution import avx512, cpu, stock
 
 
 def convolve(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
@@ -73,7 +73,7 @@ def _implementation(dtype: tf.DType) -> tuple[ModuleType, tf.DType]:
     if graph.on_gpu():
         return stock, dtype
     # Most processors only emulate 16-bit arithmetic, and slowly.
-    return cpu, tf.float32 if dtype.size < 4 else dtype
+    return avx512 if avx512.is_available() else cpu, tf.float32 if dtype.size < 4 else dtype
 
 
 def _single_sample_axes(x: tf.Tensor) -> list[int]:

@@ -54,8 +54,9 @@ class Meter:
 
     def __init__(self) -> None:
         self.seconds: list[float] = []
+        self.processor_seconds: list[float] = []
         self._baseline = 0
-        self._started = 0.0
+        self._started = 0.0, 0.0
 
     def reset(self) -> None:
         self._baseline = _status_bytes("VmRSS")
@@ -64,10 +65,11 @@ class Meter:
     def start_step(self) -> None:
         if not self._baseline:
             self.reset()
-        self._started = time.perf_counter()
+        self._started = time.perf_counter(), time.process_time()
 
     def end_step(self) -> None:
-        self.seconds.append(time.perf_counter() - self._started)
+        self.seconds.append(time.perf_counter() - self._started[0])
+        self.processor_seconds.append(time.process_time() - self._started[1])
 
     def peak_bytes(self) -> int:
         return _status_bytes("VmHWM") - self._baseline

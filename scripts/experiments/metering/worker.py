@@ -29,6 +29,7 @@ class Result:
     seconds: float  # The quickest step.
     peak_states: float
     gradient: list[float]  # A few random projections of each kernel's gradient.
+    processor_seconds: float  # The least of any step, summed over its threads.
 
 
 def measure(contender: str, case: Case, steps: int = 1, onednn: bool = True) -> Result:
@@ -56,7 +57,8 @@ def _main(contender: str, fields: dict, steps: int) -> None:
     module = importlib.import_module(f"scripts.experiments.metering.with_{FRAMEWORKS[contender]}")
     gradients, peak = module.run(contender, case, steps, meter)
     projections = [float(np.vdot(rng.normal(size=g.shape), g)) for g in gradients for _ in range(2)]
-    result = Result(min(meter.seconds), peak / case.state_bytes, projections)
+    states = peak / case.state_bytes
+    result = Result(min(meter.seconds), states, projections, min(meter.processor_seconds))
     print(json.dumps(dataclasses.asdict(result)))
 
 
