@@ -99,7 +99,7 @@ def _refuse_stack(source: Source) -> None:
     if source.times > 1:
         raise InputError(
             f"{source.path} has a volume for each of {source.times} times (TZYX). Such a stack can "
-            "be an --input of check, train or predict, but here one volume is needed. Save a "
+            "be a command's whole input, but here one volume is needed. Save a "
             "single time point; or if those are not its axes, name them with --axes."
         )
 
