@@ -5,7 +5,7 @@ load("@rules_python//python:defs.bzl", "py_binary", "py_library", "py_test")
 py_library(
     name = "blr_keras_lib",
     srcs = glob(["blr_keras/**/*.py"]),
-    data = ["blr_keras/viewer/napari.yaml"],
+    data = ["blr_keras/viewer/napari.yaml"] + glob(["requirements*.txt"]),
     imports = ["."],
     visibility = ["//visibility:public"],
 )
@@ -68,6 +68,7 @@ py_library(
     "training",
     "viewer",
     "test_docs.py",
+    "test_install_command.py",
     "test_processes.py",
     "test_saved_formats.py",
 ]]

@@ -22,7 +22,9 @@ from blr_keras.files import PathLike
 
 __all__ = ["BlrDavis", "load_sequence"]
 
-optional_import("tensorflow_datasets", "Reading DAVIS", "tensorflow-datasets importlib_resources")
+optional_import(
+    "tensorflow_datasets", "Reading DAVIS", "tensorflow-datasets", "importlib_resources"
+)
 import tensorflow_datasets.public_api as tfds  # noqa: E402
 
 _CITATION = """\

@@ -72,7 +72,7 @@ def _choose_writer(path: Path, source: Source) -> conversion.Writer | None:
             f"these extensions: {able}"
         )
     if writer.library:
-        optional_import(writer.library, f"Writing {path}", "'blr-keras[formats]'")
+        optional_import(writer.library, f"Writing {path}", extra="formats")
     return writer
 
 

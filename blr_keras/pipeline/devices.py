@@ -10,6 +10,7 @@ import tensorflow as tf
 from absl import logging
 
 from blr_keras.data import available_memory
+from blr_keras.errors import install_command
 from blr_keras.ops import graph
 
 _USABLE_SHARE = 0.7  # The rest is for the whole clip, cuDNN's workspace and the allocator's slack.
@@ -34,11 +35,11 @@ def announce() -> None:
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
     if _has_driver() and not hidden and not tf.config.list_physical_devices("GPU"):
         logging.warning(
-            "This machine has an NVIDIA driver, but TensorFlow sees no GPU. %s "
-            "TF_CPP_MIN_LOG_LEVEL=0 shows TensorFlow's own reason.",
+            "This machine has an NVIDIA driver, but TensorFlow sees no GPU. "
+            "TF_CPP_MIN_LOG_LEVEL=0 shows TensorFlow's own reason. %s",
             "On Windows it does only under WSL 2."
             if sys.platform == "win32"
-            else "Install the CUDA libraries with `pip install '.[gpu]'` in the project's folder.",
+            else f"Install the CUDA libraries with: {install_command(extra='gpu')}",
         )
 
 

@@ -68,7 +68,7 @@ def test_missing_paths_unknown_formats_and_zero_frames_are_refused(tmp_path):
 def test_a_missing_library_gives_its_install_command(tmp_path, monkeypatch):
     path = write_nifti(tmp_path / "a.nii", noise((2, 3, 4)))
     monkeypatch.setitem(sys.modules, "nibabel", None)
-    with pytest.raises(InputError, match="pip install nibabel"):
+    with pytest.raises(InputError, match=r"pip install .*nibabel"):
         open_volume(path)
 
 

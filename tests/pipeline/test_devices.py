@@ -53,7 +53,7 @@ def test_a_command_names_its_device_once(said, gpus):
 def test_a_driver_without_a_gpu_is_warned_of_unless_the_user_hid_it(said, gpus, monkeypatch):
     gpus()
     monkeypatch.setattr(shutil, "which", {"nvidia-smi": "/usr/bin/nvidia-smi"}.get)
-    assert "NVIDIA driver, but TensorFlow sees no GPU" in (log := said()) and ".[gpu]" in log
+    assert "NVIDIA driver, but TensorFlow sees no GPU" in (log := said()) and "[and-cuda]" in log
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     assert "Warning" not in said()
 

@@ -185,7 +185,7 @@ sys.exit(main(sys.argv[2:]))
 def test_what_is_missing_is_named_before_any_slow_work(tmp_path):
     flags = ["train", *tiny.write_clip(tmp_path), "--teacher=sam2", f"--output_dir={tmp_path}/run"]
     _, errors = processes.python("-c", WITHOUT, "tensorflow,torch", *flags, status=1)
-    assert "needs torch" in errors and "pip install torch transformers" in errors
+    assert "needs torch" in errors and '"transformers>=' in errors
 
     pytest.importorskip("transformers", reason="It needs the extra `teacher`.")
     offline = {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": str(tmp_path / "empty")}

@@ -123,5 +123,5 @@ def test_what_is_missing_is_named_with_the_way_to_get_it(tmp_path, command, monk
     monkeypatch.setattr("huggingface_hub.hf_hub_download", offline)
     assert "cannot be downloaded" in refusal("dinov2")
     monkeypatch.setitem(sys.modules, "safetensors", None)
-    assert "pip install safetensors huggingface_hub" in refusal("dinov2")
+    assert '"safetensors>=' in refusal("dinov2")
     assert not (tmp_path / "run").exists()

@@ -69,7 +69,7 @@ def write_zarr(path: Path, masks: Masks) -> None:
     image = {"axes": axes, "datasets": [{"path": "0", "coordinateTransformations": [scale]}]}
     ome: dict[str, Any] = {"version": "0.5", "multiscales": [image]}
     ome["image-label"] = zarr.describe_segments(masks.segments)
-    library = optional_import("zarr", f"Writing {path}", "'blr-keras[formats]'")
+    library = optional_import("zarr", f"Writing {path}", extra="formats")
     stored = library.create_group(path, zarr_format=3, attributes={"ome": ome}).create_array(
         "0", shape=shape, chunks=_choose_chunks(shape), dtype=masks.dtype, dimension_names=letters
     )

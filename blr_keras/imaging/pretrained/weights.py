@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from blr_keras.errors import InputError, optional_import, reading
+from blr_keras.errors import InputError, install_command, optional_import, reading
 
 WEIGHTS_FILE = "model.safetensors"
 
@@ -17,7 +17,7 @@ class PretrainedModel:
 
     Attributes:
         modules: The libraries that it needs.
-        install: The arguments of `pip install` that bring those.
+        extra: The extra that installs those.
     """
 
     flag: str
@@ -25,7 +25,7 @@ class PretrainedModel:
     repository: str
     files: tuple[str, ...]
     modules: tuple[str, ...]
-    install: str
+    extra: str
 
     @property
     def hint(self) -> str:
@@ -46,8 +46,8 @@ class PretrainedModel:
         for module in self.modules:
             if not importlib.util.find_spec(module):  # Importing PyTorch would take seconds.
                 raise InputError(
-                    f"--{self.flag} needs {module}, which is not installed. Install it with: "
-                    f"pip install {self.install}"
+                    f"--{self.flag} needs {module}, which is not installed. "
+                    f"Install it with: {install_command(extra=self.extra)}"
                 )
         if value == self.name:
             *_, last = map(self._download, self.files)
@@ -61,7 +61,7 @@ class PretrainedModel:
         return Path(value)
 
     def _download(self, name: str) -> Path:
-        hub = optional_import("huggingface_hub", f"--{self.flag}={self.name}")
+        hub = optional_import("huggingface_hub", f"--{self.flag}={self.name}", extra=self.extra)
         if isinstance(cached := hub.try_to_load_from_cache(self.repository, name), str):
             return Path(cached)
         try:
@@ -79,7 +79,7 @@ DINOV2 = PretrainedModel(
     "facebook/dinov2-small",
     (WEIGHTS_FILE,),
     ("safetensors",),
-    "safetensors huggingface_hub",
+    "features",
 )
 SAM2 = PretrainedModel(
     "teacher",
@@ -87,11 +87,11 @@ SAM2 = PretrainedModel(
     "facebook/sam2.1-hiera-tiny",
     (WEIGHTS_FILE, "config.json"),
     ("torch", "transformers"),
-    "torch transformers",
+    "teacher",
 )
 
 
 def read_safetensors(path: Path) -> dict[str, np.ndarray]:
     """Returns a file's arrays by name."""
     with reading(path):
-        return optional_import("safetensors.numpy", "--features", "safetensors").load_file(path)
+        return optional_import("safetensors.numpy", "--features", extra="features").load_file(path)

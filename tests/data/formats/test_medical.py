@@ -229,7 +229,7 @@ def test_a_truncated_file_is_named(tmp_path, name, share):
 def test_a_missing_extra_gives_its_install_command(tmp_path, monkeypatch, module, name):
     (tmp_path / name).write_text("any")
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=r"pip install 'blr-keras\[formats\]'"):
+    with pytest.raises(InputError, match=f'pip install .*"{module}>='):
         open_volume(tmp_path / name)
 
 
