@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from blr_keras import files
 from blr_keras.data import writers
 from blr_keras.data.formats.chunked.zarr import ZarrSource
-from blr_keras.data.formats.registry import open_volume
+from blr_keras.data.formats.registry import open_time_points, open_volume
 from blr_keras.data.formats.source import Source, array_source, format_shape
 from blr_keras.data.labels.cleaning import distinct, list_values
 from blr_keras.data.labels.label_map import VOID_ID, WHITES, LabelMap
@@ -50,7 +50,7 @@ def read_masks(
         Ids of shape (frames, height, width), with 255 where there is no label. Black-and-white
         masks give 0 and 1.
     """
-    source = _source(like)
+    source = array_source(like) if isinstance(like, np.ndarray) else open_volume(like)
     rules = LabelRules(frames, axis=0, first_frame=first_frame, transpose=transpose)
     labels = read_labels(path, source, rules, require_two=False)
     ids = labels.label_map.ids
@@ -67,19 +67,21 @@ def read_masks(
 def write_masks(
     path: PathLike, masks: ArrayLike, like: PathLike | np.ndarray, overwrite: bool = False
 ) -> None:
-    """Writes an array of ids in the format and geometry of the volume that it labels.
+    """Writes an array of ids with the geometry of the volume that it labels.
 
     Args:
-        path: A folder for palette PNGs if `like` is a video or images; otherwise a file with
-            the extension of `like`.
-        masks: Whole, non-negative ids of shape (frames, height, width).
-        like: The path of the volume. An array stands for a .npy file.
+        path: A file, whose extension chooses the format. If `like` is a video or images, a path
+            without the extension of a volume is a folder for palette PNGs.
+        masks: Whole, non-negative ids of shape (frames, height, width). For a 3D+time stack, the
+            times come before those.
+        like: The path of the volume or stack. An array stands for a .npy file.
         overwrite: Whether to replace a file at `path`, or a folder of masks of the same names.
     """
-    source, values = _source(like), np.asarray(masks)
-    if values.shape != source.shape[:3] or values.dtype.kind not in "bui":
+    source = array_source(like) if isinstance(like, np.ndarray) else open_time_points(like)[-1]
+    values = np.asarray(masks)
+    if values.shape != source.masks_shape or values.dtype.kind not in "bui":
         raise InputError(
-            f"masks must be integers of shape {format_shape(source.shape[:3])}, not "
+            f"masks must be integers of shape {format_shape(source.masks_shape)}, not "
             f"{values.dtype} of shape {format_shape(values.shape)}. Take the argmax of logits."
         )
     ids = sorted({int(id_) for frame in values for id_ in distinct(frame)})
@@ -88,19 +90,16 @@ def write_masks(
     if Path(path).expanduser().exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another path, or pass overwrite=True.")
     _refuse_strays(Path(path).expanduser(), source)
-    frames = (np.searchsorted(ids, values[index]) for index in range(len(values)))
+    frames = (np.searchsorted(ids, values[index]) for index in np.ndindex(values.shape[:-2]))
     writers.write_masks(path, frames, source, LabelMap(tuple(ids)))
-
-
-def _source(like: PathLike | np.ndarray) -> Source:
-    return array_source(like) if isinstance(like, np.ndarray) else open_volume(like)
 
 
 def _refuse_strays(path: Path, source: Source) -> None:
     """A folder is replaced as a whole, so it may hold nothing but what is written anew."""
-    if not path.is_dir() or (source.suffix == ZarrSource.suffix and ZarrSource.recognises(path)):
+    is_pictures = writers.writes_pictures(path, source)
+    if not path.is_dir() or (not is_pictures and ZarrSource.recognises(path)):
         return
-    names = {f"{name}.png" for name in source.frame_names} if source.is_sequence else set()
+    names = {f"{name}.png" for name in source.frame_names} if is_pictures else set()
     for entry in path.iterdir():
         if entry.name not in names and entry.name not in files.CLUTTER:
             raise InputError(f"{entry} is none of these masks, and would be lost. Write elsewhere.")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from blr_keras import data
-from blr_keras.data import writers
+from blr_keras.data import conversion, writers
 from blr_keras.data.formats.chunked.zarr import ZarrSource
 from blr_keras.data.formats.medical.nifti import NiftiSource
 from blr_keras.errors import InputError
@@ -70,7 +70,7 @@ class Destinations:
 def _choose_masks_path(path: Path, source: data.Source) -> Path:
     """A volume's masks are one file, which gets the input's name if the user named a folder."""
     is_folder = path.is_dir() and path.suffix.lower() != ZarrSource.suffix
-    if writers.writes_pictures(path, source):
+    if writers.writes_pictures(path, source) and (is_folder or not conversion.is_unwritable(path)):
         return path
     if (is_folder or not path.suffix) and not source.is_sequence:
         return path / source.masks_name

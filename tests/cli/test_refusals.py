@@ -52,6 +52,7 @@ def flags(tmp_path, monkeypatch):
         ("predict --model=nowhere --input=input --output=out", "does not exist"),
         ("predict --model=. --input=input --output=input --overwrite", "replace the input"),
         ("predict --model=. --input=truth.npy --output=out.jpg", "extensions: .npy .nii.gz"),
+        ("predict --model=. --input=input --output=out.mhd", "extensions: .nii.gz"),
         ("plan --shape=72x240", "four sizes"),
         ("plan --shape=8x8x8x1 --memory=12", "with its unit"),
     ],

@@ -7,6 +7,7 @@ import pytest
 import tifffile
 import zarr
 
+import blr_keras as blr
 from blr_keras import data
 from blr_keras.data.labels.time_points import pair_with_times
 from blr_keras.errors import InputError
@@ -145,3 +146,13 @@ def test_a_folder_of_labels_is_paired_by_the_times_in_its_names(tmp_path):
         with pytest.raises(InputError, match=message):
             pair_with_times(folder, volumes, data.LabelRules())
         (folder / name).unlink()
+
+
+def test_the_simple_writer_takes_a_stack_and_replaces_its_own_zarr(tmp_path):
+    like, target = write(tmp_path, ".tif", "tzyx", noise((*SHAPE, 1)))[0], tmp_path / "out.zarr"
+    ids = IDS.to_ids(noise(SHAPE, top=3))
+    with pytest.raises(InputError, match="of shape 3x5x6x7"):
+        blr.write_masks(target, ids[0], like)
+    blr.write_masks(target, ids > 0, like)
+    blr.write_masks(target, ids, like, overwrite=True)
+    np.testing.assert_array_equal(zarr.open(target)["0"][:], ids)

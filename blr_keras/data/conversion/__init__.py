@@ -28,6 +28,8 @@ class Writer:
 
 
 _MRC_EXTENSIONS = tuple(each for each in MrcSource.extensions if not each.endswith(".gz"))
+# Volume formats that need their input's headers, or several files, or cannot be streamed.
+_UNWRITABLE = (".sgy", ".segy", ".dcm", ".dicom", ".mhd", ".nhdr", ".mrc.gz", ".map.gz")
 WRITERS = (
     Writer((".nii.gz", ".nii"), medical.write_nifti),
     Writer((".seg.nrrd", ".nrrd"), medical.write_nrrd, holds_time=False),
@@ -43,3 +45,8 @@ WRITERS = (
 def find_writer(path: Path) -> Writer | None:
     """Returns the writer for a path's extension, if there is one."""
     return next((each for each in WRITERS if path.name.lower().endswith(each.extensions)), None)
+
+
+def is_unwritable(path: Path) -> bool:
+    """Whether a path's extension is that of a volume format which has no writer."""
+    return path.name.lower().endswith(_UNWRITABLE)
