@@ -84,6 +84,18 @@ def blur(image: np.ndarray, sigma: float) -> np.ndarray:
     return _by_channels(lambda x: cv2.GaussianBlur(x, (0, 0), sigma), image)
 
 
+def top_hat(image: np.ndarray, width: int) -> np.ndarray:
+    """Returns what stands out in each channel and is thinner than `width` pixels."""
+    square = np.ones((width, width), np.uint8)
+    return _by_channels(lambda x: cv2.morphologyEx(x, cv2.MORPH_TOPHAT, square), image)
+
+
+def label_blobs(mask: np.ndarray, rim: int) -> np.ndarray:
+    """Numbers the parts of a boolean mask from 1, each with a `rim` that bridges smaller gaps."""
+    square = np.ones((2 * rim + 1, 2 * rim + 1), np.uint8)
+    return cv2.connectedComponents(cv2.dilate(mask.astype(np.uint8), square))[1]
+
+
 def distance_to(mask: np.ndarray) -> np.ndarray:
     """Returns each pixel's distance to the nearest one of a boolean mask that is not empty."""
     return cv2.distanceTransform((~mask).astype(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)

@@ -15,6 +15,7 @@ from blr_keras.pipeline.stages.enforce_labels import EnforceLabels
 from blr_keras.pipeline.stages.mix import MixCarriedLabels
 from blr_keras.pipeline.stages.propagate import Propagate
 from blr_keras.pipeline.stages.refine import RefineBoundaries
+from blr_keras.pipeline.stages.track import Track
 
 
 class Stage(Protocol):
@@ -55,7 +56,9 @@ class StageBuilder:
         saved = self._saved
         stages: dict[str, Stage] = {"coarse": lambda x, _: self._coarse.predict(x, window)}
         if propagates:
-            stages["propagate"] = Propagate(labels)
+            stages["propagate"] = Propagate(labels, saved.expected_error)
+        if propagates and labels:
+            stages["track"] = Track(labels)
         if saved.upsamples_along_edges:
             stages["upsample"] = upsample.along_edges
         elif saved.grid.size:
