@@ -15,6 +15,7 @@ from blr_keras.pipeline.slices import ONE_SLICE, Stream
 from blr_keras.pipeline.stages.coarse import Coarse
 from blr_keras.pipeline.stages.mix import MixCarriedLabels
 from blr_keras.pipeline.stages.propagate import Propagate
+from blr_keras.pipeline.stages.track import Track
 from blr_keras.training import pseudo_labels
 from blr_keras.training.loop.state import RunState
 from blr_keras.training.plan import TrainingPlan
@@ -73,12 +74,14 @@ class Labeller:
             return prepared
         if phase.pseudo_labels is PseudoLabels.DISTILLED:
             return pseudo_labels.add_pseudo_labels(prepared, found, trust)
-        scene = self._data.scenes[number]
-        improved = Propagate(case.labels)(found, scene)
+        scene, error = self._data.scenes[number], state.estimate_error()
+        improved = Track(case.labels)(Propagate(case.labels, error)(found, scene), scene)
         if carried := self._data.carry_labels(number):
-            improved = MixCarriedLabels(carried, state.estimate_error())(improved, scene)
-        slices = map(pseudo_labels.correct, found, improved)
-        return pseudo_labels.add_pseudo_labels(prepared, slices, trust)
+            improved = MixCarriedLabels(carried, error)(improved, scene)
+        slices = map(pseudo_labels.keep_confident, found, improved)
+        positions = scene.motion.positions
+        nearest = pseudo_labels.pick_nearest(positions, case.labels.slices, phase.reach)
+        return pseudo_labels.add_pseudo_labels(prepared, slices, trust, nearest)
 
     def _prepare(self, number: int) -> PreparedCase:
         return self._data.prepare(number, self._plan.coarse.near)

@@ -1,13 +1,14 @@
 """Pseudo-labels: results on unlabelled voxels, to train on beside the user's labels.
 
-They pass a teacher's results on to the network, and keep a model that training continues from
-close to what it knew.
+They serve self-training, pass a teacher's results on to the network, and keep a model that
+training continues from close to what it knew.
 """
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
+from scipy import ndimage
 
 from blr_keras.imaging import planes
 from blr_keras.pipeline.spool import Spool
@@ -21,11 +22,11 @@ _CHANCE = 0.6  # That a patch has pseudo-labels, where the network is trusted fu
 _UNSURE, _SURE = 0.6, 0.9
 # The network's trust falls from 1 to 0 between these errors on the user's labels.
 _SMALL_ERROR, _LARGE_ERROR = 0.5, 0.8
-_MARGIN = 2  # In pixels of the working size.
+_MARGIN = 1  # On either side of a boundary, in pixels of the working size.
 
 
 def add_pseudo_labels(
-    case: PreparedCase, slices: Iterable[np.ndarray], trust: float
+    case: PreparedCase, slices: Iterable[np.ndarray], trust: float, indices: Collection[int] = ()
 ) -> PreparedCase:
     """Returns the case with pseudo-labels wherever the user's own labels are missing.
 
@@ -33,6 +34,7 @@ def add_pseudo_labels(
         case: The image and the user's labels.
         slices: The pseudo-labels of each slice, as soft labels of any size.
         trust: From 0 to 1. It scales how many patches get pseudo-labels.
+        indices: The slices to sample, if not all.
     """
 
     def label(index: int, plane: np.ndarray) -> np.ndarray:
@@ -40,24 +42,37 @@ def add_pseudo_labels(
         return known + (1 - planes.channel_sum(known)) * planes.resize(plane, known.shape[:2])
 
     soft_labels = Spool((label(*each) for each in enumerate(slices)), np.float16)
-    where = NearLabelledSlices(_ByIndex(soft_labels), len(soft_labels))
+    depth = len(soft_labels)
+    where = NearLabelledSlices(_ByIndex(soft_labels, indices or range(depth)), depth)
     pseudo = dataclasses.replace(case, soft_labels=soft_labels, locations=where)
     return dataclasses.replace(case, pseudo_labelled=pseudo, pseudo_label_chance=trust * _CHANCE)
 
 
-def correct(own: np.ndarray, improved: np.ndarray) -> np.ndarray:
+def keep_confident(own: np.ndarray, improved: np.ndarray) -> np.ndarray:
     """Returns a slice's pseudo-labels: the `improved` probabilities' class, as far as it is sure.
 
-    Elsewhere they are the network's `own` probabilities, which teach it nothing new. So they are
-    just outside an object too, where the later stages lose thin parts.
+    Boundaries stay unlabelled, so that the network learns them from the user's labels alone. So do
+    the parts of an object that only the network's `own` probabilities show: later stages lose thin
+    parts, which must not be taught as background.
     """
     improved = planes.resize(improved, own.shape[:2])
-    highest = improved.max(axis=-1, keepdims=True)
-    confidence = np.clip((highest - _UNSURE) / (_SURE - _UNSURE), 0, 1)
-    is_object = improved[..., 0] < highest[..., 0]
-    if is_object.any():
-        confidence[~is_object & (planes.distance_to(is_object) <= _MARGIN)] = 0
-    return confidence * (improved == highest) + (1 - confidence) * own
+    classes = improved.argmax(axis=-1)
+    confidence = np.clip((improved.max(axis=-1) - _UNSURE) / (_SURE - _UNSURE), 0, 1)
+    window = 2 * _MARGIN + 1
+    is_boundary = ndimage.maximum_filter(classes, window) > ndimage.minimum_filter(classes, window)
+    blobs = planes.label_blobs((own[..., 0] < _SURE) | (classes > 0), _MARGIN)
+    is_attached = np.isin(blobs, blobs[classes > 0])
+    confidence[is_boundary | (is_attached & (classes == 0))] = 0
+    return confidence[..., None] * (classes[..., None] == np.arange(own.shape[-1]))
+
+
+def pick_nearest(positions: np.ndarray, labelled: Collection[int], fraction: float) -> list[int]:
+    """Returns that fraction of the slices whose `positions` are nearest to a labelled one's."""
+    known = positions[sorted(labelled)]
+    after = known.searchsorted(positions).clip(max=len(known) - 1)
+    before = np.maximum(after - 1, 0)
+    distances = np.minimum(abs(positions - known[after]), abs(positions - known[before]))
+    return np.flatnonzero(distances <= np.quantile(distances, fraction)).tolist()
 
 
 def measure_trust(case: PreparedCase, probabilities: Iterable[np.ndarray]) -> float:
@@ -89,16 +104,16 @@ def _read_labels(case: PreparedCase, index: int) -> np.ndarray:
 
 
 class _ByIndex(Mapping[int, np.ndarray]):
-    """A spool's slices as a mapping, which reads each only when it is asked for."""
+    """Some of a spool's slices as a mapping, which reads each only when it is asked for."""
 
-    def __init__(self, slices: Spool) -> None:
-        self._slices = slices
+    def __init__(self, slices: Spool, indices: Collection[int]) -> None:
+        self._slices, self._indices = slices, indices
 
     def __getitem__(self, index: int) -> np.ndarray:
         return read_slice(self._slices, index)
 
     def __iter__(self) -> Iterator[int]:
-        return iter(range(len(self)))
+        return iter(self._indices)
 
     def __len__(self) -> int:
-        return len(self._slices)
+        return len(self._indices)

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from blr_keras.models.architecture import (
     PAPER_LEVELS,
@@ -26,7 +26,7 @@ class PseudoLabels(enum.Enum):
     """What a phase learns on unlabelled voxels, from the network as it is at the phase's start."""
 
     DISTILLED = enum.auto()  # Its very probabilities, so that it keeps what it knows.
-    IMPROVED = enum.auto()  # Its confident results after propagation, with any teacher's mixed in.
+    IMPROVED = enum.auto()  # Its confident results after tracking, with any teacher's mixed in.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +70,7 @@ class Phase:
         validates: Whether some labelled slices are kept out of this phase, to score the network
             on at its end. The learning rate then does not decay, as the next phase continues.
         pseudo_labels: Those that it also trains on, if any.
+        reach: The fraction of the slices that get those, starting nearest to the labelled ones.
     """
 
     name: str
@@ -80,6 +81,7 @@ class Phase:
     patch_size: tuple[int | None, ...] = (None, None, None)
     validates: bool = False
     pseudo_labels: PseudoLabels | None = None
+    reach: float = 1.0
 
     def patch_size_within(self, shape: Sequence[int]) -> tuple[int, ...]:
         """Returns the part of an input of `shape` that one patch takes."""
@@ -125,7 +127,8 @@ class Recipe:
         levels, width, rank, transform, kernel_size: As for `Segmenter`.
         near: Where patches are sampled. `Near.CLASSES` puts all inputs on a grid in physical space.
         propagates, augmentations: As in `SavedPipeline`.
-        areas: The working sizes that `--size=auto` picks from by the data alone, in pixels.
+        areas: The working sizes that `--size=auto` picks from by the data alone, in pixels, each
+            with the round-trip IoU that the labels must keep at it.
             Without any, it weighs the device's speed too.
         flow_area: As in `Grid`, if it is less than usual.
         boundaries: The recipe of the network that refines boundaries, if there is one.
@@ -141,7 +144,7 @@ class Recipe:
     near: Near = Near.LABELLED_SLICES
     propagates: bool = False
     augmentations: int = 8
-    areas: tuple[int, ...] = ()
+    areas: Mapping[int, float] = dataclasses.field(default_factory=dict)
     flow_area: int | None = None
     boundaries: "Recipe | None" = None
 
@@ -219,7 +222,7 @@ RECIPES = {
         kernel_size=(1, 3, 3),
         propagates=True,
         augmentations=4,
-        areas=(128 * 224, 192 * 336, 256 * 448),
+        areas={128 * 224: 0.9, 192 * 336: 0.9, 256 * 448: 0},
         boundaries=Recipe(
             levels=(1, 1, 2, 2, 2, 1, 0),
             width=6,
@@ -237,7 +240,7 @@ RECIPES = {
         kernel_size=(1, 3, 3),
         propagates=True,
         augmentations=2,
-        areas=(128 * 224,),
+        areas={128 * 224: 0},
         flow_area=128 * 224,
     ),
     "volumes": Recipe(
@@ -279,15 +282,19 @@ RECIPES = {
         augmentations=4,
     ),
 }
-_ON_PSEUDO_LABELS = dataclasses.replace(
-    RECIPES["slices"].phases[-1],
-    name="learning from the unlabelled slices",
-    steps=700,
-    learning_rate=6e-3,
-    pseudo_labels=PseudoLabels.IMPROVED,
+_VALIDATED, _ON_LABELS = RECIPES["slices"].phases
+_SELF_TRAINING = dataclasses.replace(
+    _ON_LABELS, name="learning from the unlabelled slices", pseudo_labels=PseudoLabels.IMPROVED
 )
 RECIPES["student"] = dataclasses.replace(
-    RECIPES["slices"], phases=(*RECIPES["slices"].phases, _ON_PSEUDO_LABELS)
+    RECIPES["slices"],
+    areas={**RECIPES["slices"].areas, 128 * 224: 0.973},
+    phases=(
+        _VALIDATED,
+        dataclasses.replace(_ON_LABELS, steps=500),
+        dataclasses.replace(_SELF_TRAINING, steps=400, learning_rate=9e-3, reach=0.5),
+        dataclasses.replace(_SELF_TRAINING, steps=800, learning_rate=9e-3),
+    ),
 )
-# What --recipe=auto picks: as a rule, with a --teacher, and for a set of scans.
-AUTOMATIC, AUTOMATIC_TAUGHT, AUTOMATIC_3D = "slices", "student", "volumes"
+# What --recipe=auto picks: as a rule, and for a set of scans.
+AUTOMATIC, AUTOMATIC_3D = "student", "volumes"

@@ -22,6 +22,7 @@ from blr_keras.training.loop.steps import StepLoop
 from blr_keras.training.plan import NetworkPlan, TrainingPlan
 from blr_keras.training.planning.budget import Timing
 from blr_keras.training.preparation import TrainingData
+from blr_keras.training.previews import OfferPreviews
 from blr_keras.training.recipe import Augmentation, Phase
 from blr_keras.training.sampling.sampler import PatchSampler
 
@@ -36,7 +37,7 @@ class Monitoring:
 
     Attributes:
         listener: Gets the events.
-        previews: Whether it gets the coarse network's masks after each phase but the last.
+        previews: Whether it is offered the coarse network's results after each step.
         save: Gets a checkpoint every `checkpoint_seconds`, and at the end of each phase.
         tensorboard: The folder for TensorBoard's logs, if they are wanted.
         callbacks: Further Keras callbacks, for which each step is an epoch.
@@ -203,10 +204,9 @@ class Trainer:
                 if not has_begun or not self._labeller_weights:
                     self._labeller_weights = model.get_weights()
                 sampler = self._add_pseudo_labels(sampler, phase, state)
+            if self.monitoring.previews and network is self.plan.coarse:
+                hooks.append(OfferPreviews(self._labeller, self.data, self.monitoring.listener))
             loop.run(sampler, remaining, [*hooks, *watchers])
-            is_last = span.stop == network.steps and not self.plan.boundaries
-            if self.monitoring.previews and network is self.plan.coarse and not is_last:
-                self._send_preview(model)
 
     def _make_watchers(
         self, network: NetworkPlan, state: RunState, rank_rule: AdaptiveRank
@@ -273,12 +273,6 @@ class Trainer:
             n: validation.pick_masks(self.data.prepare(n, network.near)) for n in network.cases
         }
         return self._labeller.load(model.get_weights()).score(masks) or 0.0
-
-    def _send_preview(self, model: Segmenter) -> None:
-        found = self._labeller.load(model.get_weights()).predict(self.plan.coarse.cases[0])
-        dtype = np.min_scalar_type(model.architecture.num_classes)
-        masks = np.stack([plane.argmax(axis=-1).astype(dtype) for plane in found])
-        self.monitoring.listener(events.PreviewMade(masks))
 
     @functools.cached_property
     def _labeller(self) -> Labeller:

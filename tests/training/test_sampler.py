@@ -2,12 +2,10 @@ import dataclasses
 
 import numpy as np
 import pytest
-import tensorflow as tf
-from scipy import ndimage, special
+from scipy import ndimage
 
 from blr_keras import data
 from blr_keras.training import validation
-from blr_keras.training.loop.loss import cross_entropy_and_dice
 from blr_keras.training.planning.round_trip import measure_iou
 from blr_keras.training.preparation import label_slices
 from blr_keras.training.recipe import RECIPES, Augmentation, Phase
@@ -130,17 +128,6 @@ def test_validation_labels_are_exactly_those_that_training_lacks():
         np.testing.assert_array_equal(kept.soft_labels[index] + held.soft_labels[index], target)
         assert not (kept.soft_labels[index] * held.soft_labels[index]).any()
     assert 0.05 < np.mean([target > 0 for target in held.soft_labels.values()]) < 0.3
-
-
-def test_the_loss_is_cross_entropy_plus_dice_on_the_labelled_voxels_alone():
-    rng = np.random.default_rng(0)
-    logits, classes = rng.normal(size=(40, 3)), rng.integers(-1, 3, 40)
-    targets, known = (classes[:, None] == range(3)).astype(float), classes >= 0
-    p, t = special.softmax(logits[known], axis=1), targets[known]
-    dice = (2 * (p * t).sum(0) + 1) / (p.sum(0) + t.sum(0) + 1)
-    expected = -np.log((p * t).sum(1)).mean() + 1 - dice.mean()
-    found = cross_entropy_and_dice(tf.constant(targets[None]), tf.constant(logits[None]))
-    assert float(found[0]) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("lengths", [(1500,), (792, 8), (520, 18, 2)])

@@ -35,7 +35,7 @@ _PLAUSIBLE = 0.03  # An object keeps its whole probability where it has this sha
 # A veto multiplies a class's odds by at least this many times the fraction of its labels that the
 # veto would have cost, and at least by `_STRONGEST_VETO`.
 _CAUTION, _STRONGEST_VETO = 5, 0.005
-# Where tracks reach less than this fraction of a class, they have lost it, perhaps behind something.
+# Where tracks reach less than this fraction of a class, they have lost it, as at an occlusion.
 _LOST, _WHOLLY_LOST = 0.5, 0.1
 
 

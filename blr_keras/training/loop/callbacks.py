@@ -17,7 +17,6 @@ from blr_keras.errors import TrainingError
 from blr_keras.layers.stability import ADVICE
 from blr_keras.ops import graph
 from blr_keras.rank.adaptive_rank import AdaptiveRank
-from blr_keras.training.loop.loss import cross_entropy_and_dice
 from blr_keras.training.loop.state import Checkpoint, RunState
 from blr_keras.training.recipe import Phase
 from blr_keras.training.sampling.augmentation import Patch
@@ -91,7 +90,7 @@ class LogValidationLoss(keras.callbacks.Callback):
 
     def _loss(self, volumes: tf.Tensor, soft_labels: tf.Tensor) -> tf.Tensor:
         with graph.forward_only():
-            return tf.reduce_mean(cross_entropy_and_dice(soft_labels, self.model(volumes)))
+            return self.model.loss(soft_labels, self.model(volumes))
 
 
 class AfterSteps(keras.callbacks.Callback):

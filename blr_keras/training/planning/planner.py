@@ -16,7 +16,7 @@ from blr_keras.training.plan import NetworkPlan, TrainingPlan, limit_patches
 from blr_keras.training.planning import recipes, slices, volumes
 from blr_keras.training.planning.layout import Layout
 from blr_keras.training.planning.sizing import Device
-from blr_keras.training.recipe import AUTOMATIC_3D, Phase, PseudoLabels
+from blr_keras.training.recipe import AUTOMATIC, AUTOMATIC_3D, Phase, PseudoLabels
 from blr_keras.training.request import Request
 from blr_keras.training.sampling import locations
 
@@ -42,7 +42,7 @@ def name_recipe(cases: Sequence[Case], request: Request, start: Segmenter | None
     name = recipes.pick_recipe(cases, request)
     if start and request.recipe == "auto":
         in_3d = SavedPipeline.of(start).grid.label_axis is None
-        name = AUTOMATIC_3D if in_3d else recipes.name_for_slices(request)
+        name = AUTOMATIC_3D if in_3d else AUTOMATIC
     return dataclasses.replace(request, recipe=name)
 
 

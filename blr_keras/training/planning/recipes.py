@@ -11,7 +11,6 @@ from blr_keras.training.case import Case
 from blr_keras.training.recipe import (
     AUTOMATIC,
     AUTOMATIC_3D,
-    AUTOMATIC_TAUGHT,
     RECIPES,
     Phase,
     Recipe,
@@ -38,17 +37,12 @@ def pick_recipe(cases: Sequence[Case], request: Request) -> str:
         and all(_is_scan(case.source) for case in cases)
         and (slices >= _SLICES_FOR_3D or _differ_in_geometry(cases))
     )
-    return AUTOMATIC_3D if in_3d else name_for_slices(request)
-
-
-def name_for_slices(request: Request) -> str:
-    """Returns what `auto` picks for inputs that are taken slice by slice."""
-    return AUTOMATIC_TAUGHT if request.teacher else AUTOMATIC
+    return AUTOMATIC_3D if in_3d else AUTOMATIC
 
 
 def get_recipe(request: Request) -> Recipe:
     """Returns the request's recipe, or for `auto` the one that a single input gets."""
-    return RECIPES[name_for_slices(request) if request.recipe == "auto" else request.recipe]
+    return RECIPES[AUTOMATIC if request.recipe == "auto" else request.recipe]
 
 
 def plan_phases(request: Request, replicas: int = 1) -> tuple[Phase, ...]:

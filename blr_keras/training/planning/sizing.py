@@ -5,7 +5,7 @@ Nothing here needs TensorFlow.
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from blr_keras.errors import InputError
 from blr_keras.models.architecture import Architecture
@@ -19,7 +19,7 @@ _SMALLEST_AREA = 64 * 112  # Smaller slices save little time, and lose thin obje
 _AREAS = [_SMALLEST_AREA * factor for factor in (1, 2.25, 4, 9, 16)]
 # The labels' round-trip IoU that is enough, and the least that is worth time beyond the budget.
 _FINE_IOU, _LEAST_IOU = 0.97, 0.8
-_ENOUGH_IOU, _ENOUGH_VARIANCE = 0.9, 0.82  # Where a later stage refines the boundaries.
+_ENOUGH_VARIANCE = 0.82  # Where a later stage refines the boundaries.
 _SECONDS = 300
 _FRACTION_OF_PEAK_RATE = 0.5
 _LONG_CLIP = 128
@@ -159,12 +159,12 @@ def _scale_to_area(native: Shape, area: float) -> Size:
     return tuple(min(size, max(8, 8 * round(size * scale / 8))) for size in native)
 
 
-def _choose_by_data(areas: Sequence[int], survey: Survey) -> Size:
+def _choose_by_data(areas: Mapping[int, float], survey: Survey) -> Size:
     """Returns the smallest size that keeps both the labels' shapes and the image's detail."""
-    for area in areas:
+    for area, enough_iou in areas.items():
         size = _scale_to_area(survey.native, area)
         plane = survey.resolve(size)
-        keeps_labels = survey.round_trip_iou(plane) >= _ENOUGH_IOU
+        keeps_labels = survey.round_trip_iou(plane) >= enough_iou
         if keeps_labels and survey.kept_variance(plane) >= _ENOUGH_VARIANCE:
             break
     return size

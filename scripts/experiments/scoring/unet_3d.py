@@ -81,7 +81,7 @@ def _padded(x: torch.Tensor) -> torch.Tensor:
 
 
 def _loss(targets: torch.Tensor, logits: torch.Tensor) -> torch.Tensor:
-    """As `cross_entropy_and_dice`."""
+    """As `blr.DiceCrossEntropy`."""
     axes, logs = (1, 2, 3), logits.log_softmax(-1)
     areas = targets.sum(axes)
     cross_entropy = -(targets * logs).sum((*axes, 4)) / (areas.sum(-1) + 1e-6)
