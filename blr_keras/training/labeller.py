@@ -12,6 +12,7 @@ from blr_keras.evaluation.measures import mean_jaccard
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import windows
 from blr_keras.pipeline.slices import ONE_SLICE, Stream
+from blr_keras.pipeline.spool import Spool
 from blr_keras.pipeline.stages.coarse import Coarse
 from blr_keras.pipeline.stages.mix import MixCarriedLabels
 from blr_keras.pipeline.stages.propagate import Propagate
@@ -78,10 +79,13 @@ class Labeller:
         improved = Track(case.labels)(Propagate(case.labels, error)(found, scene), scene)
         if carried := self._data.carry_labels(number):
             improved = MixCarriedLabels(carried, error)(improved, scene)
-        slices = map(pseudo_labels.keep_confident, found, improved)
+        slices = Spool(map(pseudo_labels.keep_confident, found, improved))
         positions = scene.motion.positions
         nearest = pseudo_labels.pick_nearest(positions, case.labels.slices, phase.reach)
-        return pseudo_labels.add_pseudo_labels(prepared, slices, trust, nearest)
+        corrections = pseudo_labels.measure_corrections(found, slices)[nearest]
+        trust *= pseudo_labels.weigh_corrections(corrections)
+        corrected = np.compress(corrections >= np.median(corrections), nearest).tolist()
+        return pseudo_labels.add_pseudo_labels(prepared, slices, trust, corrected)
 
     def _prepare(self, number: int) -> PreparedCase:
         return self._data.prepare(number, self._plan.coarse.near)

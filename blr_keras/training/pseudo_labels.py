@@ -22,6 +22,7 @@ _CHANCE = 0.6  # That a patch has pseudo-labels, where the network is trusted fu
 _UNSURE, _SURE = 0.6, 0.9
 # The network's trust falls from 1 to 0 between these errors on the user's labels.
 _SMALL_ERROR, _LARGE_ERROR = 0.5, 0.8
+_MANY_CORRECTIONS = 0.04
 _MARGIN = 1  # On either side of a boundary, in pixels of the working size.
 
 
@@ -60,10 +61,36 @@ def keep_confident(own: np.ndarray, improved: np.ndarray) -> np.ndarray:
     confidence = np.clip((improved.max(axis=-1) - _UNSURE) / (_SURE - _UNSURE), 0, 1)
     window = 2 * _MARGIN + 1
     is_boundary = ndimage.maximum_filter(classes, window) > ndimage.minimum_filter(classes, window)
-    blobs = planes.label_blobs((own[..., 0] < _SURE) | (classes > 0), _MARGIN)
+    blobs = planes.label_blobs((own[..., 0] < 0.5) | (classes > 0), rim=0)
     is_attached = np.isin(blobs, blobs[classes > 0])
     confidence[is_boundary | (is_attached & (classes == 0))] = 0
     return confidence[..., None] * (classes[..., None] == np.arange(own.shape[-1]))
+
+
+def measure_corrections(own: Iterable[np.ndarray], taught: Iterable[np.ndarray]) -> np.ndarray:
+    """Returns how much of each slice's pseudo-labels is news to the network.
+
+    Args:
+        own: The network's probabilities.
+        taught: The pseudo-labels.
+
+    Returns:
+        The area on which the network gives another class, over the objects' mean area on a slice.
+    """
+    corrected, areas = [], []
+    for probabilities, soft_labels in zip(own, taught, strict=True):
+        found = probabilities.argmax(axis=-1)[..., None]
+        corrected.append(soft_labels.sum() - np.take_along_axis(soft_labels, found, -1).sum())
+        areas.append(max(np.count_nonzero(found), soft_labels[..., 1:].sum()))
+    return np.array(corrected) / max(1.0, float(np.mean(areas)))
+
+
+def weigh_corrections(corrections: np.ndarray) -> float:
+    """Returns from 0 to 1 how much pseudo-labels are needed, from `measure_corrections`.
+
+    Where the network agrees with them already, the steps are better spent on the user's labels.
+    """
+    return float(min(1, corrections.mean() / _MANY_CORRECTIONS))
 
 
 def pick_nearest(positions: np.ndarray, labelled: Collection[int], fraction: float) -> list[int]:

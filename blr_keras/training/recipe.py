@@ -282,18 +282,19 @@ RECIPES = {
         augmentations=4,
     ),
 }
-_VALIDATED, _ON_LABELS = RECIPES["slices"].phases
 _SELF_TRAINING = dataclasses.replace(
-    _ON_LABELS, name="learning from the unlabelled slices", pseudo_labels=PseudoLabels.IMPROVED
+    RECIPES["slices"].phases[-1],
+    name="learning from the unlabelled slices",
+    learning_rate=5e-3,
+    pseudo_labels=PseudoLabels.IMPROVED,
 )
 RECIPES["student"] = dataclasses.replace(
     RECIPES["slices"],
     areas={**RECIPES["slices"].areas, 128 * 224: 0.973},
     phases=(
-        _VALIDATED,
-        dataclasses.replace(_ON_LABELS, steps=500),
-        dataclasses.replace(_SELF_TRAINING, steps=400, learning_rate=9e-3, reach=0.5),
-        dataclasses.replace(_SELF_TRAINING, steps=800, learning_rate=9e-3),
+        *RECIPES["slices"].phases,
+        dataclasses.replace(_SELF_TRAINING, steps=200, reach=0.5),
+        dataclasses.replace(_SELF_TRAINING, steps=400),
     ),
 )
 # What --recipe=auto picks: as a rule, and for a set of scans.

@@ -55,3 +55,22 @@ def test_an_object_that_comes_and_goes_is_found_only_while_it_is_there():
 def test_a_single_slice_stays_as_it_is():
     video, truth = scenes.panning(1)
     np.testing.assert_allclose(through(Propagate(), one_hot(truth), video), one_hot(truth))
+
+
+def test_a_line_that_the_flow_cannot_follow_is_not_voted_away():
+    video, truth = np.stack([scenes.texture((48, 64))] * 9), np.zeros((9, 48, 64), int)
+    for t in range(9):
+        truth[t, 8:40, 5 + 6 * t : 7 + 6 * t] = 1
+    np.testing.assert_array_equal(through(Propagate(), one_hot(truth), video).argmax(-1), truth)
+
+
+def test_labels_get_few_votes_where_the_flow_carries_them_to_the_wrong_place():
+    video, truth = scenes.panning(9)
+    motion, growing = scenes.prepare(video).motion, truth.copy()
+    growing[7] |= np.roll(truth[7], 12, axis=0)
+
+    def count(masks, error=0.05):
+        return Propagate(scenes.labels(masks, [1, 7]), error).count_label_votes(motion)
+
+    assert count(truth) > 30 and count(growing) < 3
+    assert count(growing, error=0.3) > 30  # Beside a poor network, they are still the better guide.

@@ -14,13 +14,20 @@ def disc(radius, column=12):
     return one_hot(1 * (np.hypot(ROWS - 12, COLUMNS - column) < radius))
 
 
-def test_sure_corrections_are_taught_but_not_the_loss_of_a_thin_part():
-    line, speck = (ROWS == 12) & (COLUMNS == 18), (ROWS == 0) & (COLUMNS == 0)
-    own = one_hot(disc(3).argmax(-1) | line | speck)
-    improved = disc(5)
-    improved[23, 23] = 0.45, 0.55
-    found = pseudo_labels.correct(own, improved)
-    np.testing.assert_array_equal(found.argmax(-1), disc(5).argmax(-1) | line)
+def test_sure_results_are_taught_but_no_boundary_nor_the_loss_of_a_thin_part():
+    line, speck = (ROWS == 12) & (COLUMNS >= 12), (ROWS == 0) & (COLUMNS == 0)
+    own, improved = one_hot(disc(3).argmax(-1) | line | speck), disc(5)
+    improved[23, 0] = 0.55, 0.45
+    found = pseudo_labels.keep_confident(own, improved)
+    np.testing.assert_array_equal(found[12, 9:16], [[0, 1]] * 7)
+    np.testing.assert_array_equal(found[0, 0], [1, 0])
+    assert not found[12, 16:].any() and not found[12, 7:9].any() and not found[23, 0].any()
+
+
+def test_the_first_round_takes_the_slices_that_have_changed_least_since_a_label():
+    positions = np.array([0, 1, 2, 3, 20, 40, 41, 42.0])
+    assert pseudo_labels.pick_nearest(positions, [1, 7], 0.6) == [0, 1, 2, 6, 7]
+    assert pseudo_labels.pick_nearest(positions, [1, 7], 1) == list(range(8))
 
 
 def test_patches_have_the_users_labels_where_there_are_any_and_pseudo_labels_elsewhere():

@@ -31,10 +31,11 @@ _LOOKS, _LEAST_LOOKS = 0.15, 0.05
 # One with the wide rim is spared as a whole, such as an object on both sides of a pole.
 _TRACKING_RIM, _SPARED_RIM = 0.4, 2
 _COVERED = 0.05  # A blob is reached once tracks cover this fraction of it.
+_FADING = 0.8  # In each step, of a track that has split off from its object's main blob.
 _PLAUSIBLE = 0.03  # An object keeps its whole probability where it has this share of the tracks.
-# A veto multiplies a class's odds by at least this many times the fraction of its labels that the
+# A veto multiplies a class's probability by at least this many times the fraction of its labels that the
 # veto would have cost, and at least by `_STRONGEST_VETO`.
-_CAUTION, _STRONGEST_VETO = 5, 0.005
+_CAUTION, _STRONGEST_VETO = 10, 0.005
 # Where tracks reach less than this fraction of a class, they have lost it, as at an occlusion.
 _LOST, _WHOLLY_LOST = 0.5, 0.1
 
@@ -70,7 +71,8 @@ class Track:
             mass = planes.channel_sum(objects)
             blobs = planes.label_blobs(mass[..., 0] > 0.5, round(_TRACKING_RIM * stray))
             cover = _sum_by_blob(mass * planes.channel_sum(arrived), blobs)
-            reached = cover > _COVERED * _sum_by_blob(mass, blobs)
+            cover /= _sum_by_blob(mass, blobs) + 1e-6
+            reached = cover > _COVERED
             shares = _normalize(arrived + _NO_TRACK)
             yield np.concatenate([reached, shares], axis=-1)
             looks = (_normalize(objects) + _LEAST_LOOKS) ** _LOOKS
@@ -82,10 +84,11 @@ class Track:
                 unlabelled = 1 - planes.channel_sum(drawn)
                 tracks = drawn[..., 1:] + unlabelled * (reached | is_touched) * tracks
             else:
-                tracks *= reached
+                is_main = np.isin(blobs, _find_main_blobs(arrived * mass, blobs))[..., None]
+                tracks *= reached * np.where(is_main, 1, _FADING * cover)
 
     def _validate(self, support: Spool) -> np.ndarray:
-        """Returns the least factor by which a veto may multiply each object's odds."""
+        """Returns the least factor by which a veto may multiply each object's probability."""
         vetoed, area = np.zeros((2, support.shape[-1] - 1))
         for index in self.labels.slices:
             drawn = soften(self.labels, index, support.shape[1:3])[..., 1:]
@@ -108,13 +111,13 @@ def _join(found: np.ndarray, ahead: np.ndarray, back: np.ndarray, stray: float) 
 
 
 def _veto(found: np.ndarray, support: np.ndarray, floors: np.ndarray) -> np.ndarray:
-    """Gives an implausible object's probability to the others, and a false blob's to none."""
+    """Moves probability from implausible objects to others, and from false blobs to background."""
     objects, (reached, plausible) = found[..., 1:], _split(support)
     is_lost = _measure_reached(objects, reached) < _LOST
     floors = np.where(is_lost, np.float32(1), floors)
     shares = _normalize(objects * np.maximum(plausible, floors**2))
     objects = planes.channel_sum(objects) * shares * np.maximum(reached, floors)
-    return _normalize(np.concatenate([found[..., :1], objects], axis=-1))
+    return np.concatenate([1 - planes.channel_sum(objects), objects], axis=-1).clip(min=0)
 
 
 def _split(support: np.ndarray) -> list[np.ndarray]:
@@ -131,6 +134,12 @@ def _sum_by_blob(values: np.ndarray, blobs: np.ndarray) -> np.ndarray:
     sums = np.bincount(blobs.ravel(), values.ravel()).astype(np.float32)
     sums[0] = 0
     return sums[blobs][..., None]
+
+
+def _find_main_blobs(tracks: np.ndarray, blobs: np.ndarray) -> list[int]:
+    """Returns for each object the number of the blob that holds most of its tracks."""
+    by_object = np.moveaxis(tracks, -1, 0)
+    return [int(np.bincount(blobs.ravel(), each.ravel()).argmax()) for each in by_object]
 
 
 def _normalize(weights: np.ndarray) -> np.ndarray:
