@@ -22,7 +22,7 @@ _CHANCE = 0.6  # That a patch has pseudo-labels, where the network is trusted fu
 _UNSURE, _SURE = 0.6, 0.9
 # The network's trust falls from 1 to 0 between these errors on the user's labels.
 _SMALL_ERROR, _LARGE_ERROR = 0.5, 0.8
-_MANY_CORRECTIONS = 0.04
+_MANY_CORRECTIONS = 0.04  # Of the objects' area. From there on, pseudo-labels count fully.
 _MARGIN = 1  # On either side of a boundary, in pixels of the working size.
 
 

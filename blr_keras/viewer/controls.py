@@ -20,7 +20,7 @@ from blr_keras.viewer.painting import workbench
 from blr_keras.viewer.painting.drawing import Kind, Plane
 from blr_keras.viewer.painting.workbench import Status, Workbench
 
-_RECIPES = {"Best masks": "slices", "Quick masks": "quick"}
+_RECIPES = {"Best masks": "auto", "Quick masks": "quick"}
 _TICK_MILLISECONDS = 200
 
 

@@ -143,7 +143,7 @@ def test_a_folder_of_clips_trains_slice_by_slice(tmp_path, command):
         shutil.move(tmp_path / name / "input", tmp_path / "clips" / name)
     shutil.move(tmp_path / "a" / "labels", tmp_path / "masks" / "a")
     flags = [f"--input={tmp_path / 'clips'}", f"--labels={tmp_path / 'masks'}", "--steps=2"]
-    assert "--recipe=slices" in command("train", *flags, f"--output_dir={tmp_path / 'run'}").err
+    assert "--recipe=student" in command("train", *flags, f"--output_dir={tmp_path / 'run'}").err
     assert [len(list((tmp_path / "run/masks" / name).iterdir())) for name in "ab"] == [6, 6]
 
 

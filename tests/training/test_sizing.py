@@ -15,7 +15,7 @@ BEAR = (82, 480, 854)
 
 def choose(shape=BEAR, memory=10e9, rate=40e9, iou=lambda _: 0.9, variance=lambda _: 1, **given):
     settings = Request(**{"recipe": "default", **given})
-    design = DESIGNS[settings.recipe.replace("auto", "slices")]
+    design = DESIGNS[settings.recipe.replace("auto", "student")]
     survey = sizing.Survey(shape[0], shape[1:], lambda _: design, iou, variance)
     return sizing.choose_sizes(settings, survey, sizing.Device(memory, rate))
 

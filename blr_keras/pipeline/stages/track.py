@@ -33,8 +33,8 @@ _TRACKING_RIM, _SPARED_RIM = 0.4, 2
 _COVERED = 0.05  # A blob is reached once tracks cover this fraction of it.
 _FADING = 0.8  # In each step, of a track that has split off from its object's main blob.
 _PLAUSIBLE = 0.03  # An object keeps its whole probability where it has this share of the tracks.
-# A veto multiplies a class's probability by at least this many times the fraction of its labels that the
-# veto would have cost, and at least by `_STRONGEST_VETO`.
+# A veto multiplies a class's probability by at least this many times the fraction of its labels
+# that the veto would have cost, and at least by `_STRONGEST_VETO`.
 _CAUTION, _STRONGEST_VETO = 10, 0.005
 # Where tracks reach less than this fraction of a class, they have lost it, as at an occlusion.
 _LOST, _WHOLLY_LOST = 0.5, 0.1

@@ -18,6 +18,7 @@ from blr_keras.pipeline.stages import upsample
 from blr_keras.pipeline.stages.mix import MixCarriedLabels
 from blr_keras.pipeline.stages.propagate import Propagate
 from blr_keras.pipeline.stages.refine import RefineBoundaries
+from blr_keras.pipeline.stages.track import Track
 from blr_keras.pipeline.teacher import Teacher
 from blr_keras.runs import metrics
 from blr_keras.runs.teaching import Teaching
@@ -102,6 +103,7 @@ class Contest:
             by_name = {
                 "coarse": baselines.unet(trainer),
                 "propagate": Propagate(labels),
+                "track": Track(labels),
                 "upsample": upsample.along_edges,
                 **({"refine": RefineBoundaries(boundaries, plan.mirror)} if boundaries else {}),
                 "mix": MixCarriedLabels(carried),
@@ -121,9 +123,9 @@ class Contest:
             found[name] = last = stage(last, scene).cached()
         rows = {method: {"seconds": time.perf_counter() - started}}
         rows[method] |= self._score(last, errors)
-        earlier = {"coarse": upsample.along_edges(found["coarse"], scene)}
-        earlier |= {
-            "propagate": found["upsample"],
+        earlier = {
+            "coarse": upsample.along_edges(found["coarse"], scene),
+            "track": found["upsample"],
             "refine": found.get("refine", found["upsample"]),
         }
         return rows | {f"{method}, up to {name}": self._score(x) for name, x in earlier.items()}
