@@ -19,7 +19,7 @@ def read(folder):
 
 def test_train_writes_everything_and_predict_export_and_its_flag_file_agree(tmp_path, command):
     run, truth = tmp_path / "run é", f"--truth={tmp_path / 'truth.npy'}"
-    flags = [*tiny.write_clip(tmp_path), truth, "--steps=100", "--size=10x14", "--probabilities"]
+    flags = [*tiny.write_clip(tmp_path), truth, "--steps=136", "--size=10x14", "--probabilities"]
     output = command("train", *flags, "--tensorboard", f"--output_dir={run}")
     metrics = json.loads((run / "metrics.json").read_text())
     assert metrics["j"] > 0.85 and metrics["frames"] == 4 and f"J {metrics['j']:.3f}" in output.out
@@ -42,7 +42,7 @@ def test_train_writes_everything_and_predict_export_and_its_flag_file_agree(tmp_
         assert len(list(film.decode(video=0))) == 6
     records = tf.data.TFRecordDataset(str(next((run / "tensorboard").glob("events*"))))
     events = [tf.compat.v1.Event.FromString(record.numpy()) for record in records]
-    assert sum(v.tag == "loss" for event in events for v in event.summary.value) == 100
+    assert sum(v.tag == "loss" for event in events for v in event.summary.value) == 136
 
     scoring = ["evaluate", f"--prediction={run / 'masks'}", truth, "--exclude_frames=1,4", "--json"]
     assert json.loads(command(*scoring).out)["f"] == metrics["f"]

@@ -141,7 +141,7 @@ def test_pseudo_labels_are_made_again_from_the_weights_that_made_them(
 
     def save_then_stop(path, checkpoint):
         save(path, checkpoint)
-        if len(checkpoint.state.losses) == 100:
+        if len(checkpoint.state.losses) == 110:
             assert checkpoint.labeller
             raise KeyboardInterrupt
 
