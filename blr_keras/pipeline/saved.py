@@ -29,6 +29,7 @@ _PLAIN_FIELDS = {
     "views": "augmentations",
     "mirror": "mirror",
     "follows_motion": "propagates",
+    "tracks": "tracks",
     "follows_edges": "upsamples_along_edges",
     "expected_error": "expected_error",
     "trained_on": "trained_on",
@@ -46,6 +47,8 @@ class SavedPipeline:
         label_map: The user's ids and mask colours.
         augmentations, mirror: The test-time augmentation, as for `Coarse`.
         propagates: Whether a prediction propagates its results from slice to slice.
+        tracks: Whether it then also tracks the labelled objects: see `stages.build_propagation`.
+            Models of formats 1 and 2 do not, and so give the masks that they gave.
         upsamples_along_edges: Whether upsampling follows the edges of the full-size slices.
         features: Any pretrained features that the network takes as further channels.
         boundary_network: The network that refines the boundaries at full size, if there is one.
@@ -61,6 +64,7 @@ class SavedPipeline:
     augmentations: int = 1
     mirror: bool = False
     propagates: bool = False
+    tracks: bool = False
     upsamples_along_edges: bool = False
     features: PretrainedFeatures | None = None
     boundary_network: Segmenter | None = None

@@ -10,13 +10,11 @@ import numpy as np
 
 from blr_keras.evaluation.measures import mean_jaccard
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline import windows
+from blr_keras.pipeline import stages, windows
 from blr_keras.pipeline.slices import ONE_SLICE, Stream
 from blr_keras.pipeline.spool import Spool
 from blr_keras.pipeline.stages.coarse import Coarse
 from blr_keras.pipeline.stages.mix import MixCarriedLabels
-from blr_keras.pipeline.stages.propagate import Propagate
-from blr_keras.pipeline.stages.track import Track
 from blr_keras.training import pseudo_labels
 from blr_keras.training.loop.state import RunState
 from blr_keras.training.plan import TrainingPlan
@@ -76,9 +74,10 @@ class Labeller:
         if phase.pseudo_labels is PseudoLabels.DISTILLED:
             return pseudo_labels.add_pseudo_labels(prepared, found, trust)
         scene, error = self._data.scenes[number], state.estimate_error()
-        improved = Track(case.labels)(Propagate(case.labels, error)(found, scene), scene)
+        improving = stages.build_propagation(case.labels, error, self._plan.tracks)
         if carried := self._data.carry_labels(number):
-            improved = MixCarriedLabels(carried, error)(improved, scene)
+            improving["mix"] = MixCarriedLabels(carried, error)
+        improved = stages.run(improving, scene, start=found)
         slices = Spool(map(pseudo_labels.keep_confident, found, improved))
         positions = scene.motion.positions
         nearest = pseudo_labels.pick_nearest(positions, case.labels.slices, phase.reach)

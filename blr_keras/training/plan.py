@@ -67,7 +67,7 @@ class TrainingPlan:
         coarse: How that network is trained.
         boundaries: How the one that refines boundaries is trained, if there is one to train.
         validation_cases: The numbers of the cases that no network trains on.
-        augmentations, mirror, propagates, upsamples_along_edges: As in `SavedPipeline`.
+        augmentations, mirror, propagates, tracks, upsamples_along_edges: As in `SavedPipeline`.
         prediction_work: The work of the predictions that follow the training, in voxels of
             patches that would take as long to train on.
         trained_on: As in `SavedPipeline`.
@@ -82,6 +82,7 @@ class TrainingPlan:
     augmentations: int = 1
     mirror: bool = False
     propagates: bool = False
+    tracks: bool = False
     upsamples_along_edges: bool = False
     prediction_work: float = 0.0
     trained_on: dict[str, list[int]] = dataclasses.field(default_factory=dict)

@@ -126,7 +126,7 @@ class Recipe:
     Attributes:
         levels, width, rank, transform, kernel_size: As for `Segmenter`.
         near: Where patches are sampled. `Near.CLASSES` puts all inputs on a grid in physical space.
-        propagates, augmentations: As in `SavedPipeline`.
+        propagates, tracks, augmentations: As in `SavedPipeline`.
         areas: The working sizes that `--size=auto` picks from by the data alone, in pixels, each
             with the round-trip IoU that the labels must keep at it.
             Without any, it weighs the device's speed too.
@@ -143,6 +143,7 @@ class Recipe:
     optimization: Optimization = dataclasses.field(default_factory=Optimization)
     near: Near = Near.LABELLED_SLICES
     propagates: bool = False
+    tracks: bool = False
     augmentations: int = 8
     areas: Mapping[int, float] = dataclasses.field(default_factory=dict)
     flow_area: int | None = None
@@ -290,6 +291,7 @@ _SELF_TRAINING = dataclasses.replace(
 )
 RECIPES["student"] = dataclasses.replace(
     RECIPES["slices"],
+    tracks=True,
     areas={**RECIPES["slices"].areas, 128 * 224: 0.973},
     phases=(
         *RECIPES["slices"].phases,

@@ -127,6 +127,7 @@ class Trainer:
             augmentations=plan.augmentations,
             mirror=plan.mirror,
             propagates=plan.propagates,
+            tracks=plan.tracks,
             upsamples_along_edges=plan.upsamples_along_edges,
             features=self.data.features,
             boundary_network=boundaries,

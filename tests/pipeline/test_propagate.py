@@ -61,7 +61,9 @@ def test_a_line_that_the_flow_cannot_follow_is_not_voted_away():
     video, truth = np.stack([scenes.texture((48, 64))] * 9), np.zeros((9, 48, 64), int)
     for t in range(9):
         truth[t, 8:40, 5 + 6 * t : 7 + 6 * t] = 1
-    np.testing.assert_array_equal(through(Propagate(), one_hot(truth), video).argmax(-1), truth)
+    found = through(Propagate(spares_thin_parts=True), one_hot(truth), video)
+    np.testing.assert_array_equal(found.argmax(-1), truth)
+    assert iou(through(Propagate(), one_hot(truth), video).argmax(-1) == 1, truth == 1) < 0.5
 
 
 def test_labels_get_few_votes_where_the_flow_carries_them_to_the_wrong_place():

@@ -56,9 +56,7 @@ class StageBuilder:
         saved = self._saved
         stages: dict[str, Stage] = {"coarse": lambda x, _: self._coarse.predict(x, window)}
         if propagates:
-            stages["propagate"] = Propagate(labels, saved.expected_error)
-        if propagates and labels:
-            stages["track"] = Track(labels)
+            stages |= build_propagation(labels, saved.expected_error, saved.tracks)
         if saved.upsamples_along_edges:
             stages["upsample"] = upsample.along_edges
         elif saved.grid.size:
@@ -73,9 +71,27 @@ class StageBuilder:
         return stages
 
 
-def run(stages: Mapping[str, Stage], scene: Scene[S]) -> S:
-    """Feeds each stage the result of the one before, and returns the last one's."""
-    slices = scene.network_input
+def build_propagation(labels: Labels | None, error: float | None, tracks: bool) -> dict[str, Stage]:
+    """Returns the stages that carry results and labels from slice to slice, by name.
+
+    Args:
+        labels: Any that the input has.
+        error: The 1 - J to expect of the network, if it is known.
+        tracks: Whether to weigh the votes by that error and by each part's width, and to track the
+            labelled objects. Otherwise all votes are fixed.
+    """
+    if not tracks:
+        return {"propagate": Propagate(labels)}
+    propagate = Propagate(labels, error, spares_thin_parts=True)
+    return {"propagate": propagate, **({"track": Track(labels)} if labels else {})}
+
+
+def run(stages: Mapping[str, Stage], scene: Scene[S], start: S | None = None) -> S:
+    """Feeds each stage the result of the one before, and returns the last one's.
+
+    The first stage gets `start`, or else the scene's input for the network.
+    """
+    slices = scene.network_input if start is None else start
     for stage in stages.values():
         slices = stage(slices, scene)
     return slices

@@ -35,10 +35,12 @@ class Propagate:
     Attributes:
         labels: They vote too. Without them, the stage only steadies the masks over time.
         error: The 1 - J to expect of the network, if it is known.
+        spares_thin_parts: Whether a part that is too thin for the flow has more votes of its own.
     """
 
     labels: Labels | None = None
     error: float | None = None
+    spares_thin_parts: bool = False
 
     def __call__(self, probabilities: Stream, scene: Scene[Stream]) -> Stream:
         motion, small = scene.motion, probabilities.cached().stored()
@@ -52,8 +54,10 @@ class Propagate:
 
         def count(own: np.ndarray, arrived: np.ndarray) -> np.ndarray:
             own = planes.resize(own, motion.plane)
-            thin = planes.channel_sum(planes.top_hat(own[..., 1:], _THIN))
-            total = (_OWN_VOTES + _THIN_VOTES * thin**2) * own + arrived
+            total = _OWN_VOTES * own + arrived
+            if self.spares_thin_parts:
+                thin = planes.channel_sum(planes.top_hat(own[..., 1:], _THIN))
+                total += _THIN_VOTES * thin**2 * own
             return total / planes.channel_sum(total)
 
         indices = range(len(small))

@@ -93,6 +93,7 @@ def make_plan(
         augmentations=recipe.augmentations,
         mirror=coarse.phases[0].augmentation.mirror,
         propagates=recipe.propagates,
+        tracks=recipe.tracks,
         upsamples_along_edges=layout.upsamples_along_edges,
         prediction_work=sum(
             _estimate_work(c, layout.grid, recipe.augmentations) for c in predicted

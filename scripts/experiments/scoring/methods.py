@@ -16,9 +16,7 @@ from blr_keras.pipeline.saved import SavedPipeline
 from blr_keras.pipeline.slices import Stream
 from blr_keras.pipeline.stages import upsample
 from blr_keras.pipeline.stages.mix import MixCarriedLabels
-from blr_keras.pipeline.stages.propagate import Propagate
 from blr_keras.pipeline.stages.refine import RefineBoundaries
-from blr_keras.pipeline.stages.track import Track
 from blr_keras.pipeline.teacher import Teacher
 from blr_keras.runs import metrics
 from blr_keras.runs.teaching import Teaching
@@ -102,8 +100,7 @@ class Contest:
         if method == "unet":
             by_name = {
                 "coarse": baselines.unet(trainer),
-                "propagate": Propagate(labels),
-                "track": Track(labels),
+                **stages.build_propagation(labels, None, plan.tracks),
                 "upsample": upsample.along_edges,
                 **({"refine": RefineBoundaries(boundaries, plan.mirror)} if boundaries else {}),
                 "mix": MixCarriedLabels(carried),
@@ -125,7 +122,7 @@ class Contest:
         rows[method] |= self._score(last, errors)
         earlier = {
             "coarse": upsample.along_edges(found["coarse"], scene),
-            "track": found["upsample"],
+            "upsample": found["upsample"],
             "refine": found.get("refine", found["upsample"]),
         }
         return rows | {f"{method}, up to {name}": self._score(x) for name, x in earlier.items()}
