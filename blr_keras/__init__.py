@@ -12,7 +12,7 @@ import wrapt
 
 if TYPE_CHECKING:
     from blr_keras import blocks
-    from blr_keras.data.arrays import read_masks, read_volume, write_masks
+    from blr_keras.data.arrays import read_masks, read_volume, write_masks, write_volume
     from blr_keras.layers.haar import HaarCoarsen, HaarRefine
     from blr_keras.layers.stack import LeapfrogStack
     from blr_keras.layers.symmetric import SymmetricBLR
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from blr_keras.models.segmenter import Segmenter
     from blr_keras.pipeline.export import export
     from blr_keras.rank.adaptive_rank import AdaptiveRank
-    from blr_keras.runs.segment import segment
+    from blr_keras.runs.segment import predict, segment, train
 
 __version__ = "0.1.0"
 
@@ -38,10 +38,13 @@ __all__ = [
     "SymmetricBLR",
     "blocks",
     "export",
+    "predict",
     "read_masks",
     "read_volume",
     "segment",
+    "train",
     "write_masks",
+    "write_volume",
 ]
 
 _SAVED_CLASSES = {
@@ -62,10 +65,8 @@ _HOMES = {
     "AdaptiveRank": "rank.adaptive_rank",
     "RandomPatch": "layers.training.patches",
     "export": "pipeline.export",
-    "read_masks": "data.arrays",
-    "read_volume": "data.arrays",
-    "segment": "runs.segment",
-    "write_masks": "data.arrays",
+    **dict.fromkeys(("read_masks", "read_volume", "write_masks", "write_volume"), "data.arrays"),
+    **dict.fromkeys(("predict", "segment", "train"), "runs.segment"),
 }
 
 

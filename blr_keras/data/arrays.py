@@ -77,8 +77,7 @@ def write_masks(
         like: The path of the volume or stack. An array stands for a .npy file.
         overwrite: Whether to replace a file at `path`, or a folder of masks of the same names.
     """
-    source = array_source(like) if isinstance(like, np.ndarray) else open_time_points(like)[-1]
-    values = np.asarray(masks)
+    source, values = _open_like(like), np.asarray(masks)
     if values.shape != source.masks_shape or values.dtype.kind not in "bui":
         raise InputError(
             f"masks must be integers of shape {format_shape(source.masks_shape)}, not "
@@ -87,19 +86,51 @@ def write_masks(
     ids = sorted({int(id_) for frame in values for id_ in distinct(frame)})
     if ids[0] < 0:
         raise InputError(f"masks holds the ids {list_values(ids)}. Use 255 for unlabelled voxels.")
-    if Path(path).expanduser().exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another path, or pass overwrite=True.")
-    _refuse_strays(Path(path).expanduser(), source)
+    _refuse_losses(Path(path).expanduser(), source, overwrite)
     frames = (np.searchsorted(ids, values[index]) for index in np.ndindex(values.shape[:-2]))
     writers.write_masks(path, frames, source, LabelMap(tuple(ids)))
 
 
-def _refuse_strays(path: Path, source: Source) -> None:
-    """A folder is replaced as a whole, so it may hold nothing but what is written anew."""
+def write_volume(
+    path: PathLike, volume: ArrayLike, like: PathLike | np.ndarray, overwrite: bool = False
+) -> None:
+    """Writes a result, such as a denoised scan, as float32 with the geometry of its input.
+
+    Args:
+        path: A file, whose extension chooses the format, as for `write_masks`. Several channels
+            need .npy, or NIfTI if `like` is NIfTI.
+        volume: Real numbers of shape (frames, height, width), or with channels last. For a
+            3D+time stack, the times come first.
+        like: The path of the input. An array stands for a .npy file.
+        overwrite: Whether to replace a file at `path`.
+    """
+    source, values = _open_like(like), np.asarray(volume)
+    shape = source.masks_shape
+    fits = shape in (values.shape, values.shape[:-1]) and values.size
+    if not fits or values.dtype.kind not in "buif":
+        raise InputError(
+            f"volume must be real numbers of shape {format_shape(shape)}, with or without "
+            f"channels after that, not {values.dtype} of shape {format_shape(values.shape)}. "
+            "Leave out any batch axis."
+        )
+    values = values[..., None] if values.shape == shape else values
+    _refuse_losses(Path(path).expanduser(), source, overwrite)
+    frames = (values[index] for index in np.ndindex(shape[:-2]))
+    writers.write_values(path, frames, source, channels=values.shape[-1])
+
+
+def _open_like(like: PathLike | np.ndarray) -> Source:
+    return array_source(like) if isinstance(like, np.ndarray) else open_time_points(like)[-1]
+
+
+def _refuse_losses(path: Path, source: Source, overwrite: bool) -> None:
+    """Refuses to replace anything unasked, or a folder that holds more than is written anew."""
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another path, or pass overwrite=True.")
     is_pictures = writers.writes_pictures(path, source)
     if not path.is_dir() or (not is_pictures and ZarrSource.recognises(path)):
         return
     names = {f"{name}.png" for name in source.frame_names} if is_pictures else set()
     for entry in path.iterdir():
         if entry.name not in names and entry.name not in files.CLUTTER:
-            raise InputError(f"{entry} is none of these masks, and would be lost. Write elsewhere.")
+            raise InputError(f"{entry} is no such result, and would be lost. Write elsewhere.")

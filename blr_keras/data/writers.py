@@ -11,7 +11,7 @@ from blr_keras.data import conversion
 from blr_keras.data.conversion.masks import Masks
 from blr_keras.data.formats.image_file import describe_mask
 from blr_keras.data.formats.medical.nifti import NiftiSource
-from blr_keras.data.formats.source import Source, format_shape
+from blr_keras.data.formats.source import Source, format_shape, write_npy
 from blr_keras.data.labels.label_map import LabelMap
 from blr_keras.errors import InputError, optional_import
 from blr_keras.files import PathLike, atomic
@@ -31,24 +31,61 @@ def write_masks(
         label_map: The ids, colours and names that the classes get.
     """
     path, frames = checked_target(path, source), checked_frames(frames, source)
-    writer, ids = _choose_writer(path, source), map(label_map.to_ids, frames)
-    with atomic(path) as draft:
-        if writer:
-            writer.write(draft, Masks(source, ids, label_map.dtype, label_map.segments))
-        elif source.is_sequence:
+    if writes_pictures(path, source):
+        with atomic(path) as draft:
             named = zip(source.frame_names, frames, strict=True)
             write_mask_pictures(draft, named, label_map, source)
+    else:
+        ids = map(label_map.to_ids, frames)
+        _write_file(path, Masks(source, ids, label_map.dtype, label_map.segments))
+
+
+def write_values(
+    path: PathLike, frames: Iterable[np.ndarray], source: Source, channels: int
+) -> None:
+    """Writes any values as float32, with the input's geometry.
+
+    Args:
+        path: A file, whose extension gives the format.
+        frames: `(height, width, channels)`, in the order that `write_masks` takes.
+        source: The input.
+        channels: How many they have. Most formats take only one.
+    """
+    path, frames = checked_target(path, source), checked_frames(frames, source)
+    dtype = np.dtype(np.float32)
+    if channels == 1:
+        check_masks_path(path, source, "values")
+        planes = (np.ascontiguousarray(frame[..., 0], dtype) for frame in frames)
+        _write_file(path, Masks(source, planes, dtype, ()))
+    elif path.suffix.lower() == ".npy":
+        with atomic(path) as draft:
+            write_npy(draft, frames, (*source.masks_shape, channels), dtype)
+    elif source.probabilities_suffix != ".npy" and source.is_own_format(path):
+        write_probabilities(path, frames, source)
+    else:
+        able = " or ".join(dict.fromkeys([source.probabilities_suffix, ".npy"]))
+        raise InputError(
+            f"{path.name} cannot hold {channels} channels for {source.path}. End its name with "
+            f"{able}, or write a file for each channel."
+        )
+
+
+def _write_file(path: Path, masks: Masks) -> None:
+    writer = _choose_writer(path, masks.source)
+    with atomic(path) as draft:
+        if writer:
+            writer.write(draft, masks)
         else:
-            source.write_like(draft, ids, label_map.dtype, label_map.segments)
+            masks.source.write_like(draft, masks.frames, masks.dtype, masks.segments)
 
 
-def check_masks_path(path: Path, source: Source) -> None:
+def check_masks_path(path: Path, source: Source, what: str = "masks") -> None:
     """Refuses a file that `write_masks` could not write for this input, before the work is done."""
     if not _choose_writer(path, source) and not source.is_own_format(path):
         able = (each for each in conversion.WRITERS if each.holds_time or source.time is None)
         usual = dict.fromkeys(filter(None, (source.suffix, *(x.extensions[0] for x in able))))
         raise InputError(
-            f"The masks of {source.path} cannot be written as {path.name}. Give it one of these "
+            f"The {what} of {source.path} cannot be written as {path.name}. Give it one of these "
             f"extensions: {' '.join(usual)}"
         )
 

@@ -13,7 +13,7 @@ from blr_keras.data.formats.source import Segment, Source, stack_to_write
 
 @dataclasses.dataclass(frozen=True)
 class Masks:
-    """The ids of an input's voxels.
+    """The ids of an input's voxels; or with a float `dtype` and no segments, any values.
 
     Attributes:
         frames: An (H, W) array for each frame of `source`; of a stack, for each time in turn.
@@ -24,6 +24,10 @@ class Masks:
     frames: Iterable[np.ndarray]
     dtype: np.dtype
     segments: Sequence[Segment]
+
+    @property
+    def has_ids(self) -> bool:
+        return self.dtype.kind != "f"
 
     @property
     def is_film(self) -> bool:

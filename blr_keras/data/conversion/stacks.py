@@ -15,7 +15,7 @@ from blr_keras.errors import optional_import
 def write_tiff(path: Path, masks: Masks) -> None:
     """Writes an ImageJ stack, or OME-TIFF if the name asks for it or ImageJ cannot hold the ids."""
     unit = masks.source.unit
-    is_ome = tiff.is_ome_name(path) or masks.dtype.itemsize > 2
+    is_ome = tiff.is_ome_name(path) or (masks.has_ids and masks.dtype.itemsize > 2)
     metadata: dict[str, Any] = {"axes": _name_axes(masks).upper()}
     options: dict[str, Any] = {"ome" if is_ome else "imagej": True, "metadata": metadata}
     if is_ome and unit:  # OME has no lengths without a unit.
@@ -43,11 +43,11 @@ def write_mrc(path: Path, masks: Masks) -> None:
 
 
 def write_hdf5(path: Path, masks: Masks) -> None:
-    """Writes the array `masks`, with its spacing as Fiji and ilastik read it."""
+    """Writes the array `masks` or `values`, with its spacing as Fiji and ilastik read it."""
     with optional_import("h5py", f"Writing {path}").File(path, "w") as file:
-        shape = masks.shape(False)
+        name, shape = "masks" if masks.has_ids else "values", masks.shape(False)
         stored = file.create_dataset(
-            "masks", shape, masks.dtype, chunks=_choose_chunks(shape), compression="gzip"
+            name, shape, masks.dtype, chunks=_choose_chunks(shape), compression="gzip"
         )
         for dimension, letter in zip(stored.dims, _name_axes(masks), strict=True):
             dimension.label = letter
@@ -57,7 +57,7 @@ def write_hdf5(path: Path, masks: Masks) -> None:
 
 
 def write_zarr(path: Path, masks: Masks) -> None:
-    """Writes an OME-Zarr label image of version 0.5, with the names and colours of its ids."""
+    """Writes OME-Zarr of version 0.5. Ids make a label image, with their names and colours."""
     letters, shape, unit = _name_axes(masks), masks.shape(False), masks.source.unit
     sizes = [*[None] * (len(shape) - 3), *masks.sizes(False, unit)]
     axes = [
@@ -68,7 +68,8 @@ def write_zarr(path: Path, masks: Masks) -> None:
     scale = {"type": "scale", "scale": [size or 1.0 for size in sizes]}
     image = {"axes": axes, "datasets": [{"path": "0", "coordinateTransformations": [scale]}]}
     ome: dict[str, Any] = {"version": "0.5", "multiscales": [image]}
-    ome["image-label"] = zarr.describe_segments(masks.segments)
+    if masks.has_ids:
+        ome["image-label"] = zarr.describe_segments(masks.segments)
     library = optional_import("zarr", f"Writing {path}", extra="formats")
     stored = library.create_group(path, zarr_format=3, attributes={"ome": ome}).create_array(
         "0", shape=shape, chunks=_choose_chunks(shape), dtype=masks.dtype, dimension_names=letters
