@@ -42,7 +42,8 @@ def standardize(x: tf.Tensor, valid: tf.Tensor | None = None) -> tf.Tensor:
 
 def fit_standardization(reduce: Reducer) -> Transform:
     """Returns the function that standardises any part of the volume that `reduce` goes over."""
-    low, high = reduce("min", tf.identity), reduce("max", tf.identity)
+    # The result does not depend on these, so a gradient through them would be only rounding error.
+    low, high = reduce("min", tf.stop_gradient), reduce("max", tf.stop_gradient)
     varies = high - low > CONSTANT_WITHIN * abs(high)
     # Not `divide_no_nan`, which LiteRT gets wrong for five axes of free sizes.
     span = tf.where(varies, high - low, tf.constant(math.inf, low.dtype))
