@@ -27,10 +27,13 @@ STOCK_LAYERS = """
 import keras, numpy as np, tensorflow as tf, blr_keras as blr
 from keras import layers
 x = np.ones([4, 128, 128, 16], "float32")
-for gradient, depth in [("reversible", 4), ("reversible", 16), ("stored", 10)]:
+cases = [("reversible", 4, None), ("reversible", 16, None), ("stored", 10, None)]
+for gradient, depth, steps in [*cases, ("reversible", 4, [0, 1, -1])]:
     parts = lambda: [layers.BatchNormalization(), layers.Conv2D(16, 1), layers.GaussianDropout(0.1)]
-    stack = blr.LeapfrogStack([keras.Sequential(parts()) for _ in range(depth)], gradient=gradient)
-    model = keras.Sequential([keras.Input(x.shape[1:], batch_size=len(x)), stack])
+    blocks = [keras.Sequential(parts()) for _ in range(depth)]
+    inputs = keras.Input(x.shape[1:], batch_size=len(x))
+    outputs = blr.LeapfrogStack(blocks, gradient=gradient, output_steps=steps)(inputs)
+    model = keras.Model(inputs, layers.multiply(outputs) if steps else outputs)
     model.compile("sgd", "mse")
     tf.config.experimental.reset_memory_stats("CPU:0")
     before = tf.config.experimental.get_memory_info("CPU:0")["current"]
@@ -40,10 +43,12 @@ for gradient, depth in [("reversible", 4), ("reversible", 16), ("stored", 10)]:
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="only oneDNN's allocator keeps count")
-def test_stock_layers_take_no_more_memory_in_a_deeper_stack():
+def test_stock_layers_take_no_more_memory_in_a_deeper_stack_and_two_states_for_an_output():
     env = {"TF_ENABLE_ONEDNN_OPTS": "1", "CUDA_VISIBLE_DEVICES": ""}
-    shallow, deep, stored = map(float, processes.python("-c", STOCK_LAYERS, env=env)[0].split())
+    output, _ = processes.python("-c", STOCK_LAYERS, env=env)
+    shallow, deep, stored, with_two_more_outputs = map(float, output.split())
     assert 4 < deep < shallow + 4 and deep < stored / 2
+    assert with_two_more_outputs <= shallow + 2 * 2
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the example needs the resource module")
