@@ -67,6 +67,12 @@ class ChunkedHead:
     kernel: tf.Tensor
     bias: tf.Tensor
     chunks: Chunks
+    # What `increments` has returned, by the references of the targets and the sample weights.
+    _increments: dict[Any, list[tf.Tensor]] = dataclasses.field(default_factory=dict)
+
+    def after(self, earlier: Sequence[tf.Tensor]) -> "ChunkedHead":
+        """Returns a head whose loss and gradient wait for the tensors `earlier`."""
+        return dataclasses.replace(self, features=graph.after(earlier, self.features))
 
     def takes(self, y: Any, weights: Any) -> bool:
         """Whether these targets and sample weights are plain data with a value for each voxel."""
@@ -113,23 +119,29 @@ class ChunkedHead:
                 counted *= tf.cast(data[1], total.dtype)
         return tf.math.divide_no_nan(total, tf.reduce_sum(counted)) / replicas
 
-    def update(self, compiled: keras.Metric, y: tf.Tensor, weights: tf.Tensor | None) -> None:
-        """Does `compiled.update_state(y, outputs, weights)`, for metrics that `are_per_voxel`.
+    def increments(
+        self, compiled: keras.Metric, y: tf.Tensor, weights: tf.Tensor | None
+    ) -> list[tf.Tensor]:
+        """Returns what `compiled.update_state(y, outputs, weights)` would add to each variable.
 
         Args:
-            compiled: Keras's container of a model's metrics.
+            compiled: Keras's container of a model's metrics, which `are_per_voxel`.
             y, weights: The targets and any sample weights.
         """
-        features, data = self._flat(self.features), self._flat_data(y, weights)
+        key = y.ref(), None if weights is None else weights.ref()
+        if key in self._increments:
+            return self._increments[key]
+        features, *head = map(tf.stop_gradient, (self.features, self.kernel, self.bias))
+        features, data = self._flat(features), self._flat_data(y, weights)
         if not compiled.built:
-            compiled.build(data[0], affine(features, self.kernel, self.bias))
+            compiled.build(data[0], affine(features, *head))
         means = [metric for metric in compiled.metrics if isinstance(metric, keras.metrics.Mean)]
         averaged = {id(variable) for metric in means for variable in metric.variables}
         variables = compiled.variables
 
-        def increments(part: tf.Tensor, y: tf.Tensor, *weights: tf.Tensor) -> tuple[list, list]:
+        def of_chunk(part: tf.Tensor, y: tf.Tensor, *weights: tf.Tensor) -> tuple[list, list]:
             zeros = [tf.zeros(variable.shape, variable.dtype) for variable in variables]
-            outputs = affine(part, self.kernel, self.bias)
+            outputs = affine(part, *head)
             found = compiled.stateless_update_state(zeros, y, outputs, *weights)
             # A mean counts examples, of which a chunk is only a part. The others count voxels.
             share = tf.shape(part)[1] / tf.shape(features)[1]
@@ -138,9 +150,8 @@ class ChunkedHead:
                 for v, x in zip(variables, map(tf.convert_to_tensor, found), strict=True)
             ]
 
-        _, totals = self.chunks.run(increments, features, *data)
-        for variable, total in zip(variables, totals, strict=True):
-            variable.assign_add(total)
+        _, self._increments[key] = self.chunks.run(of_chunk, features, *data)
+        return self._increments[key]
 
     def _sum(self, function: Any, data: Sequence[tf.Tensor], ignored: int | None) -> list:
         """Adds up `function(y, outputs, *weights)` over the chunks that have labels."""

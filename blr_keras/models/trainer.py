@@ -5,6 +5,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from blr_keras.layers import tracing
 from blr_keras.models import head
 from blr_keras.models.head import ChunkedHead
 
@@ -60,6 +61,10 @@ class ChunkedTrainer(keras.Model):
         loss = chunked and not self._has_loss_weights and head.chunked_loss(self.loss)
         if not chunked or not loss:
             return super().compute_loss(x, y, y_pred, sample_weight, training)
+        # Metrics that ran beside the backward pass would keep the last state alive through it.
+        # XLA finds a good order for itself.
+        if (compiled := self._per_voxel_metrics()) and not tracing.for_xla():
+            chunked = chunked.after(chunked.increments(compiled, y, sample_weight))
         total = tf.cast(chunked.loss(loss, y, sample_weight), keras.config.floatx())
         replicas = tf.distribute.get_strategy().num_replicas_in_sync
         for penalty in self.losses:
@@ -72,11 +77,17 @@ class ChunkedTrainer(keras.Model):
     ) -> dict[str, tf.Tensor]:
         """As `keras.Model.compute_metrics`."""
         chunked = _chunked_head(y, y_pred, sample_weight)
-        compiled = [metric for metric in self.metrics if metric.name == "compile_metrics"]
-        if not (chunked and compiled and self._has_per_voxel_metrics):
+        if not chunked or not (compiled := self._per_voxel_metrics()):
             return super().compute_metrics(x, y, y_pred, sample_weight)
-        chunked.update(compiled[0], y, sample_weight)
+        increments = chunked.increments(compiled, y, sample_weight)
+        for variable, increment in zip(compiled.variables, increments, strict=True):
+            variable.assign_add(increment)
         return self.get_metrics_result()
+
+    def _per_voxel_metrics(self) -> keras.Metric | None:
+        """Returns Keras's container of the compiled metrics, if they can be taken in chunks."""
+        compiled = (metric for metric in self.metrics if metric.name == "compile_metrics")
+        return next(compiled, None) if self._has_per_voxel_metrics else None
 
     @staticmethod
     def _offer_in_chunks(outputs: tf.Tensor, chunked: ChunkedHead) -> None:

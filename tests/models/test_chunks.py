@@ -65,7 +65,11 @@ def compare(models, data, free=False, xla=False, **compiled):
 
 
 def needed(graph):
-    pending, seen = [*(x.op for x in graph.outputs), *graph.control_outputs], set()
+    return before([*(x.op for x in graph.outputs), *graph.control_outputs])
+
+
+def before(operations):
+    pending, seen = list(operations), set()
     while pending:
         if (operation := pending.pop()) not in seen:
             seen.add(operation)
@@ -141,6 +145,15 @@ def test_a_single_voxel_of_free_size_is_no_trouble():
 )
 def test_any_other_loss_or_metric_takes_the_whole_outputs(compiled):
     assert whole_tensors(compare(pair(1), [X[..., :1], ONE_HOT], **compiled), CLASSES)
+
+
+def test_the_metrics_are_computed_once_and_before_the_backward_pass():
+    (model, _), data = pair(1), map(tf.constant, (X[..., :1], SPARSE))
+    model.compile("sgd", cross_entropy(ignore_class=255), metrics=["accuracy"])
+    step = tf.function(lambda *data: results(model, *data), autograph=False)
+    graph = step.get_concrete_function(*data).graph
+    (prediction,) = (op for op in needed(graph) if op.type == "ArgMax")  # Of the first chunk.
+    assert prediction in before([graph.outputs[-1].op])
 
 
 def test_an_input_and_targets_that_are_learnt_get_their_gradients():
