@@ -17,6 +17,7 @@ from blr_keras.training.request import parse_numbers
 
 FLAGS, _define = options.new_flags()
 _define.string("shape", None, "Frames x height x width x channels, such as 72x240x424x3.")
+_define.integer("classes", 2, "How many there are, with the background.", lower_bound=1)
 _define.enum("recipe", "paper", list(RECIPES), "Whose network to plan for.")
 _define.enum("block", "blr", list(BLOCKS), "The layer of each step.")
 _define.integer("rank", None, "The block rank, if not the recipe's.", lower_bound=1)
@@ -26,17 +27,17 @@ _define.bool("json", False, "Print JSON in place of a table.")
 
 
 def main() -> None:
-    """Prints the memory of one step of a recipe's network, for two classes and cubic voxels."""
+    """Prints the memory of one step of a recipe's network, for cubic voxels."""
     options.require(FLAGS, "shape")
     shape = parse_numbers(FLAGS.shape)
     if not shape or len(shape) != 4 or 0 in shape:
         raise InputError(f"--shape takes four sizes, such as 72x240x424x3, not {FLAGS.shape!r}.")
     recipe = RECIPES[FLAGS.recipe]
     rank = FLAGS.rank or recipe.rank
-    design = recipe.architecture(2, shape[-1], (rank, rank), (1, 1, 1), FLAGS.block)
-    plan = Plan(design, shape[:3], FLAGS.device)
+    design = recipe.architecture(FLAGS.classes, shape[-1], (rank, rank), (1, 1, 1), FLAGS.block)
+    plan = Plan(design, shape[:3], FLAGS.device, channels=shape[-1])
     result: dict[str, Any] = {"shape": shape, "rank": rank, "state_mb": plan.state_bytes / 1e6}
-    result["device"] = plan.device
+    result |= {"device": plan.device, "classes": FLAGS.classes, "width": design.width}
     for name, cost in plan.costs().items():
         result[name] = {f"{key}_mb": part / 1e6 for key, part in dataclasses.asdict(cost).items()}
     if FLAGS.memory:
@@ -63,6 +64,8 @@ def _table(result: dict[str, Any]) -> str:
     lines = [
         f"The {FLAGS.recipe} recipe's network, with {FLAGS.block} blocks at rank {result['rank']}, "
         f"on a {FLAGS.device.upper()}. One state is {result['state_mb']:.1f} MB.",
+        f"It has {result['width']} channels, for {result['shape'][-1]} in the input and "
+        f"{result['classes']} classes.",
         "",
         f"{'MB':<16}" + "".join(f"{title:>15}" for title in titles),
     ]

@@ -18,7 +18,10 @@ _KERNEL_COPIES_IN_A_STEP = 4.0
 # loops, XLA overlaps neighbouring steps, so their hidden tensors count too.
 _HIDDEN_SIDES_UNDER_XLA = 2.0
 _IN_SLABS_UNDER_XLA = 7.2
-_STATES_OF_DATA = 1.5  # The input as given and as standardised, and the targets.
+_STATES_OF_DATA = 1.5  # An input that is no wider than the state, and the targets.
+# What it adds to take a wide input or output in chunks.
+# Fitted to scripts/experiments/whole_model.py.
+_STATES_OF_CHUNKS = 1.0
 
 NETWORKS = {
     "reversible": "Reversible",
@@ -47,11 +50,19 @@ class Cost:
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The costs of a network on one input of the spatial size `shape`, on a "cpu" or a "gpu"."""
+    """The costs of a network on one input, whether or not its size is known to the traced step.
+
+    Attributes:
+        architecture: The network, with its number of classes.
+        shape: The input's spatial size.
+        device: "cpu" or "gpu".
+        channels: The input's channels, or bands. Those beyond the state's width add to the costs.
+    """
 
     architecture: Architecture
     shape: Sequence[int]
     device: str = "cpu"
+    channels: int = 1
 
     def at(self, shape: Sequence[int]) -> "Plan":
         """Returns the plan for the same network on another size."""
@@ -93,9 +104,9 @@ class Plan:
 
         def cost(block: str, states: int, stored_states: float = 0) -> Cost:
             kernels = self.weights(block) * _FLOAT_BYTES
-            working_states = self._working_states(block) + stored_states
+            working_states = self._working_states(block) + self._states_of_ends + stored_states
             peak = working_states * self.state_bytes + _KERNEL_COPIES_IN_A_STEP * kernels
-            total = peak + 3 * kernels + _STATES_OF_DATA * self.state_bytes
+            total = peak + 3 * kernels + self._states_of_data * self.state_bytes
             return Cost(kernels, states * self.state_bytes, 2 * kernels, round(peak), round(total))
 
         return {
@@ -121,7 +132,7 @@ class Plan:
         highest = self.architecture.width * 2 ** len(self._coarsenings[0])
         ranks = range(max(highest, self.architecture.rank), 0, -1)
         designs = (dataclasses.replace(self.architecture, rank=r, max_rank=r) for r in ranks)
-        plans = (Plan(design, shape, self.device) for design in designs)
+        plans = (dataclasses.replace(self, architecture=design, shape=shape) for design in designs)
         return next(plan for plan in plans if plan.step_peak_bytes <= memory)
 
     def largest_depth(self, memory: float) -> int:
@@ -149,6 +160,17 @@ class Plan:
         return BLOCKS[block].xla_states + (
             _HIDDEN_SIDES_UNDER_XLA * hidden if block == "blr" else 0
         )
+
+    @property
+    def _states_of_ends(self) -> float:
+        """What many bands and classes add to the peak. They are taken in chunks, so it is fixed."""
+        design = self.architecture
+        return _STATES_OF_CHUNKS if max(self.channels, design.num_classes) > design.width else 0
+
+    @property
+    def _states_of_data(self) -> float:
+        """The input in float32, and the targets: ids, if there are more classes than the width."""
+        return _STATES_OF_DATA + max(0, self.channels / self.architecture.width - 1)
 
     @property
     def _coarsenings(self) -> tuple[tuple[int, ...], ...]:

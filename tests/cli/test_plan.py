@@ -1,4 +1,5 @@
 import json
+import math
 import re
 
 import pytest
@@ -49,3 +50,15 @@ def test_less_is_said_to_fit_on_a_gpu(command):
     flags = ["--shape=16x1080x1920x3", "--memory=4GB"]
     on_cpu, on_gpu = (plan(command, *flags, f"--device={d}")["fits"] for d in ("cpu", "gpu"))
     assert on_gpu["shape"][1] < 0.85 * on_cpu["shape"][1] and on_gpu["total_mb"] <= 4000
+
+
+def test_bands_count_as_data_and_classes_widen_the_state(command):
+    sizes, voxels = "--shape=64x128x128x", 64 * 128 * 128
+    few, many, more = (plan(command, f"{sizes}{n}")["reversible"] for n in (16, 100, 200))
+    assert few["total_mb"] < many["total_mb"]
+    assert more["total_mb"] - many["total_mb"] == pytest.approx(100 * voxels * 4 / 1e6)
+    assert more["expected_peak_mb"] == many["expected_peak_mb"]
+    assert plan(command, f"{sizes}3", "--classes=128")["state_mb"] == 128 * voxels * 4 / 1e6
+    assert "3 in the input and 128 classes" in command("plan", f"{sizes}3", "--classes=128").out
+    fits = plan(command, f"{sizes}200", "--memory=1GB")["fits"]
+    assert math.prod(fits["shape"]) * 4 / 1e6 < fits["total_mb"] <= 1000

@@ -72,3 +72,12 @@ def test_stock_fit_learns_from_clips_of_many_sizes_without_a_trace_for_each():
 )
 def test_an_axis_with_coarse_voxels_waits_for_the_others(spacing, candidates, expected):
     assert list(axes_by_spacing(spacing, candidates, 3)) == expected
+
+
+@pytest.mark.parametrize(("bands", "classes"), [(7, 2), (3, 7)])
+def test_the_plan_has_room_for_chunks_only_beyond_the_states_width(bands, classes):
+    def peak(bands, classes):
+        plan = Plan(Architecture(classes), (64, 128, 128), channels=bands)
+        return plan.costs()["reversible"].expected_peak
+
+    assert peak(1, 2) == peak(6, 6) < peak(bands, classes) == peak(200, 200)

@@ -26,13 +26,23 @@ def dumping() -> Iterator[Path]:
         yield Path(dumps)
 
 
-def assigned_bytes(model: Any, shapes: Sequence[Sequence[int]], dumps: Path) -> int:
-    """All buffers of a compiled model's step, with its data, weights and optimizer."""
+def assigned_bytes(
+    model: Any, shapes: Sequence[Sequence[int]], dumps: Path, is_free: bool = False
+) -> int:
+    """All buffers of a compiled model's step, with its data, weights and optimizer.
+
+    Args:
+        model: It has been built, and so has its optimizer.
+        shapes: Those of the input and the targets, with three spatial axes.
+        dumps: What `dumping` gave.
+        is_free: Whether the step is traced for any batch and spatial size.
+    """
     import tensorflow as tf
 
     from blr_keras.ops import graph
 
-    step = tf.function(lambda *data: model.train_step(data), autograph=False, jit_compile=True)
+    specs = [tf.TensorSpec([None] * 4 + list(shape[4:]) if is_free else shape) for shape in shapes]
+    step = tf.function(lambda *data: model.train_step(data), specs, False, jit_compile=True)
     with graph.made_for("gpu"):
         step.experimental_get_compiler_ir(*map(tf.zeros, shapes))(stage="optimized_hlo")
     report = max(dumps.glob("*buffer-assignment.txt")).read_text()

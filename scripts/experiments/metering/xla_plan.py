@@ -2,7 +2,8 @@
 
   python -m scripts.experiments.metering.xla_plan paper:72x240x424x3 slices:1x1024x1024x3
 
-Each argument is a recipe and a shape, and then perhaps a block. See `xla.py` for the limits.
+Each argument is a recipe and a shape, and then perhaps a block. With `--free`, the steps are traced
+for any size. See `xla.py` for the limits.
 """
 
 import sys
@@ -12,22 +13,24 @@ from blr_keras.models.plan import Plan
 from blr_keras.training.recipe import RECIPES
 from scripts.experiments.metering import xla
 
-_CLASSES = 2  # As `plan` assumes.
+_CLASSES = 2  # As `plan` assumes by default.
 
 
-def compare(dumps: Path, name: str, shape: str, block: str = "blr") -> str:
+def compare(dumps: Path, is_free: bool, name: str, shape: str, block: str = "blr") -> str:
     from blr_keras.training import networks
 
     *sizes, channels = map(int, shape.split("x"))
     recipe = RECIPES[name]
     design = recipe.architecture(_CLASSES, channels, (recipe.rank, recipe.rank), block=block)
     model = networks.build(design, channels, recipe.optimization)
-    assigned = xla.assigned_bytes(model, [(1, *sizes, n) for n in (channels, _CLASSES)], dumps)
-    planned = Plan(design, sizes, "gpu").step_peak_bytes
+    shapes = [(1, *sizes, n) for n in (channels, _CLASSES)]
+    assigned = xla.assigned_bytes(model, shapes, dumps, is_free)
+    planned = Plan(design, sizes, "gpu", channels).step_peak_bytes
     return f"planned {planned / 1e6:.0f} MB, assigned {assigned / 1e6:.0f} MB"
 
 
 if __name__ == "__main__":
     with xla.dumping() as folder:
-        for argument in sys.argv[1:]:
-            print(f"{argument}: {compare(folder, *argument.split(':'))}", flush=True)
+        for argument in (each for each in sys.argv[1:] if each != "--free"):
+            found = compare(folder, "--free" in sys.argv, *argument.split(":"))
+            print(f"{argument}: {found}", flush=True)
