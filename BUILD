@@ -16,6 +16,20 @@ py_library(
     deps = [":blr_keras_lib"],
 )
 
+py_library(
+    name = "examples_lib",
+    srcs = glob(["examples/*.py"]),
+    deps = [":blr_keras_lib"],
+)
+
+[py_binary(
+    name = example.replace("/", "_").removesuffix(".py"),
+    srcs = [example],
+    legacy_create_init = False,
+    main = example,
+    deps = [":blr_keras_lib"],
+) for example in glob(["examples/*.py"])]
+
 [py_binary(
     name = script.rpartition("/")[2].removesuffix(".py"),
     srcs = [script],
@@ -50,7 +64,10 @@ py_library(
     ],
     legacy_create_init = False,
     main = "tests/run_pytest.py",
-    deps = [":scripts_lib"],
+    deps = [
+        ":examples_lib",
+        ":scripts_lib",
+    ],
 ) for part in [
     "cli",
     "conformance",
@@ -68,6 +85,7 @@ py_library(
     "training",
     "viewer",
     "test_docs.py",
+    "test_examples.py",
     "test_install_command.py",
     "test_processes.py",
     "test_saved_formats.py",

@@ -127,7 +127,7 @@ def test_the_manuals_segmenter_learns_several_sequences_with_stock_fit(tfds, tmp
     (lists / "val.txt").write_text("")
     zipped(root).rename(tmp_path / "DAVIS-data.zip")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "tfds"))
+    monkeypatch.setattr("tensorflow_datasets.core.constants.DATA_DIR", str(tmp_path / "tfds"))
     (code,) = re.findall(
         r"```python\n(.*?)```", (ROOT / "docs/folders.md").read_text("utf-8"), re.S
     )
