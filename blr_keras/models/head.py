@@ -131,17 +131,17 @@ class ChunkedHead:
         key = y.ref(), None if weights is None else weights.ref()
         if key in self._increments:
             return self._increments[key]
-        features, *head = map(tf.stop_gradient, (self.features, self.kernel, self.bias))
+        features, kernel, bias = map(tf.stop_gradient, (self.features, self.kernel, self.bias))
         features, data = self._flat(features), self._flat_data(y, weights)
         if not compiled.built:
-            compiled.build(data[0], affine(features, *head))
+            compiled.build(data[0], affine(features, kernel, bias))
         means = [metric for metric in compiled.metrics if isinstance(metric, keras.metrics.Mean)]
         averaged = {id(variable) for metric in means for variable in metric.variables}
         variables = compiled.variables
 
         def of_chunk(part: tf.Tensor, y: tf.Tensor, *weights: tf.Tensor) -> tuple[list, list]:
             zeros = [tf.zeros(variable.shape, variable.dtype) for variable in variables]
-            outputs = affine(part, *head)
+            outputs = affine(part, kernel, bias)
             found = compiled.stateless_update_state(zeros, y, outputs, *weights)
             # A mean counts examples, of which a chunk is only a part. The others count voxels.
             share = tf.shape(part)[1] / tf.shape(features)[1]
@@ -158,7 +158,8 @@ class ChunkedHead:
 
         def sums(part: tf.Tensor, head: Sequence[tf.Tensor], *data: tf.Tensor) -> list[tf.Tensor]:
             if ignored is not None:  # With few labels, most chunks shrink to one voxel.
-                part, *data = _shrink_if_ignored([part, *data], ignored)
+                part, *shrunk = _shrink_if_ignored([part, *data], ignored)
+                data = tuple(shrunk)
             return list(function(data[0], affine(part, *head), *data[1:]))
 
         return self.chunks.sum(sums, self._flat(self.features), [self.kernel, self.bias], data)

@@ -273,8 +273,8 @@ class ReversibleNet(ChunkedTrainer):
         outputs = grid.arrange(by_voxel(self.head, features), sizes)
         split = chunks.Chunks.of(features, self.head.units, features.shape[-1])
         if split and math.prod(grid.upscale) == 1 and not self.head.quantization_mode:
-            weights = map(tf.convert_to_tensor, (self.head.kernel, self.head.bias))
-            self._offer_in_chunks(outputs, ChunkedHead(features, *weights, chunks=split))
+            kernel, bias = map(tf.convert_to_tensor, (self.head.kernel, self.head.bias))
+            self._offer_in_chunks(outputs, ChunkedHead(features, kernel, bias, split))
         return outputs
 
     def _pad(self, x: tf.Tensor) -> tf.Tensor:

@@ -143,8 +143,8 @@ class RandomPatch:
     def _cut(self, *arrays: np.ndarray) -> list[np.ndarray]:
         self._patch_shapes([tf.TensorShape(array.shape) for array in arrays])
         if arrays[0].ndim == len(self.size) + 2:
-            patches = [self._cut(*example) for example in zip(*arrays, strict=True)]
-            return [np.stack(each) for each in zip(*patches, strict=True)]
+            examples = [self._cut(*example) for example in zip(*arrays, strict=True)]
+            return [np.stack(each) for each in zip(*examples, strict=True)]
         assert self._rng is not None
         shape = arrays[0].shape[:-1]
         size, point = self._size_within(shape), self._draw_point(arrays, self._rng)
@@ -172,7 +172,7 @@ class RandomPatch:
         """Returns a mask of the voxels of a random class, or of those with weight, or None."""
         axes = len(self.size)
         y, weights = [*(x.reshape(*x.shape[:axes], -1) for x in targets), None, None][:2]
-        known = None if weights is None else weights.any(axis=-1)
+        known = None if weights is None else np.asarray(weights.any(axis=-1))
         if y is None or y.dtype.kind not in "biu" or y.shape[-1] > 1:
             return known
         ids = y[..., 0]
