@@ -56,7 +56,7 @@ py_library(
     srcs = glob(["tests/**/*.py"]),
     args = ["tests/" + part],
     data = glob([
-        "docs/*.md",
+        "docs/**/*.md",
         "tests/fixtures/**",
     ]) + [
         "README.md",
@@ -89,4 +89,5 @@ py_library(
     "test_install_command.py",
     "test_processes.py",
     "test_saved_formats.py",
+    "test_tutorials.py",
 ]]

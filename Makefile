@@ -3,17 +3,23 @@ BIN := .venv/bin
 EXTRAS := $(filter-out requirements-gpu.txt,$(wildcard requirements-*.txt))
 LOWEST_VENV ?= .venv-lowest
 # PyTorch, which the teacher needs, would fetch gigabytes of CUDA libraries.
-LOWEST_REQUIREMENTS := requirements.txt $(filter-out requirements-teacher.txt,$(EXTRAS))
+LOWEST_REQUIREMENTS := requirements.txt $(filter-out requirements-teacher.txt requirements-docs.txt,$(EXTRAS))
 TORCH ?= torch==2.13.0
 TESTS ?= tests
+PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
+# Python compiles what it imports, which is a small part of these libraries.
+INSTALL := $(BIN)/pip install --quiet --no-compile
 
-.PHONY: demo test test-lowest test-gpu test-gpu-stand-in lint check-plugin
+.PHONY: demo docs constraints test test-slow test-lowest test-gpu test-gpu-stand-in lint check-plugin
 
 demo: .venv/installed
 	$(BIN)/blr-keras demo
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/installed-dev
+	$(PYTEST) -m slow
 
 # Tests at the lowest versions that the requirements allow. TESTS holds pytest's arguments.
 test-lowest: $(LOWEST_VENV)/installed
@@ -32,6 +38,16 @@ test-gpu-stand-in: .venv/installed-dev
 	TF_ENABLE_ONEDNN_OPTS=0 $(STAND_IN) -k "Segmenter and bfloat16"
 	$(STAND_IN) -k "checks and not memory"
 
+# Builds the site into site/.
+docs: .venv/installed-dev
+	$(BIN)/python -m mkdocs build
+
+# Records the versions in .venv, without the marks of local builds such as PyTorch's +cpu.
+constraints: .venv/installed-dev
+	echo "# The versions that CI tests, on Linux with Python 3.11. From: make constraints" > constraints.txt
+	$(BIN)/pip list --format=freeze --exclude-editable --exclude pip --exclude setuptools \
+		| sed 's/+.*//' >> constraints.txt
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -42,23 +58,23 @@ lint: .venv/installed-dev
 check-plugin: .venv/installed-dev
 	rm -rf build
 	$(BIN)/pip wheel --quiet --no-deps --wheel-dir build/wheel .
-	$(BIN)/pip install --quiet --no-deps --no-compile --target build/installed build/wheel/*.whl
+	$(INSTALL) --no-deps --target build/installed build/wheel/*.whl
 	cd build/installed && PYTHONPATH=. $(abspath $(BIN))/npe2 validate --imports --debug blr-keras
 	rm -rf build
 
 .venv/installed: requirements.txt setup.py
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 .venv/installed-dev: .venv/installed $(EXTRAS)
-	$(BIN)/pip install --quiet $(TORCH)
-	$(BIN)/pip install --quiet $(addprefix --requirement ,$(EXTRAS))
-	$(BIN)/pip install --quiet --no-deps vos-benchmark==0.1.0
+	$(INSTALL) $(TORCH)
+	$(INSTALL) $(addprefix --requirement ,$(EXTRAS))
+	$(INSTALL) --no-deps vos-benchmark==0.1.0
 	touch $@
 
 .venv/installed-gpu: .venv/installed requirements-gpu.txt
-	$(BIN)/pip install --quiet --editable ".[gpu]"
+	$(INSTALL) --editable ".[gpu]"
 	touch $@
 
 # It starts afresh, since uv keeps any installed version that the requirements allow.

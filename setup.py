@@ -23,6 +23,17 @@ setup(
     long_description=read("README.md"),
     long_description_content_type="text/markdown",
     python_requires=">=3.11,<3.15",  # TensorFlow has no later builds.
+    classifiers=[
+        "Development Status :: 4 - Beta",
+        "Framework :: napari",
+        "Intended Audience :: Developers",
+        "Intended Audience :: Science/Research",
+        "Operating System :: POSIX :: Linux",
+        "Programming Language :: Python :: 3 :: Only",
+        "Topic :: Scientific/Engineering :: Artificial Intelligence",
+        "Topic :: Scientific/Engineering :: Image Processing",
+        "Typing :: Typed",
+    ],
     packages=find_packages(include=["blr_keras", "blr_keras.*"]),
     package_data={"blr_keras": ["py.typed", "viewer/napari.yaml"]},
     install_requires=requirements("requirements.txt"),

@@ -85,14 +85,17 @@ def parse(values: flags.FlagValues, arguments: Sequence[str]) -> None:
         raise flags.Error(f"{stray[0]!r} is not a flag. Write --name=value, and quote any spaces")
 
 
+def describe_flag(flag: flags.Flag) -> str:
+    """Returns a flag's help text, with its default if that is worth showing."""
+    text = flag.help.split(";\n    repeat")[0]
+    is_shown = flag.default is not None and not flag.boolean and flag.default != []
+    return f"{text} Default: {flag.default}." if is_shown else text
+
+
 def _help(command: ModuleType, name: str) -> str:
     lines = [f"Usage: {name} [FLAGS]", "", (command.__doc__ or "").strip(), ""]
-    entries = {"flagfile": "A file with further flags, one a line."}
-    for flag in map(command.FLAGS.__getitem__, command.FLAGS):
-        text = flag.help.split(";\n    repeat")[0]
-        shown = flag.default is not None and not flag.boolean and flag.default != []
-        entries[flag.name] = f"{text} Default: {flag.default}." if shown else text
-    entries["flagfile"] = entries.pop("flagfile")
+    entries = {flag_name: describe_flag(command.FLAGS[flag_name]) for flag_name in command.FLAGS}
+    entries["flagfile"] = "A file with further flags, one a line."
     for flag_name, text in entries.items():
         lines.append(flags.text_wrap(text, 100, " " * 24, f"  --{flag_name} ".ljust(24)))
     return "\n".join(lines)

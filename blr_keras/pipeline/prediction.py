@@ -143,7 +143,7 @@ class Predictor:
             taught: The labels as a teacher has carried them to every slice, if one has.
         """
         scene = scene or self.prepare(source)
-        shape = scene.images.stored().shape[:3]
+        shape = scene.images.stored().shape
         window = windows.choose(self._model.architecture, shape, self._window)
         axis = labels.axis if labels else self.saved.grid.axis
         propagates = self.saved.propagates if propagates is None else propagates

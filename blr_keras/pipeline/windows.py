@@ -15,14 +15,14 @@ _FLAT_VOXELS = 2**18  # Slices that need no context gain no speed from larger wi
 
 
 def choose(design: Architecture, shape: Sequence[int], length: int | None = None) -> Window:
-    """Returns the window in which a network predicts a volume of `shape`.
+    """Returns the window in which a network predicts a volume of `shape`, with any channels last.
 
     It has about `length` slices, or else as many as fit the memory. Windows start at multiples of
     the total stride, so that each sees the coarse levels as the whole volume would.
     """
     depth, total_stride = shape[0], design.total_stride()[0]
     if length is None:
-        length = Plan(design, shape, devices.kind()).largest_depth(devices.memory())
+        length = Plan(design, shape[:3], devices.kind(), *shape[3:]).largest_depth(devices.memory())
         if length < min(depth, 3 * total_stride):
             raise InputError(
                 f"Slices of {shape[1]}x{shape[2]} are too large for the memory here, "

@@ -42,7 +42,7 @@ class Labeller:
         image, design = self._prepare(number).image, self._plan.coarse.architecture
         chosen = range(image.shape[0]) if indices is None else indices
         slices = Stream(len(chosen), lambda: (read_slice(image, index) for index in chosen))
-        window = ONE_SLICE if design.is_flat else windows.choose(design, image.shape[:3])
+        window = ONE_SLICE if design.is_flat else windows.choose(design, image.shape)
         return self._coarse.predict(slices, window)
 
     def score(self, masks: Mapping[int, Mapping[int, np.ndarray]]) -> float | None:

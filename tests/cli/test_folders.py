@@ -84,6 +84,7 @@ def test_workers_share_a_folder(trained, tmp_path, command, monkeypatch):
         assert sorted(path.name[5] for path in (tmp_path / "masks").iterdir()) == names
 
 
+@pytest.mark.slow
 def test_ct_channels_shrinking_rank_growth_and_serving_work_together(tmp_path, command):
     for number in range(3):
         image, labels = scans.scan(number)
@@ -119,6 +120,7 @@ def test_ct_channels_shrinking_rank_growth_and_serving_work_together(tmp_path, c
     np.testing.assert_allclose(later.get_weights()[0], model.get_weights()[0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_interrupted_3d_run_ends_as_an_undisturbed_one(tmp_path, command, monkeypatch):
     flags = ["train", *scans.write_set(tmp_path), "--steps=8", "--rank=auto"]
     command(*flags, f"--output_dir={tmp_path / 'whole'}")

@@ -35,6 +35,7 @@ def test_what_is_said_to_fit_fits_and_a_higher_rank_does_not(command, gigabytes)
     assert peaks[1] > 1000 * gigabytes or fits["rank"] == 48
 
 
+@pytest.mark.slow
 def test_the_plan_for_a_gpu_is_within_a_fifth_of_what_xla_assigns(command):
     cases = ["paper:72x240x424x3", "slices:1x1024x1024x3", "volumes:64x64x64x1"]
     output, _ = processes.python("-m", "scripts.experiments.metering.xla_plan", *cases)

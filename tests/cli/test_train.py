@@ -112,6 +112,7 @@ def test_minutes_become_steps_that_the_flag_file_repeats(tmp_path, command):
     assert "--steps=50" in text and "--minutes" not in text
 
 
+@pytest.mark.slow
 def test_clips_of_differing_sizes_train_one_model_in_mixed_precision(tmp_path, command):
     flags = []
     for name, shape in {"a": (6, 14, 18), "b": (5, 17, 22)}.items():
@@ -127,6 +128,7 @@ def test_clips_of_differing_sizes_train_one_model_in_mixed_precision(tmp_path, c
 
 
 @pytest.mark.parametrize("block", ["full", "lean7"])
+@pytest.mark.slow
 def test_another_block_trains_and_its_model_predicts(block, tmp_path, command):
     flags = [*tiny.write_clip(tmp_path), f"--block={block}", f"--output_dir={tmp_path / 'run'}"]
     assert "cannot change its rank" in command("train", *flags, "--rank=2,4", status=1).err
@@ -151,6 +153,7 @@ def test_divergence_is_announced_and_stops_the_run_with_its_cause(tmp_path, comm
     assert (tmp_path / "run" / "model.keras").exists()  # A failed run costs no earlier result.
 
 
+@pytest.mark.slow
 def test_the_demo_runs_the_real_recipe_from_a_checkout_without_noise(tmp_path):
     script = processes.ROOT / "scripts" / "demo.py"
     output, errors = processes.python(script, "--steps=100", cwd=tmp_path, env={"PYTHONPATH": ""})

@@ -120,6 +120,7 @@ def test_real_sequences_pass_through_the_builder_unchanged(tfds, tmp_path, year,
     np.testing.assert_array_equal(open_ground_truth(masks, source)[77], expected)
 
 
+@pytest.mark.slow
 def test_the_manuals_segmenter_learns_several_sequences_with_stock_fit(tfds, tmp_path, monkeypatch):
     root = write_davis(tmp_path, "2016")
     lists = root / "ImageSets" / "480p"

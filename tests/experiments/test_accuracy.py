@@ -14,6 +14,7 @@ runpy.run_module("scripts.experiments.accuracy", run_name="__main__", alter_sys=
 """
 
 
+@pytest.mark.slow
 def test_itk_takes_a_disc_through_the_sizes_between():
     radii = np.hypot(*np.indices((41, 41)) - 20)
     labels = data.labels_from_arrays({1: radii < 6, 5: radii < 18}, (7, 41, 41))
@@ -31,6 +32,7 @@ def test_carried_labels_keep_up_with_a_pan_and_interpolated_ones_stay_behind():
         assert scenes.iou(last.argmax(-1), truth[-1]) == pytest.approx(expected, abs=0.07)
 
 
+@pytest.mark.slow
 def test_the_benchmark_scores_every_method_and_keeps_finished_runs(tmp_path):
     clip, _ = tiny.write_clip(tmp_path)
     flags = [clip, f"--truth={tmp_path / 'truth.npy'}", "--label_frames=1,4", "--size=native"]

@@ -14,6 +14,7 @@ LIMIT = 14  # The meter counts the graph too, which is three or four of these sm
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the meter reads /proc")
+@pytest.mark.slow
 def test_the_peak_through_fit_is_a_few_states_at_any_depth_unless_they_are_stored():
     shallow, deep = (Case((32, 128, 176), 4, repeats, coarsenings=1) for repeats in (1, 2))
     ours, deeper = measure("reversible", shallow), measure("reversible", deep)
@@ -43,6 +44,7 @@ for gradient, depth, steps in [*cases, ("reversible", 4, [0, 1, -1])]:
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="only oneDNN's allocator keeps count")
+@pytest.mark.slow
 def test_stock_layers_take_no_more_memory_in_a_deeper_stack_and_two_states_for_an_output():
     env = {"TF_ENABLE_ONEDNN_OPTS": "1", "CUDA_VISIBLE_DEVICES": ""}
     output, _ = processes.python("-c", STOCK_LAYERS, env=env)
@@ -52,12 +54,14 @@ def test_stock_layers_take_no_more_memory_in_a_deeper_stack_and_two_states_for_a
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the example needs the resource module")
+@pytest.mark.slow
 def test_the_2d_example_prints_its_memory_before_and_after():
     output, _ = processes.python(processes.ROOT / "scripts/experiments" / "example_2d.py", 4)
     before, after = (float(line.split()[-2]) for line in output.splitlines())
     assert 0 < after < before
 
 
+@pytest.mark.slow
 def test_xla_assigns_no_more_memory_to_a_deeper_stack():
     networks = ["reversible:1", "reversible:2", "stored:1"]
     output, _ = processes.python("-m", "scripts.experiments.metering.xla", "32x64x64", 1, *networks)

@@ -121,6 +121,7 @@ def test_each_reduction_weighs_as_keras_does(reduction, ignored):
 
 
 @pytest.mark.parametrize("xla", [False, True])
+@pytest.mark.slow
 def test_free_sizes_padding_and_a_coarsening_change_nothing(xla):
     x = X.copy()
     x[0, 4:], x[1, :, 5:] = 0, 0

@@ -23,6 +23,7 @@ def with_litert(model, folder):
 
 
 @pytest.mark.parametrize("convert", [with_onnx, with_litert])
+@pytest.mark.slow
 def test_a_converted_segmenter_takes_any_size(convert, tmp_path):
     model, rng = blr.Segmenter(2, 2, levels=[2, 0]), np.random.default_rng(0)
     model(np.zeros((1, 4, 4, 4, 2)))

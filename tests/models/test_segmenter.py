@@ -37,6 +37,7 @@ def test_any_size_channel_count_and_intensity_scale_gives_the_same_logits(shape)
         np.testing.assert_allclose(model(other), model(x), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_stock_fit_learns_from_clips_of_many_sizes_without_a_trace_for_each():
     def clips():
         rng = np.random.default_rng(0)

@@ -109,6 +109,7 @@ tf.function(lambda x: tf.raw_ops.Conv3DBackpropFilterV2(
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="AVX2 is an x86 instruction set")
+@pytest.mark.slow
 def test_no_convolution_falls_to_a_reference_kernel_on_avx2():
     env = {"ONEDNN_MAX_CPU_ISA": "AVX2", "ONEDNN_VERBOSE": "1", "TF_ENABLE_ONEDNN_OPTS": "1"}
     output, _ = processes.python("-c", EVERY_PATH, env={**env, "CUDA_VISIBLE_DEVICES": ""})

@@ -85,6 +85,7 @@ except RuntimeError:
 """
 
 
+@pytest.mark.slow
 def test_capacities_are_of_the_users_devices_and_a_later_setting_is_refused_not_ignored():
     assert processes.python("-c", CONFIGURED)[0].split() == ["3", "refused"]
 

@@ -25,6 +25,7 @@ saved_model_cli.main()
 """
 
 
+@pytest.mark.slow
 def test_a_process_without_the_package_serves_new_sizes_and_so_does_saved_model_cli(tmp_path):
     model, rng = blr.Segmenter(3, 2, levels=[1, 2, 0]), np.random.default_rng(0)
     model(np.zeros((1, 4, 4, 4, 2)))

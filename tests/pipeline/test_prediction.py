@@ -81,6 +81,7 @@ def test_a_network_for_single_slices_takes_few_at_a_time_however_many_would_fit(
     assert short == long and long.stride < 10
 
 
+@pytest.mark.slow
 def test_a_clip_ten_times_as_long_is_predicted_in_the_same_memory(monkeypatch):
     monkeypatch.setattr(spool, "_IN_MEMORY_BYTES", 1)
     monkeypatch.setattr("blr_keras.evaluation.objects.components._SLAB_VOXELS", 4 * 96 * 96)

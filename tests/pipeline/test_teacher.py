@@ -128,6 +128,7 @@ def test_a_teacher_saves_an_untrained_network_and_is_run_only_once(stand_in, tmp
     assert taught < min(0.02 * truth.size, alone / 3)
 
 
+@pytest.mark.slow
 def test_too_few_minutes_leave_the_teacher_a_stride_that_the_flag_file_repeats(
     stand_in, tmp_path, command
 ):
@@ -147,6 +148,7 @@ def test_a_teacher_that_interpolation_beats_by_far_tracks_nothing(stand_in, monk
     assert teaching.try_out(scenes.labels(truth, [1]), scenes.prepare(video))
 
 
+@pytest.mark.slow
 def test_a_poor_teacher_does_no_harm(stand_in, tmp_path, command, monkeypatch):
     monkeypatch.setattr(ByColour, "is_poor", True)
     flags = [*tiny.write_clip(tmp_path), stand_in[0], "--steps=150"]

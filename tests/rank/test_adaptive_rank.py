@@ -29,6 +29,7 @@ def snapshots(model, layer, into):
 
 
 @pytest.mark.parametrize("xla", [False, True])
+@pytest.mark.slow
 def test_growing_keeps_what_was_learnt_and_the_new_rows_learn(xla):
     model, layer = compiled(jit_compile=xla)
     before, after = [], []
@@ -51,6 +52,7 @@ def test_growing_keeps_what_was_learnt_and_the_new_rows_learn(xla):
     assert history["loss"][-1] < 0.95 * fixed_losses[-1]
 
 
+@pytest.mark.slow
 def test_shrinking_drops_weak_and_dead_rows_with_their_optimizer_state():
     model, layer = compiled(4, 4)
     model.fit(X, X / 2, verbose=0)
@@ -82,6 +84,7 @@ def test_the_automatic_rank_grows_when_the_loss_stalls():
     assert history["rank"] == [2, 2, 4, 4, 8, 8, 8]
 
 
+@pytest.mark.slow
 def test_the_automatic_rank_shrinks_on_overfitting_and_does_not_return():
     model, _ = compiled(8)
     options = {"batch_size": 1, "callbacks": [blr.AdaptiveRank(patience=2)], "verbose": 0}
@@ -97,6 +100,7 @@ def test_a_noisy_validation_loss_is_not_taken_for_overfitting():
     assert Trend(validation_losses=rising).overfits(3, 0.02)
 
 
+@pytest.mark.slow
 def test_the_rank_is_saved_and_loaded_into_a_model_that_has_already_run(tmp_path):
     def make():
         model = blr.Segmenter(2, 2, max_rank=4, levels=[1, 0])

@@ -23,6 +23,7 @@ def released():
     return model_file.load(FIXTURES / "format_1")
 
 
+@pytest.mark.slow
 def test_train_gives_the_model_of_the_command_and_leaves_a_start_as_it_is(tmp_path, command):
     flags, (video, truth) = tiny.write_clip(tmp_path), tiny.clip()
     command("train", *flags, "--recipe=quick", "--steps=3", f"--output_dir={tmp_path / 'run'}")
@@ -48,6 +49,7 @@ def test_predict_gives_what_the_command_writes_from_arrays_or_paths(tmp_path, co
     np.testing.assert_array_equal(predict(model, tmp_path / "input", tmp_path / "labels"), written)
 
 
+@pytest.mark.slow
 def test_a_folder_of_scans_trains_and_predict_regrids_as_the_command_does(tmp_path, command):
     scans.write_set(tmp_path, count=2)
     options = {"recipe": "volumes", "size": "10x6", "steps": 40, "rank": 2, "verbose": False}
@@ -60,6 +62,7 @@ def test_a_folder_of_scans_trains_and_predict_regrids_as_the_command_does(tmp_pa
     np.testing.assert_array_equal(predict(model, path, verbose=False), written)
 
 
+@pytest.mark.slow
 def test_a_model_remembers_its_specks_size_and_a_released_one_removes_none(released, capfd):
     def count_small(masks):
         parts = (ndimage.label(masks == id_, np.ones((3, 3, 3)))[0] for id_ in tiny.IDS[1:])

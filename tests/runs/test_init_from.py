@@ -32,6 +32,7 @@ def first(tmp_path_factory):
     return folder, flags
 
 
+@pytest.mark.slow
 def test_one_slice_with_the_tip_of_an_object_does_not_destroy_the_model(first, tmp_path, command):
     flags = write_scan(tmp_path, 1, [7])
 
@@ -48,11 +49,13 @@ def test_one_slice_with_the_tip_of_an_object_does_not_destroy_the_model(first, t
     assert "expect a J" not in output.out  # The first run's figure says nothing of this one.
 
 
+@pytest.mark.slow
 def test_a_run_that_keeps_the_old_labels_is_not_told_to(first, tmp_path, command):
     flags = [*first[1], *write_scan(tmp_path, 1, [7]), f"--init_from={first[0]}", "--steps=2"]
     assert "labels again" not in command("train", *flags, f"--output_dir={tmp_path}").err
 
 
+@pytest.mark.slow
 def test_an_untrained_network_is_not_expected_to_do_well(tmp_path, command):
     rng = np.random.default_rng(0)
     truth = np.uint8(ndimage.gaussian_filter(rng.normal(size=(6, 40, 40)), (0, 2, 2)) > 0.2)

@@ -168,6 +168,7 @@ def test_a_file_has_one_record_whether_it_is_named_or_its_folder(command):
         assert not command("predict", MODEL, *flags).err
 
 
+@pytest.mark.slow
 def test_an_earlier_runs_results_go_only_when_asked_and_never_if_they_are_read(command):
     np.save("scan.npy", tiny.clip()[0])
     flags = [*TRAIN, "--output_dir=run"]
@@ -287,6 +288,7 @@ def test_a_volume_is_not_predicted_into_the_masks_of_a_running_train(command, ou
     command(*flags)
 
 
+@pytest.mark.slow
 def test_train_holds_its_lock_while_it_works(command, monkeypatch):
     write, refusals = InputWriter.write, []
 

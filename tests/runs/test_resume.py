@@ -46,6 +46,7 @@ def interrupt(arguments, folder, step, how, status):
     return errors
 
 
+@pytest.mark.slow
 def test_a_run_ended_at_any_moment_resumes_to_the_same_weights(tmp_path, command):
     flags = ["train", *tiny.write_clip(tmp_path), "--steps=160", "--rank=2,4", "--size=10x14"]
     flags += ["--probabilities"]
@@ -111,6 +112,7 @@ def free_port():
         ("volumes", "multi_worker"),
     ],
 )
+@pytest.mark.slow
 def test_two_devices_or_workers_reach_the_weights_of_one(tmp_path, command, strategy, recipe):
     flags = ["train", *tiny.write_clip(tmp_path), "--steps=6", "--rank=2,4", "--batch_size=2"]
     flags += ["--size=10x14", f"--recipe={recipe}"]
@@ -131,6 +133,7 @@ def test_two_devices_or_workers_reach_the_weights_of_one(tmp_path, command, stra
         np.testing.assert_allclose(ours, theirs, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_pseudo_labels_are_made_again_from_the_weights_that_made_them(
     tmp_path, command, monkeypatch
 ):

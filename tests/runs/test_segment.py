@@ -19,6 +19,7 @@ def test_the_papers_recipe_learns_from_the_whole_clip(capfd):
     assert "Step" not in capfd.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_grey_volume_is_segmented_from_slices_of_its_last_axis_at_a_smaller_size():
     video, truth = (np.moveaxis(a.repeat(2, 1).repeat(2, 2), 0, 2) for a in tiny.clip())
     objects = truth == 3
@@ -37,6 +38,7 @@ def test_bad_labels_are_refused():
 
 
 @pytest.mark.parametrize("recipe", RECIPES)
+@pytest.mark.slow
 def test_every_recipe_takes_steps_in_each_of_its_phases(recipe):
     case, seen = scenes.case(*tiny.clip(), [1, 4]), []
     request = Request(recipe, size="10x14", steps=12)

@@ -60,6 +60,7 @@ def test_the_classifier_is_logistic_regression():
     np.testing.assert_allclose(found, theirs.predict_proba(tokens.reshape(300, 4)), atol=1e-2)
 
 
+@pytest.mark.slow
 def test_in_training_a_slices_logits_know_nothing_of_its_own_labels(tmp_path):
     video, truth = tiny.clip()
     request, shown = Request(features=tiny.write_dinov2(tmp_path)), []
@@ -71,6 +72,7 @@ def test_in_training_a_slices_logits_know_nothing_of_its_own_labels(tmp_path):
     assert [np.allclose(*pair) for pair in zip(*shown, strict=True)] == [i == 1 for i in range(6)]
 
 
+@pytest.mark.slow
 def test_a_saved_model_and_its_export_take_raw_volumes_without_the_extra(
     tmp_path, command, monkeypatch
 ):

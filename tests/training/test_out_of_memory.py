@@ -35,6 +35,7 @@ def card(monkeypatch):
     return with_room
 
 
+@pytest.mark.slow
 def test_a_run_retries_with_smaller_patches_says_so_and_resumes_with_them(card, command, tmp_path):
     flags = ["train", *tiny.write_clip(tmp_path, shape=(6, 30, 40)), "--recipe=paper", "--steps=4"]
     flags += [f"--output_dir={tmp_path / 'run'}"]

@@ -75,6 +75,15 @@ def test_a_step_on_a_gpu_is_sized_by_the_plan_for_a_gpu():
     assert fits.step_peak_bytes <= 7e9 < longer.step_peak_bytes
 
 
+def test_many_bands_shorten_the_window():
+    def window(bands):
+        design, device = DESIGNS["paper"], sizing.Device(7e9, 1e13, "cpu")
+        survey = sizing.Survey(BEAR[0], BEAR[1:], lambda _: design, lambda _: 1, lambda _: 1, bands)
+        return sizing.choose_sizes(Request("paper", "native"), survey, device).window
+
+    assert window(1) == window(3) > 2 * window(100)
+
+
 def test_thin_objects_get_a_larger_size_and_crops_that_cost_no_more():
     settled = choose((30, 512, 512), rate=10e9, iou=lambda size: size[0] / 200)
     assert (settled.size, settled.crop) == ((168, 168), choose((30, 512, 512), rate=10e9).size)

@@ -12,6 +12,7 @@ from tests.tiny import TINY
 
 
 @pytest.mark.parametrize("precision", ["float32", "mixed_float16"])
+@pytest.mark.slow
 def test_both_step_functions_take_the_steps_that_keras_takes(precision):
     rng, recipe = np.random.default_rng(0), TINY["slices"]
     volumes = np.float32(rng.normal(size=(4, 3, 1, 8, 8, 2)))

@@ -8,6 +8,7 @@ import collections
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Literal
 
 import cc3d
 import numpy as np
@@ -68,7 +69,7 @@ class Components:
         self,
         slices: Iterable[np.ndarray],
         by_slice: bool = False,
-        connectivity: int = 26,
+        connectivity: Literal[6, 26] = 26,
         measures: Mapping[str, Measure] | None = None,
     ) -> None:
         self._slices, self._by_slice, self._connectivity = slices, by_slice, connectivity

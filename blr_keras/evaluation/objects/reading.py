@@ -102,8 +102,8 @@ def _read_instances(loaders: Loaders) -> StoredMasks | None:
         ids.update(level for level in mask.levels if level > 0)
         left, right = mask.values[:, :-1], mask.values[:, 1:]
         within = (left > 0) & (right > 0)
-        changes += np.count_nonzero(within & (left != right))
-        inside += np.count_nonzero(within)
+        changes += int(np.count_nonzero(within & (left != right)))
+        inside += int(np.count_nonzero(within))
     if changes > _MOST_CHANGES * inside:
         return None
     ascending = np.array(sorted(ids))

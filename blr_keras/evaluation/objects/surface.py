@@ -22,7 +22,7 @@ class Surface:
         axes = list(geometry.axes)
         backwards = np.array(list(itertools.product((-1, 0, 1), repeat=3))[:13])
         self._offsets = backwards[~np.delete(backwards, axes, axis=1).any(axis=1)]
-        steps = self._offsets[:, axes] @ np.linalg.qr(geometry.steps, mode="r").T
+        steps = self._offsets[:, axes] @ np.linalg.qr(geometry.steps).R.T
         lengths = np.linalg.norm(steps, axis=1)
         shadow_per_line = geometry.voxel_size / lengths
         factor = 4 if len(axes) == 3 else np.pi

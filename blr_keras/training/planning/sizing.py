@@ -61,6 +61,7 @@ class Survey:
         architecture: The network for slices of that size.
         round_trip_iou: The IoU that the labels keep when resized to that size and back.
         kept_variance: The fraction of their variance that the labelled slices keep likewise.
+        channels: Those of the inputs.
     """
 
     depth: int
@@ -68,6 +69,7 @@ class Survey:
     architecture: Callable[[Shape], Architecture]
     round_trip_iou: Callable[[Shape], float]
     kept_variance: Callable[[Shape], float]
+    channels: int = 1
 
     def resolve(self, size: Size) -> Shape:
         """Returns the height and width that a `--size` stands for."""
@@ -76,7 +78,7 @@ class Survey:
     def estimate_costs(self, size: Size, device: Device) -> Plan:
         """Returns the memory and arithmetic of a step on the whole input, at that size."""
         plane = self.resolve(size)
-        return Plan(self.architecture(plane), (self.depth, *plane), device.kind)
+        return Plan(self.architecture(plane), (self.depth, *plane), device.kind, self.channels)
 
 
 def choose_sizes(request: Request, survey: Survey, device: Device) -> Request:

@@ -52,6 +52,7 @@ def lay_out(
         architecture=lambda size: design(_find_spacing(first, axis, size)),
         round_trip_iou=lambda size: min(round_trip.measure_iou(c.labels, size) for c in cases),
         kept_variance=lambda size: round_trip.measure_variance(read_images(), size),
+        channels=first.shape[-1],
     )
     request = sizing.choose_sizes(request, survey, device)
     grid = sizing.make_grid(request.size, axis)

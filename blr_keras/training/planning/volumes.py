@@ -51,8 +51,8 @@ def lay_out(
     voxels, batch_size = _PATCH_VOXELS[device.kind], plan_phases(request)[-1].batch_size
     while True:
         patch = choose_patch_size(shapes, grid.voxel_size, architecture.total_stride(), voxels)
-        needed = batch_size * Plan(architecture, patch, device.kind).step_peak_bytes
-        if needed <= device.memory or voxels < 1:
+        plan = Plan(architecture, patch, device.kind, cases[0].source.shape[-1])
+        if batch_size * plan.step_peak_bytes <= device.memory or voxels < 1:
             break
         voxels //= 2
     patch = (request.window or patch[0], *(request.crop or patch[1:]))

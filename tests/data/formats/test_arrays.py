@@ -151,6 +151,7 @@ print(*read_labels(sys.argv[2], source, LabelRules(frames=[3, 280])).slices[280]
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_DATA")
 @pytest.mark.parametrize("name", ["a.h5", "a.zarr"])
+@pytest.mark.slow
 def test_a_volume_larger_than_the_memory_streams_in_and_out(tmp_path, name):
     options = {"shape": (290, 1000, 1000), "dtype": "u1", "chunks": (4, 1000, 1000)}
     with h5py.File(tmp_path / "a.h5", "w") as file:

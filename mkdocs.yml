@@ -1,0 +1,68 @@
+site_name: blr_keras
+site_description: Segment a whole video or volume from a few labelled slices, with reversible Keras layers
+strict: true
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Home: index.md
+  - Tutorials:
+      - A clip from three masks: tutorials/clip.md
+      - A scan to a table and a mesh: tutorials/scan.md
+      - The layers in your own model: tutorials/layers.md
+  - Segmenting:
+      - Paint and correct in napari: viewer.md
+      - Bring your labels: labels.md
+      - Read and write formats: data.md
+      - Train: training.md
+      - Add SAM 2.1: teacher.md
+      - Train on many volumes: folders.md
+      - Find, repeat and resume results: results.md
+      - Count and measure objects: measure.md
+      - Score masks: scores.md
+  - Building models:
+      - Use the layers: keras.md
+      - Choose a block: blocks.md
+      - Serve and scale: serving.md
+      - Run on a GPU: gpu.md
+  - Background:
+      - How it works: how-it-works.md
+      - Accuracy: accuracy.md
+      - Memory and speed: performance.md
+  - Reference:
+      - Commands: reference/commands.md
+      - Python: reference/python.md
+      - Changelog: changelog.md
+      - Contributing: contributing.md
+
+theme:
+  name: material
+  font: false  # The site then loads nothing from elsewhere.
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+extra:
+  generator: false
+
+hooks: [scripts/docs/hooks.py]
+
+markdown_extensions:
+  - tables
+  - toc: {permalink: true, toc_depth: 3}
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            docstring_options: {warnings: false}

@@ -1,0 +1,52 @@
+"""Each tutorial runs from top to bottom, here with small networks and few steps."""
+
+import csv
+import re
+from pathlib import Path
+
+import pytest
+import trimesh
+
+from scripts.docs import tutorials
+
+
+@pytest.fixture
+def follow(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(name):
+        printed = {}
+
+        def run_command(words):
+            fewer = ["--steps=80"] if words[0] == "train" else []
+            printed[words[0]] = command(*words, *fewer).out
+
+        tutorials.follow(name, run_command)
+        assert all(Path(picture).exists() for picture in tutorials.PICTURES[name])
+        return printed
+
+    return run
+
+
+def test_every_tutorial_is_followed_here():
+    pages = {page.stem for page in (tutorials.DOCS / "tutorials").iterdir()}
+    assert pages == tutorials.PICTURES.keys() == {"clip", "scan", "layers"}
+
+
+def test_the_clips_ball_is_found(follow):
+    j = re.search(r"\d\.\d+", follow("clip")["evaluate"])[0]
+    assert float(j) > 0.8
+    assert len(list(Path("cutouts").glob("*.png"))) == 24
+
+
+def test_the_scans_cells_are_counted_and_meshed(follow):
+    follow("scan")
+    with Path("cells.csv").open(encoding="utf-8-sig") as file:
+        volumes = [float(row["volume"]) for row in csv.DictReader(file)]
+    assert sum(volume > 30 for volume in volumes) == 9
+    assert trimesh.load("cells.stl").volume == pytest.approx(sum(volumes), rel=0.03)
+
+
+def test_the_layers_learn_and_are_served(follow):
+    follow("layers")
+    assert Path("served", "saved_model.pb").exists()
