@@ -1,4 +1,4 @@
-"""Running a function in another Python process, which sends objects back as it works.
+"""Running a function in another Python process, which exchanges objects with this one.
 
 Unlike `multiprocessing`, this does not import the caller's main script again.
 """
@@ -6,20 +6,23 @@ Unlike `multiprocessing`, this does not import the caller's main script again.
 import contextlib
 import os
 import pickle
+import queue
 import signal
 import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 Send = Callable[[Any], None]
 
+# The pipe is not read through `sys.stdin`, whose lock Python needs in order to exit.
 _BOOT = (
-    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
-    "import blr_keras.processes as p; p.serve()"
+    "import os, pickle, sys; pipe = open(os.dup(0), 'rb'); sys.path[:] = pickle.load(pipe); "
+    "import blr_keras.processes as p; p.serve(pipe)"
 )
+_inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()  # In a worker, what its parent has sent.
 
 
 class Worker:
@@ -39,7 +42,7 @@ class Worker:
         log: Path,
         environment: Mapping[str, str] | None = None,
     ) -> None:
-        self.log = log
+        self.log, self._sending = log, threading.Lock()
         with log.open("wb") as printed:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-c", _BOOT],
@@ -48,12 +51,17 @@ class Worker:
                 stdout=subprocess.PIPE,
                 stderr=printed,
             )
-        assert self._process.stdin
         package = Path(__file__).absolute().parents[1]  # A checkout need not be installed.
-        with contextlib.suppress(OSError):  # If it has died already, its status tells.
-            pickle.dump([*map(os.path.abspath, sys.path), str(package)], self._process.stdin)
-            pickle.dump((function, arguments), self._process.stdin)
-            self._process.stdin.flush()
+        self._write([*map(os.path.abspath, sys.path), str(package)])
+        self._write((function, arguments))
+
+    @property
+    def is_alive(self) -> bool:
+        return self._process.poll() is None
+
+    def send(self, message: Any) -> None:
+        """Sends an object, which the function gets from `take`. Any thread may call this."""
+        self._write(pickle.dumps(message))
 
     def receive(self) -> Iterator[Any]:
         """Yields what the function sends, until the process ends or is closed."""
@@ -80,13 +88,26 @@ class Worker:
         last_line = (self.log.read_text("utf-8", "replace").splitlines() or [""])[-1]
         return f"failed: {last_line}" if status else None
 
+    def _write(self, value: Any) -> None:
+        assert self._process.stdin
+        content = pickle.dumps(value)
+        # If the process has died or been closed already, its status tells.
+        with self._sending, contextlib.suppress(OSError, ValueError):
+            self._process.stdin.write(content)
+            self._process.stdin.flush()
 
-def serve() -> None:
-    """The worker's side: reads the call from standard input, and sends on standard output."""
+
+def take(wait: bool = True) -> Any:
+    """In a worker, returns the next object from `Worker.send`, or without `wait` perhaps None."""
+    return pickle.loads(_inbox.get()) if wait or not _inbox.empty() else None
+
+
+def serve(from_parent: BinaryIO) -> None:
+    """The worker's side: reads the call from its parent, and sends on standard output."""
     pipe = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Whatever a library prints must not get into the pipe.
-    function, arguments = pickle.load(sys.stdin.buffer)
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    function, arguments = pickle.load(from_parent)
+    threading.Thread(target=_listen, args=[from_parent], daemon=True).start()
 
     def send(message: Any) -> None:
         pipe.write(pickle.dumps(message))
@@ -95,7 +116,13 @@ def serve() -> None:
     function(send, *arguments)
 
 
-def _exit_with_parent() -> None:
-    """Every system closes a dead process's pipes, whereas Windows keeps `os.getppid` as it was."""
-    os.read(0, 1)
-    os._exit(1)
+def _listen(from_parent: BinaryIO) -> None:
+    """Fills the inbox, and exits when the parent has gone.
+
+    Every system closes a dead process's pipes, whereas Windows keeps `os.getppid` as it was.
+    """
+    try:
+        while True:
+            _inbox.put(pickle.load(from_parent))
+    finally:
+        os._exit(1)

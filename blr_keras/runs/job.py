@@ -38,7 +38,7 @@ class Job:
         init_from: The file of a model to continue from.
         strategy: One of `request.STRATEGIES`.
         owns_process: Whether it may set up threads, the allocator and TensorFlow's logs.
-        previews: Whether its listener wants `PreviewMade`.
+        previews: Whether its listener wants `PreviewOffered`.
         started: When the time of `--minutes` began, by `time.monotonic`.
         clean_up: The last stage of its predictions. A run may be resumed with another.
     """

@@ -1,9 +1,11 @@
 """From an input and any labels to its prediction, for `predict`, `blr.predict` and the viewer."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from blr_keras import data
 from blr_keras.data.labels.packed import packed
@@ -81,3 +83,17 @@ class Predicting:
         if not self.progress:
             return prediction
         return dataclasses.replace(prediction, on_slice=self.progress.count_slices)
+
+
+def report_slices(prediction: "Prediction", name: str, listener: events.Listener) -> "Prediction":
+    """Returns a prediction that sends `SlicePredicted` as it is computed, at no further cost."""
+    from blr_keras.pipeline.slices import Stream
+
+    count = len(prediction.slices)
+
+    def produce() -> Iterator[np.ndarray]:
+        for index, probabilities in enumerate(prediction.slices):
+            listener(events.SlicePredicted(name, index, count, probabilities))
+            yield probabilities
+
+    return dataclasses.replace(prediction, slices=Stream(count, produce))

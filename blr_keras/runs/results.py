@@ -29,6 +29,7 @@ from blr_keras.runs.folder import (
 )
 from blr_keras.runs.input_writer import InputWriter
 from blr_keras.runs.metrics import CaseScores
+from blr_keras.runs.predicting import report_slices
 from blr_keras.training import events
 from blr_keras.training.case import Case
 
@@ -72,7 +73,7 @@ class _Writer:
     def write_case(self, case: Case) -> None:
         """Predicts a case, and writes all that is its own."""
         folder, cases = self._folder, self._run.cases
-        prediction = self._run.predict(case)
+        prediction = report_slices(self._run.predict(case), case.name, self._listener)
         if not case.source.time:  # The later times of a stack go to the writer of its first.
             results = folder.plan_results(case, cases)
             self._input = InputWriter(results, self._label_map, ORIGIN, cutout_id=folder.cutout_id)

@@ -41,13 +41,6 @@ class StepTaken:
 
 
 @dataclasses.dataclass(frozen=True)
-class PreviewMade:
-    """The network's masks for the first case so far: class indices, on the working grid."""
-
-    masks: np.ndarray
-
-
-@dataclasses.dataclass(frozen=True)
 class PreviewOffered:
     """After each step of the coarse network, a listener may ask what that makes of a slice.
 
@@ -70,6 +63,19 @@ class PredictionStarted:
 
 
 @dataclasses.dataclass(frozen=True)
+class SlicePredicted:
+    """The class probabilities of slice `index` of a case's `count`, along the prediction's axis.
+
+    They come again for each result that takes another pass over them.
+    """
+
+    name: str
+    index: int
+    count: int
+    probabilities: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
 class PredictionFinished:
     """A case has its masks, and `expected_j` is what validation says of them, if anything."""
 
@@ -79,7 +85,12 @@ class PredictionFinished:
 
 
 Event = (
-    SliceTracked | StepTaken | PreviewMade | PreviewOffered | PredictionStarted | PredictionFinished
+    SliceTracked
+    | StepTaken
+    | PreviewOffered
+    | PredictionStarted
+    | SlicePredicted
+    | PredictionFinished
 )
 Listener = Callable[[Event], None]
 

@@ -1,1 +1,1 @@
-"""The napari front end. Nothing outside this folder imports napari or Qt."""
+"""The napari front end. Only `panel/` and `window.py` import napari or Qt."""

@@ -5,7 +5,7 @@ contributions:
   commands:
     - id: blr-keras.controls
       title: Segment from a few painted slices
-      python_name: blr_keras.viewer.controls:Controls
+      python_name: blr_keras.viewer.panel.controls:Controls
   widgets:
     - command: blr-keras.controls
       display_name: Segment from a few painted slices

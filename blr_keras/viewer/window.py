@@ -2,20 +2,23 @@
 
 import napari
 
-from blr_keras.viewer.controls import Controls
-from blr_keras.viewer.painting.workbench import Workbench
+from blr_keras.viewer.panel.controls import Controls
+from blr_keras.viewer.projects.project import Project
 
 
-def create(bench: Workbench | None) -> tuple[napari.Viewer, Controls]:
+def create(opened: tuple[Project, str] | None) -> tuple[napari.Viewer, Controls]:
+    """Makes the window, for what `store.open_path` has returned, if anything."""
     viewer = napari.Viewer(title="blr_keras")
     controls = Controls(viewer)
-    viewer.window.add_dock_widget(controls, name="Segment", area="right")
-    if bench:
-        controls.attach(bench)
+    viewer.window.add_dock_widget(
+        controls, name="Segment", area="right", add_vertical_stretch=False
+    )
+    if opened:
+        controls.do(lambda: controls.bench.attach(*opened))
     return viewer, controls
 
 
-def show(bench: Workbench | None) -> None:
+def show(opened: tuple[Project, str] | None) -> None:
     """Returns once the user has closed it."""
-    _viewer, _controls = create(bench)
+    _viewer, _controls = create(opened)
     napari.run()

@@ -8,9 +8,10 @@ slice to check" points or evenly spaced, and the viewer's second run. Both are s
 but the first three, as the user gets them, and on those that neither was given.
 """
 
-import collections
+import contextlib
 import statistics
 import sys
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -21,8 +22,10 @@ from blr_keras.cli import options
 from blr_keras.cli.main import run
 from blr_keras.errors import InputError
 from blr_keras.runs import folder, inputs
-from blr_keras.viewer.painting.drawing import Drawing
-from blr_keras.viewer.painting.rounds import Round
+from blr_keras.training.request import Request
+from blr_keras.viewer.running import messages
+from blr_keras.viewer.running.process import TrainingProcess
+from blr_keras.viewer.running.rounds import Round
 
 RESUMPTION = "The same command keeps the finished runs, and does the rest."
 
@@ -40,9 +43,10 @@ def main() -> None:
     if len(FLAGS.inputs) != len(FLAGS.truths):
         raise InputError("Give as many --truths as --inputs, in the same order.")
     rows = {}
-    for path, truth in zip(FLAGS.inputs, FLAGS.truths, strict=True):
-        source = data.open_volume(path)
-        rows[inputs.name_source(source)] = _scores(source, Path(truth))
+    with contextlib.closing(TrainingProcess()) as process:
+        for path, truth in zip(FLAGS.inputs, FLAGS.truths, strict=True):
+            source = data.open_volume(path)
+            rows[inputs.name_source(source)] = _scores(process, source, Path(truth))
     rows["Mean"] = list(map(statistics.fmean, zip(*rows.values(), strict=True)))
     print(
         "| Clip | First run | Evenly spaced | Chosen | The same, on frames that neither had | | |"
@@ -52,12 +56,14 @@ def main() -> None:
         print(f"| {name} | {' | '.join(f'{j:.3f}' for j in scores)} |")
 
 
-def _scores(source: data.Source, truth: Path) -> list[float]:
+def _scores(process: TrainingProcess, source: data.Source, truth: Path) -> list[float]:
     first = inputs.choose_label_frames(source)
-    start = _run(source, truth, first, None)
+    start = _run(process, source, truth, first, None)
     even = [source.shape[0] * share // (_MORE + 1) for share in range(1, _MORE + 1)]
-    chosen = evaluation.suggest_slices(start.read_uncertainty(), first, _MORE)
-    runs = [start, *(_run(source, truth, first + more, start) for more in (even, chosen))]
+    stored = start.load_masks(inputs.name_source(source))
+    assert stored
+    chosen = evaluation.suggest_slices(stored.by_slice, first, _MORE)
+    runs = [start, *(_run(process, source, truth, first + more, start) for more in (even, chosen))]
     return [
         evaluation.evaluate(each.path / folder.MASKS, truth, exclude=excluded).j
         for excluded in (first, sorted({*first, *even, *chosen}))
@@ -65,20 +71,25 @@ def _scores(source: data.Source, truth: Path) -> list[float]:
     ]
 
 
-def _run(source: data.Source, truth: Path, frames: Sequence[int], earlier: Round | None) -> Round:
+def _run(
+    process: TrainingProcess,
+    source: data.Source,
+    truth: Path,
+    frames: Sequence[int],
+    earlier: Round | None,
+) -> Round:
+    name = inputs.name_source(source)
+    path = FLAGS.output_dir.absolute() / name / "-".join(map(str, sorted(frames)))
+    if (done := Round.open(path)) and done.recipe == FLAGS.recipe:
+        return done
     labels = data.read_labels(truth, source, data.LabelRules(frames, axis=0))
-    drawn = Drawing(source.shape, labels).snapshot()
-    path = (
-        FLAGS.output_dir.absolute()
-        / inputs.name_source(source)
-        / "-".join(map(str, sorted(frames)))
-    )
-    this = Round(path, FLAGS.recipe, 0, drawn.label_map.ids, drawn.digest)
-    if Round.open(path) != this:
-        process = this.start(source, drawn, earlier)
-        collections.deque(process.receive(), maxlen=0)
-        if not Round.open(path):
-            raise InputError(f"Training did not finish. Its log is {process.log}.")
+    request = earlier.shorten(Request(FLAGS.recipe)) if earlier else Request(FLAGS.recipe)
+    clip, start = messages.Input(name, source.path, {}), earlier.model if earlier else None
+    task = messages.Train([clip], [labels], request, start, path, flags=[])
+    process.perform(task, threading.Event(), lambda _: None)
+    numbers = tuple(range(1, len(labels.label_map.ids) + 1))
+    this = Round(path, FLAGS.recipe, 0, labels.label_map, numbers, {name: ""})
+    this.finish()
     return this
 
 

@@ -1,1 +1,1 @@
-"""The loop of painting, running and correcting, without any window."""
+"""What is painted: classes, strokes, their undo history, and labels as files."""

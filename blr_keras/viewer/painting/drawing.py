@@ -1,201 +1,194 @@
-"""What the user has painted, and which slices count as labelled."""
+"""What the user has painted on one image, which slices count as labelled, and undoing both."""
 
+import collections
 import dataclasses
-import enum
-import hashlib
 import tempfile
-import zipfile
-import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from blr_keras import files
-from blr_keras.data import UNLABELLED, LabelMap, Labels
-from blr_keras.data.labels.drawn_planes import drawn_planes
-from blr_keras.data.labels.packed import as_volume
-from blr_keras.errors import InputError
+from blr_keras.errors import InputError, reading
+from blr_keras.viewer.painting.classes import BACKGROUND
+from blr_keras.viewer.painting.snapshot import DTYPE, LabelledSlice, Plane, Snapshot, pack, unpack
 
-FORMAT_VERSION = 2
+# For each slice its class numbers, with 0 where nothing is painted, and whether it is a whole mask.
+Paint = Mapping[Plane, tuple[np.ndarray, bool]]
 
-
-class Plane(NamedTuple):
-    axis: int
-    position: int
-
-    @property
-    def key(self) -> tuple[slice | int, ...]:
-        """Picks this slice from a volume."""
-        return *[slice(None)] * self.axis, self.position
-
-    def line(self, other: "Plane") -> tuple[slice | int, ...]:
-        """Picks from this slice the line where one of another axis crosses it."""
-        return Plane(other.axis - (other.axis > self.axis), other.position).key
-
-
-class Kind(enum.StrEnum):
-    WHOLE = "whole mask"  # What is not painted is background.
-    SCRIBBLES = "scribbles"  # What is not painted is unknown.
-    EMPTY = "empty"
+_UNDO_STEPS = 100
 
 
 @dataclasses.dataclass(frozen=True)
-class Snapshot:
-    """The labelled slices at one moment, as class indices of `label_map` or `UNLABELLED`."""
+class _State:
+    """One side of an edit: the packed paint of the slices that it changed, and all marks."""
 
-    shape: tuple[int, ...]
-    planes: Mapping[Plane, np.ndarray]
-    label_map: LabelMap
-
-    def classes(self, plane: Plane) -> np.ndarray:
-        """Returns any slice, with the lines that labelled slices of other axes leave on it."""
-        found = np.full(np.delete(self.shape, plane.axis), UNLABELLED, np.int16)
-        for other, classes in self.planes.items():
-            if other == plane:
-                found = np.maximum(found, classes)
-            elif other.axis != plane.axis:
-                line = plane.line(other)
-                found[line] = np.maximum(found[line], classes[other.line(plane)])
-        return found
-
-    def positions(self, axis: int) -> list[int]:
-        return sorted(plane.position for plane in self.planes if plane.axis == axis)
-
-    @property
-    def digest(self) -> str:
-        found = hashlib.sha256(repr((self.label_map.ids, list(self.planes))).encode())
-        for classes in self.planes.values():
-            found.update(classes.tobytes())
-        return found.hexdigest()
+    paint: dict[Plane, bytes]
+    marks: dict[Plane, bool]
 
 
 class Drawing:
-    """
+    """A volume of class numbers, in which all paint lies on a labelled slice.
+
+    A slice starts as scribbles, and is a whole mask only once the user has said so.
+
     Attributes:
-        values: What a brush works on: 0 where nothing is painted, else an id or `background`.
-        background: The value of a stroke that says "background".
-        write: Sets `values` at indices. A viewer puts its own here, which can be undone.
+        values: The numbers, with 0 where nothing is painted. Only the methods may change them.
+        version: It rises with each edit.
     """
 
-    def __init__(self, shape: Sequence[int], labels: Labels | None = None) -> None:
-        self.label_map = labels.label_map if labels else LabelMap((0,))
-        dtype = np.uint16 if max(self.label_map.ids) < 2**15 else np.int32
-        self.background = int(np.iinfo(dtype).max)
+    def __init__(self, shape: Sequence[int], paint: Paint | None = None) -> None:
+        self.shape, self.version = tuple(shape[:3]), 0
         with tempfile.TemporaryFile() as sparse:  # Only painted slices take room.
-            self.values = np.asarray(np.memmap(sparse, dtype, "w+", shape=tuple(shape[:3])))
-        self.write: Callable[[tuple, np.ndarray], None] = self.values.__setitem__
-        self._marks: dict[Plane, Kind] = {}
-        self._saved: int | None = None
-        if labels:
-            self._take(labels)
+            self.values = np.asarray(np.memmap(sparse, DTYPE, "w+", shape=self.shape))
+        self._marks: dict[Plane, bool] = {}  # Whether each labelled slice is a whole mask.
+        for plane, (numbers, is_whole) in (paint or {}).items():
+            self.values[plane.key], self._marks[plane] = numbers, is_whole
+        self._stroke: dict[Plane, bytes] = {}  # The slices under the brush, as they were before.
+        self._undo: collections.deque[tuple[_State, _State]] = collections.deque(maxlen=_UNDO_STEPS)
+        self._redo: list[tuple[_State, _State]] = []
+        self._slices: dict[Plane, LabelledSlice] = {}
+        self._take_snapshot(changed=[])
 
-    def set_kind(self, plane: Plane, kind: Kind) -> None:
-        if kind == Kind.EMPTY and self._paint_without_crossings(plane).any():
-            raise InputError("This slice has paint on it. Clear it first, if it is truly empty.")
-        self._marks[plane] = kind
+    @property
+    def snapshot(self) -> Snapshot:
+        """The labelled slices, without a stroke that has not ended."""
+        return self._snapshot
 
-    def labelled(self) -> dict[Plane, Kind]:
-        """Returns the labelled slices, but not those whose paint has all been erased or undone."""
-        marks = sorted(self._marks.items())
-        return {
-            p: kind
-            for p, kind in marks
-            if kind == Kind.EMPTY or self._paint_without_crossings(p).any()
-        }
+    def brush(self, key: Any, numbers: Any, axis: int) -> None:
+        """Sets `values[key]`, as part of a stroke on the slices of `axis`."""
+        along = np.arange(self.shape[axis]).reshape([-1 if a == axis else 1 for a in range(3)])
+        changed = np.broadcast_to(along, self.shape)[key][self.values[key] != numbers]
+        for position in np.unique(changed).tolist():
+            if (plane := Plane(axis, position)) not in self._stroke:
+                self._stroke[plane] = pack(self.values[plane.key])
+        self.values[key] = numbers
+
+    def end_stroke(self) -> None:
+        """Makes one edit of all that `brush` has done since the last.
+
+        A slice whose own paint has all been erased is no longer labelled.
+        """
+        before, self._stroke = _State(self._stroke, dict(self._marks)), {}
+        for plane, packed in before.paint.items():
+            crossed = self._find_crossings(plane)
+            if self.values[plane.key][~crossed].any():
+                self._marks.setdefault(plane, False)
+            elif unpack(packed, crossed.shape)[~crossed].any():
+                self._marks.pop(plane, None)
+        self._record(before)
+
+    def set_whole(self, plane: Plane, is_whole: bool) -> None:
+        """Says whether what is not painted on a slice is background, or unknown."""
+        before = self._begin([])
+        if is_whole or plane in self._marks:
+            self._marks[plane] = is_whole
+        self._record(before)
+
+    def mark_empty(self, plane: Plane) -> None:
+        """Labels a slice as all background."""
+        if (self.values[plane.key] > BACKGROUND).any():
+            raise InputError("This slice has an object painted on it. Erase that, if it is empty.")
+        self.set_whole(plane, True)
 
     def accept(self, plane: Plane, mask: np.ndarray) -> None:
-        """Makes a whole mask of a predicted one. Where there is paint, the paint wins."""
-        painted = self.values[plane.key]
-        merged = np.where(painted, painted, mask)
-        merged[merged == self.background] = 0
-        self._put(plane, merged)
-        self._marks[plane] = (
-            Kind.WHOLE if self._paint_without_crossings(plane).any() else Kind.EMPTY
-        )
+        """Makes a whole mask of predicted numbers. Paint wins, and so do whole masks that cross."""
+        before, paint = self._begin([plane]), self.values[plane.key]
+        is_free = (paint == 0) & ~self._find_crossings(plane, only_whole=True)
+        np.copyto(paint, mask, where=is_free & (mask > BACKGROUND), casting="unsafe")
+        self._marks[plane] = True
+        self._record(before)
 
     def clear(self, plane: Plane) -> None:
-        kind = self._marks.get(plane, Kind.EMPTY)
-        self._put(plane, np.zeros_like(self.values[plane.key]))
-        if kind == Kind.EMPTY:
-            self._marks.pop(plane, None)
-        else:  # The mark stays for an undo.
-            self._marks[plane] = kind
+        """Removes a slice's label, but not the lines where labelled slices cross it."""
+        before = self._begin([plane])
+        self.values[plane.key][~self._find_crossings(plane)] = 0
+        self._marks.pop(plane, None)
+        self._record(before)
 
-    def snapshot(self) -> Snapshot:
-        ids = {}
-        for plane, kind in self.labelled().items():
-            painted = self.values[plane.key].astype(np.int64)
-            if kind == Kind.SCRIBBLES:
-                painted[painted == 0] = UNLABELLED
-            ids[plane] = np.where(painted == self.background, 0, painted)
-        present = {int(id_) for each in ids.values() for id_ in np.unique(each)} - {UNLABELLED}
-        label_map = dataclasses.replace(self.label_map, ids=tuple(sorted(present or {0})))
-        planes = {
-            plane: np.where(each < 0, each, np.searchsorted(label_map.ids, each)).astype(np.int16)
-            for plane, each in ids.items()
+    def replace(self, paint: Paint) -> None:
+        """Replaces some slices in one edit, and keeps the others."""
+        before = self._begin(list(paint))
+        for plane, (numbers, is_whole) in paint.items():
+            self.values[plane.key], self._marks[plane] = numbers, is_whole
+        self._record(before)
+
+    def undo(self) -> None:
+        self.end_stroke()
+        if self._undo:
+            self._redo.append(edit := self._undo.pop())
+            self._restore(edit[0])
+
+    def redo(self) -> None:
+        self.end_stroke()
+        if self._redo:
+            self._undo.append(edit := self._redo.pop())
+            self._restore(edit[1])
+
+    def _begin(self, planes: Sequence[Plane]) -> _State:
+        """Returns the state before an edit that may change these slices."""
+        self.end_stroke()
+        return _State({plane: pack(self.values[plane.key]) for plane in planes}, dict(self._marks))
+
+    def _record(self, before: _State) -> None:
+        """Ends an edit. One that has changed nothing leaves no step to undo."""
+        if not before.paint and before.marks == self._marks:
+            return
+        self._marks = {
+            plane: is_whole
+            for plane, is_whole in self._marks.items()
+            if is_whole or self.values[plane.key].any()
         }
-        return Snapshot(self.values.shape, planes, label_map)
+        paint = {plane: pack(self.values[plane.key]) for plane in before.paint}
+        if (after := _State(paint, dict(self._marks))) != before:
+            self._undo.append((before, after))
+            self._redo.clear()
+            self._take_snapshot(list(paint))
 
-    def save(self, path: Path) -> None:
-        """Writes the drawing, unless nothing has changed since the last time."""
-        marks = self.labelled().items()
-        arrays = {f"{p.axis}/{p.position}/{kind.name}": self.values[p.key] for p, kind in marks}
-        checksum = hash(tuple((name, zlib.crc32(x.tobytes())) for name, x in arrays.items()))
-        if checksum != self._saved:
-            with files.atomic(path) as draft:
-                np.savez_compressed(
-                    draft, allow_pickle=False, format_version=FORMAT_VERSION, **arrays
-                )
-            self._saved = checksum
+    def _restore(self, state: _State) -> None:
+        for plane, packed in reversed(state.paint.items()):
+            self.values[plane.key] = unpack(packed, plane.shape_in(self.shape))
+        self._marks = dict(state.marks)
+        self._take_snapshot(list(state.paint))
 
-    def restore(self, path: Path) -> None:
-        """Replaces the drawing by a saved one."""
-        try:
-            with path.open("rb") as file, np.load(file) as archive:
-                arrays = dict(archive)
-            version = arrays.pop("format_version")
-        except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(f"{path} is damaged ({error}). Remove it to start afresh.") from error
-        if version > FORMAT_VERSION:
-            raise InputError(f"{path} was saved by a newer blr_keras. Upgrade to go on with it.")
-        for plane in self._marks:
-            self.values[plane.key] = 0
-        self._marks.clear()
-        for name, painted in arrays.items():
+    def _take_snapshot(self, changed: Sequence[Plane]) -> None:
+        """Looks again only at the slices that are new, `changed`, or crossed by those."""
+        earlier, self._slices = self._slices, {}
+        axes = {plane.axis for plane in changed}
+        for plane, is_whole in sorted(self._marks.items()):
+            known = earlier.get(plane)
+            if not known or known.is_whole != is_whole or plane in changed or axes - {plane.axis}:
+                known = LabelledSlice.of(self.values[plane.key], is_whole)
+            self._slices[plane] = known
+        self._snapshot = Snapshot(self.shape, self._slices)
+        self.version += 1
+
+    def _find_crossings(self, plane: Plane, only_whole: bool = False) -> np.ndarray:
+        """Returns where on a slice the labelled slices of other axes cross it."""
+        crossed = np.zeros(plane.shape_in(self.shape), bool)
+        for other, is_whole in self._marks.items():
+            if other.axis != plane.axis and (is_whole or not only_whole):
+                crossed[plane.line(other)] = True
+        return crossed
+
+
+def save_paint(path: Path, drawn: Snapshot) -> None:
+    """Writes the labelled slices. They are compressed already, so this is quick."""
+    arrays = {
+        f"{plane.axis}/{plane.position}/{each.kind.name}": np.frombuffer(each.paint, np.uint8)
+        for plane, each in drawn.slices.items()
+    }
+    with files.atomic(path) as draft:
+        np.savez(draft, allow_pickle=False, **arrays)
+
+
+def load_paint(path: Path, shape: Sequence[int]) -> Paint:
+    """Reads what `save_paint` wrote for a volume of `shape`."""
+    paint = {}
+    with reading(path), path.open("rb") as file, np.load(file) as archive:
+        for name, packed in archive.items():
             axis, position, kind = name.split("/")
-            plane = Plane(int(axis), int(position))
-            self.values[plane.key], self._marks[plane] = painted, Kind[kind]
-
-    def _take(self, labels: Labels) -> None:
-        planes = {Plane(labels.axis, index): mask for index, mask in labels.slices.items()}
-        if len(labels.drawn) < len(labels.slices):
-            volume = as_volume(labels, self.values.shape)
-            by_axis = enumerate(drawn_planes(volume > UNLABELLED, None, labels.axis)[1])
-            drawn = [Plane(axis, index) for axis, indices in by_axis for index in indices]
-            planes = {plane: volume[plane.key] for plane in drawn}
-        for plane, classes in planes.items():
-            kind = Kind.WHOLE if classes.min() > UNLABELLED else Kind.SCRIBBLES
-            zero = 0 if kind == Kind.WHOLE else self.background
-            ids = np.array([*(id_ or zero for id_ in self.label_map.ids), 0])[classes]
-            self.values[plane.key] = np.maximum(ids, self.values[plane.key])
-            self._marks[plane] = kind if ids.any() else Kind.EMPTY
-
-    def _paint_without_crossings(self, plane: Plane) -> np.ndarray:
-        """Returns a slice's paint, but not where a slice that has a `Kind` crosses it."""
-        painted = self.values[plane.key].copy()
-        for other in self._marks:
-            if other.axis != plane.axis:
-                painted[plane.line(other)] = 0
-        return painted
-
-    def _put(self, plane: Plane, new: np.ndarray) -> None:
-        """Changes a slice, but not where labelled ones cross it."""
-        changed = new != self.values[plane.key]
-        for other in self.labelled():
-            if other.axis != plane.axis:
-                changed[plane.line(other)] = False
-        places = list(np.nonzero(changed))
-        places.insert(plane.axis, np.full_like(places[0], plane.position))
-        self.write(tuple(places), new[changed].astype(self.values.dtype))
+            plane = Plane(int(axis), range(shape[int(axis)])[int(position)])
+            paint[plane] = unpack(packed.tobytes(), plane.shape_in(shape)), kind != "SCRIBBLES"
+    return paint

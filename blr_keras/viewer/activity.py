@@ -1,0 +1,100 @@
+"""Slow work in a thread, one piece at a time, and what the user is told."""
+
+import dataclasses
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Future
+
+from blr_keras.errors import InputError
+
+# Slow work returns its last part. That runs in the window's thread, and returns what to say.
+Finish = Callable[[], str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Status:
+    """What is going on, or has last happened.
+
+    Attributes:
+        started, ends_at: Of the work in hand, by `time.time`. The end is an estimate, if any.
+    """
+
+    text: str
+    started: float | None = None
+    ends_at: float | None = None
+
+
+class Activity:
+    """The work in hand.
+
+    Attributes:
+        error: Why the last action failed. It lasts until the user does something else.
+        cancelled: Set if the user wants the work to stop.
+        can_cancel: Whether the work in hand heeds that.
+    """
+
+    def __init__(self, text: str) -> None:
+        self.status, self.error, self.can_cancel = Status(text), "", False
+        self.cancelled, self._before = threading.Event(), self.status
+        self._thread = threading.Thread()
+        self._work: Future[Finish] | None = None
+
+    @property
+    def is_busy(self) -> bool:
+        return self._work is not None
+
+    def require_idle(self) -> None:
+        if self.is_busy:
+            raise InputError(f"Wait for this to end{', or cancel it' * self.can_cancel}.")
+
+    def say(self, text: str) -> None:
+        """Sets the status, unless work is in hand."""
+        if not self.is_busy:
+            self.status = Status(text)
+
+    def report(self, text: str, seconds_left: float | None = None) -> None:
+        """Says, from its thread, how far the work is."""
+        ends_at = None if seconds_left is None else time.time() + seconds_left
+        self.status = Status(text, self.status.started, ends_at)
+
+    def attempt(self, action: Callable[[], object]) -> None:
+        """Does something for the user, and keeps any failure in `error`."""
+        self.error = ""
+        try:
+            action()
+        except Exception as error:  # Nobody would see it otherwise.
+            self.error = describe_error(error)
+
+    def start(self, text: str, work: Callable[[], Finish], can_cancel: bool = False) -> None:
+        """Starts work, which `poll` finishes."""
+        self.require_idle()
+        future = self._work = Future[Finish]()
+
+        def run() -> None:
+            try:
+                future.set_result(work())
+            except Exception as error:
+                future.set_exception(error)
+
+        self.cancelled.clear()
+        self._before, self.can_cancel = self.status, can_cancel
+        self.status, self._thread = Status(text, time.time()), threading.Thread(target=run)
+        self._thread.start()
+
+    def poll(self, wait: bool = False) -> None:
+        """Finishes the work in hand if it has ended, or with `wait` once it has."""
+        if wait and self._work:
+            self._thread.join()
+        if self._work and self._work.done():
+            work, self._work, self.can_cancel = self._work, None, False
+            if isinstance(work.exception(), CancelledError):
+                self.status, self.error = Status("Cancelled."), ""
+            else:
+                self.status = self._before
+                self.attempt(lambda: self.say(work.result()()))
+
+
+def describe_error(error: Exception) -> str:
+    """Returns an error as the user is to read it."""
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

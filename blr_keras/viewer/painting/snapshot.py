@@ -1,0 +1,146 @@
+"""The labelled slices of one image at one moment: what the list shows, and what a run learns."""
+
+import dataclasses
+import enum
+import functools
+import hashlib
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from blr_keras.data import UNLABELLED, LabelMap, Labels
+from blr_keras.data.labels.blanks import look_like_strokes
+from blr_keras.data.labels.packed import packed
+from blr_keras.viewer.painting.classes import BACKGROUND
+
+DTYPE = np.dtype("<u2")  # Of class numbers.
+
+
+class Plane(NamedTuple):
+    axis: int
+    position: int
+
+    @property
+    def key(self) -> tuple[slice | int, ...]:
+        """Picks this slice from a volume."""
+        return *[slice(None)] * self.axis, self.position
+
+    def line(self, other: "Plane") -> tuple[slice | int, ...]:
+        """Picks from this slice the line where one of another axis crosses it."""
+        return Plane(other.axis - (other.axis > self.axis), other.position).key
+
+    def shape_in(self, shape: Sequence[int]) -> tuple[int, ...]:
+        """Returns the shape of this slice of a volume."""
+        return tuple(size for axis, size in enumerate(shape[:3]) if axis != self.axis)
+
+
+class Kind(enum.StrEnum):
+    SCRIBBLES = "scribbles"  # What is not painted is unknown.
+    WHOLE = "whole mask"  # What is not painted is background.
+    EMPTY = "empty"  # A whole mask without an object.
+
+
+def pack(paint: np.ndarray) -> bytes:
+    """Compresses a slice of class numbers."""
+    return zlib.compress(paint.astype(DTYPE).tobytes(), 1)
+
+
+def unpack(content: bytes, shape: Sequence[int]) -> np.ndarray:
+    """Inverts `pack`."""
+    return np.frombuffer(zlib.decompress(content), DTYPE).reshape(shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class LabelledSlice:
+    """One slice's paint.
+
+    Attributes:
+        numbers: Those of the classes that it gives an example of.
+        is_thin: Whether it is a whole mask whose objects look like brush strokes.
+        paint: From `pack`.
+    """
+
+    kind: Kind
+    numbers: frozenset[int]
+    is_thin: bool
+    paint: bytes
+
+    @classmethod
+    def of(cls, paint: np.ndarray, is_whole: bool) -> Self:
+        values = np.flatnonzero(np.bincount(paint.ravel())).tolist()
+        if not is_whole:
+            return cls(Kind.SCRIBBLES, frozenset(values) - {0}, False, pack(paint))
+        numbers = frozenset(value or BACKGROUND for value in values)
+        kind = Kind.EMPTY if numbers == {BACKGROUND} else Kind.WHOLE
+        return cls(kind, numbers, is_thin(paint > BACKGROUND), pack(paint))
+
+    @property
+    def is_whole(self) -> bool:
+        return self.kind != Kind.SCRIBBLES
+
+    def describe(self) -> str:
+        return f"{self.kind}, but only thin strokes" if self.is_thin else str(self.kind)
+
+
+def is_thin(painted: np.ndarray) -> bool:
+    """Whether a boolean slice holds strokes of a brush, rather than filled objects."""
+    return look_like_strokes([painted], objects=2)  # For one, it would allow far less paint.
+
+
+@dataclasses.dataclass(frozen=True)
+class Snapshot:
+    """The labelled slices of a volume of `shape`, in the order of their planes."""
+
+    shape: tuple[int, ...]
+    slices: Mapping[Plane, LabelledSlice]
+
+    @property
+    def numbers(self) -> set[int]:
+        """Those of the classes that occur."""
+        return {number for each in self.slices.values() for number in each.numbers}
+
+    @functools.cached_property
+    def digest(self) -> str:
+        listed = [(*plane, each.is_whole) for plane, each in self.slices.items()]
+        found = hashlib.sha256(repr(listed).encode())
+        for each in self.slices.values():
+            found.update(zlib.decompress(each.paint))
+        return found.hexdigest()
+
+    def positions(self, axis: int) -> list[int]:
+        return [plane.position for plane in self.slices if plane.axis == axis]
+
+    def to_classes(self, numbers: Sequence[int]) -> dict[Plane, np.ndarray]:
+        """Returns each labelled slice as indices into `numbers`, or `UNLABELLED`."""
+        classes = np.full(2**16, UNLABELLED, np.int16)
+        classes[list(numbers)] = range(len(numbers))
+        known = {}
+        for plane, each in self.slices.items():
+            paint = unpack(each.paint, plane.shape_in(self.shape))
+            known[plane] = classes[np.maximum(paint, BACKGROUND) if each.is_whole else paint]
+        return known
+
+    def to_labels(self, axis: int, numbers: Sequence[int], label_map: LabelMap) -> Labels:
+        """Returns the labels as slices of one axis, which those of the others cross as lines.
+
+        Args:
+            axis: That axis.
+            numbers: That of each class of the `label_map`. Other paint counts as unlabelled.
+            label_map: What the classes stand for.
+        """
+        known = self.to_classes(numbers)
+        crossing = [plane for plane in known if plane.axis != axis]
+        slices = {}
+        for position in range(self.shape[axis]) if crossing else self.positions(axis):
+            plane = Plane(axis, position)
+            found = np.full(plane.shape_in(self.shape), UNLABELLED, np.int16)
+            found[:] = known.get(plane, UNLABELLED)
+            for other in crossing:
+                line = plane.line(other)
+                found[line] = np.maximum(found[line], known[other][other.line(plane)])
+            if found.max() > UNLABELLED:
+                slices[position] = found
+        drawn = tuple(position for position in self.positions(axis) if position in slices)
+        return packed(Labels(axis, slices, drawn, label_map))

@@ -1,0 +1,1 @@
+"""Projects on disk: their images, finding them again, and exporting from them."""

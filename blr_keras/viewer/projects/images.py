@@ -1,0 +1,196 @@
+"""One image of a project, with its paint and masks, and getting its data into the project."""
+
+import dataclasses
+import glob
+import hashlib
+import os
+import re
+import shutil
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from blr_keras import data, files
+from blr_keras.data import units
+from blr_keras.data.formats.chunked.hdf5 import Hdf5Source
+from blr_keras.data.formats.source import SEGY_BYTES, format_shape
+from blr_keras.data.lazy import LazyVolume
+from blr_keras.errors import InputError
+from blr_keras.training.case import digest_sources
+from blr_keras.viewer.painting.drawing import Drawing
+from blr_keras.viewer.running.masks import ShownMasks
+from blr_keras.viewer.running.messages import Input
+
+_HEADERS = (".mhd", ".nhdr")  # Their data is in another file of the same name.
+
+
+class Image:
+    """An image, whose file is opened only once it is needed.
+
+    Args:
+        input: Its name, its file, and how to read that.
+        drawing: Its paint.
+        keys: What `identify` gave for it, alone and with any labels that it has been given.
+    """
+
+    def __init__(self, input: Input, drawing: Drawing, keys: Sequence[str]) -> None:
+        self.name, self.input, self.drawing, self.keys = input.name, input, drawing, list(keys)
+        self.masks = ShownMasks(drawing.shape)
+        self._opened: tuple[Input, data.Source, LazyVolume] | None = None
+
+    def open(self) -> tuple[data.Source, LazyVolume]:
+        """Returns the source, and its values."""
+        if not self._opened or self._opened[0] != self.input:
+            source = self.input.open()
+            if source.shape[:3] != self.drawing.shape:
+                raise InputError(
+                    f"{source.path} is {format_shape(source.shape[:3])} now, but was painted as "
+                    f"{format_shape(self.drawing.shape)}. Put the earlier file back."
+                )
+            self._opened = self.input, source, LazyVolume(source)
+        return self._opened[1:]
+
+    @property
+    def source(self) -> data.Source:
+        return self.open()[0]
+
+    def choose_axis(self) -> int:
+        """Returns the axis of the thickest slices, and among equals the one they were taken on."""
+        source = self.source
+        spacing = source.spacing or (1.0, 1.0, 1.0)
+        if source.is_sequence or "z" not in source.axes:
+            return 0
+        return max(
+            range(3), key=lambda a: (round(spacing[a] / min(spacing)), source.axes[a] == "z")
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class ArrayImage:
+    """An image that is open in napari.
+
+    Attributes:
+        values: Anything that slices like an array of (H, W) or (D, H, W), and in colour (..., C).
+        scale: Its pixel or voxel size, if it is calibrated.
+        unit: That of the scale, if any.
+        path: The file that it was read from, if any.
+    """
+
+    name: str
+    values: Any
+    is_colour: bool = False
+    scale: tuple[float, ...] | None = None
+    unit: str | None = None
+    path: Path | None = None
+
+    def __post_init__(self) -> None:
+        if len(self.values.shape) - self.is_colour not in (2, 3):
+            raise InputError(
+                f"The layer {self.name} is {format_shape(self.values.shape)}, and the viewer takes "
+                "one picture, clip or volume. Add its file instead, or split the stack in napari."
+            )
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """The options of `open_volume` that give it the layer's scale."""
+        unit = {"unit": self.unit} if self.unit in units.KNOWN else {}
+        return {"spacing": list(self.scale), **unit} if self.scale else {}
+
+    def find_file(self) -> Input | None:
+        """Returns its file as an input, if that holds the very values of the layer."""
+        if not self.path:
+            return None
+        try:
+            found = Input(self.name, self.path, self.reading)
+            source = found.open()
+            is_same = source.shape[0] == self._depth and all(
+                np.array_equal(frame, self._frame(i)) for i, frame in enumerate(source.frames())
+            )
+        except InputError:
+            return None
+        return found if is_same else None
+
+    def write(self, path: Path) -> None:
+        """Writes the values as a TIFF stack."""
+        first = self._frame(0)
+        dtype = np.dtype(np.uint8) if first.dtype == bool else first.dtype
+        shape = first.shape if self.is_colour else first.shape[:2]
+        axes = "TYXS" if self.is_colour and len(self.scale or ()) < 3 else "ZYXS"
+        with files.atomic(path) as draft:
+            tifffile.imwrite(
+                draft,
+                (self._frame(i).astype(dtype).reshape(shape) for i in range(self._depth)),
+                shape=(self._depth, *shape),
+                dtype=dtype,
+                bigtiff=True,
+                photometric="rgb" if self.is_colour else "minisblack",
+                metadata={"axes": axes[: 1 + len(shape)]},
+            )
+
+    @property
+    def _is_picture(self) -> bool:
+        return len(self.values.shape) - self.is_colour == 2
+
+    @property
+    def _depth(self) -> int:
+        return 1 if self._is_picture else self.values.shape[0]
+
+    def _frame(self, index: int) -> np.ndarray:
+        frame = np.asarray(self.values if self._is_picture else self.values[index])
+        return np.atleast_3d(frame)[..., :3]
+
+
+def identify(source: data.Source, labels: data.Labels | None = None) -> str:
+    """Returns a key for an input at its path, with any labels. Release 2 named its folders so."""
+    digest = hashlib.sha256(os.fsencode(source.path.resolve()) + repr(source.shape).encode())
+    digest.update(next(source.frames()).tobytes())
+    if labels:
+        digest.update(repr((labels.axis, labels.label_map.ids, sorted(labels.slices))).encode())
+        for index in sorted(labels.slices):
+            digest.update(labels.slices[index].tobytes())
+    return digest.hexdigest()[:16]
+
+
+def to_file_name(name: str) -> str:
+    """Returns a name that any system takes for one file."""
+    printable = "".join(letter if letter.isprintable() else "_" for letter in name)
+    return re.sub(r'[<>:"/\\|?*]', "_", printable)[:80].strip(". ") or "image"
+
+
+def drop_defaults(reading: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns those options of `open_volume` that say anything, as JSON would give them back."""
+    stated = {name: x for name, x in reading.items() if x is not None and x != SEGY_BYTES}
+    return {name: list(x) if isinstance(x, tuple) else x for name, x in stated.items()}
+
+
+def copy_input(input: Input, folder: Path) -> Path | None:
+    """Copies an input's files into a new folder.
+
+    Returns:
+        The copy's path within that. It is None, and no folder is made, if the copy would not read
+        the same, because the input refers to files elsewhere.
+    """
+    file = Hdf5Source.file_of(input.path) or input.path
+    if folder.resolve().is_relative_to(file.resolve()):
+        raise InputError(f"A project cannot be inside its own image {file}. Choose another place.")
+    within = input.path.relative_to(file.parent)
+    with files.atomic(folder) as draft:
+        draft.mkdir()
+        if file.is_dir():
+            shutil.copytree(file, draft / file.name, copy_function=shutil.copyfile)
+        else:
+            has_data_file = file.suffix.lower() in _HEADERS
+            others = file.parent.glob(f"{glob.escape(file.stem)}.*") if has_data_file else ()
+            for each in filter(Path.is_file, {file, *others}):
+                shutil.copyfile(each, draft / each.name)
+    try:
+        copy = dataclasses.replace(input, path=folder / within).open()
+        if digest_sources([copy]) == digest_sources([input.open()]):
+            return within
+    except InputError:
+        pass
+    files.remove(folder)
+    return None

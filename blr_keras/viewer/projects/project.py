@@ -1,0 +1,250 @@
+"""A project: a folder with images, their paint, the classes, and the latest model.
+
+project.json      the classes, the images and the settings
+images/NAME/      an image's own files, unless it is linked
+paint/NAME.npz    its labelled slices
+runs/NUMBER/      a `Round`
+"""
+
+import dataclasses
+import itertools
+import json
+import os
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import filelock
+
+from blr_keras import files
+from blr_keras.errors import InputError, reading
+from blr_keras.viewer.painting.classes import Classes
+from blr_keras.viewer.painting.drawing import Drawing, load_paint, save_paint
+from blr_keras.viewer.painting.label_files import GivenLabels
+from blr_keras.viewer.projects import images
+from blr_keras.viewer.projects.images import ArrayImage, Image
+from blr_keras.viewer.running.messages import Input
+from blr_keras.viewer.running.rounds import Round
+
+FILE_NAME = "project.json"
+FORMAT_VERSION = 3
+_IMAGES, _PAINT, _RUNS, _LOCK = "images", "paint", "runs", ".lock"
+
+
+def is_project(path: Path) -> bool:
+    """Whether a folder is a project, and not one of another program's."""
+    file = path / FILE_NAME
+    return os.path.isfile(file) and (path / _PAINT).is_dir()  # noqa: PTH113 It never raises.
+
+
+def require_new(target: Path) -> None:
+    """Refuses to make a folder where something would be lost."""
+    if target.exists() and (not target.is_dir() or any(target.iterdir())):
+        raise InputError(f"{target} exists, and is not an empty folder. Name a new folder.")
+
+
+class Project:
+    """An open project, which no other viewer can open until it is closed.
+
+    Attributes:
+        is_draft: Whether the user has yet to choose its place. Its images are then only linked.
+        current: The name of the image that was shown last.
+        recipe: The one to run.
+        round: The latest.
+    """
+
+    def __init__(self, path: Path, is_draft: bool) -> None:
+        self.path, self.is_draft, self._lock = path, is_draft, _lock(path)
+        self.classes, self.images = Classes(), dict[str, Image]()
+        self.current, self.recipe = "", "auto"
+        self.round: Round | None = None
+        self._saved_text, self._saved_versions = "", dict[str, int]()
+
+    @classmethod
+    def create(cls, path: Path) -> Self:
+        """Makes a draft with no images."""
+        (path / _PAINT).mkdir(parents=True)
+        return cls(path, is_draft=True)
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        if not is_project(path):
+            raise InputError(f"{path} is no project. Choose a folder that holds {FILE_NAME}.")
+        project = cls(path.absolute(), is_draft=False)
+        try:
+            with reading(path / FILE_NAME):
+                project._load(json.loads((path / FILE_NAME).read_bytes()))
+        except InputError:
+            project.close()
+            raise
+        return project
+
+    def close(self) -> None:
+        self._lock.release()
+
+    def save(self) -> None:
+        """Writes whatever has changed."""
+        changed = [
+            each
+            for each in self.images.values()
+            if self._saved_versions.get(each.name) != each.drawing.version
+        ]
+        for each in changed:
+            self.classes.include(each.drawing.snapshot.numbers)
+        text = self._to_text(self.path, {name: x.input for name, x in self.images.items()})
+        if text == self._saved_text and not changed:
+            return
+        if not (self.path / _PAINT).is_dir():
+            raise InputError(
+                f"The project is no longer at {self.path}, so nothing is being saved. Put it back "
+                "before you close the window."
+            )
+        files.write_text(self.path / FILE_NAME, text)  # Its time tells which work is the latest.
+        self._saved_text = text
+        for each in changed:
+            save_paint(self.path / _PAINT / f"{each.name}.npz", each.drawing.snapshot)
+            self._saved_versions[each.name] = each.drawing.version
+
+    def prepare(self, given: Input | ArrayImage, beside: Sequence[Image] = ()) -> Image:
+        """Returns an image to `add`, `beside` any others. It may copy the data, which is slow."""
+        others = [*self.images.values(), *beside]
+        if isinstance(given, ArrayImage):
+            given = given.find_file() or given
+        key = images.identify(given.open()) if isinstance(given, Input) else None
+        if known := next((x for x in others if key in x.keys), None):
+            return known
+        name = self._choose_name(given.name, [each.name for each in others])
+        folder = self.path / _IMAGES / name
+        if isinstance(given, ArrayImage):
+            given.write(folder / f"{name}.tif")
+            input = Input(name, folder / f"{name}.tif", given.reading)
+        else:
+            input = Input(name, given.path.absolute(), images.drop_defaults(given.reading))
+            if within := not self.is_draft and images.copy_input(input, folder):
+                input = dataclasses.replace(input, path=folder / within)
+        source = input.open()
+        image = Image(input, Drawing(source.shape), [key or images.identify(source)])
+        image.open()
+        return image
+
+    def add(self, image: Image) -> None:
+        """Adds an image unless it is there already, and makes it the current one."""
+        self.images[image.name], self.current = image, image.name
+
+    def take_labels(self, image: Image, given: GivenLabels) -> tuple[int, int]:
+        """Paints labels onto an image. Returns their count of slices, and how many had paint."""
+        paint = given.to_paint(image.drawing.shape, self.classes.adopt(given.labels.label_map))
+        replaced = len(paint.keys() & image.drawing.snapshot.slices.keys())
+        image.drawing.replace(paint)
+        return len(paint), replaced
+
+    def choose_round_folder(self, may_resume: bool) -> Path:
+        """Returns the folder for the next round, which if it `may_resume` is an unfinished one."""
+        folders = self._list_round_folders()
+        if folders and may_resume and not Round.open(folders[-1]):
+            return folders[-1]
+        return self.path / _RUNS / f"{int(folders[-1].name) + 1 if folders else 1:04d}"
+
+    def use_round(self, round_: Round | None) -> None:
+        """Makes a round the latest, and shows its masks."""
+        self.round, numbers = round_, round_.numbers if round_ else ()
+        self.classes.include(numbers)
+        for image in self.images.values():
+            image.masks.show(round_.load_masks(image.name) if round_ else None, numbers)
+
+    def remove_earlier_rounds(self) -> None:
+        for each in filter(None, map(Round.open, self._list_round_folders()[:-1])):
+            each.remove()
+
+    def copy_to(self, target: Path) -> dict[str, Input]:
+        """Writes the project into a new folder, with its images, and returns where those are."""
+        require_new(target)
+        inputs = {}
+        with files.atomic(target) as draft:
+            (draft / _PAINT).mkdir(parents=True)
+            for name, image in self.images.items():
+                within = images.copy_input(image.input, draft / _IMAGES / name)
+                path = target / _IMAGES / name / within if within else image.input.path
+                inputs[name] = dataclasses.replace(image.input, path=path)
+                save_paint(draft / _PAINT / f"{name}.npz", image.drawing.snapshot)
+            if self.round:
+                shutil.copytree(self.round.path, draft / _RUNS / self.round.path.name)
+            files.write_text(draft / FILE_NAME, self._to_text(target, inputs, is_draft=False))
+        return inputs
+
+    def continue_in(self, target: Path, inputs: dict[str, Input]) -> None:
+        """Goes on in the folder that `copy_to` has made, with any paint that has come since."""
+        lock = _lock(target)
+        self.close()
+        self.path, self.is_draft, self._lock = target, False, lock
+        self._saved_text, self._saved_versions = "", {}
+        for name, input in inputs.items():
+            self.images[name].input = input
+        self.use_round(self._find_round())
+        self.save()
+
+    def list_linked(self) -> list[str]:
+        """Returns the names of the images whose files are outside the folder."""
+        return [n for n, x in self.images.items() if not x.input.path.is_relative_to(self.path)]
+
+    def _load(self, content: dict[str, Any]) -> None:
+        if content["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{self.path} was saved by a newer blr_keras. Upgrade to open it.")
+        self.classes, self.is_draft = Classes.from_config(content["classes"]), content["is_draft"]
+        self.current, self.recipe = content["current"], content["recipe"]
+        for each in content["images"]:
+            name, shape = images.to_file_name(each["name"]), each["shape"]
+            paint = self.path / _PAINT / f"{name}.npz"
+            drawing = Drawing(shape, load_paint(paint, shape) if paint.exists() else None)
+            input = Input(name, self.path / each["path"], each["reading"])
+            self.images[name] = Image(input, drawing, each["keys"])
+            self.classes.include(drawing.snapshot.numbers)
+            self._saved_versions[name] = drawing.version
+        self.use_round(self._find_round())
+
+    def _to_text(self, path: Path, inputs: dict[str, Input], is_draft: bool = True) -> str:
+        """Returns `project.json` for a project at `path`, whose images are those `inputs`."""
+
+        def describe(image: Image) -> dict[str, Any]:
+            file = inputs[image.name].path
+            file = file.relative_to(path) if file.is_relative_to(path) else file
+            where = {"name": image.name, "path": file.as_posix(), "reading": image.input.reading}
+            return {**where, "shape": image.drawing.shape, "keys": image.keys}
+
+        content = {
+            "format_version": FORMAT_VERSION,
+            "is_draft": is_draft and self.is_draft,
+            "classes": self.classes.to_config(),
+            "images": list(map(describe, self.images.values())),
+            "current": self.current,
+            "recipe": self.recipe,
+        }
+        return json.dumps(content, indent=1) + "\n"
+
+    def _choose_name(self, wanted: str, in_use: Sequence[str]) -> str:
+        """Returns a name that no image has, nor has had, even where files ignore the case."""
+        stored = [x.stem for x in (self.path / _PAINT).iterdir()]
+        stored += [x.name for x in (self.path / _IMAGES).glob("*")]
+        taken, name = {x.casefold() for x in (*in_use, *stored)}, images.to_file_name(wanted)
+        names = itertools.chain([name], (f"{name[:70]}-{n}" for n in itertools.count(2)))
+        return next(each for each in names if each.casefold() not in taken)
+
+    def _list_round_folders(self) -> list[Path]:
+        folders = (x for x in (self.path / _RUNS).glob("*") if x.name.isdecimal())
+        return sorted(folders, key=lambda folder: int(folder.name))
+
+    def _find_round(self) -> Round | None:
+        return next(filter(None, map(Round.open, reversed(self._list_round_folders()))), None)
+
+
+def _lock(path: Path) -> filelock.BaseFileLock:
+    """Keeps other viewers out, which would overwrite the paint. A crash releases it."""
+    lock = filelock.FileLock(path / _LOCK, thread_local=False)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise InputError(f"{path} is open in a viewer already. Go on in that one.") from None
+    except OSError as error:
+        raise InputError(f"{path} may not be written. Open a copy of it that may.") from error
+    return lock

@@ -1,0 +1,202 @@
+"""The user's data folder: the drafts, the list of projects, and finding an input's work again."""
+
+import contextlib
+import dataclasses
+import json
+import os
+import secrets
+import shutil
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from blr_keras import data, files
+from blr_keras.data import cases
+from blr_keras.errors import InputError
+from blr_keras.runs.inputs import name_source
+from blr_keras.viewer.painting import label_files
+from blr_keras.viewer.painting.label_files import GivenLabels
+from blr_keras.viewer.projects import images, release_2
+from blr_keras.viewer.projects.images import ArrayImage, Image
+from blr_keras.viewer.projects.project import FILE_NAME, Project, is_project
+from blr_keras.viewer.running.messages import Input
+
+_DRAFTS, _RECENT, _TAKEN_OVER = "drafts", "recent.json", "taken-over"
+
+
+@dataclasses.dataclass(frozen=True)
+class Listed:
+    """A project that is not open.
+
+    Attributes:
+        keys: By name, those of its images.
+        time: When it was last saved.
+    """
+
+    path: Path
+    keys: dict[str, list[str]]
+    time: float
+
+    @property
+    def title(self) -> str:
+        where = f"Draft of {', '.join(self.keys)}" if _is_draft(self.path) else str(self.path)
+        return f"{where} ({time.strftime('%Y-%m-%d %H:%M', time.localtime(self.time))})"
+
+    def find(self, key: str) -> str | None:
+        """Returns the name of the image that has a key, if any has."""
+        return next((name for name, keys in self.keys.items() if key in keys), None)
+
+
+def read_input(path: Path, **reading: Any) -> Input:
+    """Checks that a path is one image. `reading` is for `open_volume`."""
+    if cases.is_collection(path):
+        raise InputError(f"{path} holds several inputs. Open one of them, and then add the others.")
+    source = data.open_volume(path, **reading)
+    return Input(name_source(source), Path(os.path.abspath(source.path)), reading)  # noqa: PTH100
+
+
+def list_projects() -> list[Listed]:
+    """Returns the drafts and the projects that have been opened here, the latest first."""
+    found = []
+    for path in {*_root().glob(f"{_DRAFTS}/*"), *map(Path, _read_recent())}:
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # Gone, or damaged.
+            content, saved = json.loads((path / FILE_NAME).read_bytes()), (path / FILE_NAME).stat()
+            keys = {each["name"]: each["keys"] for each in content["images"]}
+            found.append(Listed(path, keys, saved.st_mtime))
+    return sorted(found, key=lambda each: each.time, reverse=True)
+
+
+def remember(project: Project) -> None:
+    """Lists a project, with the keys of its images in case it is moved."""
+    if not _is_draft(project.path):
+        keys = [key for image in project.images.values() for key in image.keys]
+        recent = {**_read_recent(), str(project.path): keys}
+        files.write_text(_root() / _RECENT, json.dumps(recent, indent=1))
+
+
+def discard_draft(path: Path) -> None:
+    """Removes a draft that has been saved elsewhere, or could not be made."""
+    if _is_draft(path):
+        shutil.rmtree(path, ignore_errors=True)
+
+
+def open_path(
+    path: Path, labels: Path | None = None, rules: data.LabelRules | None = None, **reading: Any
+) -> tuple[Project, str]:
+    """Opens a project, or the latest that has an image and any labels, or else makes a draft.
+
+    Args:
+        path: A project, something in one, or an image.
+        labels: For that image, if any. Each set of labels starts a project of its own.
+        rules: How to read those.
+        **reading: The options of `open_volume`.
+
+    Returns:
+        The project, and what to tell the user.
+    """
+    path = path.expanduser().absolute()
+    if folder := _find_project_around(path):
+        if labels:
+            raise InputError(f"{folder} is a project. Leave out --labels, and load them in it.")
+        project = Project.open(folder)
+        named = (name for name, each in project.images.items() if each.input.path == path)
+        project.current = next(named, project.current)
+        return project, ""
+    input = read_input(path, **reading)
+    source = input.open()
+    given = label_files.read_file(labels, source, rules or data.LabelRules()) if labels else None
+    notes = take_over(input, given)
+    key = images.identify(source, given.labels if given else None)
+    if listed := next((each for each in list_projects() if each.find(key)), None):
+        project = Project.open(listed.path)
+        project.current = listed.find(key) or project.current
+        notes.insert(0, "Your latest work on this image is back.")
+    else:
+        project = create(input, given)
+    notes.append(mention_others(project, project.images[project.current]))
+    return project, " ".join(filter(None, notes))
+
+
+def create(given: Input | ArrayImage, labels: GivenLabels | None = None) -> Project:
+    """Makes a draft for an image."""
+    with _drafting(given) as (project, image):
+        if labels:
+            project.take_labels(image, labels)
+            image.keys.append(images.identify(image.source, labels.labels))
+        else:
+            project.classes.add()
+    return project
+
+
+def take_over(input: Input, given: GivenLabels | None) -> list[str]:
+    """Makes a draft of each session that release 2 has kept of an input. Returns any failures."""
+    source, labels, failures = input.open(), given.labels if given else None, []
+    for session in release_2.find_sessions(_root(), source, labels):
+        mark, saved = _root() / _TAKEN_OVER / session.name, (session / release_2.DRAWING).stat()
+        if mark.exists() and mark.read_text() == str(saved.st_mtime_ns):
+            continue
+        is_given = labels and session.name == images.identify(source, labels)
+        try:
+            with _drafting(input) as (project, image):
+                names = labels.label_map if labels and is_given else None
+                release_2.take_over(session, project, image, names)
+                image.keys.append(session.name)
+        except InputError as error:
+            failures.append(f"Work of an earlier version could not be taken over: {error}")
+            continue
+        project.close()
+        os.utime(project.path / FILE_NAME, ns=(saved.st_atime_ns, saved.st_mtime_ns))
+        files.write_text(mark, str(saved.st_mtime_ns))
+    return failures
+
+
+def mention_others(project: Project, image: Image) -> str:
+    """Says where else there is work on an image, or returns "" if nowhere."""
+    key, listed = image.keys[0], list_projects()
+    if count := sum(bool(each.find(key)) and each.path != project.path for each in listed):
+        others = "another project" if count == 1 else f"{count} other projects"
+        return f"This image is also in {others}: see Project > Recent."
+    gone = [x for x, keys in _read_recent().items() if key in keys and not is_project(Path(x))]
+    if gone and project.is_draft:
+        return f"Its project is no longer at {gone[-1]}. If you moved that, use Project > Open."
+    return ""
+
+
+@contextlib.contextmanager
+def _drafting(given: Input | ArrayImage) -> Iterator[tuple[Project, Image]]:
+    """Yields a new draft and its image, and then saves it, or after an error removes it."""
+    name = f"{images.to_file_name(given.name)}-{secrets.token_hex(4)}"
+    project = Project.create(_root() / _DRAFTS / name)
+    try:
+        project.add(image := project.prepare(given))
+        yield project, image
+        project.save()
+    except BaseException:
+        project.close()
+        discard_draft(project.path)
+        raise
+
+
+def _find_project_around(path: Path) -> Path | None:
+    """Returns the project that a path is, or whose `project.json` or image it is."""
+    around = [path, *([path.parent] if path.name == FILE_NAME else [])]
+    around += [each.parent for each in path.parents if each.name == "images"]
+    return next(filter(is_project, around), None)
+
+
+def _read_recent() -> dict[str, list[str]]:
+    try:
+        return dict(json.loads((_root() / _RECENT).read_bytes()))
+    except (OSError, ValueError, TypeError):  # It is only a convenience.
+        return {}
+
+
+def _is_draft(path: Path) -> bool:
+    return path.parent == _root() / _DRAFTS
+
+
+def _root() -> Path:
+    return platformdirs.user_data_path("blr-keras", False)

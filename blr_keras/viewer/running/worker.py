@@ -1,0 +1,174 @@
+"""What runs in the training process: one task after another, with TensorFlow loaded only once."""
+
+import gc
+import importlib
+import time
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from pathlib import Path
+
+import numpy as np
+
+from blr_keras import processes
+from blr_keras.data import cases
+from blr_keras.errors import InputError, TrainingError
+from blr_keras.pipeline import model_file
+from blr_keras.runs import held_warnings, runtime
+from blr_keras.runs.destinations import Destinations
+from blr_keras.runs.folder import RunFolder
+from blr_keras.runs.job import Job
+from blr_keras.runs.predict_job import PredictJob
+from blr_keras.runs.predicting import Predicting, report_slices
+from blr_keras.training import events
+from blr_keras.training.case import Case
+from blr_keras.viewer.running import masks, messages, rounds
+
+_SECONDS_BETWEEN_UPDATES = 0.2  # More would only fill the pipe.
+_FIRST_PREVIEW_STEP = 20  # After only 10 steps, the masks of mitochondria were still empty.
+_SECONDS_BETWEEN_PREVIEWS = 1.0
+_PREVIEW_SHARE = 0.1  # The most of the time that goes to previews of one slice.
+
+
+def serve(send: processes.Send) -> None:
+    """Does each `Task` that the viewer sends, and answers it with `Finished` or `Stopped`."""
+    runtime.configure()
+    runtime.share_cores()  # As every recipe of the viewer would, had it a process of its own.
+    runtime.start_tensorflow()
+    importlib.import_module("blr_keras.runs.results")
+    import keras
+
+    watch = None
+    while True:
+        message = processes.take()
+        if isinstance(message, messages.Watch):
+            watch = message
+        elif isinstance(message, messages.Ping):
+            send(messages.Finished())
+        elif not isinstance(message, messages.Cancel):  # That came too late for its task.
+            listener = Listener(send, lambda: processes.take(wait=False), watch)
+            send(perform(message, listener))
+            watch = listener.watch
+            del listener
+            keras.backend.clear_session()
+            gc.collect()
+
+
+def perform(task: messages.Task, listener: "Listener") -> messages.Finished | messages.Stopped:
+    """Does a task, and returns its last message."""
+    try:
+        with held_warnings.holding() as held:
+            if isinstance(task, messages.ApplyToFolder):
+                return messages.Finished(notes=[_apply_to_folder(task), *held.take()])
+            if isinstance(task, messages.Train):
+                listener.folder = task.folder
+                saved = _make_job(task).run(listener)[0].predictor.saved
+            else:
+                assert isinstance(task, messages.Apply)
+                listener.folder = task.folder
+                saved = _apply(task, listener).predictor.saved
+            return messages.Finished(saved.label_map, saved.grid.label_axis, held.take())
+    except CancelledError:
+        return messages.Stopped(None)
+    except (InputError, TrainingError, OSError) as error:
+        return messages.Stopped(str(error))
+
+
+def _make_job(task: messages.Train) -> Job:
+    pairs = zip(task.inputs, task.labels, strict=True)
+    opened = [Case(each.name, each.open(), labels) for each, labels in pairs]
+    folder = RunFolder(task.folder, overwrite=True, flags=task.flags)
+    return Job(opened, task.request, folder, task.start, previews=True)
+
+
+def _apply(task: messages.Apply, listener: "Listener") -> Predicting:
+    from blr_keras.pipeline.prediction import Predictor
+
+    name, predicting = task.input.name, Predicting(Predictor(model_file.load(task.model)))
+    listener(events.PredictionStarted(name, 1, 1))
+    prediction = report_slices(predicting.predict(task.input.open()), name, listener)
+    listener(events.PredictionFinished(name, prediction, None))
+    return predicting
+
+
+def _apply_to_folder(task: messages.ApplyToFolder) -> str:
+    job = PredictJob(task.model, task.folder, Destinations(task.output), clean_up=task.clean_up)
+    if not cases.is_collection(task.folder):  # It holds the frames of one.
+        return f"The masks are in {job.run_on_one()}."
+    tally = job.run_on_folder("single")
+    return f"Masks for {tally.count - len(tally.failed)} of {tally.count} are in {task.output}."
+
+
+class Listener:
+    """Turns a job's events into messages, and stores its masks.
+
+    Args:
+        send: Takes each `Update`.
+        take: Returns the viewer's next message, or None if there is none yet.
+        watch: The slice to send previews of, until the viewer names another.
+
+    Attributes:
+        folder: That of the round which gets the masks.
+    """
+
+    def __init__(
+        self, send: processes.Send, take: Callable[[], object], watch: messages.Watch | None
+    ) -> None:
+        self._send, self._take, self.watch, self.folder = send, take, watch, Path()
+        self._next_update = self._next_preview = 0.0
+        self._offer: events.PreviewOffered | None = None
+        self._previewed: messages.Watch | None = None
+        self._has_new_weights = False
+        self._uncertainty: dict[int, np.ndarray] = {}
+
+    def __call__(self, event: events.Event) -> None:
+        while (message := self._take()) is not None:
+            if isinstance(message, messages.Cancel):
+                raise CancelledError
+            if isinstance(message, messages.Watch):
+                self.watch = message
+        match event:
+            case events.SliceTracked(done, count, seconds_left):
+                self._report(f"SAM 2.1 is on slice {done} of {count}", seconds_left)
+            case events.PreviewOffered():
+                self._offer, self._has_new_weights = event, True
+            case events.StepTaken(activity, step, _, seconds_left):
+                self._report(activity.capitalize(), seconds_left)
+                self._preview(step)
+            case events.PredictionStarted(name):
+                self._uncertainty = {}
+                self._send(messages.Progress(f"Segmenting {name}"))
+            case events.SlicePredicted(name, index, count, probabilities):
+                self._uncertainty[index] = masks.measure_uncertainty(probabilities)
+                self._report(f"Segmenting {name}: slice {index + 1} of {count}", None)
+            case events.PredictionFinished():
+                self._store(event)
+
+    def _report(self, text: str, seconds_left: float | None) -> None:
+        if time.monotonic() >= self._next_update:
+            self._next_update = time.monotonic() + _SECONDS_BETWEEN_UPDATES
+            self._send(messages.Progress(text, seconds_left))
+
+    def _preview(self, step: int) -> None:
+        """Sends the watched slice at once if it is another, and else from time to time."""
+        started, watch = time.monotonic(), self.watch
+        is_due = self._has_new_weights and started >= self._next_preview
+        if not (self._offer and watch and (is_due or watch != self._previewed)):
+            return
+        if step < _FIRST_PREVIEW_STEP:
+            return
+        probabilities = self._offer.predict(watch.name, *watch.plane)
+        if probabilities is not None:
+            self._send(messages.Preview(watch, step, probabilities))
+        took = time.monotonic() - started if self._previewed else 0  # The first is mostly tracing.
+        self._next_preview = started + max(_SECONDS_BETWEEN_PREVIEWS, took / _PREVIEW_SHARE)
+        self._previewed, self._has_new_weights = watch, False
+
+    def _store(self, event: events.PredictionFinished) -> None:
+        prediction = event.prediction
+        by_slice = prediction.uncertainty().tolist()  # This computes any slices that are missing.
+        uncertainty = np.stack([self._uncertainty.pop(index) for index in range(len(by_slice))])
+        stored = masks.StoredMasks(
+            prediction.axis, prediction.masks, uncertainty, by_slice, event.expected_j
+        )
+        stored.save(rounds.locate_masks(self.folder, event.name))
+        self._send(messages.Progress(f"Writing the results of {event.name}"))

@@ -1,0 +1,320 @@
+"""All that the panel does, without Qt. No method here waits for a slow thing, but `close`."""
+
+import dataclasses
+import itertools
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from blr_keras import data
+from blr_keras.errors import InputError
+from blr_keras.runs import held_warnings
+from blr_keras.viewer.activity import Activity, Finish, describe_error
+from blr_keras.viewer.checking import Checking
+from blr_keras.viewer.painting import label_files
+from blr_keras.viewer.painting.label_files import GivenLabels
+from blr_keras.viewer.painting.snapshot import Plane
+from blr_keras.viewer.projects import export, images, store
+from blr_keras.viewer.projects.images import ArrayImage, Image
+from blr_keras.viewer.projects.project import Project
+from blr_keras.viewer.runner import Runner
+from blr_keras.viewer.running import messages
+from blr_keras.viewer.running.process import TrainingProcess
+
+_SECONDS_TO_RETRY = 2.0  # After a save has failed.
+
+
+class Workbench:
+    """A project, the image that shows, and the work in hand. Call `poll` several times a second.
+
+    Attributes:
+        save_error: Why the project cannot be saved, for as long as that is so.
+    """
+
+    def __init__(self, process: TrainingProcess | None = None) -> None:
+        self.activity = Activity("Add an image, or open a project.")
+        self.process, self.save_error = process or TrainingProcess(), ""
+        self._project: Project | None = None
+        self._checking: Checking | None = None
+        self._next_save, self._version = 0.0, 0
+        self._last_folder: Path | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return self._project is not None
+
+    @property
+    def project(self) -> Project:
+        if not self._project:
+            raise InputError("Add an image first.")
+        return self._project
+
+    @property
+    def image(self) -> Image:
+        """The one that shows."""
+        return self.project.images[self.project.current]
+
+    @property
+    def runner(self) -> Runner:
+        """Trains and predicts, with all the paint there is by now."""
+        self._save()
+        return Runner(self.project, self.process, self.activity, self._summarise)
+
+    def poll(self, wait: bool = False) -> None:
+        """Saves what has changed, and finishes work that has ended, or with `wait` once it has."""
+        if self._project and self.image.drawing.version != self._version:
+            self._version, self.activity.error = self.image.drawing.version, ""
+        self.activity.poll(wait)
+        if self._project and (wait or time.monotonic() >= self._next_save):
+            try:
+                self._project.save()
+                self.save_error = ""
+            except (InputError, OSError) as error:
+                self.save_error = f"Not saved. {describe_error(error)}"
+                self._next_save = time.monotonic() + _SECONDS_TO_RETRY
+
+    def close(self) -> None:
+        """Stops any run, waits for any export, and saves."""
+        self.cancel()
+        self.process.close()
+        if self._project:
+            self.image.drawing.end_stroke()
+        self.poll(wait=True)
+        if self._project:
+            self._project.close()
+            self._project = None
+
+    def cancel(self) -> None:
+        """Stops any run. Its checkpoint stays."""
+        self.activity.cancelled.set()
+        self.process.cancel()
+
+    def attach(self, project: Project, note: str = "") -> str:
+        """Goes on with an open project, and returns what it tells the user."""
+        try:
+            problem = _show_readable_image(project)
+            if self._project:
+                self._save()
+        except Exception:
+            project.close()
+            raise
+        if self._project:
+            self._project.close()
+        self._project, self._version = project, project.images[project.current].drawing.version
+        store.remember(project)
+        self.process.warm_up()
+        self.activity.say(text := " ".join(filter(None, [note, problem, self._summarise()])))
+        return text
+
+    def open(self, path: Path) -> None:
+        """Opens a project, or the latest work on an image. The open one stays until then."""
+        if not (self._project and path.absolute() == self._project.path):
+            self._open(f"Opening {path}", lambda: store.open_path(path))
+
+    def start_project(self, path: Path) -> None:
+        """Starts a new project on an image, whatever work there is on it."""
+        self._open(f"Opening {path}", lambda: (store.create(store.read_input(path)), ""))
+
+    def add(self, given: Sequence[Path | ArrayImage]) -> None:
+        """Adds images, and shows the last. Without a project, the first one opens or starts one."""
+        opened, first = self._project, given[0]
+
+        def work() -> Finish:
+            project, note = (opened, "") if opened else _open_first(first)
+            added: list[Image] = []
+            try:
+                for each in given if opened else given[1:]:
+                    input = store.read_input(each) if isinstance(each, Path) else each
+                    added.append(project.prepare(input, beside=added))
+                    if isinstance(input, messages.Input):
+                        note = " ".join([note, *store.take_over(input, None)]).strip()
+            except Exception:
+                if not opened:
+                    project.close()
+                raise
+
+            def finish() -> str:
+                for image in added:
+                    project.add(image)
+                notes = [note, store.mention_others(project, added[-1]) if added else ""]
+                if not opened:
+                    return self.attach(project, " ".join(filter(None, notes)))
+                store.remember(project)
+                return " ".join(filter(None, [*notes, self._summarise()]))
+
+            return finish
+
+        self.activity.start(f"Opening {first.name}", work)
+
+    def select(self, name: str) -> None:
+        """Shows another of the images."""
+        self.image.drawing.end_stroke()
+        self.project.images[name].open()
+        self.project.current = name
+        self._version = self.image.drawing.version
+        self.activity.say(self._summarise())
+
+    def remove_image(self, name: str) -> None:
+        """Takes an image out of the list. Its files stay in the folder."""
+        self.activity.require_idle()
+        others = [each for each in self.project.images if each != name]
+        if not others:
+            raise InputError("A project needs an image. Add another first, or start a new project.")
+        if name == self.project.current:
+            self.select(others[0])
+        del self.project.images[name]
+
+    def remove_class(self, number: int) -> None:
+        self.activity.require_idle()
+        self._save()
+        project, title = self.project, self.project.classes[number].title
+        for image in project.images.values():
+            if number in image.drawing.snapshot.numbers:
+                raise InputError(f"{title} is painted on {image.name}. Erase it there first.")
+        if project.round and number in project.round.numbers:
+            raise InputError(f"The model predicts {title}. Run without it first.")
+        project.classes.remove(number)
+
+    def load_labels(self, path: Path, blank_is_unlabelled: bool = True) -> None:
+        """Paints labels from a file or a folder onto the image."""
+        image, rules = self.image, data.LabelRules(blank_is_unlabelled=blank_is_unlabelled)
+
+        def read() -> tuple[GivenLabels, list[str]]:
+            own = label_files.find_for_image(path, image.name)
+            with held_warnings.holding() as held:
+                given = label_files.read_file(own, image.source, rules)
+                held.take()  # They name flags. The list shows how each slice has been read.
+            return given, store.take_over(image.input, given)
+
+        self._take_labels(f"Reading {path}", read)
+
+    def load_label_array(self, ids: np.ndarray) -> None:
+        """Paints the labels of a layer onto the image."""
+        source = self.image.source
+        self._take_labels("Reading the layer", lambda: (label_files.read_array(ids, source), []))
+
+    def watch(self, plane: Plane) -> None:
+        """Says which slice shows, so that a run previews it."""
+        self.process.watch(messages.Watch(self.image.name, plane))
+
+    def next_to_check(self) -> Plane:
+        if not self._checking or self._checking.image is not self.image:
+            self._checking = Checking(self.image, self.project.round)
+        return self._checking.next_to_check()
+
+    def accept(self, plane: Plane) -> None:
+        """Makes the mask that shows on a slice its label."""
+        numbers = self.image.masks.numbers
+        if not numbers.covers(plane):
+            raise InputError("There is no mask to accept on this slice yet. Run first.")
+        self.image.drawing.accept(plane, numbers[plane.key])
+
+    def suggest_folder(self, suffix: str) -> Path:
+        """Returns a new folder beside the last one that was made, the project or its image."""
+        project = self.project
+        file = self.image.input.path
+        beside = project.path if not project.is_draft else file
+        is_hidden = project.is_draft and file.is_relative_to(project.path)
+        parent = self._last_folder or (Path.cwd() if is_hidden else beside.parent)
+        name = self.image.name if project.is_draft else project.path.name.removesuffix("-project")
+        numbers = itertools.chain([""], (f"-{n}" for n in itertools.count(2)))
+        return next(x for n in numbers if not (x := parent / f"{name}-{suffix}{n}").exists())
+
+    def save_as(self, target: Path) -> None:
+        """Copies the project into a new folder, with its images, and goes on there."""
+        project, target = self.project, target.absolute()
+        self._refuse_inside_draft(target)
+        self.image.drawing.end_stroke()
+
+        def work() -> Finish:
+            inputs = project.copy_to(target)
+
+            def finish() -> str:
+                earlier, self._last_folder = project.path, target.parent
+                project.continue_in(target, inputs)
+                store.remember(project)
+                store.discard_draft(earlier)
+                linked = ", ".join(project.list_linked())
+                note = f" It only links to {linked}, whose data is in further files." * bool(linked)
+                return f"The project is in {target}, and is saved there as you go.{note}"
+
+            return finish
+
+        self.activity.start(f"Copying the project to {target}", work)
+
+    def export(self, target: Path, options: export.Options) -> None:
+        """Writes the labels and any results into a new folder."""
+        target = target.absolute()
+        self._refuse_inside_draft(target)
+        self.image.drawing.end_stroke()
+        self.project.classes.include(self.image.drawing.snapshot.numbers)
+        planned = export.Export(self.project, target, options)
+
+        def work() -> Finish:
+            notes, self._last_folder = planned.write(), target.parent
+            return lambda: " ".join([f"Exported to {target}.", *notes])
+
+        self.activity.start(f"Exporting to {target}", work)
+
+    def _save(self) -> None:
+        self.image.drawing.end_stroke()
+        self.project.save()
+
+    def _summarise(self) -> str:
+        self._checking = Checking(self.image, self.project.round)
+        return self._checking.summarise()
+
+    def _refuse_inside_draft(self, target: Path) -> None:
+        if self.project.is_draft and target.is_relative_to(self.project.path):
+            raise InputError("The draft's own folder is only temporary. Choose another place.")
+
+    def _open(self, text: str, open_project: Callable[[], tuple[Project, str]]) -> None:
+        def work() -> Finish:
+            project, note = open_project()
+            return lambda: self.attach(project, note)
+
+        self.activity.start(text, work)
+
+    def _take_labels(self, text: str, read: Callable[[], tuple[GivenLabels, list[str]]]) -> None:
+        project, image = self.project, self.image
+
+        def work() -> Finish:
+            given, notes = read()
+            key = images.identify(image.source, given.labels)
+
+            def finish() -> str:
+                count, replaced = project.take_labels(image, given)
+                image.keys = list(dict.fromkeys([*image.keys, key]))
+                said = [f"Loaded {count} labelled slice{'s' * (count != 1)}: see the list."]
+                if replaced:
+                    said.append(f"They replace your paint on {replaced}, which Undo brings back.")
+                return " ".join([*said, *notes, store.mention_others(project, image)]).strip()
+
+            return finish
+
+        self.activity.start(text, work)
+
+
+def _open_first(given: Path | ArrayImage) -> tuple[Project, str]:
+    """Opens the latest work on an image, or starts a project on it."""
+    if isinstance(given, Path):
+        return store.open_path(given)
+    if file := given.find_file():
+        return store.open_path(file.path, **file.reading)
+    return store.create(dataclasses.replace(given, path=None)), ""
+
+
+def _show_readable_image(project: Project) -> str:
+    """Makes an image that can be read the current one, and says why not the one that was."""
+    problems = []
+    for name in sorted(project.images, key=lambda name: name != project.current):
+        try:
+            project.images[name].open()
+        except InputError as error:
+            problems.append(f"The image {name} of {project.path} cannot be opened. {error}")
+        else:
+            project.current = name
+            return " ".join(problems)
+    raise InputError(problems[0] if problems else f"{project.path} lists no image. Start anew.")
