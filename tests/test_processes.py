@@ -5,7 +5,7 @@ import time
 import psutil
 import pytest
 
-from blr_keras.processes import Worker
+from blr_keras.processes import Worker, take
 from tests import processes
 
 
@@ -25,6 +25,23 @@ def test_a_worker_sends_objects_and_its_failure_is_told(tmp_path):
     assert list(worker.receive()) == [0.5, 1]
     assert worker.describe_failure().startswith("failed: ZeroDivisionError")
     worker.close()
+
+
+def add_up(send):
+    send(take(wait=False))
+    send(len(take()) + take())
+
+
+def test_a_worker_takes_objects_and_ends_well_while_it_listens(tmp_path):
+    worker = Worker(add_up, log=tmp_path / "log")
+    received = worker.receive()
+    assert next(received) is None
+    for message in (bytes(10**6), 1):
+        worker.send(message)
+    assert list(received) == [10**6 + 1]
+    assert worker.describe_failure() is None and not worker.is_alive
+    worker.close()
+    worker.send("too late")
 
 
 PARENT = """

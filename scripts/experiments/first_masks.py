@@ -54,9 +54,7 @@ def main() -> None:
         project.take_labels(image, label_files.read_array(sparse, image.source))
         started = time.monotonic()
         process.perform(messages.Ping(), threading.Event(), lambda _: None)
-        print(
-            f"Warm after {time.monotonic() - started:.1f} s ({_measure_training():.1f} s busy)."
-        )
+        print(f"Warm after {time.monotonic() - started:.1f} s ({_measure_training():.1f} s busy).")
         process.watch(messages.Watch(image.name, _WATCHED))
         print("| Recipe | Seconds | Processor seconds of training | J of those masks |")
         print(f"{'|---' * 4}|")

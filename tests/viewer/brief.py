@@ -1,13 +1,13 @@
-"""The viewer's training with tiny recipes and few steps, unless the task gives a number."""
+"""The viewer's training process with tiny recipes and few steps."""
 
 import dataclasses
 
 from blr_keras.training.recipe import RECIPES
-from blr_keras.viewer.painting.worker import train as real_train
+from blr_keras.viewer.running.worker import serve as real_serve
 from tests.tiny import TINY
 
 
-def train(send, task):
-    RECIPES.update(TINY)
-    request = dataclasses.replace(task.request, steps=task.request.steps or 120, size="native")
-    real_train(send, dataclasses.replace(task, request=request))
+def serve(send):
+    quick = TINY["quick"]
+    RECIPES["quick"] = dataclasses.replace(quick, phases=quick.stretch_phases(80))
+    real_serve(send)

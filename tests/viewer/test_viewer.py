@@ -1,190 +1,155 @@
+"""What only a real window can show. The logic is tested without one."""
+
 import sys
-import time
 
 import numpy as np
-import psutil
 import pytest
 
 from blr_keras import data
-from blr_keras.viewer.painting import rounds, workbench
-from blr_keras.viewer.painting.drawing import Plane
+from blr_keras.viewer.painting.snapshot import Plane
+from blr_keras.viewer.projects import store
 from tests import processes, tiny
 from tests.data import samples
 from tests.data.kinds import write
+from tests.viewer import fakes
 from tests.viewer.conftest import NO_DISPLAY
 
 
-def wait(until, seconds=300):
-    """Lets the window work until something holds."""
-    from qtpy.QtWidgets import QApplication
-
-    end = time.monotonic() + seconds
-    while not until():
-        assert time.monotonic() < end
-        QApplication.processEvents()
-        time.sleep(0.01)
-
-
 def finish(controls):
-    wait(lambda: not controls.bench.is_busy and controls.buttons["Run"].isEnabled())
-    return controls.message.text()
+    controls.bench.poll(wait=True)
+    controls.tick()
+    assert not controls.error.text()
 
 
-def listed(controls, count):
-    wait(lambda: controls.slices.count() == count, seconds=20)
-    return [controls.slices.item(row).text() for row in range(count)]
+def texts(widget):
+    return [widget.item(row).text() for row in range(widget.count())]
 
 
-def paint_boxes(canvas, frame, truth):
-    canvas.go_to(Plane(0, frame))
-    for id_ in tiny.IDS[1:]:
-        rows, columns = np.nonzero(truth[frame] == id_)
-        corners = [(0, 0), (0, -1), (-1, -1), (-1, 0)]
-        canvas.paint.paint_polygon([(frame, rows[r], columns[c]) for r, c in corners], id_)
+def listed(controls):
+    controls.tick()
+    return texts(controls.labelling.slices)
 
 
-def training():
-    return [p for p in psutil.Process().children() if "blr_keras.processes" in str(p.cmdline())]
+def pick_class(controls, row):
+    classes = controls.labelling.classes
+    classes.setCurrentRow(row)
+    classes.itemClicked.emit(classes.item(row))
 
 
-def test_paint_run_cancel_correct_run_again_and_save(viewers, tmp_path, monkeypatch, command):
+def choose(controls, button, *entries):
+    menu = controls.buttons[button].menu()
+    menu.aboutToShow.emit()
+    for entry in entries:
+        (action,) = (each for each in menu.actions() if each.text() == entry)
+        menu = action.menu()
+    action.trigger()
+    finish(controls)
+
+
+def test_scribble_run_accept_undo_and_export_twice(viewers, tmp_path, monkeypatch):
     from qtpy.QtWidgets import QFileDialog
 
-    truth, clip = tiny.clip()[1], tmp_path / "input"
-    tiny.write_clip(tmp_path)
-    _, controls = viewers()
-    controls.open(clip)
-    wait(lambda: controls.canvas)
+    _, controls = viewers(store.open_path(fakes.write_stack(tmp_path / "a.tif")))
     canvas, press = controls.canvas, {name: b.click for name, b in controls.buttons.items()}
+    assert controls.opening.images.currentText() == "a.tif (0 labelled slices)"
     press["Run"]()
-    assert "Nothing is labelled" in controls.message.text()
-    for frame in (1, 4):
-        paint_boxes(canvas, frame, truth)
-    assert listed(controls, 2) == [f"frame {i} (frame {i}): whole mask" for i in (1, 4)]
+    assert "Nothing is labelled" in controls.error.text()
+    canvas.paint.paint((3, 5, 6), canvas.paint.selected_label)
+    assert listed(controls) == ["z 3: scribbles"] and not controls.error.text()
+    controls.labelling.classes.item(1).setText("<b>cell</b>")
+    assert texts(controls.labelling.classes) == ["Background", "<b>cell</b>"]
 
+    pick_class(controls, 0)  # With that class selected, small masks once overflowed their type.
+    assert canvas.paint.selected_label == 1
+    canvas.paint.paint((3, 12, 6), canvas.paint.selected_label)
     press["Run"]()
-    wait(lambda: np.any(canvas.masks.data))
-    assert np.mean(np.asarray(canvas.masks.data) == truth) > 0.85  # Carried, before any training.
-    press["Cancel"]()
-    assert finish(controls) == "Cancelled." and not training()
+    finish(controls)
+    truth = fakes.blobs()[1]
+    assert canvas.masks.get_value(canvas.masks.data_to_world((3, 5, 6)), world=True) == 2
+    np.testing.assert_array_equal(canvas.masks.data, 2 * truth)
+    controls.checking.uncertainty.click()
+    assert canvas.uncertainty.visible and np.max(canvas.uncertainty.data) == 7
 
-    press["Run"]()
-    wait(lambda: "left" in controls.progress.text() or not controls.bench.is_busy)
-    assert "left" in controls.progress.text()
-    assert finish(controls).startswith("Done. From the validation slices")
-    first = np.asarray(canvas.masks.data)
-    assert np.mean(first == truth) > 0.95
-    np.testing.assert_array_equal(canvas.paint.data.any(axis=(1, 2)), [0, 1, 0, 0, 1, 0])
-
-    press["Next slice to check"]()
-    frame = canvas.plane.position
-    canvas.paint.brush_size = 1
-    canvas.paint.paint((frame, 13, 0), 3)
-    assert f"frame {frame} (frame {frame}): scribbles" in listed(controls, 3)
+    canvas.go_to(Plane(0, 4))
+    canvas.paint.paint((4, 12, 6), canvas.paint.selected_label)
     press["Accept mask"]()
-    assert all(text.endswith("whole mask") for text in listed(controls, 3))
-    corrected = first[frame].copy()
-    corrected[13, 0] = 3
-    monkeypatch.setattr(rounds, "_STEPS_AGAIN", 0.01)
-    press["Run"]()
-    assert finish(controls).startswith("Done.")
-    np.testing.assert_array_equal(canvas.masks.data[frame], corrected)
+    assert listed(controls)[1] == "z 4: whole mask" and controls.labelling.whole.isChecked()
+    canvas.paint.undo()
+    assert listed(controls)[1] == "z 4: scribbles" and not controls.labelling.whole.isChecked()
+    assert np.count_nonzero(canvas.paint.data[4]) == 1
 
-    saved = tmp_path / "saved"
-    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(saved), ""))
-    press["Save"]()
-    assert finish(controls) == f"Saved in {saved}."
-    press["Save"]()
-    assert "is not empty" in controls.message.text()
-    assert f"--init_from={saved / 'start.keras'}" in (saved / "train.flags").read_text()
-    (tmp_path / "kept").rename(tmp_path / "gone")
-    command("train", f"--flagfile={saved / 'train.flags'}", f"--output_dir={tmp_path / 'again'}")
-    again = {path.name for path in (tmp_path / "again").iterdir()}
-    assert {path.name for path in saved.iterdir()} == {*again, "labels", "start.keras"}
-    for folder in (saved, tmp_path / "again"):
-        masks = data.read_labels(folder / "masks", controls.bench.source)
-        np.testing.assert_array_equal(samples.label_ids(masks, truth.shape), canvas.masks.data)
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *given, **_: (given[2], ""))
+    for name in ("a-export", "a-export-2"):
+        press["Export…"]()
+        finish(controls)
+        assert (tmp_path / name / "objects.csv").exists()
 
 
-def test_a_crash_in_training_is_a_message_and_loses_no_paint(viewers, tmp_path):
-    tiny.write_clip(tmp_path)
-    source, truth = data.open_volume(tmp_path / "input"), tiny.clip()[1]
-    _, controls = viewers(workbench.Workbench(source))
-    paint_boxes(controls.canvas, 2, truth)
-    controls.canvas.go_to(Plane(0, 5))
-    controls.buttons["Slice is empty"].click()
-    controls.buttons["Run"].click()
-    wait(training)
-    training()[0].kill()
-    assert finish(controls).startswith("Training was killed")
-    controls.open(source.path)
-    wait(lambda: "open in a viewer already" in controls.message.text(), seconds=20)
+def test_layers_that_are_open_in_napari_share_their_slices_with_ours(viewers, tmp_path):
+    viewer, controls = viewers()
+    (theirs,) = viewer.open(fakes.write_stack(tmp_path / "a.tif"), plugin="napari")
+    controls.bench.open(tmp_path / "a.tif")
+    finish(controls)
+    assert viewer.dims.nsteps == fakes.SHAPE
+    viewer.dims.set_current_step(0, 4)
+    assert round(theirs.world_to_data(viewer.dims.point)[0]) == controls.canvas.plane.position == 4
+    controls.canvas.paint.paint((4, 5, 6), 2)
+    assert controls.canvas.paint.get_value(theirs.data_to_world((4, 5, 6)), world=True) == 2
 
-    next((tmp_path / "kept").glob("*/owner")).write_text("1 0")  # As if the viewer had died too.
-    _, later = viewers(workbench.Workbench(source))
-    assert [text.split(": ")[1] for text in listed(later, 2)] == ["whole mask", "empty"]
-    np.testing.assert_array_equal(later.canvas.paint.data[2], truth[2])
+    volume, truth = fakes.blobs(1)
+    place = {"scale": (3, 0.2, 0.2), "translate": (30, 0, 0), "units": "nm"}
+    viewer.add_image(volume[:5], name="b", **place)
+    viewer.add_labels(7 * truth[:5] * (np.arange(5) == 2)[:, None, None], name="drawn", **place)
+    choose(controls, "Add image", "Layer", "b")
+    choose(controls, "Load labels", "Layer", "drawn")
+    source, paint = controls.bench.image.source, controls.canvas.paint
+    assert (source.spacing, source.unit, viewer.dims.nsteps) == ((3, 0.2, 0.2), "nm", (5, 16, 20))
+    np.testing.assert_allclose(paint.data_to_world((1, 1, 1)), (33, 0.2, 0.2))
+    assert listed(controls) == ["z 2: whole mask"]
+    assert texts(controls.labelling.classes)[-1] == "Class 7"
+    assert type(viewer.window.add_plugin_dock_widget("blr-keras")[1]) is type(controls)
 
 
-def test_a_scan_shows_upright_and_to_scale_with_its_labels_on_their_slices(viewers, tmp_path):
+def test_a_scan_shows_upright_and_to_scale_and_other_images_follow_it(viewers, tmp_path):
     volume, truth = samples.noise((8, 10, 6)), np.zeros((8, 10, 6), np.uint8)
     truth[2:6, 3:8, 4] = 5
     for name, values in (("scan", volume), ("labels", truth)):
         samples.write_nifti(tmp_path / f"{name}.nii.gz", values)  # Its axes point A, L and S.
     rules = data.LabelRules(blank_is_unlabelled=True)
-    opened = workbench.open_files(tmp_path / "scan.nii.gz", tmp_path / "labels.nii.gz", rules)
-    viewer, controls = viewers(workbench.Workbench(*opened))
+    opened = store.open_path(tmp_path / "scan.nii.gz", tmp_path / "labels.nii.gz", rules)
+    viewer, controls = viewers(opened)
     canvas = controls.canvas
-    assert (listed(controls, 1), canvas.plane) == (["z 4: whole mask"], Plane(2, 4))
-    np.testing.assert_array_equal(canvas.paint.data, truth)
+    assert (listed(controls), canvas.plane) == (["z 4: whole mask"], Plane(2, 4))
+    np.testing.assert_array_equal(canvas.paint.data, 2 * (truth > 0))
     for layer in viewer.layers:
         np.testing.assert_allclose(layer.scale, [1.5, 2, 3])
-    assert viewer.dims.displayed == (0, 1)
-    assert viewer.scene.camera.orientation2d == ("up", "right")
-
+    assert (viewer.dims.displayed, viewer.scene.camera.orientation2d) == ((0, 1), ("up", "right"))
     canvas.go_to(Plane(1, 1))
-    assert viewer.dims.displayed == (2, 0)
-    assert viewer.scene.camera.orientation2d == ("up", "left")
-    controls.scribbles.click()
-    controls.buttons["Background brush"].click()
-    canvas.paint.paint((6, 1, 1), canvas.paint.selected_label)
-    assert listed(controls, 2)[0] == "y 1: scribbles"
-    canvas.paint.undo()
-    assert listed(controls, 1) == ["z 4: whole mask"]
-    controls.scribbles.click()
-    canvas.paint.paint((6, 1, 1), 5)
-    assert listed(controls, 2)[0] == "y 1: whole mask"
+    assert (viewer.dims.displayed, viewer.scene.camera.orientation2d) == ((2, 0), ("up", "left"))
+    canvas.paint.paint((6, 1, 1), 1)
+    assert listed(controls)[0] == "y 1: scribbles"
+    controls.labelling.whole.click()
+    assert listed(controls)[0] == "y 1: empty"
 
-    samples.write_nifti(tmp_path / "others.nii.gz", np.roll(truth, -2, axis=2))
-    controls.load_labels(tmp_path / "others.nii.gz")
-    assert listed(controls, 1) == ["z 2: whole mask"]
-
-
-def test_one_input_after_another_opens_and_a_bad_file_is_a_message(viewers, tmp_path):
-    viewer, controls = viewers()
-    for kind in (".mkv", ".dicom", ".sgy", ".zarr"):
-        (folder := tmp_path / f"a{kind}").mkdir()
-        path, before = write(folder, kind, samples.noise((5, 16, 20))), controls.canvas
-        controls.open(path)
-        wait(lambda before=before: controls.canvas is not before, seconds=60)
-        assert [layer.name for layer in viewer.layers] == ["Input", "Masks", "Paint"]
-        shown = np.reshape(viewer.layers["Input"].data, controls.bench.source.shape)
-        np.testing.assert_array_equal(shown, data.open_volume(path).read())
+    controls.bench.add([path := write(tmp_path, ".mkv", samples.noise((5, 16, 20)))])
+    finish(controls)
+    assert [layer.name for layer in viewer.layers] == ["Input", "Uncertainty", "Masks", "Paint"]
+    shown = np.reshape(viewer.layers["Input"].data, controls.bench.image.source.shape)
+    np.testing.assert_array_equal(shown, data.open_volume(path).read())
     (tmp_path / "<b>.npy").write_text("no array")
-    controls.open(tmp_path / "<b>.npy")
-    wait(lambda: "<b>.npy cannot be read" in controls.message.text(), seconds=20)
-    assert len(viewer.layers) == 3
-
-
-def test_the_plugin_menu_has_the_controls(viewers):
-    viewer, controls = viewers()
-    assert type(viewer.window.add_plugin_dock_widget("blr-keras")[1]) is type(controls)
+    controls.bench.add([tmp_path / "<b>.npy"])
+    controls.bench.poll(wait=True)
+    controls.tick()
+    assert "<b>.npy cannot be read" in controls.error.text() and len(viewer.layers) == 4
 
 
 OPEN_AND_CLOSE = """
 import sys, napari
 from qtpy.QtCore import QTimer
 from blr_keras.cli.main import main
+from blr_keras.viewer.running.process import TrainingProcess
+
+TrainingProcess.warm_up = lambda _: None
 
 def close():
     print(*[layer.name for layer in napari.current_viewer().layers], "tensorflow" in sys.modules)
@@ -200,7 +165,10 @@ sys.exit(main(sys.argv[1:]))
 def test_the_command_opens_a_window_without_tensorflow(tmp_path):
     flags, env = tiny.write_clip(tmp_path), {"XDG_DATA_HOME": str(tmp_path)}
     output, errors = processes.python("-c", OPEN_AND_CLOSE, "view", *flags, env=env)
-    assert output.split() == ["Input", "Masks", "Paint", "False"] and "Traceback" not in errors
+    assert (
+        output.split() == ["Input", "Uncertainty", "Masks", "Paint", "False"]
+        and "Traceback" not in errors
+    )
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux names its display")

@@ -94,6 +94,8 @@ class Drawing:
 
     def accept(self, plane: Plane, mask: np.ndarray) -> None:
         """Makes a whole mask of predicted numbers. Paint wins, and so do whole masks that cross."""
+        if self._marks.get(plane):
+            raise InputError("This slice is a whole mask already. Clear it first, to replace that.")
         before, paint = self._begin([plane]), self.values[plane.key]
         is_free = (paint == 0) & ~self._find_crossings(plane, only_whole=True)
         np.copyto(paint, mask, where=is_free & (mask > BACKGROUND), casting="unsafe")

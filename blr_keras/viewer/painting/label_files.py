@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from blr_keras import data, files
+from blr_keras.data.formats.registry import is_volume
 from blr_keras.data.formats.source import format_shape
 from blr_keras.data.labels import description
 from blr_keras.data.labels.description import Description
@@ -70,7 +71,8 @@ class GivenLabels:
 def read_file(path: Path, source: data.Source, rules: data.LabelRules) -> GivenLabels:
     """Reads labels by their own description if they have one, and otherwise by the `rules`."""
     described = Description.find(path)
-    rules = rules if described else _complete_by_flag_file(path, rules)
+    if not described and (described := _describe_by_flag_file(path)):
+        path, rules = described.masks, described.complete(rules)
     labels = data.read_labels(path, source, rules, require_two=False)
     slices = described.slices if described else ()
     return GivenLabels(labels, {Plane(axis, index): whole for axis, index, whole in slices})
@@ -109,7 +111,8 @@ def write(path: Path, source: data.Source, drawn: Snapshot, labels: data.Labels)
     """
     ids = labels.label_map.ids
     unlabelled = next(n for n in itertools.count(max(ids) % 254 + 1) if n not in ids)
-    label_map = dataclasses.replace(labels.label_map, ids=tuple(sorted([*ids, unlabelled])))
+    all_ids, palette = tuple(sorted([*ids, unlabelled])), labels.label_map.full_palette
+    label_map = dataclasses.replace(labels.label_map, ids=all_ids, palette=palette)
     renumbered = np.searchsorted(label_map.ids, [*ids, unlabelled])
     blank = np.full(source.shape[1:3], data.UNLABELLED)
     by_frame = dict(enumerate(as_volume(labels, source.shape))) if labels.axis else labels.slices
@@ -127,7 +130,7 @@ def write(path: Path, source: data.Source, drawn: Snapshot, labels: data.Labels)
         Description(masks, unlabelled, labels.axis, first_frame, segments, slices).write(draft)
 
 
-def _complete_by_flag_file(path: Path, rules: data.LabelRules) -> data.LabelRules:
+def _describe_by_flag_file(path: Path) -> Description | None:
     """Release 2 saved its labels without a description: only its `train.flags` has the rules."""
     for labels in (path.absolute(), path.absolute().parent):
         flag_file = labels.parent / folder.FLAG_FILE
@@ -136,6 +139,7 @@ def _complete_by_flag_file(path: Path, rules: data.LabelRules) -> data.LabelRule
         pairs = (flag.removeprefix("--").partition("=") for flag in flag_files.read(flag_file))
         flags = {name: int(value) for name, _, value in pairs if value.isdecimal()}
         if flags.keys() >= {"unlabelled_id", "label_axis"}:
-            stated = labels, flags["unlabelled_id"], flags["label_axis"], flags.get("first_frame")
-            return Description(*stated).complete(rules)
-    return rules
+            volumes = list(filter(is_volume, labels.iterdir())) if path.name == labels.name else []
+            masks, first_frame = volumes[0] if len(volumes) == 1 else path, flags.get("first_frame")
+            return Description(masks, flags["unlabelled_id"], flags["label_axis"], first_frame)
+    return None
