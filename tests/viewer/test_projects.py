@@ -187,6 +187,13 @@ def test_a_project_that_is_open_damaged_or_newer_is_refused(bench, tmp_path):
         store.open_path(path)
 
 
+def test_a_closed_project_takes_no_stroke_that_nothing_would_save(bench):
+    drawing = bench.image.drawing
+    bench.close()
+    with pytest.raises(InputError, match="project is closed"):
+        stroke(drawing, Plane(0, 1), np.s_[5, 5:10], OBJECT)
+
+
 def test_a_missing_image_is_named_and_the_others_open(bench, benches, tmp_path):
     bench.add([fakes.write_stack(tmp_path / "b.tif", 1)])
     finish(bench)

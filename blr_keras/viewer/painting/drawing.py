@@ -36,10 +36,11 @@ class Drawing:
     Attributes:
         values: The numbers, with 0 where nothing is painted. Only the methods may change them.
         version: It rises with each edit.
+        is_closed: Whether nothing saves it any more, so that it takes no strokes.
     """
 
     def __init__(self, shape: Sequence[int], paint: Paint | None = None) -> None:
-        self.shape, self.version = tuple(shape[:3]), 0
+        self.shape, self.version, self.is_closed = tuple(shape[:3]), 0, False
         with tempfile.TemporaryFile() as sparse:  # Only painted slices take room.
             self.values = np.asarray(np.memmap(sparse, DTYPE, "w+", shape=self.shape))
         self._marks: dict[Plane, bool] = {}  # Whether each labelled slice is a whole mask.
@@ -58,6 +59,8 @@ class Drawing:
 
     def brush(self, key: Any, numbers: Any, axis: int) -> None:
         """Sets `values[key]`, as part of a stroke on the slices of `axis`."""
+        if self.is_closed:
+            raise InputError("This layer's project is closed. Open it in the panel to paint on.")
         along = np.arange(self.shape[axis]).reshape([-1 if a == axis else 1 for a in range(3)])
         changed = np.broadcast_to(along, self.shape)[key][self.values[key] != numbers]
         for position in np.unique(changed).tolist():

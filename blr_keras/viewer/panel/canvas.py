@@ -29,7 +29,11 @@ class Canvas:
     """
 
     def __init__(self, viewer: napari.Viewer, image: Image, replaces: "Canvas | None") -> None:
-        old = replaces.retire() if replaces else []
+        if replaces:
+            replaces.disconnect()
+        old = [x for x in viewer.layers if layers.OURS in x.metadata]  # Also a closed panel's.
+        for layer in old:
+            layer.name = f"Old {layer.name}"
         self._viewer, self.image, (source, self.volume) = viewer, image, image.open()
         self._towards, self._axes = _directions(source), source.axes
         self._seen: tuple[int, int, list[PaintClass]] = 0, 0, []
@@ -52,6 +56,10 @@ class Canvas:
         self.paint.selected_label = replaces.paint.selected_label if replaces else BACKGROUND + 1
         self.paint.brush_size = max(1, round(np.median(source.shape[:3]) / 40))
         self.paint.mode = "paint"
+        if replaces:
+            self.uncertainty.visible = replaces.uncertainty.visible
+            if replaces.volume.shape == self.volume.shape:
+                self.paint.brush_size = replaces.paint.brush_size
         names = [
             f"{x} ({to})" if to else x for x, to in zip(source.axes, self._towards, strict=True)
         ]
@@ -108,28 +116,25 @@ class Canvas:
         if self.paint.data is not self.paint.brushed:  # No run would see other data.
             self.paint.data = self.paint.brushed
         if listed != self._seen[2]:
-            names = {"index": [x.number for x in classes], "class": [x.title for x in classes]}
+            titles = {0: "none", **{each.number: each.title for each in classes}}
+            names = {"index": list(titles), "class": list(titles.values())}
             for layer in (self.paint, self.masks):
                 layer.colormap, layer.features = _make_colormap(classes), names
         if paint != self._seen[0]:
-            self.paint.refresh()
+            self.paint.refresh(extent=False)
         if masks != self._seen[1]:
-            self.masks.refresh()
-            self.uncertainty.refresh()
+            self.masks.refresh(extent=False)
+            self.uncertainty.refresh(extent=False)
         # On a whole mask, an older prediction would hide what the eraser does. A preview is newer.
         labelled = image.drawing.snapshot.slices.get(self.plane)
         is_covered = bool(labelled and labelled.is_whole and not image.masks.numbers.patch)
         if is_covered != self._is_covered:
             self._is_covered, self.masks.visible = is_covered, not is_covered
 
-    def retire(self) -> list[Any]:
-        """Lets go of the viewer and of the layers' names, and returns the layers."""
+    def disconnect(self) -> None:
+        """Lets go of the viewer."""
         for event in self._hooks:
             event.disconnect(self._settle)
-        shown = [layer for layer in self._layers if layer in self._viewer.layers]
-        for layer in shown:
-            layer.name = f"Old {layer.name}"
-        return shown
 
     @property
     def _layers(self) -> list[Any]:
@@ -197,7 +202,7 @@ class Canvas:
     def _settle(self, *_: Any) -> None:
         """Keeps the view upright, and the slider on our slices, whatever other layers there are."""
         dims = self._viewer.dims
-        if self._is_settling or self.paint not in self._viewer.layers:
+        if self._is_settling or self.paint not in self._viewer.layers or dims.ndim < 3:
             return
         self._is_settling = True
         try:

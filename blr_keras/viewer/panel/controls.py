@@ -15,7 +15,7 @@ from blr_keras.viewer.panel.label_step import LabelStep
 from blr_keras.viewer.workbench import Workbench
 
 _TICK_MILLISECONDS = 200
-_WIDTH = 350  # In pixels.
+_WIDTH, _STATUS_HEIGHT = 350, 96  # In pixels.
 
 
 class Controls(qt.QWidget):
@@ -84,8 +84,13 @@ class Controls(qt.QWidget):
         scrolled.setMinimumWidth(_WIDTH)
         outer = qt.QVBoxLayout(self)
         outer.addWidget(scrolled, stretch=1)
-        for widget in (self.progress, self.message, self.error):
-            outer.addWidget(widget)
+        outer.addWidget(status := qt.QWidget())
+        status.setMinimumHeight(_STATUS_HEIGHT)  # So that messages seldom move the buttons.
+        lines = qt.QVBoxLayout(status)
+        lines.setContentsMargins(0, 0, 0, 0)
+        for widget in (self.error, self.progress, self.message):
+            lines.addWidget(widget)
+        lines.addStretch()
         self.setSizePolicy(qt.QSizePolicy.Policy.Preferred, qt.QSizePolicy.Policy.Expanding)
 
     def _refresh(self) -> None:

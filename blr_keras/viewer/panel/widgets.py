@@ -43,6 +43,7 @@ class Step(qt.QWidget):
         self._column.setSpacing(3)
         self._column.addWidget(heading := qt.QLabel(title))
         heading.setStyleSheet("font-weight: bold")
+        heading.setSizePolicy(qt.QSizePolicy.Policy.Preferred, qt.QSizePolicy.Policy.Fixed)
 
     def refresh(self) -> None:
         """Shows the workbench as it is now. It is called only while a project is open."""

@@ -173,6 +173,7 @@ def copy_input(input: Input, folder: Path) -> Path | None:
         The copy's path within that. It is None, and no folder is made, if the copy would not read
         the same, because the input refers to files elsewhere.
     """
+    original = input.open()
     file = Hdf5Source.file_of(input.path) or input.path
     if folder.resolve().is_relative_to(file.resolve()):
         raise InputError(f"A project cannot be inside its own image {file}. Choose another place.")
@@ -188,7 +189,7 @@ def copy_input(input: Input, folder: Path) -> Path | None:
                 shutil.copyfile(each, draft / each.name)
     try:
         copy = dataclasses.replace(input, path=folder / within).open()
-        if digest_sources([copy]) == digest_sources([input.open()]):
+        if digest_sources([copy]) == digest_sources([original]):
             return within
     except InputError:
         pass

@@ -81,6 +81,8 @@ class Project:
         return project
 
     def close(self) -> None:
+        for image in self.images.values():
+            image.drawing.is_closed = True
         self._lock.release()
 
     def save(self) -> None:
@@ -176,7 +178,7 @@ class Project:
     def continue_in(self, target: Path, inputs: dict[str, Input]) -> None:
         """Goes on in the folder that `copy_to` has made, with any paint that has come since."""
         lock = _lock(target)
-        self.close()
+        self._lock.release()
         self.path, self.is_draft, self._lock = target, False, lock
         self._saved_text, self._saved_versions = "", {}
         for name, input in inputs.items():

@@ -4,6 +4,7 @@ drawing.npz     the ids of each painted slice, with the type's largest value for
 round-NUMBER/   a run, with `.viewer/round.json` and its masks in `.viewer/signals/`
 """
 
+import contextlib
 import dataclasses
 import hashlib
 import json
@@ -13,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from blr_keras import data
-from blr_keras.errors import reading
+from blr_keras.errors import InputError, reading
 from blr_keras.runs import flag_files, folder
 from blr_keras.viewer.painting.drawing import Drawing
 from blr_keras.viewer.painting.snapshot import DTYPE, Plane, Snapshot
@@ -31,9 +32,10 @@ def find_sessions(root: Path, source: data.Source, labels: data.Labels | None) -
     """Returns the folders of an input: alone, with these labels, or with any that were run on."""
     found = {root / images.identify(source), root / images.identify(source, labels)}
     for flag_file in root.glob(f"*/round-*/{folder.FLAG_FILE}"):
-        flags = dict(line.partition("=")[::2] for line in flag_files.read(flag_file))
-        if Path(flags.get("--input", "")).resolve() == source.path.resolve():
-            found.add(flag_file.parents[1])
+        with contextlib.suppress(InputError, KeyError):  # Another input's damage must not matter.
+            flags = dict(line.partition("=")[::2] for line in flag_files.read(flag_file))
+            if Path(flags["--input"]).resolve() == source.path.resolve():
+                found.add(flag_file.parents[1])
     return sorted(each for each in found if (each / DRAWING).is_file())
 
 
