@@ -86,6 +86,8 @@ def test_scribble_run_accept_undo_and_export_twice(viewers, tmp_path, monkeypatc
 
 
 def test_layers_that_are_open_in_napari_share_their_slices_with_ours(viewers, tmp_path):
+    from blr_keras.viewer.panel import layers
+
     viewer, controls = viewers()
     (theirs,) = viewer.open(fakes.write_stack(tmp_path / "a.tif"), plugin="napari")
     controls.bench.open(tmp_path / "a.tif")
@@ -95,6 +97,8 @@ def test_layers_that_are_open_in_napari_share_their_slices_with_ours(viewers, tm
     assert round(theirs.world_to_data(viewer.dims.point)[0]) == controls.canvas.plane.position == 4
     controls.canvas.paint.paint((4, 5, 6), 2)
     assert controls.canvas.paint.get_value(theirs.data_to_world((4, 5, 6)), world=True) == 2
+
+    assert layers.to_array_image(theirs).scale is None  # That scale is only lent.
 
     volume, truth = fakes.blobs(1)
     place = {"scale": (3, 0.2, 0.2), "translate": (30, 0, 0), "units": "nm"}
@@ -107,7 +111,15 @@ def test_layers_that_are_open_in_napari_share_their_slices_with_ours(viewers, tm
     np.testing.assert_allclose(paint.data_to_world((1, 1, 1)), (33, 0.2, 0.2))
     assert listed(controls) == ["z 2: whole mask"]
     assert texts(controls.labelling.classes)[-1] == "Class 7"
-    assert type(viewer.window.add_plugin_dock_widget("blr-keras")[1]) is type(controls)
+
+    path = controls.bench.project.path
+    viewer.window.remove_dock_widget(controls)
+    _, from_menu = viewer.window.add_plugin_dock_widget("blr-keras")
+    from_menu.bench.open(path)
+    finish(from_menu)
+    assert listed(from_menu) == ["z 2: whole mask"]
+    assert [layer.name for layer in viewer.layers][3:] == ["Input", "Uncertainty", "Masks", "Paint"]
+    from_menu.bench.close()
 
 
 def test_a_scan_shows_upright_and_to_scale_and_other_images_follow_it(viewers, tmp_path):

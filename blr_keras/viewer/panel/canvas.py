@@ -157,7 +157,8 @@ class Canvas:
 
     def _share_place(self, source: Source, twin: Any) -> dict[str, Any]:
         """Returns where our layers lie, and puts those of the user that have no scale there too."""
-        place: dict[str, Any] = {"scale": source.spacing or (1.0, *(source.pixel_size or (1, 1)))}
+        scale = source.spacing or (1.0, *(source.pixel_size or (1.0, 1.0)))
+        place: dict[str, Any] = {"scale": scale, "units": ("pixel",) * 3}
         if twin is not None:
             place["translate"] = (0.0, *twin.translate)[-3:]
             if layers.is_calibrated(twin):
@@ -166,8 +167,7 @@ class Canvas:
         for kind in (napari.layers.Image, napari.layers.Labels):
             for layer in layers.list_others(self._viewer, kind):
                 if layers.has_shape(layer, source.shape) and not layers.is_calibrated(layer):
-                    for name in place.keys() - {"translate"}:
-                        setattr(layer, name, place[name][-layer.ndim :])
+                    layers.lend_scale(layer, place["scale"], place["units"])
         return place
 
     def _make_images(self, source: Source, twin: Any) -> list[Any]:

@@ -4,7 +4,7 @@ import time
 
 import napari
 from qtpy import QtWidgets as qt
-from qtpy.QtCore import Qt, QTimer
+from qtpy.QtCore import QEvent, Qt, QTimer
 
 from blr_keras.errors import InputError
 from blr_keras.evaluation.views import printable
@@ -70,6 +70,15 @@ class Controls(qt.QWidget):
         for step in self._steps[1:]:
             step.setEnabled(bench.is_open)
         self._show_status()
+
+    def changeEvent(self, event: QEvent) -> None:
+        """Closes the project with the panel, which napari only takes out of its window."""
+        super().changeEvent(event)
+        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
+            self._timer.stop()
+            self.bench.close()
+            if self._canvas:
+                self._canvas.disconnect()
 
     def _lay_out(self) -> None:
         """The steps scroll on a small screen, and the status always shows."""

@@ -12,6 +12,7 @@ from blr_keras.viewer.painting.drawing import Drawing
 from blr_keras.viewer.projects.images import ArrayImage
 
 OURS = "blr_keras"  # A key in the metadata of each of our layers.
+_LENT = "blr_keras scale"  # In that of a user's layer: the scale that we have given it.
 
 
 class _Brushed:
@@ -64,7 +65,15 @@ def has_shape(layer: Any, shape: Sequence[int]) -> bool:
 
 
 def is_calibrated(layer: Any) -> bool:
-    return bool((np.asarray(layer.scale) != 1).any() or _find_unit(layer))
+    """Whether a layer has a scale of its own."""
+    scale = np.asarray(layer.scale).tolist()
+    return scale != layer.metadata.get(_LENT) and bool(set(scale) != {1} or _find_unit(layer))
+
+
+def lend_scale(layer: Any, scale: Sequence[float], units_: Sequence[Any]) -> None:
+    """Shows a layer at a scale, which is not taken for its own."""
+    layer.scale, layer.units = scale[-layer.ndim :], units_[-layer.ndim :]
+    layer.metadata[_LENT] = np.asarray(layer.scale).tolist()
 
 
 def to_array_image(layer: Any) -> ArrayImage:
