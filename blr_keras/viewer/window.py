@@ -1,6 +1,7 @@
 """A napari window of its own, for `blr-keras view`."""
 
 import napari
+from qtpy.QtCore import QTimer
 
 from blr_keras.viewer.panel.controls import Controls
 from blr_keras.viewer.projects.project import Project
@@ -20,5 +21,6 @@ def create(opened: tuple[Project, str] | None) -> tuple[napari.Viewer, Controls]
 
 def show(opened: tuple[Project, str] | None) -> None:
     """Returns once the user has closed it."""
-    _viewer, _controls = create(opened)
+    viewer, _controls = create(opened)
+    QTimer.singleShot(100, viewer.reset_view)  # Once the panel has taken its part of the window.
     napari.run()

@@ -89,7 +89,7 @@ def _measure_training() -> float:
 
 def _read_crop() -> tuple[np.ndarray, np.ndarray]:
     options.require(FLAGS, "truth")
-    crop = (*map(slice, _SHAPE), 0)
+    crop = np.s_[: _SHAPE[0], : _SHAPE[1], : _SHAPE[2], 0]
     volume, truth = (data.open_volume(x).read()[crop] for x in (FLAGS.input, FLAGS.truth))
     if volume.shape != _SHAPE:
         raise InputError(f"{FLAGS.input} is smaller than 20x384x384. Give a larger volume.")

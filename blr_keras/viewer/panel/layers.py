@@ -51,7 +51,7 @@ class Labels(napari.layers.Labels):  # napari tells a layer's type by the name o
 
 def list_others(viewer: napari.Viewer, kind: type) -> list[Any]:
     """Returns the layers of a type that are not ours."""
-    return [x for x in viewer.layers if isinstance(x, kind) and OURS not in x.metadata]
+    return [x for x in viewer.layers if OURS not in x.metadata and isinstance(x, kind)]
 
 
 def get_values(layer: Any) -> Any:

@@ -85,7 +85,7 @@ class Patched(LazyArray):
             block[:] = base._block(places)  # noqa: SLF001
         if patch is not None:
             (axis, position), newer = patch
-            for index in np.flatnonzero(places[axis] == position):
+            for index in np.flatnonzero(places[axis] == position).tolist():
                 one = [each[[index]] if a == axis else each for a, each in enumerate(places)]
                 block[Plane(axis, index).key] = newer._block(one).squeeze(axis)  # noqa: SLF001
         return block

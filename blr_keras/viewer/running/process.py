@@ -100,9 +100,7 @@ class TrainingProcess:
             task, process = self._task, self._worker
         if task and process:
             process.send(messages.Cancel())
-            timer = threading.Timer(
-                _SECONDS_TO_STOP, lambda: self._task is task and process.close()
-            )
+            timer = threading.Timer(_SECONDS_TO_STOP, self._end_if_busy, [process, task])
             timer.daemon = True
             timer.start()
 
@@ -113,6 +111,10 @@ class TrainingProcess:
                 self._worker.close()
                 self._worker.log.unlink(missing_ok=True)
                 self._worker = None
+
+    def _end_if_busy(self, process: Worker, task: messages.Task) -> None:
+        if self._task is task:
+            process.close()
 
     @staticmethod
     def _wait(
