@@ -59,11 +59,13 @@ def test_scribble_run_accept_undo_and_export_twice(viewers, tmp_path, monkeypatc
     controls.labelling.classes.item(1).setText("<b>cell</b>")
     assert texts(controls.labelling.classes) == ["Background", "<b>cell</b>"]
 
-    pick_class(controls, 0)  # With that class selected, small masks once overflowed their type.
+    pick_class(controls, 0)
     assert canvas.paint.selected_label == 1
     canvas.paint.paint((3, 12, 6), canvas.paint.selected_label)
+    canvas.paint.selected_label = 65535  # The first masks must not need to hold the brush's label.
     press["Run"]()
     finish(controls)
+    pick_class(controls, 0)
     truth = fakes.blobs()[1]
     assert canvas.masks.get_value(canvas.masks.data_to_world((3, 5, 6)), world=True) == 2
     np.testing.assert_array_equal(canvas.masks.data, 2 * truth)
