@@ -65,6 +65,7 @@ def test_scribble_run_accept_undo_and_export_twice(viewers, tmp_path, monkeypatc
     canvas.paint.selected_label = 65535  # The first masks must not need to hold the brush's label.
     press["Run"]()
     finish(controls)
+    canvas.masks.events.data(value=canvas.masks.data)  # napari then casts that label to their type.
     pick_class(controls, 0)
     truth = fakes.blobs()[1]
     assert canvas.masks.get_value(canvas.masks.data_to_world((3, 5, 6)), world=True) == 2
