@@ -124,8 +124,9 @@ class PatchSampler:
         corner = corner + augmentation.draw_shift(limits, size, self.total_stride, rng)
         centre = (np.array(size) - 1) / 2
         offset = corner + centre - matrix @ centre
-        warp = Warp(self._pad_size(case), matrix, offset, keeps_slices=not limits.in_3d)
-        image = warp.read(case.image, extends=True)
+        bend = augmentation.draw_bend(limits, self._pad_size(case), case.spacing, rng)
+        warp = Warp(self._pad_size(case), matrix, offset, not limits.in_3d, bend)
+        image = augmentation.degrade(warp.read(case.image, extends=True), limits, case.spacing, rng)
         augmentation.change_intensity(image, limits, rng)
         finer = np.divide(case.soft_labels.shape[:3], case.image.shape[:3])
         # A real guess is mirrored at a slice's edges, as the image is.
