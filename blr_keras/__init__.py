@@ -13,6 +13,8 @@ import wrapt
 if TYPE_CHECKING:
     from blr_keras import blocks
     from blr_keras.data.arrays import read_masks, read_volume, write_masks, write_volume
+    from blr_keras.distribute.sharded import Sharded
+    from blr_keras.distribute.tiled import predict_tiled
     from blr_keras.layers.haar import HaarCoarsen, HaarRefine
     from blr_keras.layers.stack import LeapfrogStack
     from blr_keras.layers.symmetric import SymmetricBLR
@@ -35,10 +37,12 @@ __all__ = [
     "RandomPatch",
     "ReversibleNet",
     "Segmenter",
+    "Sharded",
     "SymmetricBLR",
     "blocks",
     "export",
     "predict",
+    "predict_tiled",
     "read_masks",
     "read_volume",
     "segment",
@@ -64,6 +68,8 @@ _HOMES = {
     **_SAVED_CLASSES,
     "AdaptiveRank": "rank.adaptive_rank",
     "RandomPatch": "layers.training.patches",
+    "Sharded": "distribute.sharded",
+    "predict_tiled": "distribute.tiled",
     "export": "pipeline.export",
     **dict.fromkeys(("read_masks", "read_volume", "write_masks", "write_volume"), "data.arrays"),
     **dict.fromkeys(("predict", "segment", "train"), "runs.segment"),

@@ -1,6 +1,7 @@
 """Says what a shape will cost in memory, before any training.
 
 blr-keras plan --shape=72x240x424x3 --rank=8 --memory=12GB
+blr-keras plan --shape=1024x1024x1024x1 --devices=8 --memory=40GB
 """
 
 import dataclasses
@@ -10,7 +11,7 @@ from typing import Any
 
 from blr_keras.cli import options
 from blr_keras.errors import InputError
-from blr_keras.models.block_kinds import BLOCKS
+from blr_keras.models.block_kinds import BLOCKS, SYMMETRIC_BLOCKS
 from blr_keras.models.plan import NETWORKS, Plan
 from blr_keras.training.recipe import RECIPES
 from blr_keras.training.request import parse_numbers
@@ -23,6 +24,7 @@ _define.enum("block", "blr", list(BLOCKS), "The layer of each step.")
 _define.integer("rank", None, "The block rank, if not the recipe's.", lower_bound=1)
 _define.string("memory", None, "Such as 12GB: also find the largest size and rank that fit.")
 _define.enum("device", "cpu", ["cpu", "gpu"], "Where the step runs.")
+_define.integer("devices", None, "Also plan for train --shard on so many.", lower_bound=1)
 _define.bool("json", False, "Print JSON in place of a table.")
 
 
@@ -40,7 +42,9 @@ def main() -> None:
     result |= {"device": plan.device, "classes": FLAGS.classes, "width": design.width}
     for name, cost in plan.costs().items():
         result[name] = {f"{key}_mb": part / 1e6 for key, part in dataclasses.asdict(cost).items()}
-    if FLAGS.memory:
+    if FLAGS.devices:
+        result["shards"] = _plan_shards(plan, FLAGS.devices)
+    elif FLAGS.memory:
         fitting = plan.fitted(_bytes(FLAGS.memory))
         if fitting is None:
             raise InputError(f"No size of {shape[0]} frames fits in {FLAGS.memory}. Take fewer.")
@@ -49,7 +53,26 @@ def main() -> None:
             "rank": fitting.architecture.rank,
             "total_mb": fitting.step_peak_bytes / 1e6,
         }
+        if fitting.shape != plan.shape and _can_shard(plan):
+            result["devices_needed"] = plan.count_devices(_bytes(FLAGS.memory))
     print(json.dumps(result, indent=2) if FLAGS.json else _table(result))
+
+
+def _can_shard(plan: Plan) -> bool:
+    return FLAGS.block in SYMMETRIC_BLOCKS and not plan.architecture.is_flat
+
+
+def _plan_shards(plan: Plan, devices: int) -> dict[str, Any]:
+    if not _can_shard(plan):
+        raise InputError(
+            "--devices is for a 3D recipe, such as paper, with blr or full blocks. Leave it out."
+        )
+    shard = plan.shard(devices)
+    found = {"devices": devices, "slices": shard.shape[0], "total_mb": shard.step_peak_bytes / 1e6}
+    found["halo_mb"] = plan.halo_bytes / 1e6 if shard.shape[0] < plan.shape[0] else 0.0
+    if FLAGS.memory:
+        return {**found, "devices_needed": plan.count_devices(_bytes(FLAGS.memory))}
+    return found
 
 
 def _bytes(text: str) -> float:
@@ -84,4 +107,14 @@ def _table(result: dict[str, Any]) -> str:
             f"\nIn {FLAGS.memory}, the largest size is {'x'.join(map(str, fits['shape']))} and the "
             f"largest rank at that size is {fits['rank']} ({fits['total_mb']:.0f} MB)."
         )
+    if shards := result.get("shards"):
+        lines.append(
+            f"\nWith --shard on {shards['devices']} devices, each holds up to {shards['slices']} "
+            f"slices in {shards['total_mb']:.0f} MB, and sends {shards['halo_mb']:.1f} MB to each "
+            "neighbour in a step."
+        )
+    if (needed := (shards or result).get("devices_needed", 0)) is None:
+        lines.append(f"Even the thinnest shard needs more than {FLAGS.memory}.")
+    elif needed:
+        lines.append(f"Devices of {FLAGS.memory} that --shard needs for the whole size: {needed}.")
     return "\n".join(lines)

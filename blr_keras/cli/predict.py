@@ -6,6 +6,9 @@
 For a folder, each result is named as its input. A second run does only what is missing.
 """
 
+import contextlib
+from typing import Any
+
 from blr_keras.cli import input_flags, options
 from blr_keras.data import cases
 from blr_keras.errors import InputError
@@ -13,6 +16,7 @@ from blr_keras.imaging.pretrained.weights import SAM2
 from blr_keras.pipeline import model_file
 from blr_keras.runs.destinations import Destinations
 from blr_keras.runs.predict_job import PredictJob
+from blr_keras.runs.scheduler import Scheduler, connect
 
 FLAGS, _define = options.new_flags()
 _define.path("model", None, "The model.keras that train wrote.")
@@ -34,6 +38,9 @@ _define.integer("window", None, "Slices at a time, if not as many as fit.", lowe
 _define.enum(
     "strategy", "single", ["single", "multi_worker"], "Share a folder among TF_CONFIG's workers."
 )
+_define.string(
+    "scheduler", None, "A Dask scheduler, whose workers get the tiles or a folder's cases."
+)
 _define.bool("overwrite", False, "Replace earlier results at those paths.")
 
 
@@ -42,11 +49,22 @@ def main() -> None:
     if FLAGS.teacher:
         options.require(FLAGS, "labels")
         SAM2.find(FLAGS.teacher)
-    job = PredictJob(
-        model_file.find(FLAGS.model),
-        FLAGS.input,
-        Destinations(FLAGS.output, FLAGS.probabilities, FLAGS.overlay, FLAGS.cutouts, FLAGS.sizes),
-        FLAGS.labels,
+    if FLAGS.scheduler and FLAGS.strategy != "single":
+        raise InputError("--scheduler and --strategy both share out the work. Give only one.")
+    with connect(FLAGS.scheduler) if FLAGS.scheduler else contextlib.nullcontext() as scheduler:
+        _run(_make_job(), scheduler)
+
+
+def _make_job() -> PredictJob:
+    def place(path: Any) -> Any:  # A scheduler's workers start in other folders.
+        return path.absolute() if path and FLAGS.scheduler else path
+
+    outputs = FLAGS.output, FLAGS.probabilities, FLAGS.overlay, FLAGS.cutouts, FLAGS.sizes
+    return PredictJob(
+        place(model_file.find(FLAGS.model)),
+        place(FLAGS.input),
+        Destinations(*map(place, outputs)),
+        place(FLAGS.labels),
         options.label_rules(FLAGS, axis=None),
         options.reading(FLAGS) | input_flags.spacing(FLAGS),
         FLAGS.follow,
@@ -57,12 +75,15 @@ def main() -> None:
         options.clean_up(FLAGS),
         options.cutout_id(FLAGS),
     )
+
+
+def _run(job: PredictJob, scheduler: Scheduler | None) -> None:
     if not cases.is_collection(FLAGS.input):
         if FLAGS.strategy != "single":
             raise InputError("--strategy shares a folder of inputs. For one input, leave it out.")
-        print(f"Masks are in {job.run_on_one()}")
+        print(f"Masks are in {job.run_on_one(scheduler)}")
         return
-    tally = job.run_on_folder(FLAGS.strategy)
+    tally = job.run_on_folder(FLAGS.strategy, scheduler)
     print(
         f"Masks for {tally.count - len(tally.failed)} of {tally.count} inputs are in {FLAGS.output}"
     )

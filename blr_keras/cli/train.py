@@ -22,6 +22,7 @@ from blr_keras.runs.folder import RunFolder
 from blr_keras.runs.job import Job
 from blr_keras.runs.progress_line import ProgressLine
 from blr_keras.training.case import Case
+from blr_keras.training.planning.recipes import request_for_shards
 from blr_keras.training.recipe import RECIPES
 from blr_keras.training.request import PRECISIONS, STRATEGIES, Request
 
@@ -50,6 +51,7 @@ _define.integer("seed", 0, "Decides the first weights and the patches.")
 _define.path("init_from", None, "A model.keras to continue from, as after labelling more slices.")
 _define.enum("precision", "float32", PRECISIONS, "The type of the convolutions on a GPU.")
 _define.enum("strategy", "single", STRATEGIES, "One device, all local ones, or TF_CONFIG's.")
+_define.bool("shard", False, "Split each volume among the --strategy's devices, to train on more.")
 _define.float("checkpoint_seconds", 30, "The time between checkpoints.", lower_bound=0)
 _define.bool("tensorboard", False, "Write TensorBoard logs.")
 _define.bool("probabilities", False, "Write the class probabilities too.")
@@ -67,6 +69,8 @@ def main() -> None:
     started = time.monotonic()
     options.require(FLAGS, "output_dir")
     request = Request(**{name: getattr(FLAGS, name) for name in _REQUEST_FLAGS})
+    if FLAGS.shard and FLAGS.strategy == "single":
+        raise InputError("--shard needs several devices. Give --strategy=mirrored or multi_worker.")
     start = model_file.find(FLAGS.init_from) if FLAGS.init_from else None
     read = [*(FLAGS.input or ()), *(FLAGS.labels or ()), *(FLAGS.truth or ())]
     folder = RunFolder(
@@ -87,13 +91,14 @@ def main() -> None:
         folder = dataclasses.replace(folder, by_kind=True)
     job = Job(
         opened,
-        request,
+        request_for_shards(opened, request) if FLAGS.shard else request,
         folder,
         start,
         FLAGS.strategy,
         owns_process=True,
         started=started,
         clean_up=options.clean_up(FLAGS),
+        shards=FLAGS.shard,
     )
     _, lines = job.run(ProgressLine())
     for line in lines:

@@ -11,7 +11,7 @@ from blr_keras.data.labels.slices import (
     merge_label_maps,
     read_labels,
 )
-from blr_keras.data.memory import available_memory, require_memory
+from blr_keras.data.memory import available_memory, require_memory, require_temporary_space
 from blr_keras.data.writers import write_masks, write_probabilities
 
 __all__ = [
@@ -29,6 +29,7 @@ __all__ = [
     "open_volume",
     "read_labels",
     "require_memory",
+    "require_temporary_space",
     "write_masks",
     "write_probabilities",
 ]

@@ -1,7 +1,9 @@
-"""How much memory this process may still take, so that work is refused before it starts."""
+"""The memory and temporary disk that are left, so that work is refused before it starts."""
 
 import contextlib
+import shutil
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -36,6 +38,16 @@ def require_memory(needed_bytes: int, what: str, hint: str) -> None:
         raise InputError(
             f"{what} needs {_format_bytes(needed_bytes)} of memory, but only "
             f"{_format_bytes(available)} is available. {hint}"
+        )
+
+
+def require_temporary_space(needed_bytes: int, what: str, hint: str) -> None:
+    """Refuses `what` unless the temporary folder has room. `hint` is a clause with another way."""
+    folder = tempfile.gettempdir()
+    if needed_bytes > (free := shutil.disk_usage(folder).free):
+        raise InputError(
+            f"{what} needs about {_format_bytes(needed_bytes)} for temporary files, but {folder} "
+            f"has {_format_bytes(free)} free. Set TMPDIR to a folder on a larger disk, or {hint}."
         )
 
 

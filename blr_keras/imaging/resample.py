@@ -1,12 +1,14 @@
 """Resizing and smoothing volumes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from blr_keras.ops import graph
+
+_FRAMES_AT_ONCE = 64
 
 
 def resize(x: tf.Tensor, sizes: Sequence[Any]) -> tf.Tensor:
@@ -35,6 +37,22 @@ def resize_array(array: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
         return resize(tf.constant(array[None]), sizes)[0].numpy()
 
 
+def resize_frames(frames: Iterable[np.ndarray], old: int, new: int) -> Iterator[np.ndarray]:
+    """`resize_array` for the first axis alone, which holds only the few frames that it blends."""
+    coming, held = enumerate(frames), dict[int, np.ndarray]()
+    for start in range(0, new, _FRAMES_AT_ONCE):
+        with tf.device("CPU:0"):
+            chosen = slice(start, start + _FRAMES_AT_ONCE)
+            columns = _triangle_filter(old, new, tf.float32, chosen).numpy().T
+        for weights in columns:
+            blended = np.flatnonzero(weights).tolist()
+            held = {index: frame for index, frame in held.items() if index >= blended[0]}
+            while blended[-1] not in held:
+                index, frame = next(coming)
+                held[index] = np.asarray(frame, np.float32)
+            yield np.asarray(sum(weights[index] * held[index] for index in blended))
+
+
 def _resized_lines(lines: tf.Tensor, old: Any, new: Any) -> tf.Tensor:
     weights = _triangle_filter(old, new, lines.dtype)
     if not graph.has_gpu():  # Not `on_gpu`: XLA ignores a request for the CPU.
@@ -44,9 +62,11 @@ def _resized_lines(lines: tf.Tensor, old: Any, new: Any) -> tf.Tensor:
     return (lines - offset) @ weights + offset
 
 
-def _triangle_filter(old: Any, new: Any, dtype: tf.DType) -> tf.Tensor:
+def _triangle_filter(old: Any, new: Any, dtype: tf.DType, chosen: slice | None = None) -> tf.Tensor:
+    """Returns the weight of each old sample in each new one, or in those that are `chosen`."""
     old, new = tf.cast(old, dtype), tf.cast(new, dtype)
     centres = (tf.range(new) + 0.5) * (old / new) - 0.5
+    centres = centres[chosen] if chosen else centres
     distances = tf.abs(tf.range(old)[:, None] - centres) / tf.maximum(old / new, 1.0)
     weights = tf.maximum(1.0 - distances, 0.0)
     return weights / tf.reduce_sum(weights, axis=0)

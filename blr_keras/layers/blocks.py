@@ -15,7 +15,7 @@ import tensorflow as tf
 
 from blr_keras.layers.context import Context
 from blr_keras.ops import graph
-from blr_keras.ops.leapfrog import Pullback
+from blr_keras.ops.symmetric import Pullback
 
 Values = Sequence[tuple[keras.Variable, tf.Tensor]]
 

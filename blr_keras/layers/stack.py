@@ -15,7 +15,7 @@ from blr_keras.layers.arguments import Shape
 from blr_keras.layers.blocks import BlockForce, Updates
 from blr_keras.layers.context import Context, is_taken_by
 from blr_keras.layers.stability import ReconstructionGauge
-from blr_keras.ops import haar, leapfrog, reversible
+from blr_keras.ops import haar, halo, leapfrog, reversible
 
 GRADIENTS = ("reversible", "stored")
 
@@ -334,8 +334,8 @@ class LeapfrogStack(saving.VersionedLayer):
             segments = _segments(self._steps(state, context, bool(training), updates), ends)
             # Forward mode stores no states anyway, so it takes the plain recurrence below.
             with contextlib.suppress(reversible.ForwardModeError):
-                report, under_xla = self.gauge.record, tracing.for_xla()
-                result = reversible.forward(state, velocity, segments, report, under_xla)
+                report = shard.report if (shard := halo.current_shard()) else self.gauge.record
+                result = reversible.forward(state, velocity, segments, report, tracing.for_xla())
                 updates.commit()
                 return result
         segments = _segments(self._steps(state, context, bool(training)), ends)
@@ -353,7 +353,7 @@ class LeapfrogStack(saving.VersionedLayer):
             updates: Collects the blocks' variable updates. Without it, they apply at once.
         """
         halved, scale = self._coarsenings(state.shape.rank - 2), self.step_size**2
-        context, steps = Context.of(context), []
+        context, shard, steps = Context.of(context), halo.current_shard(), []
         for block, old, new in zip(self.blocks, (0, *self.levels), self.levels, strict=False):
             axes = halved[old:new] if new > old else halved[new:old][::-1]
             change = leapfrog.LevelChange(axes, new > old, self.transform)
@@ -362,7 +362,8 @@ class LeapfrogStack(saving.VersionedLayer):
             else:
                 force = BlockForce(block, scale, training, context.for_block(block), updates)
                 weights = force.weights()
-            steps.append(leapfrog.Step(change, force, weights))
+            ends = halo.HaloForce(force, shard) if shard else None
+            steps.append(leapfrog.Step(change, force, weights, ends))
         return steps
 
 

@@ -38,3 +38,4 @@ BLOCKS = {
         lambda n, m, taps: m * (n + n // 2 + math.prod(taps) * (n - n // 2)), 4, 7.9, 10
     ),
 }
+SYMMETRIC_BLOCKS = ("blr", "full")  # Only these can be split among devices.

@@ -6,7 +6,7 @@ voxels never needs them whole.
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -61,12 +61,17 @@ def are_per_voxel(metrics: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class ChunkedHead:
-    """The outputs `features @ kernel + bias`, for `features` of `(batch, *spatial, width)`."""
+    """The outputs `features @ kernel + bias`, for `features` of `(batch, *spatial, width)`.
+
+    Attributes:
+        add_shards: If the features are a shard of a volume, it adds the other shards' sums to a loss's.
+    """
 
     features: tf.Tensor
     kernel: tf.Tensor
     bias: tf.Tensor
     chunks: Chunks
+    add_shards: Callable[[tf.Tensor], tf.Tensor] = tf.identity
     # What `increments` has returned, by the references of the targets and the sample weights.
     _increments: dict[Any, list[tf.Tensor]] = dataclasses.field(default_factory=dict)
 
@@ -117,7 +122,7 @@ class ChunkedHead:
                 counted = tf.cast(weights, total.dtype)
             else:
                 counted *= tf.cast(data[1], total.dtype)
-        return tf.math.divide_no_nan(total, tf.reduce_sum(counted)) / replicas
+        return tf.math.divide_no_nan(total, self.add_shards(tf.reduce_sum(counted))) / replicas
 
     def increments(
         self, compiled: keras.Metric, y: tf.Tensor, weights: tf.Tensor | None
@@ -162,7 +167,8 @@ class ChunkedHead:
                 data = tuple(shrunk)
             return list(function(data[0], affine(part, *head), *data[1:]))
 
-        return self.chunks.sum(sums, self._flat(self.features), [self.kernel, self.bias], data)
+        own = self.chunks.sum(sums, self._flat(self.features), [self.kernel, self.bias], data)
+        return list(map(self.add_shards, own))
 
     def _flat_data(self, y: tf.Tensor, weights: tf.Tensor | None) -> list[tf.Tensor]:
         """Returns the targets, and any weights, with one axis of voxels."""

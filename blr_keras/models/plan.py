@@ -6,11 +6,13 @@ import math
 from collections.abc import Sequence
 
 from blr_keras.layers import levels as level_rules
+from blr_keras.models import shards
 from blr_keras.models.architecture import Architecture
 from blr_keras.models.block_kinds import BLOCKS
 from blr_keras.ops import thresholds
 
 _FLOAT_BYTES = 4
+_EXCHANGES = 3  # For each step: in the forward pass, to undo it, and for its gradient.
 # Fitted to the peaks that scripts/experiments/benchmark.py measures.
 _STORED_PER_BLOCK = 1.7
 _KERNEL_COPIES_IN_A_STEP = 4.0
@@ -135,6 +137,28 @@ class Plan:
         plans = (dataclasses.replace(self, architecture=design, shape=shape) for design in designs)
         return next(plan for plan in plans if plan.step_peak_bytes <= memory)
 
+    def shard(self, devices: int) -> "Plan":
+        """Returns the plan for the deepest of the shards that so many devices get."""
+        parts = shards.divide(self.shape[0], devices, self.total_stride[0], self._reach)
+        return self.at((max(map(len, parts)), *self.shape[1:]))
+
+    def count_devices(self, memory: float) -> int | None:
+        """Returns the fewest devices of `memory` bytes whose shards fit, or None if none do."""
+        counts = range(1, self.shape[0] // self.total_stride[0] + 2)
+        return next((n for n in counts if self.shard(n).step_peak_bytes <= memory), None)
+
+    @property
+    def halo_bytes(self) -> int:
+        """What a shard sends to each of its neighbours in a training step."""
+        _, *plane = (
+            size + -size % n for size, n in zip(self.shape, self.total_stride, strict=True)
+        )
+        values = 0
+        for (_, rank), level in zip(self._steps, self.architecture.levels, strict=True):
+            strides = level_rules.total_stride(self._coarsenings[:level], len(self.shape))
+            values += rank * math.prod(plane) // math.prod(strides[1:])
+        return _EXCHANGES * (self._taps[0] - 1) * values * _FLOAT_BYTES
+
     def largest_depth(self, memory: float) -> int:
         """How much of the first axis a step can take within `memory` bytes; 0 if nothing fits."""
         total_stride = self.total_stride[0]
@@ -185,6 +209,11 @@ class Plan:
             (design.width * 2 ** sum(map(len, halved[:level])), design.block_ranks(level)[1])
             for level in design.levels
         ]
+
+    @property
+    def _reach(self) -> int:
+        """The input's planes across which a kernel of the coarsest level reaches to either side."""
+        return self._taps[0] // 2 * self.total_stride[0]
 
     @property
     def _taps(self) -> Sequence[int]:

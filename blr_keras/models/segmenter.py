@@ -1,6 +1,6 @@
 """The segmentation model: a raw volume in, logits out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol, Self
 
 import keras
@@ -27,6 +27,8 @@ class Surroundings(Protocol):
     def prepare(self, volume: tf.Tensor) -> tf.Tensor: ...
 
     def restore(self, logits: tf.Tensor, volume: tf.Tensor) -> tf.Tensor: ...
+
+    def stream_logits(self, model: Any, sizes: Sequence[int], frames: Any) -> Iterator[Any]: ...
 
     def get_config(self) -> dict[str, Any]: ...
 

@@ -94,6 +94,11 @@ class ChunkedTrainer(keras.Model):
         setattr(outputs, _ATTRIBUTE, chunked)
 
 
+def find_head(outputs: Any) -> ChunkedHead | None:
+    """Returns the second way to compute a model's outputs, if they carry one."""
+    return getattr(outputs, _ATTRIBUTE, None)
+
+
 def _chunked_head(y: Any, y_pred: Any, sample_weight: Any) -> ChunkedHead | None:
-    chunked = getattr(y_pred, _ATTRIBUTE, None)
+    chunked = find_head(y_pred)
     return chunked if chunked and chunked.takes(y, sample_weight) else None

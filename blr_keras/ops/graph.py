@@ -70,7 +70,9 @@ def private(x: tf.Tensor, beside: tf.Tensor) -> tf.Tensor:
     return x + tf.cast(first < first, x.dtype)
 
 
-def loop(count: int, body: Callable[..., Sequence[Any]], carried: Sequence[Any]) -> list[Any]:
+def loop(
+    count: int, body: Callable[..., Sequence[Any]], carried: Sequence[Any], name: str | None = None
+) -> list[Any]:
     """Runs `carried = body(index, *carried)` `count` times, one iteration after another."""
 
     def turn(index: tf.Tensor, *carried: Any) -> list[Any]:
@@ -86,6 +88,7 @@ def loop(count: int, body: Callable[..., Sequence[Any]], carried: Sequence[Any])
         [0, *carried],
         parallel_iterations=1,
         maximum_iterations=count,  # XLA needs it to size the gradient's buffers.
+        name=name,
     )[1:]
 
 

@@ -11,8 +11,8 @@ from typing import Protocol
 import tensorflow as tf
 
 from blr_keras.ops import haar
-
-Pullback = Callable[[tf.Tensor], tuple[tf.Tensor, list[tf.Tensor]]]
+from blr_keras.ops.halo import HaloForce
+from blr_keras.ops.symmetric import Pullback
 
 
 class Force(Protocol):
@@ -51,11 +51,16 @@ class LevelChange:
 
 @dataclasses.dataclass(frozen=True)
 class Step:
-    """A level change of both states, then one leapfrog step."""
+    """A level change of both states, then one leapfrog step.
+
+    Attributes:
+        halo: If the state is a shard of a larger one, what `force` lacks at its ends.
+    """
 
     change: LevelChange
     force: Force
     weights: Sequence[tf.Tensor]
+    halo: HaloForce | None = None
 
 
 def forward(
@@ -65,6 +70,8 @@ def forward(
     for step in steps:
         state, velocity = step.change(state), step.change(velocity)
         velocity += step.force(state, step.weights)
+        if step.halo:
+            velocity = step.halo.add(velocity, state, step.weights)
         state += velocity
     return state, velocity
 

@@ -14,6 +14,9 @@ from blr_keras.ops import graph, leapfrog
 from blr_keras.ops.leapfrog import LevelChange, Step
 from blr_keras.ops.responses import KeepingForce
 
+# Shards exchange halos only within loops of the same name, and their other loops may differ.
+_LOOP = "repeat"
+
 
 @dataclasses.dataclass(frozen=True)
 class Repeat(Step):
@@ -27,7 +30,7 @@ class Repeat(Step):
         force = self.force
         if isinstance(force, KeepingForce) and force.response is not None:
             force = KeepingForce(force.force, force.response[index])
-        return Step(LevelChange(), force, [weight[index] for weight in self.weights])
+        return Step(LevelChange(), force, [weight[index] for weight in self.weights], self.halo)
 
 
 def rolled(steps: Sequence[Step]) -> list[Step]:
@@ -76,7 +79,7 @@ def backward(
         return [*carried, *(array.write(index, d_weight) for array, d_weight in pairs)]
 
     found = [tf.TensorArray(w.dtype, steps.count, element_shape=w.shape[1:]) for w in steps.weights]
-    looped = graph.loop(steps.count, turn, [*carried, *found])
+    looped = graph.loop(steps.count, turn, [*carried, *found], _LOOP)
     return looped[:count], [array.stack() for array in looped[count:]]
 
 
@@ -86,7 +89,7 @@ def _repeat(state: tf.Tensor, velocity: tf.Tensor, steps: Repeat) -> list[tf.Ten
 
     force = steps.force
     if not isinstance(force, KeepingForce):
-        return graph.loop(steps.count, take, [state, velocity])
+        return graph.loop(steps.count, take, [state, velocity], _LOOP)
 
     def take_and_keep(index: tf.Tensor, kept: tf.TensorArray, *states: tf.Tensor) -> list[Any]:
         own = KeepingForce(force.force)
@@ -97,7 +100,7 @@ def _repeat(state: tf.Tensor, velocity: tf.Tensor, steps: Repeat) -> list[tf.Ten
     kernels = steps.weights[0]
     shape = [*state.shape[:-1], kernels.shape[-1]]
     kept = tf.TensorArray(kernels.dtype, steps.count, element_shape=shape)
-    kept, *states = graph.loop(steps.count, take_and_keep, [kept, state, velocity])
+    kept, *states = graph.loop(steps.count, take_and_keep, [kept, state, velocity], _LOOP)
     force.response = kept.stack()
     return states
 
@@ -113,4 +116,4 @@ def _continues(first: Step, step: Step) -> bool:
 
 def _stacked(run: Sequence[Step]) -> Repeat:
     columns = zip(*(step.weights for step in run), strict=True)
-    return Repeat(run[0].change, run[0].force, list(map(tf.stack, columns)))
+    return Repeat(run[0].change, run[0].force, list(map(tf.stack, columns)), run[0].halo)

@@ -10,8 +10,7 @@ from collections.abc import Callable, Sequence
 import tensorflow as tf
 
 from blr_keras.ops.convolution import kernel_gradient, transpose
-from blr_keras.ops.leapfrog import Pullback
-from blr_keras.ops.symmetric import SymmetricForce, bias_gradient, respond
+from blr_keras.ops.symmetric import Pullback, SymmetricForce, bias_gradient, respond
 
 
 @dataclasses.dataclass(eq=False)

@@ -52,7 +52,9 @@ def forward(
     Raises:
         ForwardModeError: Under forward-mode autodiff, in which the backward pass cannot run.
     """
-    is_large, is_tiny = graph.is_large(state), _is_tiny(state, list(chain(*segments)))
+    is_shard = any(step.halo for step in chain(*segments))  # All shards need the same loops.
+    is_large = is_shard or graph.is_large(state)
+    is_tiny = not is_shard and _is_tiny(state, list(chain(*segments)))
     segments = list(map(repeats.rolled, segments)) if is_large else segments
     if not under_xla:
         segments = _keeping_responses(segments, _room_in_states(state, is_large))
@@ -174,6 +176,9 @@ def _step_back(
         velocity -= force
         d_force, d_weights = pullback(graph.after([velocity], d_velocity))
         d_state += d_force
+    if step.halo:
+        carried = [state, velocity, d_state, d_velocity]
+        velocity, d_state, d_weights = step.halo.remove(carried, step.weights, d_weights)
     return [state, velocity, d_state, d_velocity], d_weights
 
 

@@ -6,17 +6,15 @@ step's time.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import tensorflow as tf
 
-from blr_keras.ops import graph
+from blr_keras.ops import graph, planes
 from blr_keras.ops.leapfrog import Step
+from blr_keras.ops.planes import Size
 from blr_keras.ops.symmetric import SymmetricForce
 from blr_keras.ops.thresholds import LEAST_THICKNESS, SLABS
-
-Size = Any  # An integer, or a scalar tensor if it is unknown at trace time.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,31 +65,18 @@ class Slabs:
             own = tf.cast(span // share == index, step.weights[0].dtype)
             own = tf.reshape(own, [-1, *[1] * (state.shape.rank - 2)])
             part = SymmetricForce(lambda x: own * whole.activation(x), whole.scale)
-            force, pullback = part.linearize(_take(state, start, thickness), step.weights)
-            velocity = self._add(velocity, span, -force)
-            d_force, shares = pullback(_take(graph.after([velocity], d_velocity), start, thickness))
-            return [velocity, self._add(d_state, span, d_force), *map(tf.add, sums, shares)]
+            force, pullback = part.linearize(planes.take(state, start, thickness), step.weights)
+            velocity = planes.add(velocity, span, -force, self.under_xla)
+            cotangent = planes.take(graph.after([velocity], d_velocity), start, thickness)
+            d_force, shares = pullback(cotangent)
+            d_state = planes.add(d_state, span, d_force, self.under_xla)
+            return [velocity, d_state, *map(tf.add, sums, shares)]
 
         if not self.under_xla:  # XLA finds out for itself what it may overwrite.
             velocity, d_state = (graph.private(x, state) for x in (velocity, d_state))
         sums = map(tf.zeros_like, step.weights)
         velocity, d_state, *d_weights = graph.loop(count, turn, [velocity, d_state, *sums])
         return velocity, d_state, d_weights
-
-    def _add(self, x: tf.Tensor, span: tf.Tensor, part: tf.Tensor) -> tf.Tensor:
-        """Adds `part` to the positions `span` of the first spatial axis, overwriting `x`."""
-        batch, size, *_ = shape = graph.shape_of(x)
-        rows = tf.reshape(tf.range(batch)[:, None] * size + span, [-1])
-
-        @tf.custom_gradient
-        def in_place(x: tf.Tensor, part: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-            return tf.raw_ops.InplaceAdd(x=x, i=rows, v=part), lambda d: (d, tf.gather(d, rows))
-
-        if self.under_xla:  # Elsewhere, this would copy all of `x` every time.
-            total = tf.tensor_scatter_nd_add(_rows(x), rows[:, None], _rows(part))
-        else:
-            total = in_place(_rows(x), _rows(part))
-        return tf.reshape(total, shape)
 
 
 def split(step: Step, state: tf.Tensor, under_xla: bool) -> Slabs | None:
@@ -109,16 +94,3 @@ def split(step: Step, state: tf.Tensor, under_xla: bool) -> Slabs | None:
 
 def _smaller(a: Size, b: Size) -> Size:
     return tf.minimum(a, b) if tf.is_tensor(a) or tf.is_tensor(b) else min(a, b)
-
-
-def _take(x: tf.Tensor, start: tf.Tensor, thickness: Size) -> tf.Tensor:
-    """Returns `thickness` consecutive positions of the first spatial axis."""
-    batch, _, *rest = graph.shape_of(x)
-    begin, sizes = [start, *[0] * len(rest)], [thickness, *rest]
-    if x.shape[0] == 1:  # This makes no copy.
-        return tf.slice(_rows(x), begin, sizes)[None]
-    return tf.slice(x, [0, *begin], [batch, *sizes])
-
-
-def _rows(x: tf.Tensor) -> tf.Tensor:
-    return tf.reshape(x, [-1, *graph.shape_of(x)[2:]])

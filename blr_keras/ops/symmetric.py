@@ -7,7 +7,8 @@ import tensorflow as tf
 
 from blr_keras.ops import graph
 from blr_keras.ops.convolution import convolve, kernel_gradient, transpose
-from blr_keras.ops.leapfrog import Pullback
+
+Pullback = Callable[[tf.Tensor], tuple[tf.Tensor, list[tf.Tensor]]]
 
 
 @dataclasses.dataclass(frozen=True)

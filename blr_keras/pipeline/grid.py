@@ -7,6 +7,9 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
+UNPACKED_BYTES = 256 * 2**20  # Beyond this, a temporary file takes two bytes a value: see `Spool`.
+_FLOW_VALUES, _PROPAGATION_SPOOLS = 6, 5
+
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
@@ -60,9 +63,24 @@ class Grid:
         depth, *plane = self.slices_first(input_shape)
         return depth, *(self.size or plane)
 
-    def host_bytes(self, input_shape: Sequence[int], classes: int) -> int:
-        """Returns the memory for an input and its results, apart from the network's own."""
-        channels = input_shape[-1] + classes
-        reorienting = 4 * channels if self.axis else 0
-        working = 8 * math.prod(self.shape(input_shape)) * channels
-        return working + math.prod(input_shape[:3]) * (1 + reorienting)
+    def temporary_bytes(
+        self, input_shape: Sequence[int], classes: int, propagates: bool, reorients: bool = False
+    ) -> int:
+        """Returns about the most that the temporary files of a run on an input take at one time.
+
+        Args:
+            input_shape: With its channels.
+            classes: How many there are, with the background.
+            propagates: Whether results are propagated from slice to slice.
+            reorients: Whether the input needs other axes, for a reason other than `axis`.
+        """
+        depth, *plane = self.shape(input_shape)
+        voxels, working = math.prod(input_shape[:3]), depth * math.prod(plane)
+        values = [working * input_shape[-1], working * max(input_shape[-1], classes)]
+        if propagates:
+            followed = max(working, min(voxels, depth * self.flow_area))
+            values += [followed * _FLOW_VALUES, *[followed * classes] * _PROPAGATION_SPOOLS]
+        if reorients or self.axis:
+            values += [voxels * input_shape[-1], voxels * classes]
+        unpacked = sum(min(2 * count, UNPACKED_BYTES // 2) for count in values)
+        return 2 * sum(values) + unpacked + 2 * min(voxels, UNPACKED_BYTES)

@@ -2,23 +2,26 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from blr_keras.data import Labels, Source, require_memory
-from blr_keras.data.formats.source import format_shape
+from blr_keras.data import Labels, Source, require_memory, require_temporary_space
+from blr_keras.data.formats.source import FEWER_FRAMES, format_shape
 from blr_keras.errors import InputError
 from blr_keras.evaluation import suggest
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline import outlines, stages, windows
+from blr_keras.pipeline import outlines, stages
 from blr_keras.pipeline.carried import CarriedLabels
 from blr_keras.pipeline.clean_up import Cleaned, CleanUp
+from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.regrid import Regridding
 from blr_keras.pipeline.saved import SavedPipeline
 from blr_keras.pipeline.scene import Scene, from_source
 from blr_keras.pipeline.slices import Stream
 from blr_keras.pipeline.spool import Spool
+from blr_keras.pipeline.windows import Windows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,14 +44,16 @@ class Prediction:
 
     def probabilities(self) -> Iterator[np.ndarray]:
         """Yields the probabilities of the input's frames, the slices of its first axis."""
-        return iter(np.moveaxis(self.slices.to_array(), 0, self.axis) if self.axis else self.slices)
+        return iter(self._to_frames(self.slices))
 
     def frames(self) -> Iterator[np.ndarray]:
         """Yields the class indices of the input's frames."""
-        return iter(self.classes() if self.axis else self.masks)
+        with_channel = Stream(len(self.masks), lambda: (mask[..., None] for mask in self.masks))
+        return (frame[..., 0] for frame in self._to_frames(with_channel))
 
     def classes(self) -> np.ndarray:
         """Returns the class indices of the whole input, in memory."""
+        require_memory(math.prod(self.masks.shape), "Holding the masks", FEWER_FRAMES)
         return np.moveaxis(self.masks[:], 0, self.axis)
 
     @property
@@ -64,6 +69,9 @@ class Prediction:
     def uncertainty(self) -> np.ndarray:
         """Returns for each slice the 1 - J that the model's own probabilities imply."""
         return suggest.uncertainty(self._masks_and_uncertain_areas[1])
+
+    def _to_frames(self, slices: Stream) -> Stream:
+        return slices.reoriented(np.argsort(Grid(self.axis).slices_first((0, 1, 2))).tolist(), ())
 
     @functools.cached_property
     def _masks_and_uncertain_areas(self) -> tuple[Spool, list[np.ndarray]]:
@@ -132,6 +140,7 @@ class Predictor:
         propagates: bool | None = None,
         scene: Scene[Stream] | None = None,
         taught: CarriedLabels | None = None,
+        windows: Windows | None = None,
     ) -> Prediction:
         """Predicts one input.
 
@@ -141,15 +150,16 @@ class Predictor:
             propagates: Whether to propagate from slice to slice, if not as the model's recipe does.
             scene: The input as training has prepared it, if it has.
             taught: The labels as a teacher has carried them to every slice, if one has.
+            windows: Who predicts any tiles, and where they are kept. Its `length` is not used.
         """
         scene = scene or self.prepare(source)
-        shape = scene.images.stored().shape
-        window = windows.choose(self._model.architecture, shape, self._window)
+        windows = dataclasses.replace(windows or Windows(), length=self._window)
         axis = labels.axis if labels else self.saved.grid.axis
         propagates = self.saved.propagates if propagates is None else propagates
         carried = carry_labels(labels if propagates else None, scene, taught)
-        slices = stages.run(self._stages.build(axis, window, labels, propagates, carried), scene)
-        errors = estimate_errors(self.saved.expected_error, carried, shape[0])
+        steps = self._stages.build(axis, windows.predict, labels, propagates, carried)
+        slices = stages.run(steps, scene)
+        errors = estimate_errors(self.saved.expected_error, carried, len(scene.images))
         learnt = self.saved.speck_sizes
         return Prediction(
             slices, axis, errors, lambda x: self.clean_up.apply(x, source, axis, labels, learnt)
@@ -164,11 +174,11 @@ class Predictor:
         check_input(self._model, source)
         grid = self.saved.grid
         regridding = Regridding.for_source(source, grid)
-        if not regridding.streams:
-            shape = (*(regridding.resampled_shape or source.shape[:3]), source.shape[-1])
-            require_memory(
-                grid.host_bytes(shape, len(self.saved.label_map.ids)),
-                f"Holding {source.path} on the model's grid ({format_shape(regridding.shape)})",
-                "Check the spacing that the file states, crop it, or give --max_frames.",
-            )
+        shape = (*(regridding.resampled_shape or source.shape[:3]), source.shape[-1])
+        classes, reorients = len(self.saved.label_map.ids), not regridding.keeps_axes
+        require_temporary_space(
+            grid.temporary_bytes(shape, classes, self.saved.propagates, reorients),
+            f"Predicting {source.path} on the model's grid ({format_shape(regridding.shape)})",
+            "check the spacing that the file states, or give --max_frames",
+        )
         return from_source(source, grid).with_features(self.saved.features)

@@ -103,9 +103,9 @@ class Regridding:
         return self.reorder(self.resampled_shape or self.input_shape)
 
     @property
-    def streams(self) -> bool:
-        """Whether the input's frames are the grid's slices, so that none needs the others."""
-        return self.order == (0, 1, 2) and not self.flips and not self.resampled_shape
+    def keeps_axes(self) -> bool:
+        """Whether the grid's axes are the input's, in order and direction."""
+        return self.order == (0, 1, 2) and not self.flips
 
     def reorder(self, by_axis: Sequence[Any]) -> tuple[Any, ...]:
         """Puts a value for each of the input's axes in the order of the grid's."""

@@ -1,9 +1,11 @@
 """All that `train` saves beside the coarse network, inside the same `.keras` file."""
 
 import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from blr_keras.data import LabelMap
@@ -11,9 +13,11 @@ from blr_keras.imaging.pretrained.features import PretrainedFeatures
 from blr_keras.layers import saving
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import scene
+from blr_keras.pipeline.coarse import Coarse
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.regrid import Regridding
-from blr_keras.pipeline.slices import InGraph
+from blr_keras.pipeline.slices import InGraph, S, Stream
+from blr_keras.pipeline.windows import Windows
 
 # From the keys of a saved file, which never change, to the fields that they fill. A key that an
 # earlier format lacks leaves its field at the default.
@@ -101,10 +105,21 @@ class SavedPipeline:
 
     def restore(self, logits: tf.Tensor, volume: tf.Tensor) -> tf.Tensor:
         """Brings the network's logits back to the size and axes of `volume`."""
-        regridding, slices = Regridding.for_tensor(volume, self.grid), InGraph(logits)
+        return self._to_input(InGraph(logits), Regridding.for_tensor(volume, self.grid)).whole()
+
+    def stream_logits(
+        self, model: Segmenter, sizes: Sequence[int], frames: Callable[[], Iterable[np.ndarray]]
+    ) -> Iterator[np.ndarray]:
+        """Yields frame by frame what calling the model on a volume of `sizes` would return."""
+        prepared = scene.from_frames(Stream(sizes[0], frames), sizes, self.grid)
+        network = Coarse(copy_network(model), model.architecture.total_stride(), softmax=False)
+        logits = Windows().predict(network, prepared.with_features(self.features).network_input)
+        return iter(self._to_input(logits, prepared.regridding))
+
+    def _to_input(self, logits: S, regridding: Regridding) -> S:
         if self.grid.size:
-            slices = slices.resized(regridding.shape[1:])
-        return regridding.to_input(slices, axis=0).whole()
+            logits = logits.resized(regridding.shape[1:])
+        return regridding.to_input(logits, axis=0)
 
     def get_config(self) -> dict[str, Any]:
         axis, size, boundaries = self.grid.axis, self.grid.size, self.boundary_network

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Generic
 
@@ -9,6 +10,8 @@ import numpy as np
 import tensorflow as tf
 
 from blr_keras.data import Source
+from blr_keras.data.formats.source import array_source
+from blr_keras.imaging import resample
 from blr_keras.imaging.pretrained.features import PretrainedFeatures
 from blr_keras.models.preparation import CONSTANT_WITHIN
 from blr_keras.ops import graph
@@ -16,6 +19,8 @@ from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.motion import Motion, choose_flow_size
 from blr_keras.pipeline.regrid import Regridding, warn_of_far_spacing
 from blr_keras.pipeline.slices import InGraph, S, Slices, Stream
+
+_SAMPLED_FRAMES = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +73,32 @@ def from_source(source: Source, grid: Grid) -> Scene[Stream]:
     warn_of_far_spacing(source, grid)
     regridding = Regridding.for_source(source, grid)
     return _prepare(read_slices(source, regridding), regridding, grid)
+
+
+def from_frames(frames: Stream, sizes: Sequence[int], grid: Grid) -> Scene[Stream]:
+    """Prepares frames that have no geometry, as `from_tensor` would."""
+    regridding = Regridding.for_source(array_source(np.broadcast_to(False, sizes)), grid)
+    return _prepare(regridding.to_grid(frames), regridding, grid)
+
+
+class SlicesOnDemand:
+    """A long input's `Scene.images`, as an array that prepares only the frames that are read.
+
+    Its standardisation comes from frames that are spread evenly over the input.
+    """
+
+    def __init__(self, source: Source, grid: Grid) -> None:
+        self._source, self.shape = source, (*grid.shape(source.shape), source.shape[-1])
+        indices = np.unique(np.linspace(0, self.shape[0] - 1, _SAMPLED_FRAMES).astype(int)).tolist()
+        sample = Stream(len(indices), lambda: (next(source.frames(i)) for i in indices))
+        sample = sample.resized(self.shape[1:3])
+        self._standardize = _fit_standardization(sample) if grid.standardize else tf.identity
+
+    def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
+        indices = range(self.shape[0])[box[0]]
+        frames = itertools.islice(self._source.frames(indices.start), len(indices))
+        resized = (resample.resize_array(frame, self.shape[1:3])[box[1:]] for frame in frames)
+        return np.stack([self._standardize(tf.constant(x[None, None]))[0, 0] for x in resized])
 
 
 def from_tensor(volumes: tf.Tensor, grid: Grid) -> Scene[InGraph]:

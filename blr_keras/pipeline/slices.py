@@ -4,10 +4,10 @@ A stage is written once, as TensorFlow functions on `(batch, slices, height, wid
 it hands to `map`. A stream calls them on a window at a time, so no volume has to be in memory.
 """
 
-import collections
 import dataclasses
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol, Self, TypeVar
@@ -15,20 +15,12 @@ from typing import Any, Protocol, Self, TypeVar
 import numpy as np
 import tensorflow as tf
 
-from blr_keras.data.formats.source import stack
+from blr_keras.data import require_memory
+from blr_keras.data.formats.source import FEWER_FRAMES, format_shape, stack
 from blr_keras.imaging import resample, thread_pool, thread_safe
 from blr_keras.pipeline.spool import Spool
 
-
-@dataclasses.dataclass(frozen=True)
-class Window:
-    """`stride` slices whose results count, with `margin` more on each side as their context."""
-
-    stride: int = 1
-    margin: int = 0
-
-
-ONE_SLICE = Window()
+_BLOCK_BYTES = 64 * 2**20
 
 
 class Traces:
@@ -57,8 +49,11 @@ class Traces:
 class Slices(Protocol):
     """What a stage may do with a volume, whether that is a `Stream` or `InGraph`."""
 
-    def map(self, function: Callable, *others: Any, window: Window = ONE_SLICE) -> Self:
-        """Applies a function or `Traces` to these slices, and to the matching ones of `others`."""
+    def map(self, function: Callable, *others: Any, window: int = 1) -> Self:
+        """Applies a function or `Traces` to these slices, and to the matching ones of `others`.
+
+        A stream hands it `window` slices at a time.
+        """
 
     def resized(self, plane: Sequence[int]) -> Self:
         """These slices at another size, as float32. An empty `plane` keeps their own."""
@@ -85,7 +80,7 @@ class InGraph:
 
     tensor: tf.Tensor
 
-    def map(self, function: Callable, *others: "InGraph", window: Window = ONE_SLICE) -> "InGraph":
+    def map(self, function: Callable, *others: "InGraph", window: int = 1) -> "InGraph":
         return InGraph(function(self.tensor, *(other.tensor for other in others)))
 
     def resized(self, plane: Sequence[int]) -> "InGraph":
@@ -130,7 +125,7 @@ class Stream:
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter(self._produce())
 
-    def map(self, function: Callable, *others: "Stream", window: Window = ONE_SLICE) -> "Stream":
+    def map(self, function: Callable, *others: "Stream", window: int = 1) -> "Stream":
         return Stream(len(self), _Windowed(function, [self, *others], window).slices)
 
     def resized(self, plane: Sequence[int]) -> "Stream":
@@ -139,12 +134,24 @@ class Stream:
         return Stream(len(self), lambda: thread_pool.map_ahead(resize, self))
 
     def resized_in_depth(self, depth: int) -> "Stream":
-        return Stream.of(resample.resize_array(self.to_array(), [depth]))
+        return Stream(depth, lambda: resample.resize_frames(self, len(self), depth))
 
     def reoriented(self, order: Sequence[int], flips: Sequence[int]) -> "Stream":
         if tuple(order) == (0, 1, 2) and not flips:
             return self
-        return Stream.of(np.flip(self.to_array(), tuple(flips)).transpose(*order, 3))
+        # A spool reads a run of rows quickly, so the axis of the new slices becomes its rows.
+        stored_order = (0, 2, 1) if order[0] == 2 else (0, 1, 2)
+        frames = (frame.swapaxes(0, 1) if order[0] == 2 else frame for frame in self)
+        spool, axis = Spool(frames, dtype=None), stored_order.index(order[0])
+        step = max(1, _BLOCK_BYTES * spool.shape[axis] // (4 * math.prod(spool.shape)))
+        starts = range(0, spool.shape[axis], step)[:: -1 if order[0] in flips else 1]
+
+        def produce() -> Iterator[np.ndarray]:
+            for start in starts:
+                block = spool[(slice(None),) * axis + (slice(start, start + step), slice(None))]
+                yield from np.flip(block.transpose(*stored_order, 3), flips).transpose(*order, 3)
+
+        return Stream(spool.shape[axis], produce)
 
     def to_array(self) -> np.ndarray:
         """Gathers all slices in memory."""
@@ -152,7 +159,9 @@ class Stream:
             return self._stored
         slices = iter(self)
         first = next(slices)
-        return stack(itertools.chain([first], slices), (len(self), *first.shape), first.dtype)
+        shape = (len(self), *first.shape)
+        require_memory(len(self) * first.nbytes, f"Holding {format_shape(shape)}", FEWER_FRAMES)
+        return stack(itertools.chain([first], slices), shape, first.dtype)
 
     def stored(self) -> np.ndarray | Spool:
         """The slices, for reading in any order."""
@@ -168,38 +177,31 @@ class Stream:
 class _Windowed:
     """A function applied to streams, which is traced once for all windows and all passes."""
 
-    def __init__(self, function: Callable, streams: Sequence[Stream], window: Window) -> None:
+    def __init__(self, function: Callable, streams: Sequence[Stream], window: int) -> None:
         self._streams, self._window = streams, window
         self._traces = function if isinstance(function, Traces) else Traces(function)
 
     def slices(self) -> Iterator[np.ndarray]:
-        # A window with margins is as large as the memory allows, so those go one at a time.
-        mapped = map if self._window.margin else thread_pool.map_ahead
-        for result in mapped(operator.call, self._calls()):
+        for result in thread_pool.map_ahead(operator.call, self._calls()):
             yield from result
 
     def _calls(self) -> Iterator[Callable[[], np.ndarray]]:
-        """Yields a call for each window. `held` has its slices; the next window keeps a margin."""
-        depth, stride, margin = len(self._streams[0]), self._window.stride, self._window.margin
-        length = min(stride, depth) if stride >= depth or self._window == ONE_SLICE else None
+        """Yields a call for each window."""
+        depth, window = len(self._streams[0]), self._window
+        length = min(window, depth) if window >= depth or window == 1 else None
         rows = (list(map(_tensor, row)) for row in zip(*self._streams, strict=True))
-        held: collections.deque[list[tf.Tensor]] = collections.deque()
-        for start in range(0, depth, stride):
-            before, count = min(start, margin), min(stride, depth - start)
-            held.extend(itertools.islice(rows, before + stride + margin - len(held)))
-            inputs = [tf.stack(column)[None] for column in zip(*held, strict=True)]
-            for _ in range(min(len(held), before + stride - min(start + stride, margin))):
-                held.popleft()
+        for _ in range(0, depth, window):
+            columns = zip(*itertools.islice(rows, window), strict=True)
+            inputs = [tf.stack(column)[None] for column in columns]
             specs = [tf.TensorSpec([1, length, *x.shape[2:]]) for x in inputs]
-            run = self._traces.for_inputs(specs)
-            yield functools.partial(_run_window, run, inputs, slice(before, before + count))
+            yield functools.partial(_run_window, self._traces.for_inputs(specs), inputs)
 
 
-def _run_window(function: Callable, inputs: list[tf.Tensor], part: slice) -> np.ndarray:
-    """Returns the result without its margins, and frees the inputs."""
+def _run_window(function: Callable, inputs: list[tf.Tensor]) -> np.ndarray:
+    """Returns the result, and frees the inputs."""
     result = function(*inputs)
     inputs.clear()
-    return result.numpy()[0, part]
+    return result.numpy()[0]
 
 
 def _tensor(array: np.ndarray) -> tf.Tensor:

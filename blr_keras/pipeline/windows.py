@@ -1,38 +1,130 @@
-"""How many slices a network predicts at a time."""
+"""How much of a volume a network predicts at a time: some whole slices, or a tile."""
 
-from collections.abc import Sequence
+import dataclasses
+import functools
+import itertools
+import math
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 
+import numpy as np
 from absl import logging
 
-from blr_keras.errors import InputError
-from blr_keras.models.architecture import Architecture
+from blr_keras import files
+from blr_keras.data.formats.source import format_shape
+from blr_keras.distribute import tiles
+from blr_keras.distribute.tiles import Tile, Tiling
 from blr_keras.models.plan import Plan
 from blr_keras.pipeline import devices
-from blr_keras.pipeline.slices import Window
+from blr_keras.pipeline.coarse import Coarse
+from blr_keras.pipeline.slices import Stream
 
-_MOST_CONTEXT = 32  # Slices at each end of a window.
 _FLAT_VOXELS = 2**18  # Slices that need no context gain no speed from larger windows.
+_FLAT_VOXELS_TO_SEND = 2**21
+_REPORT_SECONDS = 30
+
+TileValues = tuple[Tile, np.ndarray]
+# Takes tiles with their inputs, and yields them in any order with what `predict_tile` returns.
+Workers = Callable[[Coarse, Iterable[TileValues]], Iterator[TileValues]]
 
 
-def choose(design: Architecture, shape: Sequence[int], length: int | None = None) -> Window:
-    """Returns the window in which a network predicts a volume of `shape`, with any channels last.
+@dataclasses.dataclass(frozen=True)
+class Windows:
+    """Runs a `Segmenter`'s coarse stage on a volume of any size.
 
-    It has about `length` slices, or else as many as fit the memory. Windows start at multiples of
-    the total stride, so that each sees the coarse levels as the whole volume would.
+    Attributes:
+        length: The whole slices to take at a time, if that is not to be chosen.
+        workers: Those that predict the tiles, if not this process.
+        folder: Where finished tiles are kept, for a later run on the very same model and input.
     """
-    depth, total_stride = shape[0], design.total_stride()[0]
-    if length is None:
-        length = Plan(design, shape[:3], devices.kind(), *shape[3:]).largest_depth(devices.memory())
-        if length < min(depth, 3 * total_stride):
-            raise InputError(
-                f"Slices of {shape[1]}x{shape[2]} are too large for the memory here, "
-                f"even {3 * total_stride} at a time. Train the model with a smaller --size."
-            )
-        if design.is_flat:
-            length = min(length, max(1, _FLAT_VOXELS // (shape[1] * shape[2])))
-    if length >= depth or design.is_flat:
-        return Window(length)
-    margin = max(1, min(length // 4, _MOST_CONTEXT) // total_stride) * total_stride
-    stride = max(1, (length - 2 * margin) // total_stride) * total_stride
-    logging.info("Predicting in overlapping windows of %d slices.", stride + 2 * margin)
-    return Window(stride, margin)
+
+    length: int | None = None
+    workers: Workers | None = None
+    folder: Path | None = None
+
+    def predict(self, coarse: Coarse, volume: Stream) -> Stream:
+        """Returns the probabilities of a prepared volume."""
+        stored = volume.stored()
+        tiling = self.choose(coarse, stored.shape)
+        if tiling.tile[1:] == tiling.sizes[1:] and not any(tiling.margins) and not self.workers:
+            return coarse.predict(Stream.of(stored), tiling.tile[0])
+        kept = _KeptTiles(tiling, self.folder)
+        count, missing = len(list(tiling)), [tile for tile in tiling if not kept.has(tile)]
+        done, reported = count - len(missing), time.monotonic()
+        before = f", of which {done} are done already" if done else ""
+        logging.info("Predicting in %d tiles of %s%s.", count, format_shape(tiling.tile), before)
+        inputs = ((tile, stored[tile.read]) for tile in missing)
+        for tile, probabilities in (self.workers or _predict_here)(coarse, inputs):
+            kept.write(tile, probabilities)
+            del probabilities  # It would add to the next tile's peak.
+            done += 1
+            if time.monotonic() > reported + _REPORT_SECONDS:
+                logging.info("Tile %d of %d", done, count)
+                reported = time.monotonic()
+        return Stream(len(volume), kept.read_slices)
+
+    def choose(self, coarse: Coarse, shape: Sequence[int]) -> Tiling:
+        """Returns the tiles for a volume of `shape`, which has its channels last."""
+        design, sizes, channels = coarse.network.architecture, tuple(shape[:3]), shape[3]
+        strides, length = design.total_stride(), self.length
+        plan = Plan(design, sizes, devices.kind(), channels)
+        most = devices.memory() * math.prod(sizes) / plan.step_peak_bytes
+        usual = min(most, tiles.USUAL_TILE_VALUES / max(design.width, channels))
+        if design.is_flat and not length and math.prod(sizes[1:]) <= usual:
+            voxels = _FLAT_VOXELS_TO_SEND if self.workers else _FLAT_VOXELS
+            length = max(1, int(min(voxels, usual) // math.prod(sizes[1:])))
+        if length and (design.is_flat or length >= sizes[0]):
+            return Tiling.of(sizes, (length, *sizes[1:]), strides, {})
+        if not length and math.prod(sizes) <= usual:
+            return Tiling.of(sizes, sizes, strides, {})
+        axes = [0] if length else [0, 1, 2]
+        margins = tiles.measure_margins(coarse.compute_logits, strides, channels, axes)
+        if coarse.augmentations > 1:  # Its shifts bring a cut nearer.
+            margins = {a: margin + strides[a] * (margin > 0) for a, margin in margins.items()}
+        if length:
+            return Tiling.of(sizes, (length, *sizes[1:]), strides, margins)
+        return Tiling.fit(sizes, strides, margins, usual, most)
+
+
+def predict_tile(coarse: Coarse, tile: Tile, values: np.ndarray) -> np.ndarray:
+    """Returns the probabilities of a tile's kept box, in 16 bits."""
+    return coarse.predict_array(values)[tile.inner].astype(np.float16)
+
+
+def _predict_here(coarse: Coarse, inputs: Iterable[TileValues]) -> Iterator[TileValues]:
+    return ((tile, predict_tile(coarse, tile, values)) for tile, values in inputs)
+
+
+@dataclasses.dataclass(frozen=True)
+class _KeptTiles:
+    """A `.npy` file for each finished tile, in a `folder` or else in a temporary one."""
+
+    tiling: Tiling
+    folder: Path | None
+
+    def has(self, tile: Tile) -> bool:
+        return self._path(tile).is_file()
+
+    def write(self, tile: Tile, probabilities: np.ndarray) -> None:
+        with files.atomic(self._path(tile)) as draft:
+            np.save(draft, probabilities)
+
+    def read_slices(self) -> Iterator[np.ndarray]:
+        for span, group in itertools.groupby(self.tiling, lambda tile: tile.kept[0]):
+            layer = list(group)
+            for index in range(span.stop - span.start):
+                parts = [np.load(self._path(tile), mmap_mode="r")[index] for tile in layer]
+                plane = np.empty((*self.tiling.sizes[1:], parts[0].shape[-1]), np.float32)
+                for tile, part in zip(layer, parts, strict=True):
+                    plane[tile.kept[1:]] = part
+                yield plane
+
+    def _path(self, tile: Tile) -> Path:
+        name = "_".join(f"{span.start}-{span.stop}" for span in tile.kept)
+        return (self.folder or Path(self._temporary.name)) / f"{name}.npy"
+
+    @functools.cached_property
+    def _temporary(self) -> tempfile.TemporaryDirectory:
+        return tempfile.TemporaryDirectory()

@@ -101,6 +101,7 @@ def fit(
     strategy: str,
     monitoring: Monitoring,
     clean_up: CleanUp | None = None,
+    shards: bool = False,
 ) -> TrainedRun:
     """Makes the plan, and trains by it.
 
@@ -111,6 +112,7 @@ def fit(
         strategy: The `--strategy`.
         monitoring: What to report and save on the way.
         clean_up: The last stage of the run's predictions, if not the default.
+        shards: `--shard`.
     """
     distribution = strategies.create(strategy, request)
     earlier = model_file.load(start.model) if start.model else None
@@ -122,12 +124,13 @@ def fit(
     label_map = SavedPipeline.of(earlier).label_map if earlier else None
     cases = inputs.reconcile(cases, label_map, get_recipe(request).takes_any_geometry)
     labelled = [case for case in cases if case.labels.slices]
-    device = planner.measure_device(distribution.num_replicas_in_sync)
+    replicas = distribution.num_replicas_in_sync
+    device = planner.pool_devices(distribution) if shards else planner.measure_device(replicas)
     plan = planner.make_plan(labelled, request, device, earlier)
     for note in plan.notes:
         logging.info("%s", note)
     data = TrainingData(labelled, plan.grid, request.features)
-    trainer = Trainer(plan, data, earlier, distribution, monitoring)
+    trainer = Trainer(plan, data, earlier, distribution, monitoring, shards)
 
     def replan(**changes: Any) -> None:
         changed = dataclasses.replace(trainer.plan.request, **changes)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,9 +16,11 @@ from blr_keras.data.labels.time_points import pair_with_times
 from blr_keras.errors import InputError
 from blr_keras.training.case import Case
 from blr_keras.training.planning import sizing
+from blr_keras.training.planning.recipes import get_recipe
 from blr_keras.training.request import Request
 
 _PAPER_FRAMES, _PAPER_LENGTH = (4, 29, 64), 72
+_SLICES_IN_MEMORY = 8  # As float32, at the input's own size.
 
 Masks = Path | data.MaskSet
 
@@ -210,8 +213,9 @@ def _require_room(source: data.Source, request: Request, axis: int) -> None:
     """Refuses, from the header, what would not fit even at the smallest size in question."""
     grid = sizing.make_smallest_grid(source.shape, request, axis)
     or_size = "" if request.size == "auto" else ", or lower --size"
-    data.require_memory(
-        source.held_bytes + grid.host_bytes(source.shape, classes=2),
+    source.require_memory(source.held_bytes + _SLICES_IN_MEMORY * 4 * math.prod(source.shape[1:]))
+    data.require_temporary_space(
+        grid.temporary_bytes(source.shape, 2, get_recipe(request).propagates),
         f"Training on {source.path} ({'x'.join(map(str, source.shape))})",
-        f"Take fewer frames with --max_frames{or_size}.",
+        f"take fewer frames with --max_frames{or_size}",
     )

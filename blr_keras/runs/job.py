@@ -41,6 +41,7 @@ class Job:
         previews: Whether its listener wants `PreviewOffered`.
         started: When the time of `--minutes` began, by `time.monotonic`.
         clean_up: The last stage of its predictions. A run may be resumed with another.
+        shards: Whether the strategy's devices split each patch, rather than the batch.
     """
 
     cases: Sequence[Case]
@@ -52,6 +53,7 @@ class Job:
     previews: bool = False
     started: float = dataclasses.field(default_factory=time.monotonic)
     clean_up: CleanUp = dataclasses.field(default_factory=CleanUp)
+    shards: bool = False
 
     def run(self, listener: events.Listener = events.ignore) -> tuple["TrainedRun", list[str]]:
         """Trains, and writes every result. What it can refuse, it refuses before TensorFlow loads.
@@ -66,15 +68,16 @@ class Job:
             if self.owns_process:
                 shapes = [(case.source.shape, case.labels.axis) for case in self.cases]
                 runtime.prepare_training(self.request, self.strategy, shapes)
+            from blr_keras.distribute import replicas
             from blr_keras.runs import fitting, results
 
             start = fitting.Start(
                 self.init_from, checkpoint, asked, self.started, folder.path if folder else None
             )
             monitoring = fitting.make_monitoring(folder, listener, self.previews)
-            trained = fitting.fit(
-                self.cases, self.request, start, self.strategy, monitoring, self.clean_up
-            )
+            options = self.strategy, monitoring, self.clean_up, self.shards
+            with replicas.watching_workers(cluster.find_task(self.strategy)[1] > 1):
+                trained = fitting.fit(self.cases, self.request, start, *options)
             if not folder:
                 return trained, []
             lines = results.write_all(folder, trained, listener)

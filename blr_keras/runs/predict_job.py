@@ -1,8 +1,11 @@
 """Predicting inputs with a saved model, and writing their results."""
 
 import dataclasses
+import enum
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import pickle
+import shutil
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,11 +23,20 @@ from blr_keras.runs.inputs import name_source
 from blr_keras.runs.predicting import Predicting
 from blr_keras.runs.progress_line import ProgressLine
 from blr_keras.runs.records import Result, State
+from blr_keras.runs.scheduler import Scheduler
 
 if TYPE_CHECKING:
     from blr_keras.pipeline.prediction import Predictor
 
 _MISSING = (State.ABSENT, State.INCOMPLETE)
+
+
+class Outcome(enum.Enum):
+    """What became of one of a folder's cases: see `Tally`."""
+
+    WRITTEN = enum.auto()
+    KEPT = enum.auto()
+    UNRECORDED = enum.auto()
 
 
 @dataclasses.dataclass
@@ -42,6 +54,14 @@ class Tally:
     kept: int = 0
     unrecorded: int = 0
     failed: list[str] = dataclasses.field(default_factory=list)
+
+    def add(self, name: str, outcome: "Outcome | InputError") -> None:
+        """Counts a case, and warns of one that has failed."""
+        self.kept += outcome is Outcome.KEPT
+        self.unrecorded += outcome is Outcome.UNRECORDED
+        if isinstance(outcome, InputError):
+            logging.warning("Skipping %s: %s", name, outcome)
+            self.failed.append(name)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +88,7 @@ class PredictJob:
     clean_up: CleanUp = dataclasses.field(default_factory=CleanUp)
     cutout_id: int | None = None
 
-    def run_on_one(self) -> Path:
+    def run_on_one(self, scheduler: Scheduler | None = None) -> Path:
         """Predicts a single input, which may be a 3D+time stack. Returns the path of its masks."""
         volumes = data.open_time_points(self.input, **self.reading)
         results = self._plan_results(volumes[0], lambda named: named.for_source(volumes[0]))
@@ -78,10 +98,10 @@ class PredictJob:
             for result in results.values():
                 self._check_free(result)  # Another run may have ended in between.
             labels = self._predicting.read_all_labels(self.labels, volumes) if self.labels else {}
-            self._write(results, volumes, labels, self._identify(volumes, labels))
+            self._write(results, volumes, labels, self._identify(volumes, labels), scheduler)
         return results["masks"].path
 
-    def run_on_folder(self, strategy: str) -> Tally:
+    def run_on_folder(self, strategy: str, scheduler: Scheduler | None = None) -> Tally:
         """Predicts this worker's part of a folder. A bad case is named and skipped."""
         self._check_folders()
         cases.find(self.input)  # A refusal should not wait for the model.
@@ -94,25 +114,35 @@ class PredictJob:
             labels = cases.pair(found, self.labels, strays=True) if self.labels else {}
             find_cutout_class(self.cutout_id, self._predictor.saved.label_map)
             tally = Tally(len(found[task::tasks]))
-            for number, case in enumerate(found[task::tasks], start=1):
-                try:
-                    self._run_on_case(case, labels.get(case.name), number, tally)
-                except InputError as error:
-                    logging.warning("Skipping %s: %s", case.name, error)
-                    tally.failed.append(case.name)
+            work = {
+                case.name: (case, labels.get(case.name), f"{number} of {tally.count}")
+                for number, case in enumerate(found[task::tasks], start=1)
+            }
+            outcomes: Iterable = ((name, self.try_case(*each)) for name, each in work.items())
+            if scheduler:
+                packed = pickle.dumps(dataclasses.replace(self))  # Without its loaded model.
+                shared = packed, self._model_digest
+                outcomes = scheduler.map(_try_case, ((k, (*shared, *v)) for k, v in work.items()))
+            for name, outcome in outcomes:
+                tally.add(name, outcome)
         return tally
 
-    def _run_on_case(
-        self, case: cases.CaseFiles, masks: Path | None, number: int, tally: Tally
-    ) -> None:
-        """Writes those results of a folder's case that are not there yet.
+    def try_case(
+        self, case: cases.CaseFiles, masks: Path | None, place: str
+    ) -> Outcome | InputError:
+        """Writes those results of a folder's case that are not there yet, or returns why not.
 
         Args:
             case: Its files.
             masks: Any labels that it has.
-            number: Its place in this worker's cases, from 1.
-            tally: It is counted there if nothing was to write.
+            place: Which of the cases it is, for the log.
         """
+        try:
+            return self._run_on_case(case, masks, place)
+        except InputError as error:
+            return error
+
+    def _run_on_case(self, case: cases.CaseFiles, masks: Path | None, place: str) -> Outcome:
         source = case.open(**self.reading)
         results = self._plan_results(source, lambda named: named.for_case(case.name, source))
         labels = self._predicting.read_all_labels(masks, [source]) if masks else {}
@@ -130,14 +160,13 @@ class PredictJob:
                     )
             results = {kind: x for kind, x in results.items() if found[kind][0] in _MISSING}
         if results:
-            logging.info("Predicting %s (%d of %d).", case.name, number, tally.count)
+            logging.info("Predicting %s (%s).", case.name, place)
             self._write(results, [source], labels, origin)
         if not self.overwrite and any(
             s in (State.UNRECORDED, State.CHANGED) for s, _ in found.values()
         ):
-            tally.unrecorded += 1
-        elif not results:
-            tally.kept += 1
+            return Outcome.UNRECORDED
+        return Outcome.WRITTEN if results else Outcome.KEPT
 
     def _plan_results(
         self, source: data.Source, choose: Callable[[Destinations], Destinations]
@@ -181,6 +210,7 @@ class PredictJob:
         volumes: Sequence[data.Source],
         labels: Mapping[int, data.Labels],
         origin: str,
+        scheduler: Scheduler | None = None,
     ) -> None:
         """Predicts an input, and writes its results.
 
@@ -189,16 +219,22 @@ class PredictJob:
             volumes: The input, or each time of a stack.
             labels: Those of any of the volumes, by its place among them.
             origin: What their records are to say that they were made from.
+            scheduler: Its workers predict the tiles, if it is given.
         """
-        label_map, root = self._predictor.saved.label_map, next(iter(results.values())).root
+        label_map, first = self._predictor.saved.label_map, next(iter(results.values()))
+        from blr_keras.pipeline.windows import Windows
+
+        workers = scheduler.predict_tiles if scheduler else None
         writer = InputWriter(results, label_map, origin, self.overwrite, self.cutout_id)
         for time, source in enumerate(volumes):
             if len(volumes) > 1:
                 logging.info("Predicting time %d of %d.", time + 1, len(volumes))
-            prediction = self._predicting.predict(source, labels.get(time), root)
+            windows = Windows(workers=workers, folder=first.tiles_path / f"{origin[:16]}-{time}")
+            prediction = self._predicting.predict(source, labels.get(time), first.root, windows)
             writer.add(prediction, source)
             if cleaned := prediction.cleaned.describe(label_map):
                 logging.info("%s: %s", name_source(source), cleaned)
+        shutil.rmtree(first.tiles_path, ignore_errors=True)
 
     @functools.cached_property
     def _named(self) -> Destinations:
@@ -222,3 +258,19 @@ class PredictJob:
     def _predicting(self) -> Predicting:
         teacher, progress = (self.teacher, self.teacher_stride), ProgressLine()
         return Predicting(self._predictor, self.rules, self.propagates, *teacher, progress)
+
+
+def _try_case(packed: bytes, model_digest: str, *case: Any) -> Outcome | InputError:
+    """Runs on a Dask worker, which keeps the model loaded from one case to the next."""
+    return _unpack(packed, model_digest).try_case(*case)
+
+
+@functools.lru_cache(maxsize=1)
+def _unpack(packed: bytes, model_digest: str) -> PredictJob:
+    job = pickle.loads(packed)
+    if records.digest_file(job.model) != model_digest:
+        raise InputError(
+            f"A worker does not see {job.model}. For a folder of inputs, all workers need the "
+            "model, the inputs and the outputs at the same paths."
+        )
+    return job

@@ -17,6 +17,7 @@ from blr_keras.training import events
 
 if TYPE_CHECKING:
     from blr_keras.pipeline.prediction import Prediction, Predictor
+    from blr_keras.pipeline.windows import Windows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +60,11 @@ class Predicting:
         return labels
 
     def predict(
-        self, source: data.Source, labels: data.Labels | None = None, root: Path | None = None
+        self,
+        source: data.Source,
+        labels: data.Labels | None = None,
+        root: Path | None = None,
+        windows: "Windows | None" = None,
     ) -> "Prediction":
         """Predicts one volume or clip.
 
@@ -67,6 +72,7 @@ class Predicting:
             source: The input.
             labels: Any that `read_labels` has returned for it.
             root: The folder in whose hidden folder a teacher's results are kept, if any.
+            windows: As for `Predictor`.
         """
         propagates = self.propagates
         if labels and propagates is None:  # Labels are propagated wherever the grid allows it.
@@ -79,7 +85,7 @@ class Predicting:
             teaching = Teaching(self.teacher, root, self.progress or events.ignore)
             if teacher := teaching.try_out(labels, scene):
                 taught = teaching.carry_labels(teacher, self.teacher_stride)
-        prediction = self.predictor(source, labels, propagates, scene, taught)
+        prediction = self.predictor(source, labels, propagates, scene, taught, windows)
         if not self.progress:
             return prediction
         return dataclasses.replace(prediction, on_slice=self.progress.count_slices)

@@ -132,6 +132,11 @@ class Result:
         return self.root / FOLDER / "locks" / f"{self._name}.lock"
 
     @property
+    def tiles_path(self) -> Path:
+        """The folder for the finished tiles of a prediction that has not yet been written."""
+        return self.root / FOLDER / "tiles" / self._name
+
+    @property
     def _name(self) -> Path:
         return self.path.relative_to(self.root)
 

@@ -18,7 +18,7 @@ from blr_keras.training.planning import recipes, sizing
 from blr_keras.training.request import Request
 
 _LOG_LEVEL = "TF_CPP_MIN_LOG_LEVEL"
-_MANY_VOXELS = 5_000_000
+MANY_VOXELS = 5_000_000
 _M_MMAP_THRESHOLD, _MAPPED_BYTES = -3, 4_000_000  # glibc's name for a setting, and our value.
 _started = False  # Whether this command has started TensorFlow yet.
 
@@ -78,7 +78,7 @@ def choose_allocator(voxels: int) -> None:
     oneDNN's own allocator is faster, but its gaps add to a run's peak. Those of glibc's heap are
     worse, and left to itself it would keep tensors of up to 32 MiB there.
     """
-    if voxels < _MANY_VOXELS or os.environ.setdefault("TF_ONEDNN_USE_SYSTEM_ALLOCATOR", "1") != "1":
+    if voxels < MANY_VOXELS or os.environ.setdefault("TF_ONEDNN_USE_SYSTEM_ALLOCATOR", "1") != "1":
         return
     if platform.libc_ver()[0] == "glibc" and "MALLOC_MMAP_THRESHOLD_" not in os.environ:
         ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _MAPPED_BYTES)

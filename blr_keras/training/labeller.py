@@ -10,11 +10,12 @@ import numpy as np
 
 from blr_keras.evaluation.measures import mean_jaccard
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline import stages, windows
-from blr_keras.pipeline.slices import ONE_SLICE, Stream
+from blr_keras.pipeline import stages
+from blr_keras.pipeline.coarse import Coarse
+from blr_keras.pipeline.slices import Stream
 from blr_keras.pipeline.spool import Spool
-from blr_keras.pipeline.stages.coarse import Coarse
 from blr_keras.pipeline.stages.mix import MixCarriedLabels
+from blr_keras.pipeline.windows import Windows
 from blr_keras.training import pseudo_labels
 from blr_keras.training.loop.state import RunState
 from blr_keras.training.plan import TrainingPlan
@@ -42,8 +43,9 @@ class Labeller:
         image, design = self._prepare(number).image, self._plan.coarse.architecture
         chosen = range(image.shape[0]) if indices is None else indices
         slices = Stream(len(chosen), lambda: (read_slice(image, index) for index in chosen))
-        window = ONE_SLICE if design.is_flat else windows.choose(design, image.shape)
-        return self._coarse.predict(slices, window)
+        if design.is_flat:
+            return self._coarse.predict(slices)
+        return Windows().predict(self._coarse, slices)
 
     def score(self, masks: Mapping[int, Mapping[int, np.ndarray]]) -> float | None:
         """Returns the mean J on class indices that are given by case and by slice, if any count."""
@@ -68,6 +70,8 @@ class Labeller:
         case = self._data.cases[number]
         if case.is_fully_labelled:
             return prepared
+        if phase.pseudo_labels is PseudoLabels.IMPROVED or self._plan.coarse.architecture.is_flat:
+            self._data.keep_scene(number)  # From here on, every slice is read, in any order.
         found = self.predict(number)
         if not (trust := pseudo_labels.measure_trust(prepared, found)):
             return prepared

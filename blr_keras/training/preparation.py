@@ -1,8 +1,10 @@
 """Bringing cases to the forms that their patches are drawn from."""
 
+import dataclasses
 import functools
+import math
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,17 +15,18 @@ from blr_keras.imaging.resample import resize_array
 from blr_keras.pipeline import prediction
 from blr_keras.pipeline.carried import CarriedLabels
 from blr_keras.pipeline.grid import Grid
-from blr_keras.pipeline.scene import Scene, from_source
+from blr_keras.pipeline.scene import Scene, SlicesOnDemand, from_source
 from blr_keras.pipeline.slices import Stream
 from blr_keras.pipeline.spool import Spool
 from blr_keras.training import classifier
 from blr_keras.training.case import Case
 from blr_keras.training.recipe import Near
 from blr_keras.training.sampling import locations
-from blr_keras.training.sampling.arrays import Array, OnDisk, OneHot, SomeSlices
+from blr_keras.training.sampling.arrays import Array, Box, OnDisk, OneHot, SomeSlices, read_slice
 from blr_keras.training.sampling.sampler import PreparedCase
 
 _LEAST_GUESS_SCALE = 2.0  # A coarse network errs by a pixel or two, however fine its grid.
+_LONG_INPUT_VALUES, _FEW_SLICES = 2**29, 256
 
 
 class TrainingData:
@@ -75,8 +78,16 @@ class TrainingData:
         return self._carried[number]
 
     def _prepare_slices(self, number: int) -> PreparedCase:
-        image = self.keep_scene(number).network_input.stored()
-        return label_slices(SomeSlices(self._out_of_fold[number], image), self._soften(number))
+        """Of a long input, only the labelled slices are prepared until the others are needed."""
+        case, known = self.cases[number], self._out_of_fold[number]
+        is_long = math.prod(case.source.shape) >= _LONG_INPUT_VALUES and not self.grid.axis
+        if not is_long or number in self.scenes or len(case.labels.slices) > _FEW_SLICES:
+            image = self.keep_scene(number).network_input.stored()
+            return label_slices(SomeSlices(known, image), self._soften(number))
+        on_demand = SlicesOnDemand(case.source, self.grid)
+        known = {index: read_slice(on_demand, index) for index in case.labels.slices}
+        rest = _UntilKept(on_demand, lambda: self.scenes.get(number))
+        return label_slices(SomeSlices(known, rest), self._soften(number))
 
     def _prepare_volume(self, number: int) -> PreparedCase:
         """The labels keep their own resolution, so that downsampling drops no labelled slice."""
@@ -113,6 +124,22 @@ class TrainingData:
     @functools.cached_property
     def _folder(self) -> tempfile.TemporaryDirectory:
         return tempfile.TemporaryDirectory()
+
+
+@dataclasses.dataclass(frozen=True)
+class _UntilKept:
+    """An image that is prepared as it is read, until its whole scene has been."""
+
+    on_demand: Array
+    get_scene: Callable[[], Scene[Stream] | None]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.on_demand.shape
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        scene = self.get_scene()
+        return (scene.network_input.stored() if scene else self.on_demand)[box]
 
 
 def soften(labels: Labels, size: Sequence[int]) -> dict[int, np.ndarray]:

@@ -310,5 +310,5 @@ RECIPES["scans"] = dataclasses.replace(
         Phase(_OBJECTS, 2200, 2, 1.2e-2, dataclasses.replace(_IN_3D, bend=0.025, degrade=0.12)),
     ),
 )
-# What --recipe=auto picks: as a rule, and for a set of scans.
-AUTOMATIC, AUTOMATIC_3D = "student", "volumes"
+# What --recipe=auto picks: as a rule, for a set of scans, and for one input under --shard.
+AUTOMATIC, AUTOMATIC_3D, AUTOMATIC_FOR_SHARDS = "student", "volumes", "whole_clip"

@@ -60,6 +60,7 @@ class Trainer:
         data: The plan's cases, on its grid.
         start: A model whose weights training starts from.
         strategy: The devices that share each batch, if not the default one.
+        shards: Whether they split each patch instead.
     """
 
     plan: TrainingPlan
@@ -67,6 +68,7 @@ class Trainer:
     start: Segmenter | None = None
     strategy: tf.distribute.Strategy | None = None
     monitoring: Monitoring = dataclasses.field(default_factory=Monitoring)
+    shards: bool = False
     # The weights that made the pseudo-labels of the phase in hand, which its checkpoints keep.
     _labeller_weights: list[np.ndarray] = dataclasses.field(default_factory=list, init=False)
 
@@ -96,7 +98,7 @@ class Trainer:
             try:
                 self._run_phases(model, self.plan.coarse, state)
             except tf.errors.OpError as error:
-                if not out_of_memory.can_retry(error, model):
+                if self.shards or not out_of_memory.can_retry(error, model):
                     raise
             else:
                 return model
@@ -182,7 +184,7 @@ class Trainer:
         rank_rule = _make_rank_rule(network)
         rank_rule.trend = Trend(**state.trend)
         watchers = self._make_watchers(network, state, rank_rule)
-        loop = StepLoop(model, network.optimization.data_parallel)
+        loop = StepLoop(model, network.optimization.data_parallel, self.shards)
         for phase, span in network.schedule:
             remaining = range(len(state.losses), span.stop)
             if not remaining:

@@ -9,11 +9,11 @@ import blr_keras as blr
 from blr_keras import data
 from blr_keras.imaging.resample import resize_array
 from blr_keras.pipeline import spool, windows
+from blr_keras.pipeline.coarse import Coarse
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.prediction import Predictor
 from blr_keras.pipeline.saved import SavedPipeline, freeze
 from blr_keras.pipeline.slices import InGraph, Stream, Window
-from blr_keras.pipeline.stages.coarse import Coarse
 
 
 def built(channels=2, **options):

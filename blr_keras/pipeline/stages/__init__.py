@@ -1,16 +1,16 @@
 """Which stages a model's prediction has, and running them in a row."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 from blr_keras.data import Labels
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline.carried import CarriedLabels
+from blr_keras.pipeline.coarse import Coarse
 from blr_keras.pipeline.saved import SavedPipeline, copy_network
 from blr_keras.pipeline.scene import Scene
-from blr_keras.pipeline.slices import ONE_SLICE, S, Window
+from blr_keras.pipeline.slices import S
 from blr_keras.pipeline.stages import upsample
-from blr_keras.pipeline.stages.coarse import Coarse
 from blr_keras.pipeline.stages.enforce_labels import EnforceLabels
 from blr_keras.pipeline.stages.mix import MixCarriedLabels
 from blr_keras.pipeline.stages.propagate import Propagate
@@ -37,24 +37,24 @@ class StageBuilder:
     def build(
         self,
         axis: int = 0,
-        window: Window = ONE_SLICE,
+        windows: Callable[[Coarse, Any], Any] = Coarse.predict,
         labels: Labels | None = None,
         propagates: bool = False,
         carried: Sequence[CarriedLabels] = (),
     ) -> dict[str, Stage]:
         """Returns the stages by name, in order.
 
-        With only `axis` and `window`, all are TensorFlow graphs, and can be exported.
+        With only `axis`, all are TensorFlow graphs, and can be exported.
 
         Args:
             axis: The input's axis whose slices the last stage gives. Any labels are on it.
-            window: The slices that the coarse network takes at a time.
+            windows: Runs the coarse stage on a volume, such as `Windows.predict`.
             labels: Any that the input has, in the model's classes.
             propagates: Whether to propagate results and labels from slice to slice.
             carried: The labels as other ways have carried them to every slice.
         """
         saved = self._saved
-        stages: dict[str, Stage] = {"coarse": lambda x, _: self._coarse.predict(x, window)}
+        stages: dict[str, Stage] = {"coarse": lambda x, _: windows(self._coarse, x)}
         if propagates:
             stages |= build_propagation(labels, saved.expected_error, saved.tracks)
         if saved.upsamples_along_edges:

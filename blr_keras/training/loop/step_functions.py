@@ -1,8 +1,9 @@
-"""The two ways to take one step: on the replicas of a strategy, or on a CPU's threads.
+"""The ways to take one step: on the replicas of a strategy, on shards, or on a CPU's threads.
 
 Keras's `fit` would do for the first, but fails on several workers (keras-team/keras#20585).
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -12,16 +13,18 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from blr_keras.distribute.step import ShardedStep
 from blr_keras.imaging import thread_safe
 from blr_keras.ops import graph
+from blr_keras.training.sampling.sampler import PatchSampler
 
 Parts = Any  # A batch as tensors, divided among replicas or threads.
 Shapes = Sequence[Sequence[int | None]]
 
 
 class StepFunction(Protocol):
-    def split(self, images: np.ndarray, soft_labels: np.ndarray) -> Parts:
-        """Divides a batch. Another thread may call this during a step."""
+    def draw(self, sampler: PatchSampler, step: int) -> Parts:
+        """Returns a step's batch, divided. Another thread may call this during a step."""
 
     def start(self, parts: Parts, pool: Executor) -> Callable[[], float]:
         """Begins a step, and returns the function that finishes it and gives its loss."""
@@ -49,7 +52,8 @@ class OnReplicas:
             )
         )
 
-    def split(self, images: np.ndarray, soft_labels: np.ndarray) -> Parts:
+    def draw(self, sampler: PatchSampler, step: int) -> Parts:
+        images, soft_labels = sampler.draw_batch(step)
         count = self._strategy.num_replicas_in_sync
         with tf.device("CPU:0"):
             pairs = zip(np.split(images, count), np.split(soft_labels, count), strict=True)
@@ -68,6 +72,30 @@ class OnReplicas:
         return finish
 
 
+class OnShards:
+    """Each replica draws and takes its own slices of every patch."""
+
+    def __init__(self, model: keras.Model) -> None:
+        self._step = ShardedStep(model, model.distribute_strategy)
+
+    def draw(self, sampler: PatchSampler, step: int) -> Parts:
+        depth, parts = sampler.count_slices(step), []
+        for replica in self._step.replicas.local:
+            own = self._step.divide(depth)[replica.index] or range(1)  # An idle one ignores it.
+            batch = dataclasses.replace(sampler, part=own).draw_batch(step)
+            with tf.device("CPU:0"):
+                parts.append(list(map(tf.constant, batch)))
+        return [parts, depth]
+
+    def start(self, parts: Parts, pool: Executor) -> Callable[[], float]:
+        def finish() -> float:
+            loss = self._step(*parts)
+            parts.clear()
+            return loss
+
+        return finish
+
+
 class OnThreads:
     """Each patch's gradient on a thread of its own, and then one update from their sum."""
 
@@ -77,8 +105,8 @@ class OnThreads:
         # A change of rank changes the graph.
         self._gradient_by_rank = functools.cache(lambda _rank: self._trace_gradient())
 
-    def split(self, images: np.ndarray, soft_labels: np.ndarray) -> Parts:
-        patches = zip(images, soft_labels, strict=True)
+    def draw(self, sampler: PatchSampler, step: int) -> Parts:
+        patches = zip(*sampler.draw_batch(step), strict=True)
         return [[tf.constant(x[None]) for x in patch] for patch in patches]
 
     def start(self, parts: Parts, pool: Executor) -> Callable[[], float]:

@@ -20,12 +20,14 @@ class StepLoop:
     Args:
         model: Its distribution strategy decides where the steps run.
         data_parallel: Whether a CPU takes a batch's patches in parallel.
+        shards: Whether the replicas split each patch, rather than the batch.
     """
 
-    def __init__(self, model: keras.Model, data_parallel: bool) -> None:
+    def __init__(self, model: keras.Model, data_parallel: bool, shards: bool = False) -> None:
         self._model = model
+        on_shards = step_functions.OnShards(model) if shards else None
         self._step_function_for = functools.cache(
-            lambda shapes: step_functions.choose(model, shapes, data_parallel)
+            lambda shapes: on_shards or step_functions.choose(model, shapes, data_parallel)
         )
 
     def run(
@@ -35,10 +37,7 @@ class StepLoop:
         shape = sampler.shapes[0]
         draws_ahead = shape[1] == 1 or math.prod(size or math.inf for size in shape) < _SMALL_BATCH
         function = self._step_function_for(tuple(map(tuple, sampler.shapes)))
-
-        def draw(step: int) -> step_functions.Parts:
-            return function.split(*sampler.draw_batch(step))
-
+        draw = functools.partial(function.draw, sampler)
         hooks = keras.callbacks.CallbackList(list(callbacks), model=self._model, epochs=steps.stop)
         hooks.on_train_begin()
         with ThreadPoolExecutor(thread_pool.cores()) as pool:

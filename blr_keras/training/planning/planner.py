@@ -4,6 +4,9 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
+import tensorflow as tf
+
+from blr_keras.distribute.replicas import Replicas
 from blr_keras.errors import InputError
 from blr_keras.models.architecture import Architecture
 from blr_keras.models.segmenter import Segmenter
@@ -35,6 +38,15 @@ _FORGETTING = (
 def measure_device(replicas: int = 1) -> Device:
     """Returns the memory and the speed of the device that TensorFlow will use."""
     return Device(devices.memory(), devices.operations_per_second(), devices.kind(), replicas)
+
+
+def pool_devices(strategy: tf.distribute.Strategy) -> Device:
+    """Returns all replicas as one large device, which is the same on every worker."""
+    own, replicas = measure_device(), Replicas(strategy)
+    sharing = len(replicas.local) if own.kind == "cpu" else 1
+    figures = [own.memory / sharing, own.operations_per_second / sharing]
+    memory, speed = len(replicas.all) * replicas.gather([figures] * len(replicas.local)).min(axis=0)
+    return Device(int(memory), float(speed), own.kind)
 
 
 def name_recipe(cases: Sequence[Case], request: Request, start: Segmenter | None = None) -> Request:
@@ -202,8 +214,8 @@ def _check_start(start: Segmenter, case: Case, request: Request) -> None:
     takes_any_geometry = saved.grid.label_axis is None
     if takes_any_geometry != recipes.get_recipe(request).takes_any_geometry:
         raise InputError(
-            f"--init_from was {'' if takes_any_geometry else 'not '}trained with "
-            f"--recipe={AUTOMATIC_3D}. Give the recipe that it was trained with, or none."
+            f"--init_from was {'' if takes_any_geometry else 'not '}trained on a set of volumes, "
+            f"as --recipe={AUTOMATIC_3D} does. Give the recipe that it was trained with, or none."
         )
     if architecture.block != request.block:
         raise InputError(

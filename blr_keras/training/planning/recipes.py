@@ -7,10 +7,12 @@ import numpy as np
 
 from blr_keras.data import Source
 from blr_keras.errors import InputError
+from blr_keras.models.block_kinds import SYMMETRIC_BLOCKS
 from blr_keras.training.case import Case
 from blr_keras.training.recipe import (
     AUTOMATIC,
     AUTOMATIC_3D,
+    AUTOMATIC_FOR_SHARDS,
     RECIPES,
     Phase,
     Recipe,
@@ -38,6 +40,27 @@ def pick_recipe(cases: Sequence[Case], request: Request) -> str:
         and (slices >= _SLICES_FOR_3D or _differ_in_geometry(cases))
     )
     return AUTOMATIC_3D if in_3d else AUTOMATIC
+
+
+def request_for_shards(cases: Sequence[Case], request: Request) -> Request:
+    """Returns the request with a recipe that `--shard` can split, or refuses it."""
+    name = pick_recipe(cases, request)
+    if RECIPES[name].phases[-1].patch_size[0] == 1:
+        if request.recipe != "auto":
+            deep = [key for key, each in RECIPES.items() if each.phases[-1].patch_size[0] != 1]
+            raise InputError(
+                f"--recipe={name} trains on single slices, which --shard cannot split. Leave one "
+                f"of them out, or choose from: {', '.join(deep)}."
+            )
+        name = AUTOMATIC_FOR_SHARDS
+    if request.block not in SYMMETRIC_BLOCKS:
+        raise InputError(
+            f"It is not known what a {request.block} block needs of the slices beyond a shard. "
+            "Pass --block=blr or --block=full, or leave out --shard."
+        )
+    if request.rank == "auto":
+        raise InputError("--rank=auto validates on one device. With --shard, give a rank.")
+    return dataclasses.replace(request, recipe=name)
 
 
 def get_recipe(request: Request) -> Recipe:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blr_keras.data import Source, require_memory
+from blr_keras.data import Source, require_temporary_space
 from blr_keras.errors import InputError
 from blr_keras.pipeline import scene
 from blr_keras.pipeline.grid import Grid
@@ -58,10 +58,11 @@ def lay_out(
     grid = sizing.make_grid(request.size, axis)
     grid = dataclasses.replace(grid, flow_area=get_recipe(request).flow_area or grid.flow_area)
     classes = len(cases[0].labels.label_map.ids)
-    require_memory(
-        sum(grid.host_bytes(case.source.shape, classes) for case in cases),
-        f"Holding {first.path} at the working size",
-        "Lower --size, or take fewer frames with --max_frames.",
+    propagates = get_recipe(request).propagates
+    require_temporary_space(
+        sum(grid.temporary_bytes(case.source.shape, classes, propagates) for case in cases),
+        f"Training on {first.path} at the working size",
+        "lower --size, or take fewer frames with --max_frames",
     )
     return Layout(
         request,
@@ -84,6 +85,8 @@ def _find_spacing(source: Source, axis: int, size: Sequence[int]) -> list[float]
 
 def _read_labelled_slices(case: Case) -> list[np.ndarray]:
     chosen = round_trip.pick_slices(case.labels)
+    if not case.labels.axis:
+        return [next(case.source.frames(index)) for index in chosen]
     regridding = Regridding.for_source(case.source, Grid(case.labels.axis))
     slices = itertools.islice(scene.read_slices(case.source, regridding), chosen[-1] + 1)
     return [np.array(image) for index, image in enumerate(slices) if index in chosen]

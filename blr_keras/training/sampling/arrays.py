@@ -48,12 +48,13 @@ class SomeSlices:
 
     def __getitem__(self, box: Box) -> np.ndarray:
         indices, plane = range(self.shape[0])[box[0]], box[1:]
-        return np.stack(
-            [
-                self.slices[i][plane] if i in self.slices else self.rest[i : i + 1, *plane][0]
-                for i in indices
-            ]
-        )
+        if all(index in self.slices for index in indices):
+            return np.stack([self.slices[index][plane] for index in indices])
+        values = np.array(self.rest[box])
+        for place, index in enumerate(indices):
+            if index in self.slices:
+                values[place] = self.slices[index][plane]
+        return values
 
 
 @dataclasses.dataclass(frozen=True)

@@ -57,6 +57,7 @@ class PatchSampler:
         patch_size: The size of a patch, before it is rounded up to the `total_stride`.
         mixes_cases: Whether each patch comes from the next case of a shuffled order. Otherwise the
             cases take the steps in turn, and a patch is no larger than its case.
+        part: If a patch is split among devices, the slices of it to draw.
     """
 
     cases: Sequence[PreparedCase]
@@ -66,6 +67,7 @@ class PatchSampler:
     limits: Augmentation
     seed: int
     mixes_cases: bool = False
+    part: range | None = None
 
     @property
     def shapes(self) -> list[list[int | None]]:
@@ -74,6 +76,10 @@ class PatchSampler:
         sizes = [self.batch_size, *(s[0] if len(set(s)) == 1 else None for s in by_axis)]
         first = self.cases[0]
         return [[*sizes, first.channels], [*sizes, first.soft_labels.shape[-1]]]
+
+    def count_slices(self, step: int) -> int:
+        """Returns those of a step's whole patches."""
+        return self._pad_size(self._pick_case(step, 0))[0]
 
     def draw_batch(self, step: int) -> Patch:
         """Returns the images and the soft labels of a step."""
@@ -126,11 +132,17 @@ class PatchSampler:
         offset = corner + centre - matrix @ centre
         bend = augmentation.draw_bend(limits, self._pad_size(case), case.spacing, rng)
         warp = Warp(self._pad_size(case), matrix, offset, not limits.in_3d, bend)
-        image = augmentation.degrade(warp.read(case.image, extends=True), limits, case.spacing, rng)
+        part = self.part or range(warp.size[0])
+        if limits.degrade:  # That takes the whole patch.
+            image = augmentation.degrade(warp.read(case.image, True), limits, case.spacing, rng)
+            image = image[part.start : part.stop]
+        else:
+            image = warp.take(part).read(case.image, extends=True)
         augmentation.change_intensity(image, limits, rng)
         finer = np.divide(case.soft_labels.shape[:3], case.image.shape[:3])
         # A real guess is mirrored at a slice's edges, as the image is.
-        return image, warp.rescale(finer).read(case.soft_labels, extends=bool(case.guess_scale))
+        on_labels = warp.take(part).rescale(finer)
+        return image, on_labels.read(case.soft_labels, extends=bool(case.guess_scale))
 
     def _fit_size(self, case: PreparedCase) -> tuple[int, ...]:
         if self.mixes_cases:

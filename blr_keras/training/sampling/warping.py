@@ -9,6 +9,8 @@ from scipy import ndimage
 from blr_keras.imaging import planes
 from blr_keras.training.sampling.arrays import Array, Box
 
+_SLICES_AT_ONCE = 16
+
 
 @dataclasses.dataclass(frozen=True)
 class Warp:
@@ -34,6 +36,12 @@ class Warp:
         bend = None if self.bend is None else factors[:, None, None, None] * self.bend
         return Warp(self.size, matrix, offset, self.keeps_slices and factors[0] == 1, bend)
 
+    def take(self, part: range) -> "Warp":
+        """Returns some of the patch's slices."""
+        offset, size = self.offset + self.matrix[:, 0] * part.start, (len(part), *self.size[1:])
+        bend = None if self.bend is None else self.bend[:, part.start : part.stop]
+        return Warp(size, self.matrix, offset, self.keeps_slices, bend)
+
     def read(self, array: Array, extends: bool) -> np.ndarray:
         """Returns the patch, interpolated linearly, as float32.
 
@@ -47,12 +55,15 @@ class Warp:
         patch = np.zeros((*self.size, array.shape[-1]), np.float32)
         if self.keeps_slices:
             by_columns_and_rows = np.column_stack([self.matrix[:0:-1, :0:-1], offset[:0:-1]])
-            first = int(self.offset[0])
-            for place, index in enumerate(range(first, first + self.size[0])):
-                nearest = min(max(index, 0), array.shape[0] - 1)
-                if extends or index == nearest:
-                    plane = array[nearest : nearest + 1, *box[1:]][0]
-                    patch[place] = planes.affine(plane, by_columns_and_rows, self.size[1:], extends)
+            wanted = int(self.offset[0]) + np.arange(self.size[0])
+            nearest = wanted.clip(0, array.shape[0] - 1).tolist()
+            for start in range(0, len(nearest), _SLICES_AT_ONCE):
+                run = nearest[start : start + _SLICES_AT_ONCE]
+                block = array[run[0] : run[-1] + 1, *box[1:]]
+                for place, index in enumerate(run, start):
+                    if extends or index == wanted[place]:
+                        plane, size = block[index - run[0]], self.size[1:]
+                        patch[place] = planes.affine(plane, by_columns_and_rows, size, extends)
             return patch
         part, mode = array[box], "reflect" if extends else "grid-constant"
         points = np.tensordot(self.matrix, np.indices(self.size), 1) + offset[:, None, None, None]

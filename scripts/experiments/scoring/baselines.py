@@ -13,9 +13,9 @@ from blr_keras.errors import optional_import
 from blr_keras.imaging import planes
 from blr_keras.ops import graph
 from blr_keras.pipeline import outlines
+from blr_keras.pipeline.coarse import Coarse
 from blr_keras.pipeline.scene import Scene
-from blr_keras.pipeline.slices import Stream, Window
-from blr_keras.pipeline.stages.coarse import Coarse
+from blr_keras.pipeline.slices import Stream
 from blr_keras.training import networks
 from blr_keras.training.loop import callbacks
 from blr_keras.training.loop.steps import StepLoop
@@ -89,7 +89,7 @@ def unet(trainer: Trainer) -> Coarse:
     networks.compile_model(model, optimization)
     hooks = [callbacks.SetLearningRate(phase, 0)]
     StepLoop(model, data_parallel=False).run(sampler, range(phase.steps), hooks)
-    return Coarse(model, _UNET_TOTAL_STRIDE, plan.augmentations, plan.mirror, Window(16))
+    return Coarse(model, _UNET_TOTAL_STRIDE, plan.augmentations, plan.mirror, window=16)
 
 
 class _UNet(keras.Model):

@@ -9,12 +9,13 @@ import functools
 from collections.abc import Sequence
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from blr_keras.models import preparation
 from blr_keras.ops import graph
 from blr_keras.pipeline.scene import Scene
-from blr_keras.pipeline.slices import ONE_SLICE, S, Traces, Window
+from blr_keras.pipeline.slices import S, Traces
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,20 +28,32 @@ class Coarse:
         augmentations: How many shifted copies of the input are averaged.
         mirror: Whether half of those are also mirrored along the last axis.
         window: The slices that it takes at a time, as a stage.
+        softmax: False gives logits in place of probabilities.
     """
 
     network: keras.Model
     total_stride: Sequence[int]
     augmentations: int = 1
     mirror: bool = False
-    window: Window = ONE_SLICE
+    window: int = 1
+    softmax: bool = True
 
     def __call__(self, volume: S, scene: Scene[S]) -> S:
         return self.predict(volume, self.window)
 
-    def predict(self, volume: S, window: Window) -> S:
+    def predict(self, volume: S, window: int = 1) -> S:
         """Returns the probabilities of a prepared volume. All volumes share the traced graphs."""
         return volume.map(self._traces, window=window).cached()
+
+    def predict_array(self, volume: np.ndarray) -> np.ndarray:
+        """As `predict`, in one piece."""
+        x = tf.constant(volume[None], tf.float32)
+        return self._traces.for_inputs([tf.TensorSpec(x.shape)])(x).numpy()[0]
+
+    def compute_logits(self, volume: np.ndarray) -> np.ndarray:
+        """Runs the network alone on a small array, without tracing it."""
+        with graph.forward_only():
+            return self.network(volume[None]).numpy()[0]
 
     @functools.cached_property
     def _traces(self) -> Traces:
@@ -49,7 +62,7 @@ class Coarse:
     def _average_copies(self, x: tf.Tensor) -> tf.Tensor:
         with graph.forward_only():
             if self.augmentations == 1:
-                return tf.nn.softmax(self.network(x))
+                return self._run(x)
             classes = self.network.compute_output_shape(tuple(x.shape))[-1]
             total = tf.zeros([*graph.shape_of(x)[:-1], classes], x.dtype)
             _, total = tf.while_loop(
@@ -59,6 +72,9 @@ class Coarse:
                 parallel_iterations=1,
             )
         return total / self.augmentations
+
+    def _run(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.nn.softmax(self.network(x)) if self.softmax else self.network(x)
 
     def _predict_copy(self, x: tf.Tensor, number: tf.Tensor) -> tf.Tensor:
         """Shifts and mirrors `x` as that copy's number says, predicts, and undoes both."""
@@ -78,7 +94,7 @@ class Coarse:
             shape = [length if i == 1 + axis else s for i, s in enumerate(graph.shape_of(x))]
             x = tf.reshape(preparation.reflect(x, axis, there), shape)
             inverses[axis] = back
-        y = tf.nn.softmax(self.network(x))
+        y = self._run(x)
         for axis, back in inverses.items():
             y = tf.gather(y, back, axis=1 + axis)
         return tf.reshape(y, [graph.shape_of(x)[0], *sizes, y.shape[-1]])

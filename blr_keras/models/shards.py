@@ -1,0 +1,20 @@
+"""How the planes of a volume are divided among devices. Nothing here needs TensorFlow."""
+
+import itertools
+
+
+def divide(depth: int, devices: int, total_stride: int, reach: int) -> list[range]:
+    """Returns the planes of each device, as evenly as multiples of the total stride allow.
+
+    Args:
+        depth: The volume's planes.
+        devices: If there are too many for it, the last get no planes.
+        total_stride: The network's, along this axis.
+        reach: The most planes of the input across which one kernel reaches to either side.
+    """
+    strides = -(-depth // total_stride)
+    # What one end of a shard corrects must not depend on the other, nor its padding on a neighbour.
+    least = max(2, -(-2 * reach // total_stride))
+    used = max(1, min(devices, strides // least))
+    ends = (min(depth, total_stride * (strides * n // used)) for n in range(devices + 1))
+    return [range(*pair) for pair in itertools.pairwise(ends)]
