@@ -72,6 +72,7 @@ py_library(
     "cli",
     "conformance",
     "data",
+    "distribute",
     "evaluation",
     "experiments",
     "gpu",

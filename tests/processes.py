@@ -1,6 +1,9 @@
 """Running Python in a fresh process, with the checkout on its path."""
 
+import contextlib
+import json
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -30,3 +33,27 @@ def finish(process, status=0):
 
 def python(*arguments, status=0, **options):
     return finish(start(*arguments, **options), status)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def cluster(count):
+    """The environments of so many TensorFlow workers on loopback."""
+    workers = {"worker": [f"127.0.0.1:{free_port()}" for _ in range(count)]}
+    tasks = ({"cluster": workers, "task": {"type": "worker", "index": i}} for i in range(count))
+    return [{"TF_CONFIG": json.dumps(task)} for task in tasks]
+
+
+@contextlib.contextmanager
+def running(envs, *arguments):
+    """Starts the same command in each environment, and ends whatever is left of them."""
+    started = [start(*arguments, env=env) for env in envs]
+    try:
+        yield started
+    finally:
+        for process in started:
+            process.kill()

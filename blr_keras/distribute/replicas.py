@@ -33,7 +33,9 @@ def watching_workers(has_others: bool) -> Iterator[None]:
     """Turns TensorFlow's errors for a lost worker into one message, if there are other workers."""
     try:
         yield
-    except _LOST if has_others else () as error:
+    except _LOST as error:
+        if not has_others:
+            raise
         raise TrainingError(
             "Another worker has ended or cannot be reached, so this one stops too. That one's "
             "output says why. Start all workers again, to resume from the last checkpoint."

@@ -53,7 +53,7 @@ class ShardedStep:
         return float(loss)
 
     def compute_gradients(self, parts: Sequence[Part], depth: int) -> list[tf.Tensor]:
-        """Returns the loss, the error of the reconstruction, and each trainable weight's gradient."""
+        """Returns the loss, the error of the reconstruction, and the weights' gradients."""
         working = range(sum(map(bool, self.divide(depth))))
 
         def run(replica: Replica, part: Part) -> list[tf.Tensor]:
@@ -90,7 +90,7 @@ class ShardedStep:
     def _compute_share(
         self, replica: Replica, working: range, x: tf.Tensor, y: tf.Tensor
     ) -> list[tf.Tensor]:
-        """As `compute_gradients`, but the loss and the gradients are one replica's terms of sums."""
+        """As `compute_gradients`, but the loss and the gradients are one replica's terms."""
         model, errors = self._model, [tf.zeros([])]
         before, behind = (
             functools.partial(replica.reduce, among=range(first, first + 2))
@@ -142,7 +142,7 @@ def find_loss(model: ReversibleNet) -> keras.losses.Loss:
     """Returns a model's compiled loss, and refuses one that is not made of sums over voxels."""
     if not model.compiled:
         raise ValueError("Compile the model with an optimizer and a loss before `fit`.")
-    loss = None if model._has_loss_weights else head.chunked_loss(model.loss)
+    loss = trainer.find_loss(model)
     if not loss or type(model).compute_loss is not ReversibleNet.compute_loss:
         raise ValueError(
             "The loss cannot be added up from shards. Use DiceCrossEntropy, or one of Keras's "

@@ -82,7 +82,7 @@ class Tiling:
         strides: Sequence[int],
         margins: Mapping[int, int],
     ) -> "Tiling":
-        """Returns tiles of about the size `tile`, and warns if that is too small for the margins."""
+        """Returns tiles of about the size `tile`, and warns if the margins do not fit in."""
         lengths, taken = [], []
         for axis, (size, length, stride) in enumerate(zip(sizes, tile, strides, strict=True)):
             wanted = margins.get(axis, 0) if length < size else 0
@@ -132,7 +132,7 @@ def measure_margins(
         margins[axis] = int(felt.max(initial=-1) + 1) * strides[axis]
         if margins[axis] >= _FARTHEST:
             logging.warning(
-                "Along axis %d, the network looks over %d voxels to either side, so seams may show.",
+                "Along axis %d, the network looks over %d voxels to either side. Seams may show.",
                 *(axis, _FARTHEST),
             )
     return margins

@@ -95,7 +95,7 @@ def prepare(part: np.ndarray, whole: np.ndarray | None) -> np.ndarray:
 
 def call_prepared(model: ReversibleNet, x: tf.Tensor) -> tf.Tensor:
     """Calls a model on what `prepare` has returned, with a batch axis."""
-    return model._network(x, Lift(model.lift, standardize=False, padding_value=None))
+    return model._network(x, Lift(model.lift, False, None))  # noqa: SLF001
 
 
 def check_model(model: keras.Model, name: str) -> None:

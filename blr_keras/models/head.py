@@ -64,7 +64,7 @@ class ChunkedHead:
     """The outputs `features @ kernel + bias`, for `features` of `(batch, *spatial, width)`.
 
     Attributes:
-        add_shards: If the features are a shard of a volume, it adds the other shards' sums to a loss's.
+        add_shards: For a shard of a volume, it adds the other shards' terms to a loss's sums.
     """
 
     features: tf.Tensor

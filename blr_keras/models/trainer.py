@@ -58,7 +58,7 @@ class ChunkedTrainer(keras.Model):
     ) -> tf.Tensor:
         """As `keras.Model.compute_loss`."""
         chunked = _chunked_head(y, y_pred, sample_weight)
-        loss = chunked and not self._has_loss_weights and head.chunked_loss(self.loss)
+        loss = chunked and find_loss(self)
         if not chunked or not loss:
             return super().compute_loss(x, y, y_pred, sample_weight, training)
         # Metrics that ran beside the backward pass would keep the last state alive through it.
@@ -92,6 +92,11 @@ class ChunkedTrainer(keras.Model):
     @staticmethod
     def _offer_in_chunks(outputs: tf.Tensor, chunked: ChunkedHead) -> None:
         setattr(outputs, _ATTRIBUTE, chunked)
+
+
+def find_loss(model: ChunkedTrainer) -> keras.losses.Loss | None:
+    """Returns a model's compiled loss, if that can be added up from parts of the voxels."""
+    return None if model._has_loss_weights else head.chunked_loss(model.loss)
 
 
 def find_head(outputs: Any) -> ChunkedHead | None:

@@ -73,7 +73,7 @@ class HaloForce:
             d_weights: Their gradients from the shard's own force.
 
         Returns:
-            The velocity, the gradient of the state, and this shard's part of the weights' gradients.
+            The velocity, the gradient of the state, and this shard's part of the weights'.
         """
         state, velocity, d_state, d_velocity = carried
         for span, strip, correct in self._ends(state, weights[0]):
@@ -88,7 +88,7 @@ class HaloForce:
         return velocity, d_state, d_weights
 
     def _ends(self, state: tf.Tensor, kernel: tf.Tensor) -> Iterator[tuple]:
-        """Yields for each end its planes' numbers, the state there, and the map to its correction."""
+        """Yields for each end its planes' numbers, the state there, and what corrects it."""
         reach, size = kernel.shape[0] // 2, state.shape[1]
         for exchange, is_last in ((self.shard.before, False), (self.shard.behind, True)):
             if exchange and reach:

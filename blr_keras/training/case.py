@@ -2,9 +2,12 @@
 
 import dataclasses
 import hashlib
+import weakref
 from collections.abc import Callable, Iterable
 
 from blr_keras import data, evaluation
+
+_digests = weakref.WeakKeyDictionary[data.Source, str]()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,9 +39,15 @@ class Case:
 
 
 def digest_sources(sources: Iterable[data.Source]) -> str:
-    """Returns a digest of the decoded values. Decoding also finds any damaged file."""
+    """Returns a digest of the decoded values. Decoding also finds any damaged file.
+
+    A run asks several times, so a source that has been digested alone is not decoded again.
+    """
+    first, *others = sources
+    if not others and first in _digests:
+        return _digests[first]
     digest = hashlib.sha256()
-    for source in sources:
+    for source in (first, *others):
         for frame in source.frames():
-            digest.update(frame.tobytes())
-    return digest.hexdigest()
+            digest.update(frame.data)
+    return digest.hexdigest() if others else _digests.setdefault(first, digest.hexdigest())

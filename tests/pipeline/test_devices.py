@@ -2,6 +2,7 @@
 
 import math
 import shutil
+import types
 
 import keras
 import pytest
@@ -11,6 +12,7 @@ from blr_keras.errors import InputError
 from blr_keras.models.architecture import Architecture
 from blr_keras.ops import graph, haar
 from blr_keras.pipeline import devices, model_file, windows
+from blr_keras.pipeline.coarse import Coarse
 from tests import processes, tiny
 
 
@@ -95,9 +97,10 @@ def test_no_window_on_a_large_card_has_a_state_of_two_billion_values(gpus, monke
     gpus("Large card")
     monkeypatch.setattr(devices, "capacities", lambda kind: [gigabytes * 10**9])
     monkeypatch.setattr(devices, "available_memory", lambda: 10**12)
-    design, plane = Architecture(), (1080, 1920)
-    window = windows.choose(design, (10_000, *plane))
-    assert 2**29 < (window.stride + 2 * window.margin) * math.prod(plane) * design.width < 2**31
+    monkeypatch.setattr(windows.tiles, "measure_margins", lambda *_: dict.fromkeys(range(3), 128))
+    network = types.SimpleNamespace(architecture=Architecture())
+    tiling = windows.Windows().choose(Coarse(network, (8, 8, 8)), (10_000, 1080, 1920, 3))
+    assert 2**29 < math.prod(tiling.tile) * network.architecture.width < 2**31
 
 
 def test_a_level_change_for_a_gpu_needs_no_split_which_stops_at_two_billion_values():

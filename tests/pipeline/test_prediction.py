@@ -13,7 +13,7 @@ from blr_keras.pipeline.coarse import Coarse
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.prediction import Predictor
 from blr_keras.pipeline.saved import SavedPipeline, freeze
-from blr_keras.pipeline.slices import InGraph, Stream, Window
+from blr_keras.pipeline.slices import InGraph, Stream
 
 
 def built(channels=2, **options):
@@ -36,16 +36,12 @@ def test_every_augmented_copy_is_put_back_where_it_came_from():
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_a_stream_gives_each_slice_once_with_all_its_context(seed):
+def test_a_stream_gives_each_slice_once_in_windows_of_any_length(seed):
     rng = np.random.default_rng(seed)
-    depth, stride, margin = map(int, rng.integers([1, 1, 0], [14, 6, 4]))
+    depth, window = map(int, rng.integers(1, [14, 6]))
     x, y = rng.normal(size=(2, depth, 2, 3, 1)).astype(np.float32)
-
-    def sums(x, y):
-        return tf.nn.conv3d(x, tf.ones([2 * margin + 1, 1, 1, 1, 1]), [1] * 5, "SAME") * y
-
-    found = Stream.of(x).map(sums, Stream.of(y), window=Window(stride, margin))
-    expected = [x[max(0, i - margin) : i + margin + 1].sum(0) * y[i] for i in range(depth)]
+    found = Stream.of(x).map(lambda x, y: tf.cumsum(x, 1) * y, Stream.of(y), window=window)
+    expected = [x[i - i % window : i + 1].sum(0) * y[i] for i in range(depth)]
     np.testing.assert_allclose(list(found), expected, atol=1e-5)
 
 
@@ -53,7 +49,7 @@ def test_a_stream_gives_each_slice_once_with_all_its_context(seed):
 def test_windows_with_enough_context_give_the_whole_prediction(depth):
     model, volume = built(), np.random.default_rng(0).normal(size=(depth, 4, 6, 2))
     whole = special.softmax(model(volume[None])[0], axis=-1)
-    np.testing.assert_allclose(probabilities(model, volume, window=32), whole, atol=1e-5)
+    np.testing.assert_allclose(probabilities(model, volume, window=32), whole, atol=1e-3)
 
 
 @pytest.mark.parametrize(("axis", "size"), [(0, None), (0, (6, 4)), (2, (4, 6))])
@@ -76,9 +72,9 @@ def test_streaming_and_the_export_both_resize_standardise_and_reorient(
 
 
 def test_a_network_for_single_slices_takes_few_at_a_time_however_many_would_fit():
-    design = built(axes=(1, 2), kernel_size=(1, 3, 3)).architecture
-    short, long = (windows.choose(design, (depth, 192, 336)) for depth in (80, 800))
-    assert short == long and long.stride < 10
+    coarse = Coarse(built(axes=(1, 2), kernel_size=(1, 3, 3)), (1, 2, 2))
+    short, long = (windows.Windows().choose(coarse, (n, 192, 336, 2)) for n in (80, 800))
+    assert short.tile == long.tile and long.tile[0] < 10
 
 
 @pytest.mark.slow

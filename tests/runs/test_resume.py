@@ -1,9 +1,7 @@
 """Real `train` processes, ended in every way, against one that ran undisturbed."""
 
-import json
 import resource
 import signal
-import socket
 import time
 
 import keras
@@ -97,12 +95,6 @@ def test_the_automatic_rank_remembers_across_an_interruption(tmp_path, command, 
     assert len(trends[2]) == 3 and trends[2][:2] == trends[1]
 
 
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
 @pytest.mark.parametrize(
     ("recipe", "strategy"),
     [
@@ -117,10 +109,7 @@ def test_two_devices_or_workers_reach_the_weights_of_one(tmp_path, command, stra
     flags = ["train", *tiny.write_clip(tmp_path), "--steps=6", "--rank=2,4", "--batch_size=2"]
     flags += ["--size=10x14", f"--recipe={recipe}"]
     shared = [*flags, f"--strategy={strategy}", f"--output_dir={tmp_path / 'two'}"]
-    cluster = {"worker": [f"127.0.0.1:{free_port()}" for _ in range(2)]}
-    tasks = [{"cluster": cluster, "task": {"type": "worker", "index": index}} for index in (0, 1)]
-    envs = [{"TF_CONFIG": json.dumps(task)} for task in tasks]
-    envs = envs if strategy == "multi_worker" else [{"TWO_DEVICES": "1"}]
+    envs = processes.cluster(2) if strategy == "multi_worker" else [{"TWO_DEVICES": "1"}]
     workers = [processes.start("-m", "tests.tiny", *shared, env=env) for env in envs]
     try:
         command(*flags, f"--output_dir={tmp_path / 'one'}")
