@@ -58,7 +58,8 @@ def test_an_interrupted_prediction_does_only_the_missing_tiles(tmp_path, predict
     count = int(re.search(r"in (\d+) tiles .* 2 are done already", predict("tiled"))[1])
     assert len(done) == count + 1 > 4
     np.testing.assert_allclose(np.load(tmp_path / "tiled.npy"), whole, atol=2e-3)
-    assert np.mean(zarr.open(tmp_path / "tiled.zarr")[:] == whole.argmax(-1)) > 0.995
+    masks, is_clear = zarr.open(tmp_path / "tiled.zarr")[:], abs(whole[..., 1] - 0.5) > 2e-3
+    np.testing.assert_array_equal(masks[is_clear], whole.argmax(-1)[is_clear])
     assert not list((tmp_path / ".blr-keras").rglob("*.npy"))
 
 
