@@ -101,7 +101,7 @@ class Sharded:
         raw, whole = list(map(inputs.read, boxes)), None
         if model.standardize:
             whole = volume.merge(replicas.gather(list(map(volume.measure, raw))))
-        parts = []
+        parts: list[step.Part] = []
         for replica, box in zip(replicas.local, boxes, strict=True):
             own = targets.read(volume.scale_box(box, model))
             own = own.astype(np.float32) if own.dtype.kind in "bf" else own

@@ -149,7 +149,8 @@ class Stream:
         def produce() -> Iterator[np.ndarray]:
             for start in starts:
                 block = spool[(slice(None),) * axis + (slice(start, start + step), slice(None))]
-                yield from np.flip(block.transpose(*stored_order, 3), flips).transpose(*order, 3)
+                block = np.flip(block.transpose(*stored_order, 3), tuple(flips))
+                yield from block.transpose(*order, 3)
 
         return Stream(spool.shape[axis], produce)
 

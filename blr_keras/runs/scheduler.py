@@ -41,7 +41,8 @@ class Scheduler:
         """
         import distributed
 
-        running, keys, items = distributed.as_completed(), {}, iter(items)
+        running, items = distributed.as_completed(loop=self.client.loop), iter(items)
+        keys: dict[Any, T] = {}
         while True:
             room = _TASKS_PER_WORKER * max(1, len(self.client.nthreads())) - len(keys)
             for key, arguments in itertools.islice(items, max(0, room)):

@@ -115,7 +115,9 @@ def _predict_cube(root: Path, side: int, *flags: str) -> dict[str, float]:
 def _predict_on_dask(root: Path, side: int, count: int) -> dict[str, float]:
     distributed = optional_import("distributed", "This part", extra="dask")
     with contextlib.ExitStack() as stack:
-        scheduler = distributed.LocalCluster(0, host="127.0.0.1", dashboard_address=None)
+        scheduler = distributed.LocalCluster(
+            n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        )
         address = stack.enter_context(scheduler).scheduler_address
         for index in range(count):
             worker = [sys.executable, "-m", "dask", "worker", address, "--host=127.0.0.1"]

@@ -127,7 +127,8 @@ def write_flags(folder, recipe, steps):
 def test_the_command_reaches_the_weights_of_one_device(tmp_path, command, recipe):
     flags = write_flags(tmp_path, recipe, 8)
     command(*flags, f"--output_dir={tmp_path / 'one'}")
-    command(*flags, f"--output_dir={tmp_path / 'two'}", "--shard", "--strategy=mirrored")
+    flags += [f"--output_dir={tmp_path / 'two'}", "--shard", "--strategy=mirrored"]
+    processes.python("-m", "tests.tiny", *flags, env={"TWO_DEVICES": "1"})
     for ours, theirs in zip(weights(tmp_path / "two"), weights(tmp_path / "one"), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=2e-5)
 

@@ -68,7 +68,7 @@ def dask_cluster():
     """Yields the address of a scheduler on loopback, and the processes of its two workers."""
     from distributed import LocalCluster
 
-    with LocalCluster(0, host="127.0.0.1", dashboard_address=None, processes=False) as cluster:
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         address = cluster.scheduler_address
         worker = "-m", "dask", "worker", address, "--no-nanny", "--no-dashboard", "--nthreads=1"
         with processes.running([{}, {}], *worker, "--host=127.0.0.1") as workers:
