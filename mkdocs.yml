@@ -19,6 +19,7 @@ nav:
       - Train: training.md
       - Add SAM 2.1: teacher.md
       - Train on many volumes: folders.md
+      - Predict large inputs: large-inputs.md
       - Find, repeat and resume results: results.md
       - Count and measure objects: measure.md
       - Score masks: scores.md
@@ -26,6 +27,7 @@ nav:
       - Use the layers: keras.md
       - Choose a block: blocks.md
       - Serve and scale: serving.md
+      - Split a volume among devices: sharding.md
       - Run on a GPU: gpu.md
   - Background:
       - How it works: how-it-works.md

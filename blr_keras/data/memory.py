@@ -21,13 +21,14 @@ _CGROUP_FILES = {
 
 
 def available_memory() -> int:
-    """Returns the bytes left under the machine's memory, its cgroups and `ulimit -v`."""
+    """Returns the bytes left under the machine's memory, its cgroups and its `ulimit`s."""
     room = [psutil.virtual_memory().available, *_cgroup_room()]
     if sys.platform == "linux":
         process = psutil.Process()
-        limit, _ = process.rlimit(psutil.RLIMIT_AS)
-        if limit != psutil.RLIM_INFINITY:
-            room.append(limit - process.memory_info().vms)
+        used = process.memory_info()
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                room.append(limit - taken)
     return max(0, min(room))
 
 
