@@ -97,4 +97,6 @@ class Activity:
 
 def describe_error(error: Exception) -> str:
     """Returns an error as the user is to read it."""
+    if isinstance(error, FileNotFoundError) and error.filename:
+        return f"{error.filename} is gone. If its folder was moved, move that back."
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

@@ -170,6 +170,9 @@ def test_a_project_that_is_moved_while_open_says_so_until_it_is_back(bench, tmp_
     path.rename(tmp_path / "away")
     bench.poll(wait=True)
     assert "Not saved" in bench.save_error and not path.exists()
+    bench.activity.attempt((path / "paint").mkdir)
+    assert "move that back" in bench.activity.error
+    bench.activity.error = ""
     (tmp_path / "away").rename(path)
     finish(bench)
 
