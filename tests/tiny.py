@@ -25,7 +25,6 @@ TINY = {
     "default": dataclasses.replace(_DEFAULT, **_SMALL),
     "quick": dataclasses.replace(RECIPES["quick"], **_SMALL),
     "volumes": dataclasses.replace(RECIPES["volumes"], levels=(1, 2, 1, 0), width=4, rank=8),
-    "scans": dataclasses.replace(RECIPES["scans"], levels=(1, 2, 1, 0), width=4, rank=8),
     "paper": dataclasses.replace(RECIPES["paper"], levels=(1, 0), rank=4),
     "whole_clip": dataclasses.replace(RECIPES["whole_clip"], levels=(1, 0), rank=4),
 }

@@ -14,7 +14,7 @@ RESUMPTION = "The same command with that run's --output_dir resumes from the las
 
 FLAGS, _define = options.new_flags()
 _define.path("output_dir", None, "The folder for the clip and results, if not a new one in runs/.")
-_define.integer("steps", 300, "Training steps.", lower_bound=1)
+_define.integer("steps", 400, "Training steps.", lower_bound=1)
 _define.bool("overwrite", False, "Replace an earlier demo in the output folder.")
 
 

@@ -43,9 +43,6 @@ class Augmentation:
         mirror: Whether half of the patches are mirrored left to right.
         pastes: How many further copies of the objects are laid over a patch.
         in_3d: Whether patches rotate and zoom about every axis, and not only within the slices.
-        bend: With `in_3d`, the standard deviation of an elastic deformation, as a fraction of the
-            patch size.
-        degrade: The chance of each of noise, blur, low resolution and a gamma curve.
     """
 
     shift: float = 0.0
@@ -57,8 +54,6 @@ class Augmentation:
     mirror: bool = False
     pastes: int = 0
     in_3d: bool = False
-    bend: float = 0.0
-    degrade: float = 0.0
 
     def for_scans(self) -> "Augmentation":
         """Drops what suits only photographs. In a scan, a part's side and place tell its class."""
@@ -302,12 +297,6 @@ RECIPES["student"] = dataclasses.replace(
         *RECIPES["slices"].phases,
         dataclasses.replace(_SELF_TRAINING, steps=200, reach=0.5),
         dataclasses.replace(_SELF_TRAINING, steps=400),
-    ),
-)
-RECIPES["scans"] = dataclasses.replace(
-    RECIPES["volumes"],
-    phases=(
-        Phase(_OBJECTS, 2200, 2, 1.2e-2, dataclasses.replace(_IN_3D, bend=0.025, degrade=0.12)),
     ),
 )
 # What --recipe=auto picks: as a rule, for a set of scans, and for one input under --shard.

@@ -123,7 +123,7 @@ def write_flags(folder, recipe, steps):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("recipe", ["whole_clip", "scans"])
+@pytest.mark.parametrize("recipe", ["whole_clip", "volumes"])
 def test_the_command_reaches_the_weights_of_one_device(tmp_path, command, recipe):
     flags = write_flags(tmp_path, recipe, 8)
     command(*flags, f"--output_dir={tmp_path / 'one'}")

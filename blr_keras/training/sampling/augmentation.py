@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from blr_keras.imaging import planes
@@ -18,7 +17,6 @@ _CROWDED = 0.3  # No more is pasted once objects cover this fraction of a patch.
 # How a simulated guess differs from the labels, in pixels of the working size.
 _BEND, _BLUR = 1.2, (0.15, 1.1)
 _KNOTS = 3, 8  # Along a side of a patch. Between them, the bend is smooth.
-_ELASTIC_CHANCE, _ELASTIC_KNOTS = 0.5, 4
 
 
 def draw_matrix(
@@ -58,41 +56,6 @@ def draw_shift(
     columns, rows = rng.integers(strides) - strides // 2
     shift = np.round(rng.uniform(-1, 1, 2) * reach[:0:-1])
     return np.array([0, rows + shift[1], columns + shift[0]])
-
-
-def draw_bend(
-    limits: Augmentation, size: Sequence[int], spacing: Sequence[float], rng: np.random.Generator
-) -> np.ndarray | None:
-    """Returns a smooth random displacement of each voxel of a patch, `(3, *size)`, or None."""
-    if not limits.bend or rng.random() > _ELASTIC_CHANCE:
-        return None
-    bend = rng.normal(size=(3, *[_ELASTIC_KNOTS] * 3))
-    bend *= (limits.bend * _is_thin(spacing) * size)[:, None, None, None]
-    for length in size:  # Each product replaces the first axis of knots by a last one of voxels.
-        weights = ndimage.zoom(np.eye(_ELASTIC_KNOTS), (1, length / _ELASTIC_KNOTS), mode="nearest")
-        bend = np.tensordot(bend, weights, (1, 0))
-    return bend
-
-
-def degrade(
-    image: np.ndarray, limits: Augmentation, spacing: Sequence[float], rng: np.random.Generator
-) -> np.ndarray:
-    """Returns a standardised patch as another scanner might have made it."""
-    if not limits.degrade:
-        return image
-    blurs, coarsens, curves, adds_noise = rng.random(4) < limits.degrade
-    is_thin = np.append(_is_thin(spacing), False)
-    if blurs:
-        image = ndimage.gaussian_filter(image, is_thin * rng.uniform(0.4, 1.0))
-    if coarsens:
-        coarse = ndimage.zoom(image, np.where(is_thin, rng.uniform(0.55, 1), 1), order=0)
-        image = ndimage.zoom(coarse, np.divide(image.shape, coarse.shape), order=1, mode="nearest")
-    if curves:
-        curved = (image - image.min()) ** np.float32(1.5 ** rng.uniform(-1, 1))
-        image = (curved - curved.mean()) * (image.std() / (curved.std() + 1e-6)) + image.mean()
-    if adds_noise:
-        image = image + rng.uniform(0, 0.25) * rng.standard_normal(image.shape, np.float32)
-    return image
 
 
 def change_intensity(image: np.ndarray, limits: Augmentation, rng: np.random.Generator) -> None:
@@ -148,16 +111,12 @@ def _draw_in_space(
     limits: Augmentation, spacing: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Returns a rotation that is rigid in physical space, and a zoom."""
-    is_thin = _is_thin(spacing)
+    is_thin = spacing < _THICK * spacing.min()
     rotates = np.roll(is_thin, 1) & np.roll(is_thin, 2)  # A rotation mixes the other two axes.
     angles = rotates * rng.uniform(-1, 1, 3) * limits.degrees
     zooms = limits.zoom ** (is_thin * (rng.uniform(-1, 1) + rng.uniform(-0.5, 0.5, 3)))
     matrix = Rotation.from_rotvec(angles, degrees=True).as_matrix() * zooms
     return matrix * spacing / spacing[:, None]
-
-
-def _is_thin(spacing: Sequence[float] | np.ndarray) -> np.ndarray:
-    return np.less(spacing, _THICK * min(spacing))
 
 
 def _sum_objects(soft_labels: np.ndarray) -> np.ndarray:

@@ -130,19 +130,13 @@ class PatchSampler:
         corner = corner + augmentation.draw_shift(limits, size, self.total_stride, rng)
         centre = (np.array(size) - 1) / 2
         offset = corner + centre - matrix @ centre
-        bend = augmentation.draw_bend(limits, self._pad_size(case), case.spacing, rng)
-        warp = Warp(self._pad_size(case), matrix, offset, not limits.in_3d, bend)
-        part = self.part or range(warp.size[0])
-        if limits.degrade:  # That takes the whole patch.
-            image = augmentation.degrade(warp.read(case.image, True), limits, case.spacing, rng)
-            image = image[part.start : part.stop]
-        else:
-            image = warp.take(part).read(case.image, extends=True)
+        warp = Warp(self._pad_size(case), matrix, offset, keeps_slices=not limits.in_3d)
+        warp = warp.take(self.part) if self.part else warp
+        image = warp.read(case.image, extends=True)
         augmentation.change_intensity(image, limits, rng)
         finer = np.divide(case.soft_labels.shape[:3], case.image.shape[:3])
         # A real guess is mirrored at a slice's edges, as the image is.
-        on_labels = warp.take(part).rescale(finer)
-        return image, on_labels.read(case.soft_labels, extends=bool(case.guess_scale))
+        return image, warp.rescale(finer).read(case.soft_labels, extends=bool(case.guess_scale))
 
     def _fit_size(self, case: PreparedCase) -> tuple[int, ...]:
         if self.mixes_cases:

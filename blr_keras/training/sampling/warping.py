@@ -1,4 +1,4 @@
-"""Reading a patch from an array through an affine map, and perhaps an elastic deformation."""
+"""Reading a patch from an array through an affine map."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -19,28 +19,24 @@ class Warp:
     Attributes:
         keeps_slices: Whether each of its slices lies within one of the case, which OpenCV then
             warps many times faster than SciPy warps a volume.
-        bend: `(3, *size)`: how much further each voxel moves, if slices are not kept.
     """
 
     size: tuple[int, ...]
     matrix: np.ndarray
     offset: np.ndarray
     keeps_slices: bool
-    bend: np.ndarray | None = None
 
     def rescale(self, factors: np.ndarray) -> "Warp":
         """Returns the same patch on an array with `factors` times the voxels along each axis."""
         if (factors == 1).all():
             return self
         matrix, offset = factors[:, None] * self.matrix, factors * (self.offset + 0.5) - 0.5
-        bend = None if self.bend is None else factors[:, None, None, None] * self.bend
-        return Warp(self.size, matrix, offset, self.keeps_slices and factors[0] == 1, bend)
+        return Warp(self.size, matrix, offset, self.keeps_slices and factors[0] == 1)
 
     def take(self, part: range) -> "Warp":
         """Returns some of the patch's slices."""
         offset, size = self.offset + self.matrix[:, 0] * part.start, (len(part), *self.size[1:])
-        bend = None if self.bend is None else self.bend[:, part.start : part.stop]
-        return Warp(size, self.matrix, offset, self.keeps_slices, bend)
+        return Warp(size, self.matrix, offset, self.keeps_slices)
 
     def read(self, array: Array, extends: bool) -> np.ndarray:
         """Returns the patch, interpolated linearly, as float32.
@@ -66,20 +62,17 @@ class Warp:
                         patch[place] = planes.affine(plane, by_columns_and_rows, size, extends)
             return patch
         part, mode = array[box], "reflect" if extends else "grid-constant"
-        points = np.tensordot(self.matrix, np.indices(self.size), 1) + offset[:, None, None, None]
-        if self.bend is not None:
-            points += self.bend
         for channel in np.flatnonzero(part.any(axis=(0, 1, 2))):
-            values = np.float32(part[..., channel])
-            patch[..., channel] = ndimage.map_coordinates(values, points, order=1, mode=mode)
+            patch[..., channel] = ndimage.affine_transform(
+                np.float32(part[..., channel]), self.matrix, offset, self.size, order=1, mode=mode
+            )
         return patch
 
     def _find_box(self, shape: Sequence[int]) -> Box:
         """Returns the part of an array that the patch reaches, also by way of a mirror image."""
         spans, last = self.matrix * self.size, np.array(shape[:3]) - 1
-        margin = 1 if self.bend is None else 1 + np.abs(self.bend).max(axis=(1, 2, 3))
-        low = self.offset + np.minimum(spans, 0).sum(axis=1) - margin
-        high = self.offset + np.maximum(spans, 0).sum(axis=1) + margin
+        low = self.offset + np.minimum(spans, 0).sum(axis=1) - 1
+        high = self.offset + np.maximum(spans, 0).sum(axis=1) + 1
         low, high = np.minimum(low, 2 * last - high), np.maximum(high, -low)
         low, high = (np.clip(each, 0, last).astype(int).tolist() for each in (low, high))
         return tuple(slice(start, stop + 1) for start, stop in zip(low, high, strict=True))
