@@ -6,6 +6,8 @@ validation:
   unrecognized_links: warn
   anchors: warn
 
+not_in_nav: /examples/
+
 nav:
   - Home: index.md
   - Tutorials:
@@ -51,6 +53,7 @@ hooks: [scripts/docs/hooks.py]
 
 markdown_extensions:
   - tables
+  - pycon  # The examples in docstrings.
   - toc: {permalink: true, toc_depth: 3}
   - pymdownx.highlight
   - pymdownx.superfences

@@ -23,9 +23,17 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
         "reference/commands.md": list_commands(),
         "reference/python.md": list_public_names(),
     }
+    for example in sorted((ROOT / "examples").glob("*.py")):
+        code = example.read_text("utf-8")
+        pages[f"examples/{example.stem}.md"] = f"# {example.name}\n\n```python\n{code}```\n"
     for path, text in pages.items():
         files.append(File.generated(config, path, content=text))
     return files
+
+
+def on_page_markdown(markdown: str, **_: object) -> str:
+    """Points the links to the examples at their generated pages."""
+    return re.sub(r"\]\(\.\./(examples/\w+)\.py\)", r"](\1.md)", markdown)
 
 
 def read_for_site(name: str) -> str:
