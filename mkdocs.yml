@@ -53,7 +53,6 @@ hooks: [scripts/docs/hooks.py]
 
 markdown_extensions:
   - tables
-  - pycon  # The examples in docstrings.
   - toc: {permalink: true, toc_depth: 3}
   - pymdownx.highlight
   - pymdownx.superfences
@@ -65,6 +64,7 @@ plugins:
         python:
           options:
             heading_level: 3
+            extensions: [scripts/docs/doctests.py]
             show_root_heading: true
             show_source: false
             show_bases: false
