@@ -38,6 +38,13 @@ def test_a_blob_that_no_label_leads_to_is_dropped(scribbled):
     np.testing.assert_allclose(tracked.sum(-1), 1, atol=1e-5)
 
 
+def test_a_part_that_was_labelled_beyond_an_occluder_stays_as_long_as_it_shows():
+    video, truth = np.stack([scenes.texture((72, 96))] * 30), np.zeros((30, 72, 96), int)
+    truth[:, 4:60, 4:54], truth[4:, 20:30, 76:86] = 1, 1
+    tracked = through(Track(scenes.labels(truth, [1, 29])), sure_of_background(truth), video)
+    np.testing.assert_array_equal(tracked.argmax(-1)[:29], truth[:29])
+
+
 def test_objects_whose_looks_swap_keep_their_ids_where_propagation_alone_fails():
     video, truth = flickering((1, 6, range(12)), (2, 48, range(12)))
     found = truth.copy()

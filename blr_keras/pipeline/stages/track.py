@@ -31,7 +31,9 @@ _LOOKS, _LEAST_LOOKS = 0.15, 0.05
 # One with the wide rim is spared as a whole, such as an object on both sides of a pole.
 _TRACKING_RIM, _SPARED_RIM = 0.4, 2
 _COVERED = 0.05  # A blob is reached once tracks cover this fraction of it.
-_FADING = 0.8  # In each step, of a track that has split off from its object's main blob.
+_FADING = 0.8  # In each step, of a track that has split off from its object's main blobs.
+# An object has as many main blobs as its last label had with this fraction of it, or at least one.
+_MAIN_PART = 0.02
 _PLAUSIBLE = 0.03  # An object keeps its whole probability where it has this share of the tracks.
 # A veto multiplies a class's probability by at least this many times the fraction of its labels
 # that the veto would have cost, and at least by `_STRONGEST_VETO`.
@@ -63,7 +65,7 @@ class Track:
         The first channel is whether each pixel's blob is reached. The others are each object's
         share of the tracks.
         """
-        tracks = np.zeros(0)
+        tracks, counts = np.zeros(0), np.ones(len(self.labels.label_map.ids) - 1, int)
         for found, (index, link) in zip(slices, motion.sweep(backwards), strict=True):
             objects = found[..., 1:]
             is_linked = link and link.confidence.any()  # Not across a cut.
@@ -83,9 +85,10 @@ class Track:
                 is_touched = _sum_by_blob(planes.channel_sum(drawn[..., 1:]), blobs) > 0
                 unlabelled = 1 - planes.channel_sum(drawn)
                 tracks = drawn[..., 1:] + unlabelled * (reached | is_touched) * tracks
+                counts = _count_main_blobs(drawn[..., 1:], blobs)
             else:
-                is_main = np.isin(blobs, _find_main_blobs(arrived * mass, blobs))[..., None]
-                tracks *= reached * np.where(is_main, 1, _FADING * cover)
+                is_main = np.isin(blobs, _find_main_blobs(arrived * mass, blobs, counts))
+                tracks *= reached * np.where(is_main[..., None], 1, _FADING * cover)
 
     def _validate(self, support: Spool) -> np.ndarray:
         """Returns the least factor by which a veto may multiply each object's probability."""
@@ -136,10 +139,21 @@ def _sum_by_blob(values: np.ndarray, blobs: np.ndarray) -> np.ndarray:
     return sums[blobs][..., None]
 
 
-def _find_main_blobs(tracks: np.ndarray, blobs: np.ndarray) -> list[int]:
-    """Returns for each object the number of the blob that holds most of its tracks."""
-    by_object = np.moveaxis(tracks, -1, 0)
-    return [int(np.bincount(blobs.ravel(), each.ravel()).argmax()) for each in by_object]
+def _sum_objects_by_blob(objects: np.ndarray, blobs: np.ndarray) -> np.ndarray:
+    """Returns `(objects, blobs)`, in which blob 0 is all that lies outside the others."""
+    return np.array([np.bincount(blobs.ravel(), x.ravel()) for x in np.moveaxis(objects, -1, 0)])
+
+
+def _count_main_blobs(drawn: np.ndarray, blobs: np.ndarray) -> np.ndarray:
+    """Returns in how many parts each object was labelled, as when it stands behind a tree."""
+    sums = _sum_objects_by_blob(drawn, blobs)
+    return (sums[:, 1:] > _MAIN_PART * sums.sum(axis=1, keepdims=True)).sum(axis=1).clip(min=1)
+
+
+def _find_main_blobs(tracks: np.ndarray, blobs: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Returns the numbers of the `counts` blobs that hold most of each object's tracks."""
+    ranked = np.argsort(-_sum_objects_by_blob(tracks, blobs), kind="stable")
+    return ranked[np.arange(ranked.shape[1]) < counts[:, None]]
 
 
 def _normalize(weights: np.ndarray) -> np.ndarray:
