@@ -1,4 +1,4 @@
-"""Each tutorial runs from top to bottom, here with small networks and few steps."""
+"""Each tutorial runs from top to bottom, as it is written."""
 
 import csv
 import re
@@ -11,6 +11,11 @@ from scripts.docs import tutorials
 
 
 @pytest.fixture
+def tiny_recipes():
+    """Leaves the real ones in place."""
+
+
+@pytest.fixture
 def follow(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
@@ -18,8 +23,7 @@ def follow(command, tmp_path, monkeypatch):
         printed = {}
 
         def run_command(words):
-            fewer = ["--steps=80"] if words[0] == "train" else []
-            printed[words[0]] = command(*words, *fewer).out
+            printed[words[0]] = command(*words).out
 
         tutorials.follow(name, run_command)
         assert all(Path(picture).exists() for picture in tutorials.PICTURES[name])
@@ -35,7 +39,7 @@ def test_every_tutorial_is_followed_here():
 
 def test_the_clips_ball_is_found(follow):
     j = re.search(r"\d\.\d+", follow("clip")["evaluate"])[0]
-    assert float(j) > 0.8
+    assert float(j) > 0.9
     assert len(list(Path("cutouts").glob("*.png"))) == 24
 
 

@@ -213,7 +213,12 @@ def _require_room(source: data.Source, request: Request, axis: int) -> None:
     """Refuses, from the header, what would not fit even at the smallest size in question."""
     grid = sizing.make_smallest_grid(source.shape, request, axis)
     or_size = "" if request.size == "auto" else ", or lower --size"
-    source.require_memory(source.held_bytes + _SLICES_IN_MEMORY * 4 * math.prod(source.shape[1:]))
+    source.require_memory(source.held_bytes)
+    data.require_memory(
+        _SLICES_IN_MEMORY * 4 * math.prod(source.shape[1:]),
+        f"Working on the slices of {source.path}",
+        "Crop them or scale them down.",
+    )
     data.require_temporary_space(
         grid.temporary_bytes(source.shape, 2, get_recipe(request).propagates),
         f"Training on {source.path} ({'x'.join(map(str, source.shape))})",

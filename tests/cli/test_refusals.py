@@ -94,7 +94,8 @@ def test_help_scores_and_plans_need_no_tensorflow(tmp_path):
 
 
 def test_an_input_too_large_for_a_memory_cap_is_refused_from_its_header(tmp_path):
-    np.lib.format.open_memmap(tmp_path / "huge.npy", "w+", np.uint8, (4000, 1000, 1000))
+    shape = 4000, 1000, 1000  # In Fortran's order, its frames cannot be read one by one.
+    np.lib.format.open_memmap(tmp_path / "huge.npy", "w+", np.uint8, shape, fortran_order=True)
     _, errors = processes.python(
         *("-c", WITHOUT_TENSORFLOW, "train --input=huge.npy --labels=none --output_dir=out"),
         cwd=tmp_path,
