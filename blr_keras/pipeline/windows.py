@@ -23,7 +23,9 @@ from blr_keras.pipeline.slices import Stream
 
 _FLAT_VOXELS = 2**18  # Slices that need no context gain no speed from larger windows.
 _FLAT_VOXELS_TO_SEND = 2**21
+_WINDOW_CONTEXT = 32  # `--window` overlaps by at least a quarter, up to this many slices.
 _REPORT_SECONDS = 30
+_CERTAIN = 2**16 - 1  # A probability of 1 in a kept tile. Float16 would round 30 times as much.
 
 TileValues = tuple[Tile, np.ndarray]
 # Takes tiles with their inputs, and yields them in any order with what `predict_tile` returns.
@@ -84,13 +86,15 @@ class Windows:
         if coarse.augmentations > 1:  # Its shifts bring a cut nearer.
             margins = {a: margin + strides[a] * (margin > 0) for a, margin in margins.items()}
         if length:
-            return Tiling.of(sizes, (length, *sizes[1:]), strides, margins)
+            least = min(length // 4, _WINDOW_CONTEXT) // strides[0] * strides[0]
+            return Tiling.of(sizes, (length, *sizes[1:]), strides, {0: max(margins[0], least)})
         return Tiling.fit(sizes, strides, margins, usual, most)
 
 
 def predict_tile(coarse: Coarse, tile: Tile, values: np.ndarray) -> np.ndarray:
-    """Returns the probabilities of a tile's kept box, in 16 bits."""
-    return coarse.predict_array(values)[tile.inner].astype(np.float16)
+    """Returns the probabilities of a tile's kept box as uint16, or its logits as they are."""
+    kept = coarse.predict_array(values)[tile.inner]
+    return np.rint(kept * _CERTAIN).astype(np.uint16) if coarse.softmax else kept
 
 
 def _predict_here(coarse: Coarse, inputs: Iterable[TileValues]) -> Iterator[TileValues]:
@@ -119,7 +123,7 @@ class _KeptTiles:
                 plane = np.empty((*self.tiling.sizes[1:], parts[0].shape[-1]), np.float32)
                 for tile, part in zip(layer, parts, strict=True):
                     plane[tile.kept[1:]] = part
-                yield plane
+                yield plane / _CERTAIN if parts[0].dtype == np.uint16 else plane
 
     def _path(self, tile: Tile) -> Path:
         name = "_".join(f"{span.start}-{span.stop}" for span in tile.kept)

@@ -49,7 +49,7 @@ def test_a_stream_gives_each_slice_once_in_windows_of_any_length(seed):
 def test_windows_with_enough_context_give_the_whole_prediction(depth):
     model, volume = built(), np.random.default_rng(0).normal(size=(depth, 4, 6, 2))
     whole = special.softmax(model(volume[None])[0], axis=-1)
-    np.testing.assert_allclose(probabilities(model, volume, window=32), whole, atol=1e-3)
+    np.testing.assert_allclose(probabilities(model, volume, window=32), whole, atol=1e-5)
 
 
 @pytest.mark.parametrize(("axis", "size"), [(0, None), (0, (6, 4)), (2, (4, 6))])
