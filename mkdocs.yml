@@ -49,6 +49,8 @@ theme:
 extra:
   generator: false
 
+extra_css: [style.css]
+
 hooks: [scripts/docs/hooks.py]
 
 markdown_extensions:
