@@ -43,7 +43,7 @@ def test_the_benchmark_scores_every_method_and_keeps_finished_runs(tmp_path):
     js = {cells[1].strip(): float(cells[3]) for cells in rows}
     assert errors.count("Running input") == 7 and max(js["interpolation"], js["carried"]) < 0.9
     assert js["default, up to coarse"] > 0.8
-    assert min(js["forest"], js["default"], js["features"]) > 0.9
+    assert min(js["forest"], js["default"], js["default, cleaned up"], js["features"]) > 0.9
     assert min(js["unet"], js["dinov2"]) > 0.3
     again, errors = processes.python("-c", RUN, *flags)
     assert again == table and "Running input" not in errors

@@ -11,6 +11,7 @@ from scipy import special
 from blr_keras.imaging import planes
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import stages
+from blr_keras.pipeline.clean_up import CleanUp
 from blr_keras.pipeline.prediction import Prediction, estimate_errors
 from blr_keras.pipeline.saved import SavedPipeline
 from blr_keras.pipeline.slices import Stream
@@ -30,6 +31,7 @@ from scripts.experiments.scoring import baselines
 from scripts.experiments.trainers import make_trainer
 
 Rows = dict[str, dict[str, float]]
+_NO_CLEAN_UP = CleanUp(min_size=0)
 
 
 @dataclasses.dataclass
@@ -120,6 +122,7 @@ class Contest:
             found[name] = last = stage(last, scene).cached()
         rows = {method: {"seconds": time.perf_counter() - started}}
         rows[method] |= self._score(last, errors)
+        rows[f"{method}, cleaned up"] = self._score(last, errors, CleanUp())
         earlier = {
             "coarse": upsample.along_edges(found["coarse"], scene),
             "upsample": found["upsample"],
@@ -149,8 +152,13 @@ class Contest:
         trainer.data.prepare(0, trainer.plan.coarse.near)
         return trainer, time.perf_counter() - started
 
-    def _score(self, slices: Stream, errors: np.ndarray | None = None) -> dict[str, float]:
-        prediction = Prediction(slices, self.case.labels.axis, errors)
+    def _score(
+        self, slices: Stream, errors: np.ndarray | None = None, clean_up: CleanUp = _NO_CLEAN_UP
+    ) -> dict[str, float]:
+        source, labels = self.case.source, self.case.labels
+        prediction = Prediction(
+            slices, labels.axis, errors, lambda x: clean_up.apply(x, source, labels.axis, labels)
+        )
         found = metrics.score(self.case, prediction, only_unlabelled=True)
         assert found
         row = {"j": found.scores.j, "f": found.scores.f, "dice": found.scores.dice}
