@@ -37,6 +37,7 @@ _define.path("output_dir", None, "The folder for the results; a new one for othe
 _define.list("parts", "shards,tiles,dask", "What to measure.")
 _define.string("shape", "256x160x192", "The volume that the paper's network trains on.")
 _define.numbers("workers", "1,2,4", "The numbers of workers to train with.")
+_define.integer("steps", 2, "How many they take. The first includes the tracing.", lower_bound=1)
 _define.integer("side", 288, "That of the smaller cube to predict.", lower_bound=1)
 
 
@@ -47,7 +48,7 @@ def main() -> None:
     root = FLAGS.output_dir.absolute()
     root.mkdir(parents=True, exist_ok=True)
     if "shards" in FLAGS.parts:
-        print("| Workers | Largest peak, MB | Second step, s |\n|---|---|---|")
+        print("| Workers | Largest peak, MB | Last step, s |\n|---|---|---|")
         for count in FLAGS.workers:
             found = once(root, f"{count} workers", partial(_train_on_workers, root, shape, count))
             peak, seconds = (max(each[key] for each in found) for key in ("peak", "seconds"))
@@ -71,10 +72,11 @@ def _train_on_workers(root: Path, shape: tuple[int, ...], count: int) -> list[di
     np.save(root / "labels.npy", volume[..., 0] // 128)
     cluster = {"worker": [f"127.0.0.1:{_find_free_port()}" for _ in range(count)]}
     with ThreadPoolExecutor(count) as pool:
-        return list(pool.map(partial(in_fresh_process, _train, root, cluster), range(count)))
+        train = partial(in_fresh_process, _train, root, FLAGS.steps, cluster)
+        return list(pool.map(train, range(count)))
 
 
-def _train(root: Path, cluster: dict[str, list[str]], index: int) -> dict[str, float]:
+def _train(root: Path, steps: int, cluster: dict[str, list[str]], index: int) -> dict[str, float]:
     """A single worker runs stock `fit`, as a user with one device would."""
     os.sched_setaffinity(0, [_pick_core(index)])
     task = {"type": "worker", "index": index}
@@ -98,7 +100,7 @@ def _train(root: Path, cluster: dict[str, list[str]], index: int) -> dict[str, f
     )
     meter.reset()
     fit = partial(blr.Sharded(model, strategy).fit, x, y) if strategy else None
-    (fit or partial(model.fit, x[None], y[None], 1))(epochs=2, verbose=0, callbacks=[timer])
+    (fit or partial(model.fit, x[None], y[None], 1))(epochs=steps, verbose=0, callbacks=[timer])
     return {"peak": meter.peak_bytes(), "seconds": meter.seconds[-1]}
 
 
