@@ -28,6 +28,7 @@ def draw_sizes(panel: "Axes", table: ObjectTable, label_map: LabelMap) -> None:
     if table.is_film:
         for id_, areas in sizes.items():
             panel.plot(areas, color=0.85 * tints[id_])  # Pure yellow would not show on white.
+        panel.update_datalim([(0, 0)])  # So that the margin above a steady area shows.
         panel.set(title="Area by frame", xlabel="frame", ylim=(0, None))
         panel.set_ylabel(quantity, **views.AS_TEXT)
         panel.yaxis.set_major_formatter(lambda value, _: as_number(value))
