@@ -1,3 +1,4 @@
+import contextlib
 import os
 import signal
 import sys
@@ -28,6 +29,24 @@ def seeded():
         keras.utils.set_random_seed(0)
 
 
+@contextlib.contextmanager
+def restoring_handlers():
+    """A command sets the process's handlers of logs and signals, which would blind `caplog`."""
+    logger = absl_logging.get_absl_logger()
+    before = logger.handlers, logger.propagate, signal.getsignal(signal.SIGTERM)
+    try:
+        yield
+    finally:
+        logger.handlers, logger.propagate = before[:2]
+        signal.signal(signal.SIGTERM, before[2])
+
+
+@pytest.fixture(autouse=True)
+def own_handlers():
+    with restoring_handlers():
+        yield
+
+
 @pytest.fixture
 def tiny_recipes(monkeypatch):
     for name, recipe in TINY.items():
@@ -40,13 +59,8 @@ def command(capfd, tiny_recipes):
 
     def run(*arguments, status=0):
         capfd.readouterr()
-        logger = absl_logging.get_absl_logger()
-        before = logger.handlers, logger.propagate, signal.getsignal(signal.SIGTERM)
-        try:
+        with restoring_handlers():
             found = main(list(map(str, arguments)))
-        finally:
-            logger.handlers, logger.propagate = before[:2]
-            signal.signal(signal.SIGTERM, before[2])
         output = capfd.readouterr()
         assert status in (found, None), output.err
         return output
