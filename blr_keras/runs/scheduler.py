@@ -132,7 +132,6 @@ def _predict_tile(packed: bytes, tile: Any, values: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=1)
 def _unpack(packed: bytes) -> "Coarse":
-    runtime.choose_allocator(runtime.MANY_VOXELS)
     runtime.start_tensorflow()
     from blr_keras.models.segmenter import Segmenter
     from blr_keras.pipeline.coarse import Coarse
