@@ -23,6 +23,7 @@ from blr_keras.pipeline.slices import Stream
 
 _FLAT_VOXELS = 2**18  # Slices that need no context gain no speed from larger windows.
 _FLAT_VOXELS_TO_SEND = 2**21
+_VOXELS_TO_READ = 2**23  # Of kept tiles, each time that their files are opened.
 _WINDOW_CONTEXT = 32  # `--window` overlaps by at least a quarter, up to this many slices.
 _REPORT_SECONDS = 30
 _CERTAIN = 2**16 - 1  # A probability of 1 in a kept tile. Float16 would round 30 times as much.
@@ -116,14 +117,22 @@ class _KeptTiles:
             np.save(draft, probabilities)
 
     def read_slices(self) -> Iterator[np.ndarray]:
+        length = max(1, _VOXELS_TO_READ // math.prod(self.tiling.sizes[1:]))
         for span, group in itertools.groupby(self.tiling, lambda tile: tile.kept[0]):
             layer = list(group)
-            for index in range(span.stop - span.start):
-                parts = [np.load(self._path(tile), mmap_mode="r")[index] for tile in layer]
-                plane = np.empty((*self.tiling.sizes[1:], parts[0].shape[-1]), np.float32)
-                for tile, part in zip(layer, parts, strict=True):
-                    plane[tile.kept[1:]] = part
-                yield plane / _CERTAIN if parts[0].dtype == np.uint16 else plane
+            for start in range(0, span.stop - span.start, length):
+                yield from self._join(layer, slice(start, start + length))
+
+    def _join(self, layer: Sequence[Tile], run: slice) -> Iterator[np.ndarray]:
+        """Yields a run of slices. The files are mapped anew, so that their pages do not add up."""
+        runs = [np.load(self._path(tile), mmap_mode="r")[run] for tile in layer]
+        for parts in zip(*runs, strict=True):
+            plane = np.empty((*self.tiling.sizes[1:], parts[0].shape[-1]), np.float32)
+            for tile, part in zip(layer, parts, strict=True):
+                plane[tile.kept[1:]] = part
+            if parts[0].dtype == np.uint16:
+                plane /= _CERTAIN
+            yield plane
 
     def _path(self, tile: Tile) -> Path:
         name = "_".join(f"{span.start}-{span.stop}" for span in tile.kept)

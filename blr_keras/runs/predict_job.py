@@ -90,6 +90,8 @@ class PredictJob:
 
     def run_on_one(self, scheduler: Scheduler | None = None) -> Path:
         """Predicts a single input, which may be a 3D+time stack. Returns the path of its masks."""
+        if scheduler:
+            scheduler.start_workers()
         volumes = data.open_time_points(self.input, **self.reading)
         results = self._plan_results(volumes[0], lambda named: named.for_source(volumes[0]))
         for result in results.values():

@@ -55,6 +55,15 @@ class Scheduler:
             future = next(running)
             yield keys.pop(future), self._get_result(future)
 
+    def start_workers(self) -> None:
+        """Has the workers import TensorFlow now, while this process prepares their first tiles."""
+        import distributed
+
+        task = functools.partial(_run, blr_keras.__version__, runtime.start_tensorflow, False)
+        for worker in self.client.nthreads():
+            future = self.client.submit(task, pure=False, workers=worker, allow_other_workers=True)
+            distributed.fire_and_forget(future)
+
     def predict_tiles(self, coarse: "Coarse", inputs: Iterable["TileValues"]) -> Iterator:
         """As `windows.Workers`. The workers need no file: they get the network and each tile."""
         network = coarse.network
