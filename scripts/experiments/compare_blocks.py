@@ -2,8 +2,8 @@
 
   python scripts/experiments/compare_blocks.py --davis_dir=DAVIS --output_dir=runs/blocks
 
-All get one recipe, Adam on a 3D network of two coarsenings, and three labelled frames a clip. Each
-triples or thirds its learning rate for as long as that lowers its training loss on the first clip.
+All get one recipe, Adam on a 3D network, and three labelled frames a clip. Each triples or thirds
+its learning rate for as long as that lowers its training loss on the first clip and seed.
 """
 
 import dataclasses
@@ -16,6 +16,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).absolute().parents[2]))
 
+import numpy as np
 
 from blr_keras import data
 from blr_keras.cli import options
@@ -58,6 +59,8 @@ _define.path("davis_dir", None, "DAVIS as a zip or folder.")
 _define.path("output_dir", None, "The folder for each run's result.")
 _define.list("variants", ",".join(_VARIANTS), "The blocks to compare; checkerboard has BLR blocks.")
 _define.list("sequences", "horsejump-low,tennis,bear", "The clips; the first tunes the rate.")
+_define.numbers("seeds", "0", "A clip's J is the mean over these.")
+_define.integer("coarsenings", 2, "How often the network halves the frames.", lower_bound=1)
 _define.integer("steps", 300, "Training steps in each run.", lower_bound=1)
 _define.integer("max_frames", 32, "Frames from the start of each clip.", lower_bound=1)
 _define.string("size", "64x112", "The working size for training.")
@@ -67,7 +70,7 @@ Result = dict[str, float]
 
 
 def main() -> None:
-    options.require(FLAGS, "davis_dir", "output_dir", "sequences")
+    options.require(FLAGS, "davis_dir", "output_dir", "sequences", "seeds")
     if unknown := set(FLAGS.variants) - set(_VARIANTS):
         raise InputError(f"There is no variant {min(unknown)}. Choose from {list(_VARIANTS)}.")
     shape = parse_numbers(FLAGS.timed_shape)
@@ -78,7 +81,7 @@ def main() -> None:
         available.require(sequence)
     runtime.start_tensorflow()
     headings = ["Block", "Weights", "Peak, states", "Step, s", "Rate", *FLAGS.sequences, "Mean J"]
-    headings.append("Paper's network, GB")
+    headings += ["By seed", "Paper's network, GB"]
     print(f"| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
     for variant in FLAGS.variants:
         print(f"| {' | '.join(_row(variant, shape))} |", flush=True)
@@ -86,26 +89,32 @@ def main() -> None:
 
 def _row(variant: str, shape: tuple[int, ...] | None) -> list[str]:
     block, transform = _VARIANTS[variant]
-    recipe = RECIPES["comparison"] = dataclasses.replace(_RECIPE, transform=transform)
+    sides = [2] * FLAGS.coarsenings
+    recipe = dataclasses.replace(_RECIPE, transform=transform, levels=u_shape(*sides, 3, *sides))
+    RECIPES["comparison"] = recipe
     design = recipe.architecture(2, 3, (recipe.rank, recipe.rank), (1, 1, 1), block)
+    network = f"{variant} {FLAGS.coarsenings} coarsenings"
 
-    def trained(sequence: str, rate: float) -> Result:
+    def trained(sequence: str, rate: float, seed: int) -> Result:
         request = Request(
-            "comparison", FLAGS.size, steps=FLAGS.steps, learning_rate=rate, block=block
+            "comparison", FLAGS.size, steps=FLAGS.steps, learning_rate=rate, block=block, seed=seed
         )
-        name = f"{variant} {sequence} {FLAGS.max_frames}x{FLAGS.size} {FLAGS.steps} steps at {rate}"
-        return once(FLAGS.output_dir, name, lambda: _train(sequence, request))
+        name = f"{network} {sequence} {FLAGS.max_frames}x{FLAGS.size} {FLAGS.steps} steps at {rate}"
+        return once(FLAGS.output_dir, f"{name} seed {seed}", lambda: _train(sequence, request))
 
-    rate = _best_rate(lambda rate: trained(FLAGS.sequences[0], rate)["loss"])
-    scores = [trained(sequence, rate)["j"] for sequence in FLAGS.sequences]
+    rate = _best_rate(lambda rate: trained(FLAGS.sequences[0], rate, FLAGS.seeds[0])["loss"])
+    scores = np.array(
+        [[trained(clip, rate, seed)["j"] for clip in FLAGS.sequences] for seed in FLAGS.seeds]
+    )
     costs = ["", ""]
     if shape:
-        name = f"{variant} step {FLAGS.timed_shape}"
+        name = f"{network} step {FLAGS.timed_shape}"
         cost = once(FLAGS.output_dir, name, lambda: segmenter.measure(design, shape))
         costs = [f"{cost['peak_states']:.1f}", f"{cost['seconds']:.1f}"]
     return [
         *(variant, f"{Plan(design, _PAPER_SHAPE).weights():,}", *costs, f"{rate:g}"),
-        *(f"{j:.3f}" for j in (*scores, statistics.fmean(scores))),
+        *(f"{j:.3f}" for j in (*scores.mean(axis=0), scores.mean())),
+        ", ".join(f"{j:.3f}" for j in scores.mean(axis=1)),
         f"{Plan(Architecture(block=block), _PAPER_SHAPE).step_peak_bytes / 1e9:.1f}",
     ]
 
