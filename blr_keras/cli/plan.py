@@ -69,7 +69,7 @@ def _plan_shards(plan: Plan, devices: int) -> dict[str, Any]:
         )
     shard = plan.shard(devices)
     found = {"devices": devices, "slices": shard.shape[0], "total_mb": shard.step_peak_bytes / 1e6}
-    found["halo_mb"] = plan.halo_bytes / 1e6 if shard.shape[0] < plan.shape[0] else 0.0
+    found["halo_mb"] = plan.halo_bytes / 1e6 if shard.is_shard else 0.0
     if FLAGS.memory:
         return {**found, "devices_needed": plan.count_devices(_bytes(FLAGS.memory))}
     return found

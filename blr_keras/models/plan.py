@@ -24,6 +24,9 @@ _STATES_OF_DATA = 1.5  # An input that is no wider than the state, and the targe
 # What it adds to take a wide input or output in chunks.
 # Fitted to scripts/experiments/whole_model.py.
 _STATES_OF_CHUNKS = 1.0
+# Copies of the planes that a kernel reaches across a shard's end, while the halo is worked out.
+# Fitted to the peaks of the workers in docs/sharding.md.
+_COPIES_OF_A_HALO = 6.0
 
 NETWORKS = {
     "reversible": "Reversible",
@@ -59,12 +62,14 @@ class Plan:
         shape: The input's spatial size.
         device: "cpu" or "gpu".
         channels: The input's channels, or bands. Those beyond the state's width add to the costs.
+        is_shard: Whether the input is part of a larger one, so that a step has halos to work out.
     """
 
     architecture: Architecture
     shape: Sequence[int]
     device: str = "cpu"
     channels: int = 1
+    is_shard: bool = False
 
     def at(self, shape: Sequence[int]) -> "Plan":
         """Returns the plan for the same network on another size."""
@@ -106,7 +111,8 @@ class Plan:
 
         def cost(block: str, states: int, stored_states: float = 0) -> Cost:
             kernels = self.weights(block) * _FLOAT_BYTES
-            working_states = self._working_states(block) + self._states_of_ends + stored_states
+            working_states = self._working_states(block) + stored_states
+            working_states += self._states_of_ends + self._states_of_halos
             peak = working_states * self.state_bytes + _KERNEL_COPIES_IN_A_STEP * kernels
             total = peak + 3 * kernels + self._states_of_data * self.state_bytes
             return Cost(kernels, states * self.state_bytes, 2 * kernels, round(peak), round(total))
@@ -140,7 +146,8 @@ class Plan:
     def shard(self, devices: int) -> "Plan":
         """Returns the plan for the deepest of the shards that so many devices get."""
         parts = shards.divide(self.shape[0], devices, self.total_stride[0], self._reach)
-        return self.at((max(map(len, parts)), *self.shape[1:]))
+        shape = (max(map(len, parts)), *self.shape[1:])
+        return dataclasses.replace(self, shape=shape, is_shard=shape[0] < self.shape[0])
 
     def count_devices(self, memory: float) -> int | None:
         """Returns the fewest devices of `memory` bytes whose shards fit, or None if none do."""
@@ -190,6 +197,11 @@ class Plan:
         """What many bands and classes add to the peak. They are taken in chunks, so it is fixed."""
         design = self.architecture
         return _STATES_OF_CHUNKS if max(self.channels, design.num_classes) > design.width else 0
+
+    @property
+    def _states_of_halos(self) -> float:
+        """What the halos add to a shard's peak. They are widest at the coarsest level."""
+        return _COPIES_OF_A_HALO * self._reach / self.shape[0] if self.is_shard else 0
 
     @property
     def _states_of_data(self) -> float:

@@ -63,3 +63,14 @@ def test_bands_count_as_data_and_classes_widen_the_state(command):
     assert "3 in the input and 128 classes" in command("plan", f"{sizes}3", "--classes=128").out
     fits = plan(command, f"{sizes}200", "--memory=1GB")["fits"]
     assert math.prod(fits["shape"]) * 4 / 1e6 < fits["total_mb"] <= 1000
+
+
+def test_the_plan_counts_the_halos_of_a_shard(command):
+    def total(depth, devices):
+        flags = f"--shape={depth}x480x854x3", f"--devices={devices}"
+        return plan(command, *flags)["shards"]["total_mb"]
+
+    # They cost the same at any depth, and more than the 16 slices that an end's strip spans.
+    halos = total(96, 4) - total(24, 1)
+    assert halos == pytest.approx(total(192, 4) - total(48, 1), abs=1)
+    assert halos > 16 * 480 * 854 * 6 * 4 / 1e6
