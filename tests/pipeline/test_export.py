@@ -7,6 +7,7 @@ from scipy import special
 
 import blr_keras as blr
 from blr_keras.ops import graph
+from blr_keras.ops.convolution import avx512
 from tests import processes, tiny
 
 SERVE = """
@@ -79,6 +80,13 @@ def operations(folder):
     return serve, {node.op for function in library.function for node in function.node_def}
 
 
+@pytest.fixture
+def without_avx512(monkeypatch):
+    """With AVX-512, a CPU takes the stock Kᵀ too, so its forms cannot be told from a GPU's."""
+    monkeypatch.setattr(avx512, "is_available", lambda: False)
+
+
+@pytest.mark.usefixtures("without_avx512")
 @pytest.mark.parametrize(("here", "there"), [("cpu", "gpu"), ("gpu", "cpu")])
 def test_an_export_has_the_forms_for_the_device_that_is_named(here, there, tmp_path):
     """At this rank, a CPU's forms turn Kᵀ into a matrix product."""
@@ -95,6 +103,7 @@ def test_an_export_has_the_forms_for_the_device_that_is_named(here, there, tmp_p
     np.testing.assert_allclose(serve(volume=x)["probabilities"], expected, atol=1e-5)
 
 
+@pytest.mark.usefixtures("without_avx512")
 def test_the_command_exports_a_trained_model_for_a_gpu_with_the_same_answers(command, tmp_path):
     model = processes.ROOT / "tests/fixtures/format_1/model.keras"
     for device in ("cpu", "gpu"):
