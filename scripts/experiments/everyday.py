@@ -2,7 +2,7 @@
 
   python scripts/experiments/everyday.py --davis_dir=DAVIS --output_dir=runs/everyday
 
-It times a default `train` on one core and on two, in turns; sets its steps beside a large matrix
+It times `train` on one core and on two, in turns; sets its steps beside a large matrix
 product; and times and scores `--recipe=quick` on every sequence. `--davis_dir` is unpacked.
 """
 
@@ -35,7 +35,8 @@ RESUMPTION = "The same command keeps the finished runs, and does the rest."
 FLAGS, _define = options.new_flags()
 _define.path("davis_dir", None, "DAVIS as a folder.")
 _define.path("output_dir", None, "The folder for the runs.")
-_define.string("clip", "bear", "The sequence of the default runs.")
+_define.string("clip", "bear", "The sequence of the runs on one core and on two.")
+_define.string("recipe", "auto", "The recipe of those runs, as in `train`.")
 _define.list("sequences", None, "Those of the quick runs, if not all.")
 _define.list("parts", "cores,steps,quick", "What to measure.")
 
@@ -54,14 +55,17 @@ def main() -> None:
         return partial(_train, frames / clip, masks / clip, output, recipe, cores)
 
     if "cores" in FLAGS.parts:
-        works = [training(FLAGS.clip, "auto", cores) for cores in _TURNS]
+        works = [training(FLAGS.clip, FLAGS.recipe, cores) for cores in _TURNS]
         timed = partial(in_turns, works, list(_TURNS.values()))
-        (_, two), (_, one) = found = once(FLAGS.output_dir, f"{FLAGS.clip} by cores", timed)
+        name = f"{FLAGS.clip} {FLAGS.recipe} by cores"
+        (_, two), (_, one) = found = once(FLAGS.output_dir, name, timed)
         for cores, (result, seconds) in zip(_TURNS, found, strict=True):
             print(f"On {cores}: {seconds:.0f} s, J {result['j']}, {result['peak_mb']} MB.")
         print(f"Two cores are {one / two:.2f} times as fast as one.")
     if "steps" in FLAGS.parts:
-        rate, peak = in_fresh_process(_step_rates, frames / FLAGS.clip, masks / FLAGS.clip)
+        rate, peak = in_fresh_process(
+            _step_rates, frames / FLAGS.clip, masks / FLAGS.clip, FLAGS.recipe
+        )
         print(f"The steps run at {rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s: {rate / peak:.0%}.")
     if "quick" in FLAGS.parts:
         clips = FLAGS.sequences or sorted(path.name for path in frames.iterdir())
@@ -99,7 +103,7 @@ def _train(frames: Path, masks: Path, output: Path, recipe: str, cores: int) -> 
     return {**cost, "j": round(scores.j, 4)}
 
 
-def _step_rates(frames: Path, masks: Path) -> tuple[float, float]:
+def _step_rates(frames: Path, masks: Path, recipe: str) -> tuple[float, float]:
     """Operations per second: of a short run's convolutions, and of products between its steps."""
     _keep_to(2)
     runtime.share_cores()
@@ -109,7 +113,7 @@ def _step_rates(frames: Path, masks: Path) -> tuple[float, float]:
     from scripts.experiments.metering.step_clock import StepClock
     from scripts.experiments.trainers import make_trainer
 
-    source, request = data.open_volume(frames), Request(steps=_TIMED_STEPS)
+    source, request = data.open_volume(frames), Request(recipe, steps=_TIMED_STEPS)
     rules = data.LabelRules(inputs.choose_label_frames(source))
     trainer = make_trainer([inputs.open_case(source, masks, None, rules, request)], request)
     clock = StepClock()
