@@ -23,7 +23,7 @@ py_library(
 )
 
 [py_binary(
-    name = example.replace("/", "_").removesuffix(".py"),
+    name = example.replace("/", "_").replace(".py", ""),
     srcs = [example],
     legacy_create_init = False,
     main = example,
@@ -31,7 +31,7 @@ py_library(
 ) for example in glob(["examples/*.py"])]
 
 [py_binary(
-    name = script.rpartition("/")[2].removesuffix(".py"),
+    name = script.rpartition("/")[2].replace(".py", ""),
     srcs = [script],
     imports = ["scripts"],
     legacy_create_init = False,
