@@ -53,7 +53,7 @@ py_library(
 [py_test(
     name = part.replace("test_", "").replace(".py", "") + "_test",
     size = "large",
-    # The slow tests run too, and on a slow core some parts take over the 15 minutes of "large".
+    # The slow tests run too, and on a slow core some parts near the 15 minutes of "large".
     timeout = "eternal",
     srcs = glob(["tests/**/*.py"]),
     args = ["tests/" + part],
