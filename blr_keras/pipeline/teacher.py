@@ -28,6 +28,8 @@ _SIDE = 1024  # Of the model's input. Larger slices would only fill the disk.
 # Ratio of the error in tracking to that in validation, where no neighbouring slice helps.
 _TRACKING_ERROR_RATIO = 0.8
 _TEMPERATURE = 2  # Its logits are so sure that a mean would be a choice of one model or the other.
+# The network is validated before it learns from the teacher, so it is better than its figure says.
+_MOST_SHARE = 0.6
 _GREY_PERCENTILES = 0.5, 99.5
 # Without this, glibc returns each large tensor to the system, and the next one starts on new pages.
 _KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**30), "MALLOC_TRIM_THRESHOLD_": str(2**31)}
@@ -99,7 +101,7 @@ class Teacher:
         reached = tracking.pick_validation_slices(self._labels.slices)[1:]
         error = np.fmin(_TRACKING_ERROR_RATIO * self.error, self._measure_error(results, reached))
         errors = np.where(is_tracked, error, np.inf)
-        return CarriedLabels(Spool(logits, np.float16), errors)
+        return CarriedLabels(Spool(logits, np.float16), errors, _MOST_SHARE)
 
     @functools.cached_property
     def _validation(self) -> tracking.Results:

@@ -80,7 +80,7 @@ class Labeller:
         scene, error = self._data.scenes[number], state.estimate_error()
         improving = stages.build_propagation(case.labels, error, self._plan.tracks)
         if carried := self._data.carry_labels(number):
-            improving["mix"] = MixCarriedLabels(carried, error)
+            improving["mix"] = MixCarriedLabels(carried, error, is_result=False)
         improved = stages.run(improving, scene, start=found)
         slices = Spool(map(pseudo_labels.keep_confident, found, improved))
         positions = scene.motion.positions

@@ -1,5 +1,6 @@
 """SAM 2.1 as a teacher. One test runs the real model, and downloads it once."""
 
+import dataclasses
 import json
 import os
 import shutil
@@ -174,6 +175,21 @@ def test_each_way_counts_by_the_inverse_cube_of_its_error():
     found = MixCarriedLabels(carried, error=0.1)(Stream.of(scenes.one_hot([[[0]]] * 3, 3)), None)
     expected = [[8 / 73, 0, 64 / 73], [1 / 2, 0, 1 / 2], [1 / 3] * 3]
     np.testing.assert_allclose(found.to_array()[:, 0, 0], expected, atol=0.015)
+
+
+@pytest.mark.parametrize(("is_result", "share"), [(True, 0.6), (False, 8 / 9)])
+def test_a_far_better_teacher_leaves_the_network_a_say_in_the_result(stand_in, is_result, share):
+    video, truth = tiny.clip()
+    sam = teacher.Teacher(stand_in[0][10:], Stream.of(video), scenes.labels(truth, [1, 4]), None)
+    certain = Spool([60 * scenes.one_hot([[2]], 3)] * 2)
+    taught = dataclasses.replace(
+        sam.carry_labels(1, lambda *_: None), logits=certain, errors=np.array([0.05, 0.1])
+    )
+    other = CarriedLabels(Spool([60 * scenes.one_hot([[1]], 3)] * 2), np.array([0.1, 0.1]))
+    mix = MixCarriedLabels([other, taught], error=0.1, is_result=is_result)
+    found = mix(Stream.of(scenes.one_hot([[[0]]] * 2, 3)), None).to_array()[:, 0, 0]
+    expected = [[0.9 * (1 - share), 0.1, 0.9 * share], [1 / 3] * 3]
+    np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
 WITHOUT = """

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from blr_keras.imaging import planes
-from blr_keras.pipeline.carried import CarriedLabels, weigh
+from blr_keras.pipeline.carried import CarriedLabels, limit_shares, weigh
 from blr_keras.pipeline.scene import Scene
 from blr_keras.pipeline.slices import Stream
 
@@ -20,13 +20,18 @@ class MixCarriedLabels:
     Attributes:
         carried: At least one way's.
         error: The 1 - J to expect of the earlier stages, if it is known.
+        is_result: False for pseudo-labels, from which the network has yet to learn. No share is
+            limited in those.
     """
 
     carried: Sequence[CarriedLabels]
     error: float | None = None
+    is_result: bool = True
 
     def __call__(self, probabilities: Stream, scene: Scene[Stream]) -> Stream:
         weights = weigh(self.error, self.carried)
+        if self.is_result:
+            weights = limit_shares(weights, self.carried)
         weights[weights <= LEAST_WEIGHT] = 0
 
         def slices() -> Iterator[np.ndarray]:
