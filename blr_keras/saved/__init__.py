@@ -1,0 +1,1 @@
+"""Migrations: they turn what an earlier release saved into today's format, as it loads."""
