@@ -1,4 +1,4 @@
-"""Writing files and folders so that they appear whole or not at all."""
+"""Reading text, and writing files and folders so that they appear whole or not at all."""
 
 import contextlib
 import glob
@@ -7,6 +7,8 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
+
+from blr_keras.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
@@ -36,6 +38,26 @@ def atomic(target: PathLike) -> Iterator[Path]:
         draft.replace(target)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def read_text(path: PathLike) -> str:
+    """Returns the text of a UTF-8 file, without any byte order mark and with "\\n" as line end.
+
+    Raises:
+        InputError: If the file cannot be opened, or is in another encoding.
+    """
+    try:
+        text = Path(path).read_text("utf-8-sig")
+    except UnicodeDecodeError:
+        text = None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}). Check the path.") from error
+    if text is None or "\0" in text:  # UTF-16 without a byte order mark decodes, with NULs.
+        raise InputError(
+            f"{path} is not UTF-8 text: its encoding may be UTF-16 or Windows-1252. Save it again "
+            "as UTF-8 (in Notepad: Save as, Encoding; in PowerShell: Set-Content -Encoding utf8)."
+        )
+    return text
 
 
 def write_text(target: PathLike, text: str) -> None:

@@ -2,6 +2,7 @@
 
 from blr_keras.data.formats.registry import open_time_points, open_volume
 from blr_keras.data.formats.source import Source, array_source
+from blr_keras.data.geometry import Geometry
 from blr_keras.data.labels.label_map import UNLABELLED, LabelMap
 from blr_keras.data.labels.placement import MaskSet
 from blr_keras.data.labels.slices import (
@@ -16,6 +17,7 @@ from blr_keras.data.writers import write_masks, write_probabilities
 
 __all__ = [
     "UNLABELLED",
+    "Geometry",
     "LabelMap",
     "LabelRules",
     "Labels",

@@ -15,6 +15,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from blr_keras.data.geometry import Geometry
 from blr_keras.data.memory import require_memory
 from blr_keras.errors import InputError, reading
 
@@ -153,6 +154,30 @@ class Source(abc.ABC):
     def open(cls, path: Path, options: ReadOptions) -> Self:
         """Reads the headers. Most formats need only the path."""
         return cls(path)  # type: ignore[call-arg]
+
+    @property
+    def geometry(self) -> Geometry:
+        """The meaning of the axes, the size and position of the voxels, and the kind of input."""
+        is_photograph = not self.spacing and (self.is_video or self._is_colour_picture())
+        is_jpeg = any(name.lower().endswith((".jpg", ".jpeg")) for name in self.slice_files)
+        is_cine = self.format_name == "DICOM" and self.axes[0] == "frame"
+        is_timed = self.axes[0] == "t" or is_photograph or is_jpeg or is_cine
+        is_timed &= not self.spacing and self.shape[0] > 1 and self.time is None
+        return Geometry(
+            *(self.axes, self.spacing, self.pixel_size, self.unit, self.affine),
+            time_axis=0 if is_timed else None,
+            is_photograph=is_photograph,
+        )
+
+    def _is_colour_picture(self) -> bool:
+        if self.shape[3] != 3 or self.format_name == "DICOM" or getattr(self, "_other_channels", 0):
+            return False
+        if self.axes[0] == "frame":
+            return True
+        layout = getattr(self, "_layout", None)
+        is_last = not hasattr(self, "_parts") and (layout is None or layout.axes[-1] == "c")
+        is_deep = self.axes[0] == "z" and self.shape[0] > 1
+        return self.dtype == np.uint8 and is_last and not is_deep and "x" not in self.axes[:2]
 
     @functools.cached_property
     def all_frame_names(self) -> tuple[str, ...]:
