@@ -12,7 +12,7 @@ from typing import Any
 from blr_keras.cli import options
 from blr_keras.errors import InputError
 from blr_keras.models.block_kinds import BLOCKS, SYMMETRIC_BLOCKS
-from blr_keras.models.plan import NETWORKS, Plan
+from blr_keras.models.step_cost import NETWORKS, StepCost
 from blr_keras.training.recipe import RECIPES
 from blr_keras.training.request import parse_numbers
 
@@ -37,15 +37,15 @@ def main() -> None:
     recipe = RECIPES[FLAGS.recipe]
     rank = FLAGS.rank or recipe.rank
     design = recipe.architecture(FLAGS.classes, shape[-1], (rank, rank), (1, 1, 1), FLAGS.block)
-    plan = Plan(design, shape[:3], FLAGS.device, channels=shape[-1])
-    result: dict[str, Any] = {"shape": shape, "rank": rank, "state_mb": plan.state_bytes / 1e6}
-    result |= {"device": plan.device, "classes": FLAGS.classes, "width": design.width}
-    for name, cost in plan.costs().items():
-        result[name] = {f"{key}_mb": part / 1e6 for key, part in dataclasses.asdict(cost).items()}
+    cost = StepCost(design, shape[:3], FLAGS.device, channels=shape[-1])
+    result: dict[str, Any] = {"shape": shape, "rank": rank, "state_mb": cost.state_bytes / 1e6}
+    result |= {"device": cost.device, "classes": FLAGS.classes, "width": design.width}
+    for name, memory in cost.costs().items():
+        result[name] = {f"{key}_mb": n / 1e6 for key, n in dataclasses.asdict(memory).items()}
     if FLAGS.devices:
-        result["shards"] = _plan_shards(plan, FLAGS.devices)
+        result["shards"] = _plan_shards(cost, FLAGS.devices)
     elif FLAGS.memory:
-        fitting = plan.fitted(_bytes(FLAGS.memory))
+        fitting = cost.fitted(_bytes(FLAGS.memory))
         if fitting is None:
             raise InputError(f"No size of {shape[0]} frames fits in {FLAGS.memory}. Take fewer.")
         result["fits"] = {
@@ -53,25 +53,25 @@ def main() -> None:
             "rank": fitting.architecture.rank,
             "total_mb": fitting.step_peak_bytes / 1e6,
         }
-        if fitting.shape != plan.shape and _can_shard(plan):
-            result["devices_needed"] = plan.count_devices(_bytes(FLAGS.memory))
+        if fitting.shape != cost.shape and _can_shard(cost):
+            result["devices_needed"] = cost.count_devices(_bytes(FLAGS.memory))
     print(json.dumps(result, indent=2) if FLAGS.json else _table(result))
 
 
-def _can_shard(plan: Plan) -> bool:
-    return FLAGS.block in SYMMETRIC_BLOCKS and not plan.architecture.is_flat
+def _can_shard(cost: StepCost) -> bool:
+    return FLAGS.block in SYMMETRIC_BLOCKS and not cost.architecture.is_flat
 
 
-def _plan_shards(plan: Plan, devices: int) -> dict[str, Any]:
-    if not _can_shard(plan):
+def _plan_shards(cost: StepCost, devices: int) -> dict[str, Any]:
+    if not _can_shard(cost):
         raise InputError(
             "--devices is for a 3D recipe, such as paper, with blr or full blocks. Leave it out."
         )
-    shard = plan.shard(devices)
+    shard = cost.shard(devices)
     found = {"devices": devices, "slices": shard.shape[0], "total_mb": shard.step_peak_bytes / 1e6}
-    found["halo_mb"] = plan.halo_bytes / 1e6 if shard.is_shard else 0.0
+    found["halo_mb"] = cost.halo_bytes / 1e6 if shard.is_shard else 0.0
     if FLAGS.memory:
-        return {**found, "devices_needed": plan.count_devices(_bytes(FLAGS.memory))}
+        return {**found, "devices_needed": cost.count_devices(_bytes(FLAGS.memory))}
     return found
 
 

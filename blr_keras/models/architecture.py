@@ -44,8 +44,6 @@ class Architecture:
         halved = level_rules.coarsenings(self.axes, max(self.levels), spatial_axes)
         return level_rules.total_stride(halved, spatial_axes)
 
-    cell = total_stride  # An earlier name, which programs reach through `Segmenter.architecture`.
-
     def adapts(self, level: int) -> bool:
         """Whether blocks at this level use `rank`. As in the paper, the finest do not."""
         return level > 0 or max(self.levels) == 0

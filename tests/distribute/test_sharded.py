@@ -11,7 +11,7 @@ import tensorflow as tf
 
 import blr_keras as blr
 from blr_keras.models import shards
-from blr_keras.models.plan import Plan
+from blr_keras.models.step_cost import StepCost
 from blr_keras.runs import checkpoints
 from tests import processes, tiny
 
@@ -68,7 +68,7 @@ def test_the_planned_traffic_is_what_the_exchanges_carry():
         return tape.gradient(y, model.trainable_weights)
 
     gradients.get_concrete_function(tf.TensorSpec([1, 8, 11, 12, 1]))
-    assert sum(sent) == Plan(model.architecture, (16, 11, 12)).halo_bytes
+    assert sum(sent) == StepCost(model.architecture, (16, 11, 12)).halo_bytes
 
 
 def test_what_cannot_be_split_is_refused_by_name():

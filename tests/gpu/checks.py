@@ -5,7 +5,7 @@ import json
 import numpy as np
 import tensorflow as tf
 
-from blr_keras.models.plan import Plan
+from blr_keras.models.step_cost import StepCost
 from blr_keras.ops import graph
 from blr_keras.training.loop.step_functions import OnReplicas
 from scripts.experiments.metering import with_tensorflow
@@ -36,7 +36,7 @@ def test_the_memory_benchmark_finds_the_planned_peak_and_the_stored_gradient(cap
     tf.ones([64 * 2**20], tf.uint8).numpy()
     ours, peak = with_tensorflow.run("xla", case, 1, Meter())
     stored, _ = with_tensorflow.run("stored", case, 1, Meter())
-    planned = Plan(case.architecture, case.shape, "gpu").costs()["reversible"].expected_peak
+    planned = StepCost(case.architecture, case.shape, "gpu").costs()["reversible"].expected_peak
     with capsys.disabled():
         states = (f"{size / case.state_bytes:.1f}" for size in (peak, planned))
         print("\nUnder XLA, a step's peak is {} states. The plan expects {}.".format(*states))

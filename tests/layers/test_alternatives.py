@@ -6,7 +6,7 @@ from scipy import linalg
 
 import blr_keras as blr
 from blr_keras.layers import alternatives
-from blr_keras.models.plan import Plan
+from blr_keras.models.step_cost import StepCost
 
 SHAPES = pytest.mark.parametrize("shape", [(3, 4, 2, 6), (1, 3, 4, 4), (4, 3, 5), (5, 2)])
 
@@ -107,4 +107,4 @@ def test_a_block_has_the_weights_of_the_papers_formula_and_the_plan_counts_them(
         for layer in model.stack.blocks
     )
     assert coarse == count
-    assert Plan(model.architecture, (8, 8, 8)).weights() == coarse + fine
+    assert StepCost(model.architecture, (8, 8, 8)).weights() == coarse + fine

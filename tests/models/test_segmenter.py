@@ -5,7 +5,7 @@ import tensorflow as tf
 
 import blr_keras as blr
 from blr_keras.models.architecture import Architecture, axes_by_spacing
-from blr_keras.models.plan import Plan
+from blr_keras.models.step_cost import StepCost
 
 LOSS = {"from_logits": True, "ignore_class": 255}
 
@@ -15,7 +15,7 @@ def test_the_default_network_has_the_kernels_of_table_2(rank, kernels):
     model = blr.Segmenter(2, rank)
     model.build((1, 72, 240, 424, 3))
     assert sum(np.prod(block.kernel.shape[-2:]) for block in model.stack.blocks) == kernels
-    plan = Plan(Architecture(rank=rank, max_rank=rank), (72, 240, 424))
+    plan = StepCost(Architecture(rank=rank, max_rank=rank), (72, 240, 424))
     assert (plan.weights(), plan.weights("full")) == (27 * kernels, 27 * 38_947_068)
 
 
@@ -78,7 +78,7 @@ def test_an_axis_with_coarse_voxels_waits_for_the_others(spacing, candidates, ex
 @pytest.mark.parametrize(("bands", "classes"), [(7, 2), (3, 7)])
 def test_the_plan_has_room_for_chunks_only_beyond_the_states_width(bands, classes):
     def peak(bands, classes):
-        plan = Plan(Architecture(classes), (64, 128, 128), channels=bands)
+        plan = StepCost(Architecture(classes), (64, 128, 128), channels=bands)
         return plan.costs()["reversible"].expected_peak
 
     assert peak(1, 2) == peak(6, 6) < peak(bands, classes) == peak(200, 200)
