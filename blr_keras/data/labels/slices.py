@@ -38,17 +38,20 @@ class LabelRules:
         frames: Use only the masks at these positions, counted from 0.
         axis: The axis whose slices are labelled. None is 0, or for a label volume a guess.
         unlabelled: The id that marks unlabelled voxels.
-        blank_is_unlabelled: Whether only the slices that were drawn on are labelled.
+        blank_is_unlabelled: Whether only the slices that were drawn on are labelled. None takes
+            blank slices for background, unless the labels look sparse.
         first_frame: The number that the masks' names give the first frame.
         transpose: Whether the labels have their axes in the opposite order. None is by the files.
+        reverse: Whether labels without geometry run against the input's ascending positions.
     """
 
     frames: Sequence[int] | None = None
     axis: int | None = None
     unlabelled: int | None = None
-    blank_is_unlabelled: bool = False
+    blank_is_unlabelled: bool | None = None
     first_frame: int | None = None
     transpose: bool | None = None
+    reverse: bool | None = None
 
     def placement(self, source: Source, axis: int) -> Placement:
         """Returns where to place all masks of a set, whichever frames are picked."""
