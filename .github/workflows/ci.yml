@@ -18,5 +18,3 @@ jobs:
         with:
           python-version: "3.11"
       - run: bash .ci/run
-        env:
-          ALL_TESTS: "1"
