@@ -30,7 +30,7 @@ class State(enum.Enum):
     AS_WRITTEN = enum.auto()
     INCOMPLETE = enum.auto()  # As written, but some of its files have been deleted.
     CHANGED = enum.auto()  # Since a run wrote it.
-    UNRECORDED = enum.auto()  # The user's own, or from a release that kept no records.
+    UNRECORDED = enum.auto()  # Perhaps the user's own.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Result:
     Attributes:
         path: The file or folder.
         root: The folder, at or above its parent, whose hidden folder holds its record.
-        members: For a folder of pictures, the names of the files that it gets.
+        members: For a folder of pictures, the names of the files that the run puts there.
     """
 
     path: Path
@@ -69,13 +69,8 @@ class Result:
             return State.INCOMPLETE, versions[0]["origin"]
         return State.CHANGED, None
 
-    def check_replaceable(self, may_set_aside: bool) -> State:
-        """Refuses whatever may hold the user's own work, and returns the state.
-
-        Args:
-            may_set_aside: Whether what looks like a whole result of a release without records
-                may go. It is then set aside, not removed.
-        """
+    def check_replaceable(self, may_set_aside: bool = False) -> State:
+        """Refuses whatever may hold the user's own work, and returns the state."""
         state, _ = self.inspect()
         if state is State.CHANGED:
             written, found = self._read_versions()[0]["files"], _digest_files(self.path)
@@ -84,12 +79,11 @@ class Result:
                 f"{self.path / changed} was added or changed after a run wrote there, and would be "
                 "lost. Move it away, or write elsewhere."
             )
-        if state is State.UNRECORDED and not (may_set_aside and self._looks_whole()):
-            names = list(_list_files(self.path))
-            stray = next((name for name in names if name not in self.members), names[0])
+        if state is State.UNRECORDED:
+            unexpected = min(_list_files(self.path), key=lambda name: name in self.members)
             raise InputError(
-                f"{self.path / stray} is in the way, and is not from an earlier run. Move it away, "
-                "or write elsewhere."
+                f"{self.path / unexpected} is in the way, and no record says that a run wrote it. "
+                "Move it away, or write elsewhere."
             )
         return state
 
@@ -98,14 +92,12 @@ class Result:
         """Yields a scratch path, and puts what the caller makes there in the result's place.
 
         Args:
-            origin: What it is made from, which `inspect` gives back.
-            may_set_aside: As for `check_replaceable`.
+            origin: What the result is made from, which `inspect` gives back.
         """
         files.remove_drafts(self.path)
         with files.atomic(self.path) as draft:
             yield draft
-            if self.check_replaceable(may_set_aside) is State.UNRECORDED:
-                self.set_aside()
+            self.check_replaceable()
             # A kill may come before or after the rename, so the record covers both.
             before = _digest_files(self.path)
             earlier = [each for each in self._read_versions() if each["files"] == before][:1]
@@ -119,7 +111,7 @@ class Result:
         self.record_path.unlink(missing_ok=True)
 
     def set_aside(self) -> None:
-        """Moves what is at the path into the hidden folder, and says so."""
+        """Moves an edited flag file or an unreadable checkpoint into the hidden folder."""
         places = (self.root / FOLDER / f"replaced-{n}" / self._name for n in itertools.count(1))
         place = next(each for each in places if not each.exists())
         place.parent.mkdir(parents=True, exist_ok=True)
@@ -142,23 +134,15 @@ class Result:
 
     @property
     def record_path(self) -> Path:
-        """Where its record is, or will be."""
+        """The path of the result's record, whether or not that exists."""
         return self.root / FOLDER / "records" / f"{self._name}.json"
 
     def _read_versions(self) -> list[dict[str, Any]]:
         """Returns the origin and the digests of what was last written, and of what it replaced."""
         try:
-            return json.loads(self.record_path.read_text("utf-8"))["versions"]
-        except (OSError, ValueError, KeyError):
+            return json.loads(files.read_text(self.record_path))["versions"]
+        except (ValueError, KeyError):
             return []
-
-    def _looks_whole(self) -> bool:
-        if self.members:
-            return set(_list_files(self.path)) == set(self.members)
-        return self.path.is_file() or any(map(self._has, ("zarr.json", ".zarray", ".zgroup")))
-
-    def _has(self, name: str) -> bool:
-        return (self.path / name).is_file()
 
 
 def choose_root(named: Path) -> Path:

@@ -103,15 +103,15 @@ def test_predict_never_replaces_what_it_reads(command):
 
 
 @pytest.mark.usefixtures("instant")
-def test_a_whole_result_without_a_record_is_set_aside_and_only_when_asked(command):
+def test_a_whole_result_without_a_record_is_refused_even_with_overwrite(command):
     for name in ("in.zarr", "out.zarr"):
         zarr.create_array(name, data=tiny.clip()[0][..., 0])
     shutil.copytree("input", "out")
     for source, output in (("in.zarr", "out.zarr"), ("input", "out")):
         before, flags = read(output), ["predict", MODEL, f"--input={source}", f"--output={output}"]
-        assert "--overwrite" in command(*flags, status=1).err
-        assert "is kept as" in command(*flags, "--overwrite").err
-        assert read(output) != before == read(Path(records.FOLDER, "replaced-1", output))
+        for more in ([], ["--overwrite"]):
+            assert "no record" in command(*flags, *more, status=1).err
+        assert read(output) == before
 
 
 @pytest.mark.usefixtures("instant")
@@ -208,10 +208,8 @@ def test_a_mask_drawn_into_an_unfinished_run_outlasts_its_resumption(command, mo
     assert not Path("run/probabilities.npy").exists()  # It was the earlier run's.
 
     shutil.rmtree(Path("run", records.FOLDER))  # As a release without records leaves it.
-    assert "already holds results" in command(*flags, status=1).err
-    before = read("run/masks")
-    command(*flags, "--overwrite")
-    assert read(Path("run", records.FOLDER, "replaced-1/masks")) == before
+    before = read("run")
+    assert "no record" in command(*flags, "--overwrite", status=1).err and read("run") == before
 
 
 @pytest.mark.parametrize("change", [{"spacing": (1, 1, 2)}, {"axes": "LAS"}], ids=str)
