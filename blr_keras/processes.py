@@ -1,6 +1,8 @@
 """Running a function in another Python process, which exchanges objects with this one.
 
-Unlike `multiprocessing`, this does not import the caller's main script again.
+The libraries fail cases that the tests hold. `multiprocessing` imports the caller's main script
+again. loky cannot start within a Dask worker, which is a daemon, and it imports any `random.py` in
+the current folder.
 """
 
 import contextlib
@@ -29,10 +31,10 @@ class Worker:
     """Calls `function(send, *arguments)` in a new process, which ends if this one dies.
 
     Args:
-        function: One that its module defines at the top level.
+        function: A function at the top level of its module.
         *arguments: Anything that can be pickled.
         log: The file for all that the process prints.
-        environment: Variables to set for it.
+        environment: Variables to set for the process.
     """
 
     def __init__(

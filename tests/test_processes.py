@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import sys
 import time
@@ -42,6 +43,26 @@ def test_a_worker_takes_objects_and_ends_well_while_it_listens(tmp_path):
     assert worker.describe_failure() is None and not worker.is_alive
     worker.close()
     worker.send("too late")
+
+
+def count_in_a_worker(log):
+    assert list(Worker(count, 2, log=log).receive()) == [0.5, 1]
+
+
+def test_a_worker_starts_within_a_daemon_as_on_a_dask_cluster(tmp_path):
+    spawning = multiprocessing.get_context("spawn")
+    daemon = spawning.Process(target=count_in_a_worker, args=[tmp_path / "log"], daemon=True)
+    daemon.start()
+    daemon.join()
+    assert daemon.exitcode == 0
+
+
+def test_a_worker_imports_nothing_from_the_current_folder(tmp_path, monkeypatch):
+    for name in ("random", "pickle"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [each for each in sys.path if each])
+    count_in_a_worker(tmp_path / "log")
 
 
 PARENT = """

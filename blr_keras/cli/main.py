@@ -53,8 +53,8 @@ def run(command: ModuleType, arguments: Sequence[str], name: str) -> int:
         print(_help(command, name))
         return 0
     runtime.configure()
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "surrogateescape":
-        codecs.register_error(_ESCAPE_ANY, _escape)  # A class's name must not end a run.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        codecs.register_error(_ESCAPE_ANY, _escape)  # No file's or class's name must end a run.
         sys.stdout.reconfigure(errors=_ESCAPE_ANY)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     resumption = getattr(command, "RESUMPTION", "")
@@ -80,9 +80,10 @@ def run(command: ModuleType, arguments: Sequence[str], name: str) -> int:
 
 def parse(values: flags.FlagValues, arguments: Sequence[str]) -> None:
     values.unparse_flags()
-    _, *stray = values(["blr-keras", *flag_files.expand(arguments, values)])
-    if stray:
-        raise flags.Error(f"{stray[0]!r} is not a flag. Write --name=value, and quote any spaces")
+    _, *unexpected = values(["blr-keras", *flag_files.expand(arguments, values)])
+    if unexpected:
+        hint = "Write --name=value, and quote any spaces"
+        raise flags.Error(f"{unexpected[0]!r} is not a flag. {hint}")
 
 
 def describe_flag(flag: flags.Flag) -> str:

@@ -1,6 +1,8 @@
-"""Reading and writing `--flagfile`s, also as Windows editors save them and as people type them."""
+"""Reading and writing `--flagfile`s.
 
-import codecs
+absl's own reader takes the locale's encoding, and cannot hold a path with a line break.
+"""
+
 import json
 import os
 import re
@@ -11,21 +13,20 @@ from typing import TYPE_CHECKING
 
 from absl import flags
 
+from blr_keras import files
 from blr_keras.errors import InputError
 
 if TYPE_CHECKING:
     from blr_keras.pipeline.clean_up import CleanUp
 
-_ENCODINGS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-    ((b"",), "utf-8-sig"),
-)
-_LINE = re.compile(r"--?(?P<name>\w+)(?:(?:\s*=\s*|\s+)(?P<value>.*))?")
+_FLAG = re.compile(r"--?(?P<name>\w+)(=(?P<value>.*))?")
+# How `to_text` spells a value that a line cannot hold as it is.
+_JSON = re.compile(r'json:("(?:[^"\\\x00-\x1f]|\\["\\/bfnrt]|\\u[0-9a-f]{4})*")')
+# Taken as they stand, such values would name another file than was meant.
+_MISTYPED = re.compile(r"\s.*|.* \\|[\u201c\u2018].*[\u201d\u2019]")
 # Every `train.flags` has these. Those of the releases without a clean-up lack `min_size`, and must
 # still repeat their runs.
 _ALWAYS_WRITTEN = {"recipe", "block", "seed", "precision", "strategy", "checkpoint_seconds"}
-_QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
 
 
 def expand(arguments: Sequence[str], values: flags.FlagValues) -> list[str]:
@@ -33,7 +34,7 @@ def expand(arguments: Sequence[str], values: flags.FlagValues) -> list[str]:
 
     The command line wins over a file, also for a flag that may be repeated.
     """
-    typed = {match["name"] for each in arguments if (match := _LINE.fullmatch(each))}
+    typed = {match["name"] for each in arguments if (match := _FLAG.fullmatch(each))}
     repeatable = {name for name in values if isinstance(values[name], flags.MultiFlag)}
     implied: list[str] = []
     expanded = list(_expand(arguments, (), typed & repeatable, implied))
@@ -52,7 +53,7 @@ def to_text(settings: Iterable[tuple[str, str]]) -> str:
 
     def spelled(value: str) -> str:
         plain = value.isprintable() and _unquoted(value) == value == value.strip()
-        return value if plain and not value.endswith(" \\") else f"json:{json.dumps(value)}"
+        return value if plain and not _MISTYPED.fullmatch(value) else f"json:{json.dumps(value)}"
 
     return "".join(f"--{name}={spelled(value)}\n" for name, value in settings)
 
@@ -63,8 +64,8 @@ def _expand(
     """Yields the arguments, with the flags of each flag file in its place.
 
     Args:
-        arguments: Those of the command line, or of a file.
-        parents: The files that they are in.
+        arguments: The arguments of the command line, or of a flag file.
+        parents: The flag files that are being expanded.
         skip: The flags that count only on the command line.
         implied: It gets the flags that a file means without saying so.
     """
@@ -84,34 +85,29 @@ def _expand(
             yield argument
 
 
+def read_settings(path: Path) -> list[tuple[str, str]]:
+    """Returns the `(name, value)` pairs of a flag file, as `to_text` takes them."""
+    return [flag.removeprefix("--").partition("=")[::2] for flag in read(path)]
+
+
 def read(path: Path) -> Iterator[str]:
     """Yields a file's flags, as they would be typed."""
-    if not path.exists() or path.is_dir():
-        raise InputError(f"There is no flag file {path}. Check --flagfile.")
-    content = path.read_bytes()
-    encoding = next(name for marks, name in _ENCODINGS if content.startswith(marks))
-    try:
-        lines = content.decode(encoding).splitlines()
-    except UnicodeDecodeError as error:
-        raise InputError(f"The flag file {path} is not UTF-8 text. Save it as UTF-8.") from error
-    for number, line in enumerate(lines, start=1):
-        line = line.strip().strip("\ufeff\x1a").removesuffix(" \\").strip()
+    for number, line in enumerate(map(str.strip, files.read_text(path).split("\n")), start=1):
         if not line or line.startswith(("#", "//")):
             continue
-        if "\0" in line or not (match := _LINE.fullmatch(line)):
+        match = _FLAG.fullmatch(line)
+        if not match or _MISTYPED.fullmatch(match["value"] or ""):
             raise InputError(
-                f"Line {number} of {path} is not a flag: {line[:60]!r}. Write --name=value, one "
-                "a line, and save the file as UTF-8."
+                f"Line {number} of {path} is not a flag: {line[:60]!r}. Write --name=value, one a "
+                "line, with no space around the =, no curly quotes, and no \\ at the end."
             )
         name, value = match["name"], match["value"]
-        if (
-            value and sys.getfilesystemencoding() == "ascii"
-        ):  # As the same text would arrive in argv.
-            value = os.fsdecode(value.encode())
+        if value and sys.getfilesystemencoding() == "ascii":
+            value = os.fsdecode(value.encode())  # As the same text would arrive in argv.
         yield f"--{name}" if value is None else f"--{name}={_unquoted(value)}"
 
 
 def _unquoted(value: str) -> str:
-    if re.fullmatch(r'json:"(?:[^"\\\x00-\x1f]|\\["\\/bfnrt]|\\u[0-9a-f]{4})*"', value):
-        return json.loads(value.removeprefix("json:"))
-    return value[1:-1] if len(value) > 1 and value[0] + value[-1] in _QUOTES else value
+    if match := _JSON.fullmatch(value):
+        return json.loads(match[1])
+    return value[1:-1] if len(value) > 1 and value[0] == value[-1] in "\"'" else value

@@ -1,43 +1,45 @@
 """Showing a job's events on standard error."""
 
 import sys
-import time
+
+import tqdm
 
 from blr_keras.training import events
 
 
 class ProgressLine:
-    """A listener. It redraws one line on a terminal or in a notebook, and adds a few to a log."""
+    """A listener for a job. It redraws one line, which in a log file it does only seldom."""
 
     def __init__(self) -> None:
         # A notebook's stream is no terminal, but it does go back to the line's start.
-        self._redraws = sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
-        self._shown, self._width = 0.0, 0
+        self._is_watched = sys.stderr.isatty() or "ipykernel" in type(sys.stderr).__module__
+        self._bar: tqdm.tqdm | None = None
 
     def __call__(self, event: events.Event) -> None:
         match event:
             case events.SliceTracked(done, count, seconds_left):
-                line = f"Slice {done} of {count}: running the teacher{_describe_time(seconds_left)}"
-                self._show(line, is_last=done == count)
+                self._show("Slice", done, count, "running the teacher", seconds_left)
             case events.StepTaken(activity, step, steps, seconds_left):
-                line = f"Step {step} of {steps}: {activity}{_describe_time(seconds_left)}"
-                self._show(line, is_last=step == steps)
+                self._show("Step", step, steps, activity, seconds_left)
             case events.PredictionStarted(name, number, count):
-                self._show(f"Predicting {name}{f' ({number} of {count})' * (count > 1)}.", True)
+                place = f" ({number} of {count})" if count > 1 else ""
+                tqdm.tqdm.write(f"Predicting {name}{place}.", sys.stderr)
 
     def count_slices(self, done: int, count: int) -> None:
-        """Shows how far a prediction is, but adds nothing to a log."""
-        if self._redraws:
-            self._show(f"Slice {done} of {count}: predicting", is_last=done == count)
+        """Shows how far a prediction is, but adds nothing to a log file."""
+        if self._is_watched:
+            self._show("Slice", done, count, "predicting", None)
 
-    def _show(self, line: str, is_last: bool) -> None:
-        now = time.monotonic()
-        if is_last or now - self._shown >= (0.2 if self._redraws else 10):
-            stays = is_last or not self._redraws
-            # Spaces cover the rest of the line before: a notebook knows no code to clear it.
-            print(line.ljust(self._width), end="\n" if stays else "\r", file=sys.stderr, flush=True)
-            self._shown, self._width = now, 0 if stays else len(line)
-
-
-def _describe_time(seconds: float | None) -> str:
-    return "" if seconds is None else ", about {}:{:02d} left".format(*divmod(round(seconds), 60))
+    def _show(self, unit: str, done: int, count: int, text: str, seconds: float | None) -> None:
+        # The job's own estimate knows the phases to come, which tqdm's would not.
+        text += "" if seconds is None else f", about {tqdm.tqdm.format_interval(seconds)} left"
+        if self._bar is None:
+            line, pause = "{unit} {n} of {total}: {desc}", 0.2 if self._is_watched else 10
+            self._bar = tqdm.tqdm(
+                desc=text, total=count, initial=done, unit=unit, bar_format=line, mininterval=pause
+            )
+        self._bar.unit, self._bar.total, self._bar.desc = unit, count, text
+        self._bar.update(done - self._bar.n)
+        if done == count:
+            self._bar.close()
+            self._bar = None

@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import io
 import logging
 import os
 import platform
@@ -41,8 +40,6 @@ def configure() -> None:
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # Off by default on AVX2, and much faster.
     os.environ.setdefault(_LOG_LEVEL, "3")
     os.environ["KERAS_BACKEND"] = "tensorflow"
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
-        sys.stdout.reconfigure(errors="backslashreplace")  # A file's name must not end a run.
     logger = absl_logging.get_absl_logger()
     logger.handlers, logger.propagate = [_Messages()], False
     logger.setLevel(logging.INFO)
@@ -56,9 +53,9 @@ def prepare_training(
     """Suits the threads and the allocator to a run, and starts TensorFlow.
 
     Args:
-        request: Decides how large the steps are.
+        request: The run's settings, which decide how large the steps are.
         strategy: The `--strategy`.
-        inputs: The shape and the labelled axis of each.
+        inputs: The shape and the labelled axis of each input.
     """
     has_batches = recipes.plan_phases(request)[-1].batch_size > 1
     if (

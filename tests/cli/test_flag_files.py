@@ -9,10 +9,10 @@ from blr_keras.errors import InputError
 from blr_keras.runs import flag_files
 from tests import processes
 
-TEXT = '# A run\n--input="my clips/é.mp4"\n\n  --steps 5\n--label_frames = 4, 29\n--sparse_labels\n'
+TEXT = '# A run\n--input="my clips/é.mp4"\n\n  --steps=5\n--label_frames=4, 29\n--sparse_labels\n'
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_a_flag_file_reads_alike_however_it_was_saved(tmp_path, encoding, newline):
     (tmp_path / "run.flags").write_text(TEXT, encoding, newline=newline)
@@ -29,7 +29,10 @@ def test_the_command_line_wins_also_for_a_repeatable_flag(tmp_path):
 
 
 def test_any_text_survives_writing_and_reading(tmp_path):
-    rng, letters = np.random.default_rng(0), [*"a é\"'#=\\\n\t\u00a0\u2028$", "json:", " \\"]
+    rng, letters = (
+        np.random.default_rng(0),
+        [*"a é\"'#=\\\n\t\u00a0\u2028\u201c\u201d$", "json:", " \\"],
+    )
     values = ["".join(rng.choice(letters, rng.integers(1, 6))) for _ in range(500)]
     (tmp_path / "run.flags").write_text(flag_files.to_text(("size", v) for v in values), "utf-8")
     found = flag_files.expand([f"--flagfile={tmp_path / 'run.flags'}"], train.FLAGS)
@@ -39,7 +42,13 @@ def test_any_text_survives_writing_and_reading(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("--input=é".encode("cp1252"), "Save it as UTF-8"),
+        ("--input=é".encode("cp1252"), "not UTF-8 text"),
+        ("--steps=5".encode("utf-16"), "not UTF-8 text"),
+        (b"--steps 5", "Line 1"),
+        (b"--steps = 5", "Line 1"),
+        (b"--output_dir= run", "Line 1"),
+        (b"--output_dir=run \\\n--steps=5", "Line 1"),
+        ("--output_dir=\u201cmy run\u201d".encode(), "Line 1"),
         (b"--steps=5\nseed: 3", "Line 2"),
         (b"--flagfile=run.flags", "includes itself"),
     ],
