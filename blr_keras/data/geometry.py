@@ -1,6 +1,7 @@
 """What a volume's axes mean, how large its voxels are, and where they lie."""
 
 import dataclasses
+from fractions import Fraction
 
 import numpy as np
 
@@ -20,6 +21,7 @@ class Geometry:
             picture. Anything with a `spacing` is a volume.
         is_photograph: Whether the frames come from a camera, so that an object may appear anywhere
             and mirrored. False for a scan, whatever its number of channels.
+        pixel_aspect: A pixel's width over its height on screen. Anamorphic video is not 1.
     """
 
     axes: tuple[str, ...] = ("slice", "row", "column")
@@ -29,3 +31,4 @@ class Geometry:
     affine: np.ndarray | None = None
     time_axis: int | None = None
     is_photograph: bool = False
+    pixel_aspect: Fraction = Fraction(1)

@@ -1,14 +1,12 @@
 """Writing one input's own results: its masks, and whatever else `Destinations` names."""
 
-import tempfile
-import weakref
-from collections.abc import Iterable, Iterator, Mapping
+import itertools
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from blr_keras import data, evaluation
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.data.labels.cleaning import list_values
 from blr_keras.errors import InputError
 from blr_keras.evaluation.sizes import Row
@@ -22,10 +20,10 @@ if TYPE_CHECKING:
 class InputWriter:
     """Takes the prediction for each volume of an input, and writes its results after the last.
 
-    Only a 3D+time stack has several. The earlier ones then wait in temporary files.
+    Only a 3D+time stack has several volumes. The earlier predictions then wait in a disk cache.
 
     Args:
-        results: By kind, those to write.
+        results: The results to write, by kind.
         label_map: What the classes stand for.
         origin, may_set_aside: As for `Result.writing`.
         cutout_id: The one object that cut-outs show, if not all.
@@ -41,7 +39,7 @@ class InputWriter:
     ) -> None:
         self._results, self._label_map = results, label_map
         self._origin, self._may_set_aside = origin, may_set_aside
-        self._masks, self._probabilities = _EarlierFrames(), _EarlierFrames()
+        self._masks, self._probabilities = DiskCache((), None), DiskCache(())
         self._sizes: list[Row] = []
         self._cutout_class = find_cutout_class(cutout_id, label_map)
 
@@ -52,9 +50,9 @@ class InputWriter:
                 name_source(source), prediction.masks, prediction.axis, source, self._label_map
             )
         if (source.time or 0) < source.times - 1:
-            self._masks.keep(prediction.frames())
+            self._masks.extend(prediction.frames())
             if "probabilities" in self._results:
-                self._probabilities.keep(prediction.probabilities())
+                self._probabilities.extend(prediction.probabilities())
             return
         for kind, result in self._results.items():
             with result.writing(self._origin, self._may_set_aside) as draft:
@@ -66,15 +64,15 @@ class InputWriter:
         Args:
             kind: A field of `Destinations`.
             path: Where to write it.
-            prediction: That of `source`.
+            prediction: The prediction for `source`.
             source: The input's last volume, whose format and geometry the result takes.
         """
         match kind:
             case "masks":
-                frames = self._masks.followed_by(prediction.frames())
+                frames = itertools.chain(self._masks, prediction.frames())
                 data.write_masks(path, frames, source, self._label_map)
             case "probabilities":
-                frames = self._probabilities.followed_by(prediction.probabilities())
+                frames = itertools.chain(self._probabilities, prediction.probabilities())
                 data.write_probabilities(path, frames, source)
             case "overlay":
                 evaluation.write_overlay(path, prediction.frames(), source, self._label_map)
@@ -98,22 +96,3 @@ def find_cutout_class(id_: int | None, label_map: data.LabelMap) -> int | None:
             f"--cutout_id takes the id of an object ({list_values(objects)}), not {id_}."
         )
     return None if id_ is None else label_map.ids.index(id_)
-
-
-class _EarlierFrames:
-    """Frames in a temporary file, which can be read once."""
-
-    def __init__(self) -> None:
-        self._file, self._count = tempfile.SpooledTemporaryFile(max_size=1), 0  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-
-    def keep(self, frames: Iterable[np.ndarray]) -> None:
-        for frame in frames:
-            np.save(self._file, frame)
-            self._count += 1
-
-    def followed_by(self, last: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        with self._file as file:
-            file.seek(0)
-            yield from (np.load(file) for _ in range(self._count))
-        yield from last

@@ -167,6 +167,7 @@ class Source(abc.ABC):
             *(self.axes, self.spacing, self.pixel_size, self.unit, self.affine),
             time_axis=0 if is_timed else None,
             is_photograph=is_photograph,
+            pixel_aspect=self.pixel_aspect,
         )
 
     def _is_colour_picture(self) -> bool:

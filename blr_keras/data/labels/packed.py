@@ -1,11 +1,11 @@
 """Holds labels compressed, so that a set of many volumes fits in memory."""
 
 import dataclasses
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.data.labels.label_map import UNLABELLED
 from blr_keras.data.labels.slices import Labels
 
@@ -25,14 +25,15 @@ def as_volume(labels: Labels, shape: Sequence[int]) -> np.ndarray:
 
 class _Packed(Mapping[int, np.ndarray]):
     def __init__(self, slices: Mapping[int, np.ndarray]) -> None:
-        self._shape = next((mask.shape for mask in slices.values()), ())
-        self._bytes = {i: zlib.compress(m.astype(np.int16).tobytes(), 1) for i, m in slices.items()}
+        self._positions = {index: position for position, index in enumerate(slices)}
+        self._cache = DiskCache(slices.values(), np.int16, pack_all=True)
 
     def __getitem__(self, index: int) -> np.ndarray:
-        return np.frombuffer(zlib.decompress(self._bytes[index]), np.int16).reshape(self._shape)
+        position = self._positions[index]
+        return self._cache[position : position + 1][0]
 
     def __iter__(self) -> Iterator[int]:
-        return iter(self._bytes)
+        return iter(self._positions)
 
     def __len__(self) -> int:
-        return len(self._bytes)
+        return len(self._positions)
