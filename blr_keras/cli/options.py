@@ -38,7 +38,7 @@ class _CountOrAutoParser(flags.ArgumentParser):
 
 
 def new_flags() -> tuple[flags.FlagValues, types.SimpleNamespace]:
-    """A command's own set of flags, and absl's `DEFINE` functions bound to it."""
+    """Returns a command's own set of flags, and absl's `DEFINE` functions bound to it."""
     values = flags.FlagValues()
     definers: dict[str, Any] = {
         "string": flags.DEFINE_string,
@@ -59,7 +59,8 @@ def new_flags() -> tuple[flags.FlagValues, types.SimpleNamespace]:
 def define_label_rules(define: types.SimpleNamespace) -> None:
     define.numbers("label_frames", None, "Use only the masks of these slices, counted from 0.")
     define.integer("unlabelled_id", None, "The id of unlabelled voxels, as around scribbles.")
-    define.bool("sparse_labels", False, "Slices that hold only zeros are unlabelled.")
+    text = "Slices that hold only zeros are unlabelled; --nosparse_labels says they are background."
+    define.bool("sparse_labels", None, text)
     define_placing(define)
 
 
@@ -68,6 +69,8 @@ def define_placing(define: types.SimpleNamespace) -> None:
     define.integer("first_frame", None, text, lower_bound=0)
     text = "The labels have x and y the other way round; --notranspose_labels says they do not."
     define.bool("transpose_labels", None, text)
+    text = "Labels without geometry run by descending position; --noreverse_labels says ascending."
+    define.bool("reverse_labels", None, text)
 
 
 def label_rules(values: flags.FlagValues, axis: int | None) -> "LabelRules":
@@ -80,6 +83,7 @@ def label_rules(values: flags.FlagValues, axis: int | None) -> "LabelRules":
         values.sparse_labels,
         values.first_frame,
         values.transpose_labels,
+        values.reverse_labels,
     )
 
 
@@ -90,9 +94,9 @@ def define_teacher(define: types.SimpleNamespace) -> None:
 
 
 def define_clean_up(define: types.SimpleNamespace) -> None:
-    text = "Remove objects of fewer voxels (in a film, pixels of a frame)."
+    text = "Remove objects of fewer voxels (in a video, pixels of a frame)."
     define.count_or_auto("min_size", "auto", f"{text} auto goes by the labels, and 0 keeps all.")
-    text = "Keep only the largest object of each class (in a film, on each frame)"
+    text = "Keep only the largest object of each class (in a video, on each frame)"
     define.bool("keep_largest", False, f"{text}, and any that are labelled.")
     define.bool("fill_holes", False, "Fill background that objects enclose, unless it is labelled.")
 
@@ -120,7 +124,7 @@ def define_reading(define: types.SimpleNamespace) -> None:
 
 
 def reading(values: flags.FlagValues) -> dict[str, Any]:
-    """The options of `open_volume`."""
+    """Returns the options of `open_volume`."""
     return {"max_frames": values.max_frames, "segy_bytes": segy_bytes(values), "axes": values.axes}
 
 

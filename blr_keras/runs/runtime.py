@@ -58,11 +58,7 @@ def prepare_training(
         inputs: The shape and the labelled axis of each input.
     """
     has_batches = recipes.plan_phases(request)[-1].batch_size > 1
-    if (
-        strategy == "single"
-        and has_batches
-        and recipes.get_recipe(request).optimization.data_parallel
-    ):
+    if strategy == "single" and has_batches:
         share_cores()
     for shape, axis in inputs:
         choose_allocator(sizing.count_least_voxels(shape, request, axis))
