@@ -5,7 +5,10 @@ load("@rules_python//python:defs.bzl", "py_binary", "py_library", "py_test")
 py_library(
     name = "blr_keras_lib",
     srcs = glob(["blr_keras/**/*.py"]),
-    data = ["blr_keras/viewer/napari.yaml"] + glob(["requirements*.txt"]),
+    data = ["blr_keras/viewer/napari.yaml"] + glob([
+        "blr_keras/saved/*.json",
+        "requirements*.txt",
+    ]),
     imports = ["."],
     visibility = ["//visibility:public"],
 )

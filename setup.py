@@ -35,7 +35,7 @@ setup(
         "Typing :: Typed",
     ],
     packages=find_packages(include=["blr_keras", "blr_keras.*"]),
-    package_data={"blr_keras": ["py.typed", "viewer/napari.yaml"]},
+    package_data={"blr_keras": ["py.typed", "saved/*.json", "viewer/napari.yaml"]},
     install_requires=requirements("requirements.txt"),
     extras_require={
         path.stem.removeprefix("requirements-"): requirements(path.name)

@@ -60,9 +60,9 @@ _SAVED_CLASSES = {
     "HaarRefine": "layers.haar",
     "LeapfrogStack": "layers.stack",
     "ReversibleNet": "models.reversible_net",
-    "SavedPipeline": "pipeline.saved",
     "Segmenter": "models.segmenter",
     "SymmetricBLR": "layers.symmetric",
+    "TrainedModel": "pipeline.model",
 }
 _HOMES = {
     **_SAVED_CLASSES,
@@ -101,6 +101,11 @@ def _register_saved_classes(keras: ModuleType) -> None:
     def from_config(cls: type, config: dict[str, Any]) -> Any:
         return _load(cls.__name__).from_config(config)
 
+    def upgrade_segmenter(kind: type, config: dict[str, Any]) -> tuple[type, dict[str, Any]]:
+        config = importlib.import_module(f"{__name__}.saved.models").upgrade(config)
+        return _load("TrainedModel") if "pipeline" in config else kind, config
+
+    keras.saving.get_custom_objects()[f"{__name__}>upgrade_segmenter"] = upgrade_segmenter
     for name in _SAVED_CLASSES:
         stand_in = type(name, (keras.layers.Layer,), {"from_config": classmethod(from_config)})
         keras.saving.get_custom_objects().setdefault(f"{__name__}>{name}", stand_in)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from blr_keras import data
-from blr_keras.pipeline import scene
+from blr_keras.pipeline import prepared_input
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.slices import Stream
 from blr_keras.training.case import Case
@@ -37,7 +37,7 @@ def case(video, truth, indices):
 
 
 def prepare(video, size=None):
-    return scene.from_source(data.array_source(video), Grid(size=size))
+    return prepared_input.from_source(data.array_source(video), Grid(size=size))
 
 
 def through(stage, probabilities, video):

@@ -11,7 +11,7 @@ from safetensors.numpy import save_file
 from blr_keras.cli.main import main
 from blr_keras.training.recipe import RECIPES
 
-_DEFAULT, _SLICES = RECIPES["default"], RECIPES["slices"]
+_SLICES = RECIPES["slices"]
 _SMALL = {"levels": (1, 0), "width": 4, "rank": 4}
 TINY = {
     "slices": dataclasses.replace(
@@ -22,7 +22,6 @@ TINY = {
         **_SMALL,
         boundaries=dataclasses.replace(_SLICES.boundaries, **_SMALL),
     ),
-    "default": dataclasses.replace(_DEFAULT, **_SMALL),
     "quick": dataclasses.replace(RECIPES["quick"], **_SMALL),
     "volumes": dataclasses.replace(RECIPES["volumes"], levels=(1, 2, 1, 0), width=4, rank=8),
     "paper": dataclasses.replace(RECIPES["paper"], levels=(1, 0), rank=4),

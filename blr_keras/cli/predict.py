@@ -35,9 +35,6 @@ options.define_clean_up(_define)
 options.define_reading(_define)
 input_flags.define_spacing(_define)
 _define.integer("window", None, "Slices at a time, if not as many as fit.", lower_bound=1)
-_define.enum(
-    "strategy", "single", ["single", "multi_worker"], "Share a folder among TF_CONFIG's workers."
-)
 _define.string(
     "scheduler", None, "A Dask scheduler, whose workers get the tiles or a folder's cases."
 )
@@ -49,8 +46,6 @@ def main() -> None:
     if FLAGS.teacher:
         options.require(FLAGS, "labels")
         SAM2.find(FLAGS.teacher)
-    if FLAGS.scheduler and FLAGS.strategy != "single":
-        raise InputError("--scheduler and --strategy both share out the work. Give only one.")
     with connect(FLAGS.scheduler) if FLAGS.scheduler else contextlib.nullcontext() as scheduler:
         _run(_make_job(), scheduler)
 
@@ -79,11 +74,9 @@ def _make_job() -> PredictJob:
 
 def _run(job: PredictJob, scheduler: Scheduler | None) -> None:
     if not cases.is_collection(FLAGS.input):
-        if FLAGS.strategy != "single":
-            raise InputError("--strategy shares a folder of inputs. For one input, leave it out.")
         print(f"Masks are in {job.run_on_one(scheduler)}")
         return
-    tally = job.run_on_folder(FLAGS.strategy, scheduler)
+    tally = job.run_on_folder(scheduler)
     print(
         f"Masks for {tally.count - len(tally.failed)} of {tally.count} inputs are in {FLAGS.output}"
     )

@@ -24,7 +24,7 @@ from blr_keras.runs.progress_line import ProgressLine
 from blr_keras.training.case import Case
 from blr_keras.training.planning.recipes import request_for_shards
 from blr_keras.training.recipe import RECIPES
-from blr_keras.training.request import PRECISIONS, STRATEGIES, Request
+from blr_keras.training.request import FLAG_NAMES, PRECISIONS, STRATEGIES, Request
 
 RESUMPTION = "The same command resumes from the last checkpoint."
 
@@ -49,6 +49,7 @@ _define.float("learning_rate", None, "The peak learning rate, if not the recipe'
 _define.integer("batch_size", None, "Patches in a step, over all devices, if not the recipe's.")
 _define.integer("seed", 0, "Decides the first weights and the patches.")
 _define.path("init_from", None, "A model.keras to continue from, as after labelling more slices.")
+_define.bool("fine_tune", False, "Adapt --init_from to new labels, without those that it had.")
 _define.enum("precision", "float32", PRECISIONS, "The type of the convolutions on a GPU.")
 _define.enum("strategy", "single", STRATEGIES, "One device, all local ones, or TF_CONFIG's.")
 _define.bool("shard", False, "Split each volume among the --strategy's devices, to train on more.")
@@ -61,14 +62,13 @@ options.define_clean_up(_define)
 _define.bool("overwrite", False, "Replace an earlier run in the output folder.")
 
 
-_REQUEST_FLAGS = [field.name for field in dataclasses.fields(Request)]
 _CLEAN_UP_FLAGS = [field.name for field in dataclasses.fields(CleanUp)]
 
 
 def main() -> None:
     started = time.monotonic()
     options.require(FLAGS, "output_dir")
-    request = Request(**{name: getattr(FLAGS, name) for name in _REQUEST_FLAGS})
+    request = Request(**{name: getattr(FLAGS, name) for name in FLAG_NAMES})
     if FLAGS.shard and FLAGS.strategy == "single":
         raise InputError("--shard needs several devices. Give --strategy=mirrored or multi_worker.")
     start = model_file.find(FLAGS.init_from) if FLAGS.init_from else None
@@ -139,7 +139,7 @@ def _list_other_flags() -> list[tuple[str, str]]:
     for name in FLAGS:
         value = FLAGS[name].value
         is_off = value is False and FLAGS[name].default is False
-        if value is None or is_off or name in ("overwrite", *_REQUEST_FLAGS, *_CLEAN_UP_FLAGS):
+        if value is None or is_off or name in ("overwrite", *FLAG_NAMES, *_CLEAN_UP_FLAGS):
             continue
         for each in value if name in ("input", "labels", "truth") else [value]:
             if isinstance(each, tuple | list):

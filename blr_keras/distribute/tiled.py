@@ -48,10 +48,10 @@ def predict_tiled(
     if tuple(out.shape) != tuple(shape):
         raise ValueError(f"`out` must have the shape {shape}. Received shape: {tuple(out.shape)}")
     batch = (0,) * inputs.has_batch
-    if pipeline := getattr(model, "pipeline", None):
+    if hasattr(model, "stream_outputs"):  # A model that resizes its input must cut it itself.
         if tile_size is not None:
             raise ValueError("A model from `blr-keras train` chooses its tiles. Drop `tile_size`.")
-        frames = pipeline.stream_logits(model, inputs.sizes, lambda: _read_frames(inputs))
+        frames = model.stream_outputs(inputs.sizes, lambda: _read_frames(inputs))
         depth = getattr(out, "chunks", None) and out.chunks[len(batch)]
         for box in _divide(inputs, depth):
             out[(*batch, box)] = [next(frames) for _ in range(box.start, box.stop)]

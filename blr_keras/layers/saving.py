@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import keras
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 register = keras.saving.register_keras_serializable(package="blr_keras")
 
@@ -19,7 +19,7 @@ def check_version(version: int, what: str) -> None:
 
 
 def current_config(config: dict[str, Any], owner: str) -> dict[str, Any]:
-    """Converts a saved config to constructor arguments. Migrate older formats here."""
+    """Converts a saved config to constructor arguments."""
     config = dict(config)
     check_version(config.pop("format_version", FORMAT_VERSION), owner)
     return config

@@ -12,10 +12,10 @@ from typing import Any, Self
 import numpy as np
 
 from blr_keras.data import LabelMap, Labels, Source, units
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.errors import InputError
 from blr_keras.evaluation.objects.components import Components, Measure, Slab
 from blr_keras.evaluation.objects.geometry import find_time_axis
-from blr_keras.pipeline.spool import Spool
 
 _OUTLIERS = 20  # One labelled object in this many may be a slip of the brush, and is passed over.
 # A speck is at most this fraction of the smallest labelled object. With few of those, unseen ones
@@ -268,7 +268,7 @@ def _replace(
         return masks
     goes = np.insert(goes, 0, False)
     pairs = zip(masks, found.numbered(), strict=True)
-    return Spool((_absorb(mask, numbers, goes) for mask, numbers in pairs), dtype=None)
+    return DiskCache((_absorb(mask, numbers, goes) for mask, numbers in pairs), dtype=None)
 
 
 def _absorb(mask: np.ndarray, numbers: np.ndarray, goes: np.ndarray) -> np.ndarray:

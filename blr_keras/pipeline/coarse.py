@@ -14,7 +14,7 @@ import tensorflow as tf
 
 from blr_keras.models import preparation
 from blr_keras.ops import graph
-from blr_keras.pipeline.scene import Scene
+from blr_keras.pipeline.prepared_input import PreparedInput
 from blr_keras.pipeline.slices import S, Traces
 
 
@@ -38,7 +38,7 @@ class Coarse:
     window: int = 1
     softmax: bool = True
 
-    def __call__(self, volume: S, scene: Scene[S]) -> S:
+    def __call__(self, volume: S, prepared: PreparedInput[S]) -> S:
         return self.predict(volume, self.window)
 
     def predict(self, volume: S, window: int = 1) -> S:

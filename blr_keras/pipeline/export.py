@@ -12,8 +12,8 @@ from blr_keras.layers.saving import FORMAT_VERSION
 from blr_keras.models.reversible_net import ReversibleNet
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.ops import graph
-from blr_keras.pipeline import scene, stages
-from blr_keras.pipeline.saved import SavedPipeline
+from blr_keras.pipeline import prepared_input, stages
+from blr_keras.pipeline.model import Pipeline, TrainedModel
 
 
 def export(
@@ -58,14 +58,17 @@ def _serving_function(model: ReversibleNet) -> Callable[[tf.Tensor], dict[str, t
 
     if not isinstance(model, Segmenter):
         return lambda volume: {"outputs": call(volume)}
-    saved = SavedPipeline.of(model)
-    ids = saved.label_map.ids
-    by_name = stages.StageBuilder(model).build() if model.pipeline else {}
+    pipeline = Pipeline.of(model)
+    ids = pipeline.label_map.ids
+    coarse = pipeline.make_coarse(model) if isinstance(model, TrainedModel) else None
+    later = pipeline.build_stages()
 
     def serve(volume: tf.Tensor) -> dict[str, tf.Tensor]:
-        if by_name:
-            prepared = scene.from_tensor(volume, saved.grid).with_features(saved.features)
-            probabilities = stages.run(by_name, prepared).whole()
+        if coarse:
+            prepared = prepared_input.from_tensor(volume, pipeline.grid)
+            prepared = prepared.with_features(pipeline.features)
+            slices = stages.run(later, coarse.predict(prepared.network_input), prepared)
+            probabilities = prepared.regridding.to_input(slices, axis=0).whole()
         else:  # A network alone, which may have fewer than three spatial axes.
             logits = call(volume)
             if logits.shape[-1] == 1:  # Its softmax would be 1 everywhere.

@@ -5,10 +5,11 @@ import math
 from collections.abc import Sequence
 from typing import TypeVar
 
+from blr_keras.data.disk_cache import UNPACKED_BYTES
+
 T = TypeVar("T")
 
-UNPACKED_BYTES = 256 * 2**20  # Beyond this, a temporary file takes two bytes a value: see `Spool`.
-_FLOW_VALUES, _PROPAGATION_SPOOLS = 6, 5
+_FLOW_VALUES, _PROPAGATION_CACHES = 6, 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +80,7 @@ class Grid:
         values = [working * input_shape[-1], working * max(input_shape[-1], classes)]
         if propagates:
             followed = max(working, min(voxels, depth * self.flow_area))
-            values += [followed * _FLOW_VALUES, *[followed * classes] * _PROPAGATION_SPOOLS]
+            values += [followed * _FLOW_VALUES, *[followed * classes] * _PROPAGATION_CACHES]
         if reorients or self.axis:
             values += [voxels * input_shape[-1], voxels * classes]
         unpacked = sum(min(2 * count, UNPACKED_BYTES // 2) for count in values)

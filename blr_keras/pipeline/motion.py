@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.imaging import flow, planes, thread_pool
-from blr_keras.pipeline.spool import Spool
 
 _CUT = 0.25  # Below this share of the usual confidence, what matches does so by chance.
 
@@ -37,7 +37,7 @@ class Motion:
     def __init__(self, slices: Iterable[np.ndarray], plane: Sequence[int]) -> None:
         self.plane = tuple(plane)
         pairs = itertools.pairwise(planes.resize(each, plane) for each in slices)
-        self._links = Spool(
+        self._links = DiskCache(
             thread_pool.map_ahead(lambda pair: _estimate_both_ways(*pair), pairs), np.float16
         )
         confidences = np.array([pair[..., 2].mean(dtype=float) for pair in self._links])

@@ -9,22 +9,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from blr_keras.data import Labels
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.evaluation.measures import mean_jaccard
 from blr_keras.imaging import planes
-from blr_keras.pipeline.carried import CarriedLabels
 from blr_keras.pipeline.motion import Motion
-from blr_keras.pipeline.spool import Spool
+from blr_keras.pipeline.propagated import PropagatedLabels
 
 _J_RANGE = 0.01, 0.999  # A few slices prove no interpolation useless, and none perfect.
 
 
-def interpolate_best(labels: Labels, motion: Motion) -> CarriedLabels:
+def interpolate_best(labels: Labels, motion: Motion) -> PropagatedLabels:
     """Interpolates along the flow or straight across, whichever validates better."""
     ways = (interpolate(labels, motion, along_flow) for along_flow in (True, False))
     return min(ways, key=lambda way: way.errors.mean())
 
 
-def interpolate(labels: Labels, motion: Motion, along_flow: bool = True) -> CarriedLabels:
+def interpolate(labels: Labels, motion: Motion, along_flow: bool = True) -> PropagatedLabels:
     """Interpolates the whole masks of `labels`, of which there must be one.
 
     Each labelled slice in turn is also found from the others, which tells the error to expect.
@@ -34,7 +34,7 @@ def interpolate(labels: Labels, motion: Motion, along_flow: bool = True) -> Carr
         The signed distances as logits. On a labelled slice, they come from the others alone.
     """
     known, positions = np.array(labels.whole), motion.positions
-    outlines = Spool(_measure_distances(labels, motion.plane))
+    outlines = DiskCache(_measure_distances(labels, motion.plane))
 
     def sweep(backwards: bool) -> Iterator[np.ndarray]:
         held = np.zeros(outlines.shape[1:], np.float32)
@@ -49,8 +49,8 @@ def interpolate(labels: Labels, motion: Motion, along_flow: bool = True) -> Carr
     before = 1 / (positions - places[known.searchsorted(indices)])
     behind = 1 / (places[1 + known.searchsorted(indices, "right")] - positions)
     nearness = np.maximum(before + behind, 1e-9)
-    parts = zip(before / nearness, sweep(False), reversed(Spool(sweep(True))), strict=True)
-    distances = Spool(float(weight) * a + float(1 - weight) * b for weight, a, b in parts)
+    parts = zip(before / nearness, sweep(False), reversed(DiskCache(sweep(True))), strict=True)
+    distances = DiskCache(float(weight) * a + float(1 - weight) * b for weight, a, b in parts)
 
     # As in a random walk that is pinned at both ends, the error grows with the root of the gap.
     gaps, rates = nearness**-0.5, []
@@ -60,7 +60,7 @@ def interpolate(labels: Labels, motion: Motion, along_flow: bool = True) -> Carr
         if (j := mean_jaccard(found, mask)) is not None:
             rates.append(-np.log(np.clip(j, *_J_RANGE)) / gaps[index])
     errors = 1 - np.exp(-np.mean(rates) * gaps) if rates else np.ones(len(positions))
-    return CarriedLabels(distances, errors)
+    return PropagatedLabels(distances, errors)
 
 
 def _measure_distances(labels: Labels, plane: tuple[int, ...]) -> Iterator[np.ndarray]:

@@ -4,24 +4,39 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 
-from blr_keras.data import Labels, Source, require_memory, require_temporary_space
+from blr_keras.data import (
+    LabelRules,
+    Labels,
+    MaskSet,
+    Source,
+    merge_label_maps,
+    read_labels,
+    require_memory,
+    require_temporary_space,
+)
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.data.formats.source import FEWER_FRAMES, format_shape
+from blr_keras.data.labels.packed import packed
+from blr_keras.data.labels.time_points import pair_with_times
 from blr_keras.errors import InputError
 from blr_keras.evaluation import suggest
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import outlines, stages
-from blr_keras.pipeline.carried import CarriedLabels
 from blr_keras.pipeline.clean_up import Cleaned, CleanUp
+from blr_keras.pipeline.coarse import Coarse
 from blr_keras.pipeline.grid import Grid
+from blr_keras.pipeline.model import Pipeline
+from blr_keras.pipeline.prepared_input import PreparedInput, from_source
+from blr_keras.pipeline.propagated import PropagatedLabels
 from blr_keras.pipeline.regrid import Regridding
-from blr_keras.pipeline.saved import SavedPipeline
-from blr_keras.pipeline.scene import Scene, from_source
 from blr_keras.pipeline.slices import Stream
-from blr_keras.pipeline.spool import Spool
 from blr_keras.pipeline.windows import Windows
+
+Teach = Callable[[Labels, PreparedInput[Stream]], PropagatedLabels | None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +45,7 @@ class Prediction:
 
     Attributes:
         slices: Class probabilities at full size. Each pass over them computes them anew.
-        axis: The input's axis along which those are slices.
+        axis: The input's axis along which `slices` run.
         expected_errors: For each slice, the 1 - J that validation lets one expect, if it tells.
         clean_up: The last stage, which takes the masks. The probabilities stay as they are.
         on_slice: Called with how many of the masks are done, and how many there are.
@@ -39,7 +54,7 @@ class Prediction:
     slices: Stream
     axis: int
     expected_errors: np.ndarray | None = None
-    clean_up: Callable[[Spool], Cleaned] = Cleaned
+    clean_up: Callable[[DiskCache], Cleaned] = Cleaned
     on_slice: Callable[[int, int], None] | None = None
 
     def probabilities(self) -> Iterator[np.ndarray]:
@@ -57,13 +72,13 @@ class Prediction:
         return np.moveaxis(self.masks[:], 0, self.axis)
 
     @property
-    def masks(self) -> Spool:
+    def masks(self) -> DiskCache:
         """The class indices, as slices of `axis`."""
         return self.cleaned.masks
 
     @functools.cached_property
     def cleaned(self) -> Cleaned:
-        """Those masks, with what the clean-up has done to them."""
+        """The masks, with what the clean-up has done to them."""
         return self.clean_up(self._masks_and_uncertain_areas[0])
 
     def uncertainty(self) -> np.ndarray:
@@ -74,7 +89,7 @@ class Prediction:
         return slices.reoriented(np.argsort(Grid(self.axis).slices_first((0, 1, 2))).tolist(), ())
 
     @functools.cached_property
-    def _masks_and_uncertain_areas(self) -> tuple[Spool, list[np.ndarray]]:
+    def _masks_and_uncertain_areas(self) -> tuple[DiskCache, list[np.ndarray]]:
         """Both come from one pass, since a pass runs the later stages again."""
         areas: list[np.ndarray] = []
 
@@ -84,24 +99,26 @@ class Prediction:
                 self.on_slice(len(areas), len(self.slices))
             return plane.argmax(axis=-1).astype(np.min_scalar_type(plane.shape[-1]))
 
-        return Spool(map(decide, self.slices), dtype=None), areas
+        return DiskCache(map(decide, self.slices), dtype=None), areas
 
 
-def carry_labels(
-    labels: Labels | None, scene: Scene[Stream], taught: CarriedLabels | None = None
-) -> list[CarriedLabels]:
+def propagate_labels(
+    labels: Labels | None,
+    prepared: PreparedInput[Stream],
+    teacher_masks: PropagatedLabels | None = None,
+) -> list[PropagatedLabels]:
     """Returns what is mixed into a prediction: any whole masks interpolated, and any teacher's."""
-    carried = [outlines.interpolate_best(labels, scene.motion)] if labels and labels.whole else []
-    return [*carried, taught] if taught else carried
+    interpolated = labels and labels.whole and outlines.interpolate_best(labels, prepared.motion)
+    return [each for each in (interpolated, teacher_masks) if each]
 
 
 def estimate_errors(
-    network_error: float | None, carried: Sequence[CarriedLabels], depth: int
+    network_error: float | None, propagated: Sequence[PropagatedLabels], depth: int
 ) -> np.ndarray | None:
     """Returns `Prediction.expected_errors`: on each slice, the least of all that is mixed."""
     if network_error is None:
         return None
-    return np.nanmin([np.full(depth, network_error), *(each.errors for each in carried)], axis=0)
+    return np.nanmin([np.full(depth, network_error), *(x.errors for x in propagated)], axis=0)
 
 
 def check_input(model: Segmenter, source: Source) -> None:
@@ -118,67 +135,119 @@ def check_input(model: Segmenter, source: Source) -> None:
         )
 
 
+@dataclasses.dataclass(frozen=True)
 class Predictor:
-    """Predicts any number of inputs with one model.
+    """Predicts any number of inputs with one model, which it traces only once.
 
-    Args:
-        model: With or without a pipeline.
-        window: The slices to take at a time, if not as many as fit.
-        clean_up: What to do to the masks, if not the default.
+    Attributes:
+        model: A trained model, or any `Segmenter` of three spatial axes.
+        window: Number of slices to take at a time, if not as many as fit.
+        clean_up: What to do to the masks.
+        propagates: Whether to propagate from slice to slice. By default, an input with labels is
+            propagated wherever the model allows it, and any other as the model's recipe says.
+        on_slice: Called with how many of an input's masks are done, and how many there are.
     """
 
-    def __init__(
-        self, model: Segmenter, window: int | None = None, clean_up: CleanUp | None = None
-    ) -> None:
-        self.saved, self.channels = SavedPipeline.of(model), model.input_spec.axes[-1]
-        self._model, self._window, self.clean_up = model, window, clean_up or CleanUp()
+    model: Segmenter
+    window: int | None = None
+    clean_up: CleanUp = dataclasses.field(default_factory=CleanUp)
+    propagates: bool | None = None
+    on_slice: Callable[[int, int], None] | None = None
+
+    def __post_init__(self) -> None:
+        if self.propagates:
+            self._require_slices("follow")
 
     def __call__(
         self,
         source: Source,
         labels: Labels | None = None,
-        propagates: bool | None = None,
-        scene: Scene[Stream] | None = None,
-        taught: CarriedLabels | None = None,
+        prepared: PreparedInput[Stream] | None = None,
+        teacher: Teach | None = None,
         windows: Windows | None = None,
     ) -> Prediction:
         """Predicts one input.
 
         Args:
             source: The input.
-            labels: Any of its labels, in the model's classes, and on the grid's `label_axis`.
-            propagates: Whether to propagate from slice to slice, if not as the model's recipe does.
-            scene: The input as training has prepared it, if it has.
-            taught: The labels as a teacher has carried them to every slice, if one has.
+            labels: Any labels of the input, as `read_labels` returns them.
+            prepared: The input as training has prepared it, if it has.
+            teacher: Gives a teacher's masks for the labels and the prepared input.
             windows: Who predicts any tiles, and where they are kept. Its `length` is not used.
         """
-        scene = scene or self.prepare(source)
-        windows = dataclasses.replace(windows or Windows(), length=self._window)
-        axis = labels.axis if labels else self.saved.grid.axis
-        propagates = self.saved.propagates if propagates is None else propagates
-        carried = carry_labels(labels if propagates else None, scene, taught)
-        steps = self._stages.build(axis, windows.predict, labels, propagates, carried)
-        slices = stages.run(steps, scene)
-        errors = estimate_errors(self.saved.expected_error, carried, len(scene.images))
-        learnt = self.saved.speck_sizes
+        pipeline, propagates = self.pipeline, self.propagates
+        if teacher:
+            self._require_slices("teacher")
+        if propagates is None:
+            propagates = pipeline.grid.label_axis is not None if labels else pipeline.propagates
+        prepared = prepared or self._prepare(source)
+        teacher_masks = teacher(labels, prepared) if teacher and labels else None
+        propagated = propagate_labels(labels if propagates else None, prepared, teacher_masks)
+        later = pipeline.build_stages(labels=labels, propagates=propagates, propagated=propagated)
+        windows = dataclasses.replace(windows or Windows(), length=self.window)
+        slices = stages.run(later, windows.predict(self._coarse, prepared.network_input), prepared)
+        axis = labels.axis if labels else pipeline.grid.axis
+        slices = prepared.regridding.to_input(slices, axis)
         return Prediction(
-            slices, axis, errors, lambda x: self.clean_up.apply(x, source, axis, labels, learnt)
+            _enforce_labels(slices, labels) if labels else slices,
+            axis,
+            estimate_errors(pipeline.expected_error, propagated, len(prepared.images)),
+            lambda x: self.clean_up.apply(x, source, axis, labels, pipeline.speck_sizes),
+            self.on_slice,
         )
 
-    @functools.cached_property
-    def _stages(self) -> stages.StageBuilder:
-        return stages.StageBuilder(self._model)
+    def read_labels(
+        self, masks: Path | MaskSet, volumes: Sequence[Source], rules: LabelRules
+    ) -> dict[int, Labels]:
+        """Reads an input's masks on the model's axis, and in the model's classes.
 
-    def prepare(self, source: Source) -> Scene[Stream]:
-        """Checks that the model can take an input, and brings that to its grid."""
-        check_input(self._model, source)
-        grid = self.saved.grid
+        Returns:
+            The labels of each of the input's `volumes` that has any, by its place among them.
+        """
+        paired, labels = pair_with_times(masks, volumes, rules), {}
+        rules = dataclasses.replace(rules, axis=self.pipeline.grid.label_axis)
+        for time in list(paired):  # Popped, since a set of masks holds all that it has read.
+            read = read_labels(paired.pop(time), volumes[time], rules, require_two=False)
+            (read,) = merge_label_maps([read], self.pipeline.label_map)
+            labels[time] = packed(read) if len(volumes) > 1 else read
+        return labels
+
+    @functools.cached_property
+    def pipeline(self) -> Pipeline:
+        """All that the model holds beside its coarse network."""
+        return Pipeline.of(self.model)
+
+    @functools.cached_property
+    def _coarse(self) -> Coarse:
+        return self.pipeline.make_coarse(self.model)
+
+    def _require_slices(self, flag: str) -> None:
+        if self.pipeline.grid.label_axis is None:
+            raise InputError(f"This model looks across the slices itself. Leave out --{flag}.")
+
+    def _prepare(self, source: Source) -> PreparedInput[Stream]:
+        """Checks that the model can take an input, and brings that input to the model's grid."""
+        check_input(self.model, source)
+        pipeline, grid = self.pipeline, self.pipeline.grid
         regridding = Regridding.for_source(source, grid)
         shape = (*(regridding.resampled_shape or source.shape[:3]), source.shape[-1])
-        classes, reorients = len(self.saved.label_map.ids), not regridding.keeps_axes
+        classes, reorients = len(pipeline.label_map.ids), not regridding.keeps_axes
         require_temporary_space(
-            grid.temporary_bytes(shape, classes, self.saved.propagates, reorients),
+            grid.temporary_bytes(shape, classes, pipeline.propagates, reorients),
             f"Predicting {source.path} on the model's grid ({format_shape(regridding.shape)})",
             "check the spacing that the file states, or give --max_frames",
         )
-        return from_source(source, grid).with_features(self.saved.features)
+        return from_source(source, grid).with_features(pipeline.features)
+
+
+def _enforce_labels(probabilities: Stream, labels: Labels) -> Stream:
+    """Gives each labelled voxel probability 1 for its class. Slices are of the labels' axis."""
+
+    def slices() -> Iterator[np.ndarray]:
+        for index, plane in enumerate(probabilities):
+            if index in labels.slices:
+                mask = labels.slices[index][..., None]
+                plane = np.where(mask >= 0, mask == np.arange(plane.shape[-1]), plane)
+            yield plane
+
+    return Stream(len(probabilities), slices)

@@ -16,9 +16,9 @@ import numpy as np
 import tensorflow as tf
 
 from blr_keras.data import require_memory
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.data.formats.source import FEWER_FRAMES, format_shape, stack
 from blr_keras.imaging import resample, thread_pool, thread_safe
-from blr_keras.pipeline.spool import Spool
 
 _BLOCK_BYTES = 64 * 2**20
 
@@ -110,10 +110,10 @@ class Stream:
 
     def __init__(self, depth: int, produce: Callable[[], Iterable[np.ndarray]]) -> None:
         self._depth, self._produce = depth, produce
-        self._stored: np.ndarray | Spool | None = None
+        self._stored: np.ndarray | DiskCache | None = None
 
     @classmethod
-    def of(cls, volume: np.ndarray | Spool) -> "Stream":
+    def of(cls, volume: np.ndarray | DiskCache) -> "Stream":
         """Wraps slices that are computed already."""
         stream = cls(len(volume), volume.__iter__)
         stream._stored = volume
@@ -139,20 +139,20 @@ class Stream:
     def reoriented(self, order: Sequence[int], flips: Sequence[int]) -> "Stream":
         if tuple(order) == (0, 1, 2) and not flips:
             return self
-        # A spool reads a run of rows quickly, so the axis of the new slices becomes its rows.
+        # A disk cache reads a run of rows quickly, so the axis of the new slices becomes its rows.
         stored_order = (0, 2, 1) if order[0] == 2 else (0, 1, 2)
         frames = (frame.swapaxes(0, 1) if order[0] == 2 else frame for frame in self)
-        spool, axis = Spool(frames, dtype=None), stored_order.index(order[0])
-        step = max(1, _BLOCK_BYTES * spool.shape[axis] // (4 * math.prod(spool.shape)))
-        starts = range(0, spool.shape[axis], step)[:: -1 if order[0] in flips else 1]
+        cache, axis = DiskCache(frames, dtype=None), stored_order.index(order[0])
+        step = max(1, _BLOCK_BYTES * cache.shape[axis] // (4 * math.prod(cache.shape)))
+        starts = range(0, cache.shape[axis], step)[:: -1 if order[0] in flips else 1]
 
         def produce() -> Iterator[np.ndarray]:
             for start in starts:
-                block = spool[(slice(None),) * axis + (slice(start, start + step), slice(None))]
+                block = cache[(slice(None),) * axis + (slice(start, start + step), slice(None))]
                 block = np.flip(block.transpose(*stored_order, 3), tuple(flips))
                 yield from block.transpose(*order, 3)
 
-        return Stream(spool.shape[axis], produce)
+        return Stream(cache.shape[axis], produce)
 
     def to_array(self) -> np.ndarray:
         """Gathers all slices in memory."""
@@ -164,9 +164,9 @@ class Stream:
         require_memory(len(self) * first.nbytes, f"Holding {format_shape(shape)}", FEWER_FRAMES)
         return stack(itertools.chain([first], slices), shape, first.dtype)
 
-    def stored(self) -> np.ndarray | Spool:
+    def stored(self) -> np.ndarray | DiskCache:
         """The slices, for reading in any order."""
-        return Spool(self) if self._stored is None else self._stored
+        return DiskCache(self) if self._stored is None else self._stored
 
     def cached(self) -> "Stream":
         return Stream.of(self.stored())

@@ -1,4 +1,4 @@
-"""The teacher: SAM 2.1 as one more way to carry labels to every slice."""
+"""The teacher: SAM 2.1 as one more way to propagate labels to every slice."""
 
 import contextlib
 import functools
@@ -13,15 +13,15 @@ import numpy as np
 from absl import logging
 
 from blr_keras.data import Labels
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.data.formats.source import write_npy
 from blr_keras.errors import InputError
 from blr_keras.evaluation.measures import mean_jaccard
 from blr_keras.imaging import planes
 from blr_keras.imaging.pretrained import tracking
 from blr_keras.imaging.pretrained.weights import SAM2, WEIGHTS_FILE
-from blr_keras.pipeline.carried import CarriedLabels
+from blr_keras.pipeline.propagated import PropagatedLabels
 from blr_keras.pipeline.slices import Stream
-from blr_keras.pipeline.spool import Spool
 from blr_keras.processes import Worker
 
 _SIDE = 1024  # Of the model's input. Larger slices would only fill the disk.
@@ -29,7 +29,7 @@ _SIDE = 1024  # Of the model's input. Larger slices would only fill the disk.
 _TRACKING_ERROR_RATIO = 0.8
 _TEMPERATURE = 2  # Its logits are so sure that a mean would be a choice of one model or the other.
 # The network is validated before it learns from the teacher, so it is better than its figure says.
-_MOST_SHARE = 0.6
+_MAX_WEIGHT = 0.6
 _GREY_PERCENTILES = 0.5, 99.5
 # Without this, glibc returns each large tensor to the system, and the next one starts on new pages.
 _KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**30), "MALLOC_TRIM_THRESHOLD_": str(2**31)}
@@ -42,9 +42,9 @@ class Teacher:
     """SAM 2.1 on one input. Its results are kept, so nothing is computed twice.
 
     Args:
-        name: The `--teacher`.
+        name: Value of `--teacher`.
         slices: The input's raw values, along the axis of the labels.
-        labels: They have at least one slice.
+        labels: The input's labels, on at least one slice.
         cache: The folder in which each input's results get a folder.
     """
 
@@ -77,7 +77,7 @@ class Teacher:
         strides = range(1, self._depth + 1)
         return next((k for k in strides if self.estimate_seconds(k) <= seconds), self._depth)
 
-    def carry_labels(self, stride: int, report: Report) -> CarriedLabels:
+    def propagate_labels(self, stride: int, report: Report) -> PropagatedLabels:
         """Tracks the objects through every `stride`th slice. Of the others it says nothing."""
         results = self._get_results(stride)
         indices = tracking.pick_slices(self._depth, self._labels.slices, stride)
@@ -101,7 +101,7 @@ class Teacher:
         reached = tracking.pick_validation_slices(self._labels.slices)[1:]
         error = np.fmin(_TRACKING_ERROR_RATIO * self.error, self._measure_error(results, reached))
         errors = np.where(is_tracked, error, np.inf)
-        return CarriedLabels(Spool(logits, np.float16), errors, _MOST_SHARE)
+        return PropagatedLabels(DiskCache(logits, np.float16), errors, _MAX_WEIGHT)
 
     @functools.cached_property
     def _validation(self) -> tracking.Results:

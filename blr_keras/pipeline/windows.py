@@ -16,7 +16,7 @@ from blr_keras import files
 from blr_keras.data.formats.source import format_shape
 from blr_keras.distribute import tiles
 from blr_keras.distribute.tiles import Tile, Tiling
-from blr_keras.models.plan import Plan
+from blr_keras.models.step_cost import StepCost
 from blr_keras.pipeline import devices
 from blr_keras.pipeline.coarse import Coarse
 from blr_keras.pipeline.slices import Stream
@@ -72,7 +72,7 @@ class Windows:
         """Returns the tiles for a volume of `shape`, which has its channels last."""
         design, sizes, channels = coarse.network.architecture, tuple(shape[:3]), shape[3]
         strides, length = design.total_stride(), self.length
-        plan = Plan(design, sizes, devices.kind(), channels)
+        plan = StepCost(design, sizes, devices.kind(), channels)
         most = devices.memory() * math.prod(sizes) / plan.step_peak_bytes
         usual = min(most, tiles.USUAL_TILE_VALUES / max(design.width, channels))
         if design.is_flat and not length and math.prod(sizes[1:]) <= usual:

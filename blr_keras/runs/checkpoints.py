@@ -1,7 +1,7 @@
 """One file that holds all that a run needs to resume. Reading it needs no TensorFlow.
 
 It is a NumPy `.npz`: the arrays `weights/N`, `optimizer/N` and `labeller/N` in Keras's order, and
-`state`, JSON. Those of the boundary network have the same names after `fine/`.
+`state`, JSON with the plan. The boundary network's arrays have the same names after `fine/`.
 """
 
 import dataclasses
@@ -12,16 +12,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pydantic
 
 from blr_keras.errors import InputError
 from blr_keras.files import atomic
+from blr_keras.saved.checkpoints import upgrade
 from blr_keras.training.loop.state import Checkpoint, RunState
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 START_AFRESH = "pass --overwrite to start afresh, or choose another --output_dir"
 
 _GROUPS = ("weights", "optimizer", "labeller")
-_SAVED_KEYS = {"validation_scores": "trial_scores"}  # Where a field's name is not its key.
+_STATE = pydantic.TypeAdapter(RunState)
 
 
 def save(path: Path, checkpoint: Checkpoint) -> None:
@@ -47,9 +49,8 @@ def load(path: Path) -> Checkpoint:
 
 
 def _to_arrays(checkpoint: Checkpoint) -> dict[str, Any]:
-    fields = dataclasses.asdict(checkpoint.state)
-    state = {_SAVED_KEYS.get(name, name): value for name, value in fields.items()}
-    arrays = {"state": np.array(json.dumps({"format_version": FORMAT_VERSION, **state}))}
+    state = {"format_version": FORMAT_VERSION, **dataclasses.asdict(checkpoint.state)}
+    arrays = {"state": np.array(json.dumps(state, default=str))}
     for group in _GROUPS:
         arrays |= {f"{group}/{i}": array for i, array in enumerate(getattr(checkpoint, group))}
     if checkpoint.boundaries:
@@ -63,7 +64,7 @@ def _from_arrays(arrays: Mapping[str, np.ndarray], prefix: str = "") -> Checkpoi
         return [arrays[f"{prefix}{name}/{index}"] for index in range(count)]
 
     saved = json.loads(arrays[f"{prefix}state"].item())
-    keys = {f.name: _SAVED_KEYS.get(f.name, f.name) for f in dataclasses.fields(RunState)}
-    state = RunState(**{name: saved[key] for name, key in keys.items() if key in saved})
+    is_earlier = saved.pop("format_version") < FORMAT_VERSION
+    state = _STATE.validate_python(upgrade(saved) if is_earlier else saved)
     boundaries = _from_arrays(arrays, "fine/") if f"{prefix}fine/state" in arrays else None
     return Checkpoint(state, **{name: read_group(name) for name in _GROUPS}, boundaries=boundaries)

@@ -8,14 +8,15 @@ from typing import Any
 
 from absl import logging
 
+from blr_keras.errors import InputError
 from blr_keras.layers.stability import ADVICE
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import model_file
-from blr_keras.pipeline.carried import CarriedLabels
 from blr_keras.pipeline.clean_up import CleanUp, learn_sizes
+from blr_keras.pipeline.model import Pipeline
 from blr_keras.pipeline.prediction import Prediction, Predictor
-from blr_keras.pipeline.saved import SavedPipeline
-from blr_keras.pipeline.scene import Scene
+from blr_keras.pipeline.prepared_input import PreparedInput
+from blr_keras.pipeline.propagated import PropagatedLabels
 from blr_keras.runs import inputs
 from blr_keras.runs.folder import LOGS, RunFolder
 from blr_keras.runs.teaching import Teaching
@@ -25,12 +26,11 @@ from blr_keras.training.loop import strategies
 from blr_keras.training.loop.state import Checkpoint, RunState
 from blr_keras.training.plan import TrainingPlan
 from blr_keras.training.planning import budget, planner
-from blr_keras.training.planning.recipes import get_recipe
 from blr_keras.training.preparation import TrainingData
 from blr_keras.training.request import Request
 from blr_keras.training.trainer import Monitoring, Trainer
 
-_TEACHER_SHARE = 0.6  # Of what is left of `--minutes`.
+_TEACHER_FRACTION = 0.6  # Of what is left of `--minutes`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,10 +39,10 @@ class Start:
 
     Attributes:
         model: The file of `--init_from`.
-        checkpoint: That of an unfinished run.
+        checkpoint: The checkpoint of an unfinished run.
         asked: What identifies the run, for its own checkpoints.
-        time: By `time.monotonic`.
-        folder: The run's own, where a teacher's results may be waiting.
+        time: When the run began, by `time.monotonic`.
+        folder: The run's folder, where a teacher's results may be waiting.
     """
 
     model: Path | None
@@ -57,11 +57,11 @@ class TrainedRun:
     """A model, with all that its results are made from.
 
     Attributes:
-        cases: With the model's label map. Some may have no labels.
-        validation_cases: Those of them that training did not see.
+        cases: All cases, with the model's label map. Some may have no labels.
+        validation_cases: The labelled cases that training did not see.
         state: The history of the coarse network's training.
-        scenes: By name, the cases that training has prepared already.
-        taught: By name, the labels as a teacher has carried them.
+        inputs: By name, the cases that training has prepared already.
+        teacher_masks: By name, the teacher's masks of the cases that have a teacher.
     """
 
     model: Segmenter
@@ -70,14 +70,15 @@ class TrainedRun:
     cases: Sequence[Case]
     validation_cases: Sequence[Case]
     state: RunState
-    scenes: dict[str, Scene]
-    taught: dict[str, CarriedLabels]
+    inputs: dict[str, PreparedInput]
+    teacher_masks: dict[str, PropagatedLabels]
 
     def predict(self, case: Case, with_labels: bool = True) -> Prediction:
         """Predicts one of the cases."""
         labels = case.labels if with_labels and case.labels.slices else None
-        scene, taught = self.scenes.get(case.name), self.taught.get(case.name) if labels else None
-        prediction = self.predictor(case.source, labels, scene=scene, taught=taught)
+        masks = self.teacher_masks.get(case.name)
+        teacher = (lambda *_: masks) if masks else None
+        prediction = self.predictor(case.source, labels, self.inputs.get(case.name), teacher)
         if self.state.validation_scores and labels:
             return prediction
         # Any error that the model holds was found on other data, or by the model before it.
@@ -106,8 +107,8 @@ def fit(
     """Makes the plan, and trains by it.
 
     Args:
-        cases: As they were opened.
-        request: A checkpoint's own plan takes its place.
+        cases: The cases, as they were opened.
+        request: What to plan from, unless a checkpoint has the plan.
         start: Any model or checkpoint to start from.
         strategy: The `--strategy`.
         monitoring: What to report and save on the way.
@@ -116,17 +117,22 @@ def fit(
     """
     distribution = strategies.create(strategy, request)
     earlier = model_file.load(start.model) if start.model else None
-    if start.checkpoint:
-        request = Request(**start.checkpoint.state.picked)
-    elif request.recipe == "auto":
+    state = start.checkpoint.state if start.checkpoint else RunState(start.asked)
+    request = state.plan.request if state.plan else state.request or request
+    if request.recipe == "auto":
         request = planner.name_recipe(cases, request, earlier)
         logging.info("Using --recipe=%s.", request.recipe)
-    label_map = SavedPipeline.of(earlier).label_map if earlier else None
-    cases = inputs.reconcile(cases, label_map, get_recipe(request).takes_any_geometry)
+    label_map = Pipeline.of(earlier).label_map if earlier else None
+    cases = inputs.reconcile(cases, label_map, any_axis=True)
     labelled = [case for case in cases if case.labels.slices]
     replicas = distribution.num_replicas_in_sync
     device = planner.pool_devices(distribution) if shards else planner.measure_device(replicas)
-    plan = planner.make_plan(labelled, request, device, earlier)
+    plan = state.plan or planner.make_plan(labelled, request, device, earlier)
+    if any(phase.batch_size % device.replicas for x in plan.networks for phase in x.phases):
+        raise InputError(
+            f"The unfinished run's batches cannot be split among {replicas} devices. Resume it on "
+            "the devices that it had, or pass --overwrite and another --batch_size."
+        )
     for note in plan.notes:
         logging.info("%s", note)
     data = TrainingData(labelled, plan.grid, request.features)
@@ -139,44 +145,41 @@ def fit(
     deadline = request.minutes and start.time + 60 * request.minutes
     if request.teacher:
         teaching = Teaching(request.teacher, start.folder, monitoring.listener)
-        replan(teacher_stride=_teach(teaching, data, request.teacher_stride, deadline))
+        stride = _teach(teaching, data, request.teacher_stride, deadline)
+        if stride != request.teacher_stride:
+            replan(teacher_stride=stride)
     if deadline:
         seconds = deadline - time.monotonic()
         replan(steps=budget.TIMED_STEPS)
         replan(steps=budget.count_steps_within(seconds, trainer.time_steps(), trainer.plan))
-    state = RunState(start.asked, dataclasses.asdict(trainer.plan.request))
-    state = start.checkpoint.state if start.checkpoint else state
+    state.plan, state.request = trainer.plan, None
     model = trainer.fit(state, start.checkpoint)
     if state.unstable:
         logging.warning("In part of this run: %s Check the masks with care.", ADVICE)
     validation = [labelled[number] for number in plan.validation_cases]
-    if validation and earlier:
-        logging.warning("If --init_from has seen the validation volumes, their Dice flatters it.")
     seen = [case for number, case in enumerate(labelled) if number not in plan.validation_cases]
     sizes = learn_sizes([(case.source, case.labels) for case in seen])
-    model.pipeline = dataclasses.replace(SavedPipeline.of(model), speck_sizes=sizes)
-    scenes = {labelled[number].name: scene for number, scene in data.scenes.items()}
-    taught = {labelled[number].name: each for number, each in data.taught.items()}
+    model.pipeline = dataclasses.replace(Pipeline.of(model), speck_sizes=sizes)
     return TrainedRun(
         model,
-        Predictor(model, clean_up=clean_up),
+        Predictor(model, None, clean_up or CleanUp(), Pipeline.of(model).propagates),
         trainer.plan,
         cases,
         validation,
         state,
-        scenes,
-        taught,
+        {labelled[number].name: each for number, each in data.inputs.items()},
+        {labelled[number].name: each for number, each in data.teacher_masks.items()},
     )
 
 
 def _teach(
     teaching: Teaching, data: TrainingData, stride: int | None, deadline: float | None
 ) -> int:
-    """Fills `data.taught`, and returns the stride that it took.
+    """Fills `data.teacher_masks`, and returns the stride that it took.
 
     Args:
         teaching: How to run the teacher.
-        data: Each of its cases that has unlabelled voxels gets a teacher.
+        data: The training cases. Each that has unlabelled voxels gets a teacher.
         stride: The `--teacher_stride`, if one was given.
         deadline: When the run is to end, by `time.monotonic`, if it has `--minutes`.
     """
@@ -184,12 +187,12 @@ def _teach(
         number: teacher
         for number, case in enumerate(data.cases)
         if not case.is_fully_labelled
-        and (teacher := teaching.try_out(case.labels, data.keep_scene(number)))
+        and (teacher := teaching.try_out(case.labels, data.keep_input(number)))
     }
     if deadline and teachers and not stride:
-        seconds = _TEACHER_SHARE * (deadline - time.monotonic()) / len(teachers)
+        seconds = _TEACHER_FRACTION * (deadline - time.monotonic()) / len(teachers)
         stride = max(teacher.choose_stride(seconds) for teacher in teachers.values())
         logging.info("There is time for --teacher_stride=%d.", stride)
     for number, teacher in teachers.items():
-        data.taught[number] = teaching.carry_labels(teacher, stride or 1)
+        data.teacher_masks[number] = teaching.propagate_labels(teacher, stride or 1)
     return stride or 1

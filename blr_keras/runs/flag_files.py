@@ -7,7 +7,7 @@ import json
 import os
 import re
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,6 +15,7 @@ from absl import flags
 
 from blr_keras import files
 from blr_keras.errors import InputError
+from blr_keras.saved.flags import upgrade
 
 if TYPE_CHECKING:
     from blr_keras.pipeline.clean_up import CleanUp
@@ -24,9 +25,6 @@ _FLAG = re.compile(r"--?(?P<name>\w+)(=(?P<value>.*))?")
 _JSON = re.compile(r'json:("(?:[^"\\\x00-\x1f]|\\["\\/bfnrt]|\\u[0-9a-f]{4})*")')
 # Taken as they stand, such values would name another file than was meant.
 _MISTYPED = re.compile(r"\s.*|.* \\|[\u201c\u2018].*[\u201d\u2019]")
-# Every `train.flags` has these. Those of the releases without a clean-up lack `min_size`, and must
-# still repeat their runs.
-_ALWAYS_WRITTEN = {"recipe", "block", "seed", "precision", "strategy", "checkpoint_seconds"}
 
 
 def expand(arguments: Sequence[str], values: flags.FlagValues) -> list[str]:
@@ -36,16 +34,14 @@ def expand(arguments: Sequence[str], values: flags.FlagValues) -> list[str]:
     """
     typed = {match["name"] for each in arguments if (match := _FLAG.fullmatch(each))}
     repeatable = {name for name in values if isinstance(values[name], flags.MultiFlag)}
-    implied: list[str] = []
-    expanded = list(_expand(arguments, (), typed & repeatable, implied))
-    return [*implied, *expanded] if "min_size" in values else expanded
+    return list(_expand(arguments, (), typed & repeatable, set(values)))
 
 
 def spell_clean_up(clean_up: "CleanUp") -> list[tuple[str, str]]:
-    """Returns the clean-up's flags for a `train.flags`, in which no `--min_size` means 0."""
+    """Returns the clean-up's flags for a `train.flags`."""
     size = "auto" if clean_up.min_size is None else str(clean_up.min_size)
     switches = {"keep_largest": clean_up.keep_largest, "fill_holes": clean_up.fill_holes}
-    return [("min_size", size)] * (size != "0") + [(x, "True") for x, on in switches.items() if on]
+    return [("min_size", size)] + [(x, "True") for x, on in switches.items() if on]
 
 
 def to_text(settings: Iterable[tuple[str, str]]) -> str:
@@ -59,7 +55,7 @@ def to_text(settings: Iterable[tuple[str, str]]) -> str:
 
 
 def _expand(
-    arguments: Iterable[str], parents: tuple[Path, ...], skip: set[str], implied: list[str]
+    arguments: Iterable[str], parents: tuple[Path, ...], skip: set[str], known: Container[str]
 ) -> Iterator[str]:
     """Yields the arguments, with the flags of each flag file in its place.
 
@@ -67,7 +63,7 @@ def _expand(
         arguments: The arguments of the command line, or of a flag file.
         parents: The flag files that are being expanded.
         skip: The flags that count only on the command line.
-        implied: It gets the flags that a file means without saying so.
+        known: The names of the command's flags.
     """
     arguments = iter(arguments)
     for argument in arguments:
@@ -76,11 +72,8 @@ def _expand(
             path = Path(value if equals else next(arguments, "")).expanduser()
             if path.resolve() in parents:
                 raise InputError(f"The flag file {path} includes itself. Remove that line.")
-            lines = list(read(path))
-            names = {line.partition("=")[0].lstrip("-") for line in lines}
-            if names >= _ALWAYS_WRITTEN and "min_size" not in names:
-                implied.append("--min_size=0")
-            yield from _expand(lines, (*parents, path.resolve()), skip, implied)
+            lines = upgrade(list(read(path)), known)
+            yield from _expand(lines, (*parents, path.resolve()), skip, known)
         elif not (parents and name.lstrip("-") in skip):
             yield argument
 

@@ -92,7 +92,7 @@ class RunFolder:
     def check(self, cases: Sequence[Case]) -> None:
         """Refuses, before any training, a folder in which something would be lost."""
         earlier, flag_file = self._list_earlier_results(), self.get_result(FLAG_FILE)
-        planned, is_unrecorded = self._list_planned_results(cases), self._holds_unrecorded_run()
+        planned = self._list_planned_results(cases)
         records.refuse_to_replace(self.read, [result.path for result in (*planned, *earlier)])
         earlier_paths, found = {result.path for result in earlier}, earlier.copy()
         for result in planned:
@@ -100,7 +100,7 @@ class RunFolder:
                 found.append(result)
             elif result.members and set(result.path.glob("*")) <= earlier_paths:
                 continue  # An earlier run wrote a volume's masks into this folder.
-            elif result.check_replaceable(is_unrecorded) is not State.ABSENT:
+            elif result.check_replaceable() is not State.ABSENT:
                 found.append(result)
         if found and not self.overwrite and not (self.path / CHECKPOINT).exists():
             raise InputError(
@@ -160,14 +160,9 @@ class RunFolder:
         """Removes an earlier run's results, so that none is taken for one of this run."""
         self.check(cases)
         for result in self._list_earlier_results():
-            if result.inspect()[0] is not State.UNRECORDED:
-                result.remove()
-            else:
-                result.set_aside()
-        # What is still there has passed the check, so it is an edited flag file or an old result.
-        for result in self._list_planned_results(cases):
-            if result.inspect()[0] in (State.UNRECORDED, State.CHANGED):
-                result.set_aside()
+            result.remove()
+        if (flag_file := self.get_result(FLAG_FILE)).path.exists():  # The user has edited it.
+            flag_file.set_aside()
 
     def finish(self) -> None:
         """Marks the run as finished."""
@@ -190,12 +185,4 @@ class RunFolder:
 
     def _list_earlier_results(self) -> list[Result]:
         """Returns what an earlier `train` wrote here, and nobody has edited since."""
-        found = [each for each in records.list_recorded(self.path) if each.inspect()[1] == ORIGIN]
-        if self._holds_unrecorded_run():
-            optional = [*self.path.glob(OVERLAY), *self.path.glob(f"{PROBABILITIES}.n*")]
-            found += [self.get_result(path.name) for path in optional]
-        return found
-
-    def _holds_unrecorded_run(self) -> bool:
-        """Whether the folder is that of a release that kept no records of its files."""
-        return all(self.get_result(x).inspect()[0] is State.UNRECORDED for x in (MODEL, FLAG_FILE))
+        return [each for each in records.list_recorded(self.path) if each.inspect()[1] == ORIGIN]

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def identify_prediction(
     Args:
         model: The digest of the model's file.
         volumes: The input, or each time of a stack.
-        labels: Those of any of the volumes, by its place among them.
+        labels: The labels of each volume that has any, by its place among them.
         options: The flags that change the result.
     """
     known = {time: digest_labels([each]) for time, each in sorted(labels.items())}
@@ -51,18 +52,16 @@ def identify_prediction(
     return _digest_text([model, data, sorted(options.items())])
 
 
-def list_differences(before: Mapping[str, str], asked: Mapping[str, str]) -> list[str]:
+def list_differences(before: Mapping[str, Any], asked: Mapping[str, str]) -> list[str]:
     """Says in words how two results of `identify_training` differ, if they do."""
     asked = dict(asked)
     if asked["recipe"] == "auto":  # It resumes with whichever recipe the run has.
         asked["recipe"] = before["recipe"]
-    if "geometry" not in before:  # Checkpoints of formats 1 and 2 do not record it.
-        del asked["geometry"]
     return [
         _DIFFERENCES.get(name)
         or f"--{name} was {before.get(name) or 'not given'} and is {value or 'not given'}"
         for name, value in asked.items()
-        if before.get(name, "") != value
+        if before.get(name, "") not in (value, None) and name != "fine_tune"
     ]
 
 
@@ -78,9 +77,10 @@ def digest_labels(all_labels: Iterable[Labels]) -> str:
 
 def _describe_geometry(source: Source) -> tuple:
     """The same bytes in another shape or type are another image, so those count too."""
-    numbers = (source.spacing, source.pixel_size, source.affine)
+    geometry = source.geometry
+    numbers = (geometry.spacing, geometry.pixel_size, geometry.affine)
     rounded = [x if x is None else [f"{v + 0.0:.6g}" for v in np.ravel(x)] for x in numbers]
-    return source.shape, source.dtype.str, source.unit, rounded
+    return source.shape, source.dtype.str, geometry.unit, rounded
 
 
 def _digest_text(value: object) -> str:

@@ -21,8 +21,7 @@ from blr_keras.runs.input_writer import find_cutout_class
 from blr_keras.training import events
 from blr_keras.training.case import Case
 from blr_keras.training.loop.state import Checkpoint
-from blr_keras.training.planning.recipes import pick_recipe
-from blr_keras.training.recipe import RECIPES
+from blr_keras.training.planning.recipes import get_recipe, pick_recipe
 from blr_keras.training.request import Request
 
 if TYPE_CHECKING:
@@ -34,13 +33,13 @@ class Job:
     """What a run has been asked to do.
 
     Attributes:
-        folder: Where its checkpoints and results go. Without one, it writes nothing.
+        folder: Where checkpoints and results go. Without one, the job writes nothing.
         init_from: The file of a model to continue from.
         strategy: One of `request.STRATEGIES`.
-        owns_process: Whether it may set up threads, the allocator and TensorFlow's logs.
-        previews: Whether its listener wants `PreviewOffered`.
+        owns_process: Whether the job may set up threads, the allocator and TensorFlow's logs.
+        previews: Whether the listener wants `PreviewOffered`.
         started: When the time of `--minutes` began, by `time.monotonic`.
-        clean_up: The last stage of its predictions. A run may be resumed with another.
+        clean_up: The last stage of the predictions. A run may be resumed with another.
         shards: Whether the strategy's devices split each patch, rather than the batch.
     """
 
@@ -95,7 +94,8 @@ class Job:
         if folder and folder.cutouts and not any(case.source.is_sequence for case in self.cases):
             raise InputError("--cutouts is for a video or a folder of frames. Leave it out.")
         # Only a model to start from knows its classes and axes, so those are checked once it loads.
-        recipe, is_fresh = RECIPES[pick_recipe(self.cases, self.request)], not self.init_from
+        named = dataclasses.replace(self.request, recipe=pick_recipe(self.cases, self.request))
+        recipe, is_fresh = get_recipe(named), not self.init_from
         any_axis = recipe.takes_any_geometry or not is_fresh
         cases = inputs.reconcile(self.cases, any_axis=any_axis, require_two=is_fresh)
         if folder and is_fresh:

@@ -13,18 +13,11 @@ _PATIENCE_SECONDS = 0.2  # Another run may hold a lock for a moment, only to see
 
 
 @contextlib.contextmanager
-def hold(results: Sequence[Result], worker: int = 0) -> Iterator[None]:
-    """Keeps other runs from writing these results, or in or over them. A kill releases them.
-
-    Args:
-        results: What this run writes.
-        worker: Its number, among workers that share those results. The first holds them for all
-            against other runs, and each other one only against a second worker of its number.
-    """
+def hold(results: Sequence[Result]) -> Iterator[None]:
+    """Keeps other runs from writing these results, or in or over them. A kill releases them."""
     with contextlib.ExitStack() as stack:
         for result in results:
             path = result.lock_path
-            path = path.with_suffix(f".lock{worker}") if worker else path
             path.parent.mkdir(parents=True, exist_ok=True)
             stack.enter_context(_acquire(path, result))
         # Each run takes its own locks before it looks at others, so no two can both go on.

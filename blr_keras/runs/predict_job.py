@@ -16,11 +16,10 @@ from blr_keras.data import cases
 from blr_keras.errors import InputError
 from blr_keras.pipeline import model_file
 from blr_keras.pipeline.clean_up import CleanUp
-from blr_keras.runs import cluster, identity, locks, records, runtime
+from blr_keras.runs import identity, locks, records, runtime
 from blr_keras.runs.destinations import Destinations
 from blr_keras.runs.input_writer import InputWriter, find_cutout_class
 from blr_keras.runs.inputs import name_source
-from blr_keras.runs.predicting import Predicting
 from blr_keras.runs.progress_line import ProgressLine
 from blr_keras.runs.records import Result, State
 from blr_keras.runs.scheduler import Scheduler
@@ -44,10 +43,10 @@ class Tally:
     """What became of a folder's cases.
 
     Attributes:
-        count: All that this worker had.
-        kept: Those whose results were there already, from this very model, input and flags.
-        unrecorded: Those whose results were there already, but have been edited or have no record.
-        failed: The names of those that were skipped.
+        count: Number of cases.
+        kept: Number of cases whose results were there already, from this model, input and flags.
+        unrecorded: Number of cases whose results were there already, edited or without a record.
+        failed: The names of the cases that were skipped.
     """
 
     count: int
@@ -99,26 +98,24 @@ class PredictJob:
         with locks.hold(list(results.values())):
             for result in results.values():
                 self._check_free(result)  # Another run may have ended in between.
-            labels = self._predicting.read_all_labels(self.labels, volumes) if self.labels else {}
+            labels = self._read_labels(self.labels, volumes)
             self._write(results, volumes, labels, self._identify(volumes, labels), scheduler)
         return results["masks"].path
 
-    def run_on_folder(self, strategy: str, scheduler: Scheduler | None = None) -> Tally:
-        """Predicts this worker's part of a folder. A bad case is named and skipped."""
+    def run_on_folder(self, scheduler: Scheduler | None = None) -> Tally:
+        """Predicts the cases of a folder. A bad case is named and skipped."""
         self._check_folders()
         cases.find(self.input)  # A refusal should not wait for the model.
         outputs = self._named.paths.values()
-        task, tasks = cluster.find_task(strategy)
-        with locks.hold([Result(path, records.choose_root(path)) for path in outputs], task):
-            found = cases.find(
-                self.input, self.labels, self._predicting.predictor.channels, outputs
-            )
+        with locks.hold([Result(path, records.choose_root(path)) for path in outputs]):
+            channels = self._predictor.model.input_spec.axes[-1]
+            found = cases.find(self.input, self.labels, channels, outputs)
             labels = cases.pair(found, self.labels, strays=True) if self.labels else {}
-            find_cutout_class(self.cutout_id, self._predictor.saved.label_map)
-            tally = Tally(len(found[task::tasks]))
+            find_cutout_class(self.cutout_id, self._predictor.pipeline.label_map)
+            tally = Tally(len(found))
             work = {
                 case.name: (case, labels.get(case.name), f"{number} of {tally.count}")
-                for number, case in enumerate(found[task::tasks], start=1)
+                for number, case in enumerate(found, start=1)
             }
             outcomes: Iterable = ((name, self.try_case(*each)) for name, each in work.items())
             if scheduler:
@@ -135,8 +132,8 @@ class PredictJob:
         """Writes those results of a folder's case that are not there yet, or returns why not.
 
         Args:
-            case: Its files.
-            masks: Any labels that it has.
+            case: The case's files.
+            masks: Any labels of the case.
             place: Which of the cases it is, for the log.
         """
         try:
@@ -147,7 +144,7 @@ class PredictJob:
     def _run_on_case(self, case: cases.CaseFiles, masks: Path | None, place: str) -> Outcome:
         source = case.open(**self.reading)
         results = self._plan_results(source, lambda named: named.for_case(case.name, source))
-        labels = self._predicting.read_all_labels(masks, [source]) if masks else {}
+        labels = self._read_labels(masks, [source])
         origin = self._identify([source], labels)
         found = {kind: result.inspect() for kind, result in results.items()}
         if self.overwrite:
@@ -170,6 +167,11 @@ class PredictJob:
             return Outcome.UNRECORDED
         return Outcome.WRITTEN if results else Outcome.KEPT
 
+    def _read_labels(
+        self, masks: Path | None, volumes: Sequence[data.Source]
+    ) -> dict[int, data.Labels]:
+        return self._predictor.read_labels(masks, volumes, self.rules) if masks else {}
+
     def _plan_results(
         self, source: data.Source, choose: Callable[[Destinations], Destinations]
     ) -> dict[str, Result]:
@@ -181,7 +183,7 @@ class PredictJob:
         return {kind: result.with_existing_record() for kind, result in results.items()}
 
     def _check_free(self, result: Result) -> None:
-        state = result.check_replaceable(may_set_aside=True)
+        state = result.check_replaceable()
         if state is not State.ABSENT and not self.overwrite:
             raise InputError(
                 f"{result.path} exists. Pass --overwrite to replace it, or choose another path."
@@ -217,22 +219,26 @@ class PredictJob:
         """Predicts an input, and writes its results.
 
         Args:
-            results: By kind, those to write.
+            results: The results to write, by kind.
             volumes: The input, or each time of a stack.
-            labels: Those of any of the volumes, by its place among them.
-            origin: What their records are to say that they were made from.
-            scheduler: Its workers predict the tiles, if it is given.
+            labels: The labels of each volume that has any, by its place among them.
+            origin: What the results' records are to say that they were made from.
+            scheduler: A Dask scheduler whose workers predict the tiles, if there is one.
         """
-        label_map, first = self._predictor.saved.label_map, next(iter(results.values()))
+        label_map, first = self._predictor.pipeline.label_map, next(iter(results.values()))
         from blr_keras.pipeline.windows import Windows
+        from blr_keras.runs.teaching import Teaching
 
+        teacher = self.teacher and Teaching(
+            self.teacher, first.root, ProgressLine(), self.teacher_stride
+        )
         workers = scheduler.predict_tiles if scheduler else None
-        writer = InputWriter(results, label_map, origin, self.overwrite, self.cutout_id)
+        writer = InputWriter(results, label_map, origin, cutout_id=self.cutout_id)
         for time, source in enumerate(volumes):
             if len(volumes) > 1:
                 logging.info("Predicting time %d of %d.", time + 1, len(volumes))
             windows = Windows(workers=workers, folder=first.tiles_path / f"{origin[:16]}-{time}")
-            prediction = self._predicting.predict(source, labels.get(time), first.root, windows)
+            prediction = self._predictor(source, labels.get(time), None, teacher or None, windows)
             writer.add(prediction, source)
             if cleaned := prediction.cleaned.describe(label_map):
                 logging.info("%s: %s", name_source(source), cleaned)
@@ -254,12 +260,8 @@ class PredictJob:
         runtime.start_tensorflow()
         from blr_keras.pipeline.prediction import Predictor
 
-        return Predictor(model_file.load(self.model), self.window, self.clean_up)
-
-    @functools.cached_property
-    def _predicting(self) -> Predicting:
-        teacher, progress = (self.teacher, self.teacher_stride), ProgressLine()
-        return Predicting(self._predictor, self.rules, self.propagates, *teacher, progress)
+        model, on_slice = model_file.load(self.model), ProgressLine().count_slices
+        return Predictor(model, self.window, self.clean_up, self.propagates, on_slice)
 
 
 def _try_case(packed: bytes, model_digest: str, *case: Any) -> Outcome | InputError:

@@ -1,7 +1,8 @@
 """The results writer: a trained run's model, masks, tables, scores and pictures."""
 
+import dataclasses
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from blr_keras.evaluation.forecast import ExpectedJ
 from blr_keras.evaluation.objects.table import ObjectTable
 from blr_keras.evaluation.sizes import Row
 from blr_keras.pipeline.prediction import Prediction
+from blr_keras.pipeline.slices import Stream
 from blr_keras.runs import flag_files, metrics
 from blr_keras.runs.fitting import TrainedRun
 from blr_keras.runs.folder import (
@@ -29,7 +31,6 @@ from blr_keras.runs.folder import (
 )
 from blr_keras.runs.input_writer import InputWriter
 from blr_keras.runs.metrics import CaseScores
-from blr_keras.runs.predicting import report_slices
 from blr_keras.training import events
 from blr_keras.training.case import Case
 
@@ -47,12 +48,24 @@ def write_all(folder: RunFolder, run: TrainedRun, listener: events.Listener) -> 
     return [*writer.lines, f"Results are in {folder.path}"]
 
 
+def report_slices(prediction: Prediction, name: str, listener: events.Listener) -> Prediction:
+    """Returns a prediction that sends `SlicePredicted` as it is computed, at no further cost."""
+    count = len(prediction.slices)
+
+    def produce() -> Iterator[np.ndarray]:
+        for index, probabilities in enumerate(prediction.slices):
+            listener(events.SlicePredicted(name, index, count, probabilities))
+            yield probabilities
+
+    return dataclasses.replace(prediction, slices=Stream(count, produce))
+
+
 class _Writer:
     """Writes case by case, and gathers what the totals need."""
 
     def __init__(self, folder: RunFolder, run: TrainedRun, listener: events.Listener) -> None:
         self._folder, self._run, self._listener = folder, run, listener
-        self._label_map = run.predictor.saved.label_map
+        self._label_map = run.predictor.pipeline.label_map
         self._scores: dict[str, CaseScores] = {}
         self._sizes: dict[str, list[Row]] = {}
         self._objects: dict[str, ObjectTable] = {}
@@ -153,9 +166,9 @@ class _Writer:
         """Draws the report on a prediction, and returns the slices most worth labelling next.
 
         Args:
-            subfolder: Where within the run's folder it goes.
+            subfolder: Where within the run's folder the report goes.
             case: The input.
-            prediction: Its result.
+            prediction: The input's result.
             labelled: The slices whose labels the prediction was given.
         """
         uncertainty, state = prediction.uncertainty(), self._run.state

@@ -25,8 +25,8 @@ from blr_keras.pipeline.prediction import Prediction, Predictor
 from blr_keras.runs import inputs
 from blr_keras.runs.fitting import TrainedRun
 from blr_keras.runs.job import Job
-from blr_keras.runs.predicting import Predicting
 from blr_keras.runs.progress_line import ProgressLine
+from blr_keras.runs.teaching import Teaching
 from blr_keras.training import events
 from blr_keras.training.request import Request
 
@@ -40,6 +40,7 @@ _RULES = {
     "unlabelled_id": "unlabelled",
     "sparse_labels": "blank_is_unlabelled",
     "first_frame": "first_frame",
+    "reverse_labels": "reverse",
     "transpose_labels": "transpose",
 }
 
@@ -58,6 +59,7 @@ def train(
     features: PathLike | None = None,
     minutes: float | None = None,
     teacher: PathLike | None = None,
+    fine_tune: bool = False,
     verbose: bool = True,
     **reading: Any,
 ) -> Segmenter:
@@ -72,10 +74,12 @@ def train(
         init_from: A model to continue from, or its file. It is left as it is.
         axis: The axis of the labelled slices. None is 0, or for a whole array of labels the axis
             on which it was painted.
-        size, steps, rank, seed, recipe, features, minutes, teacher: As the flags of those names.
+        size, steps, rank, seed, recipe, features, minutes, teacher, fine_tune: As the flags of
+            those names.
         verbose: Whether to show progress, on standard error or in a notebook.
         **reading: Any of the flags `spacing`, `unit`, `axes`, `max_frames`, `segy_bytes`,
-            `label_frames`, `unlabelled_id`, `sparse_labels`, `first_frame` and `transpose_labels`.
+            `label_frames`, `unlabelled_id`, `sparse_labels`, `first_frame`, `reverse_labels` and
+            `transpose_labels`.
 
     Returns:
         The model, for `predict` and `export`. `model.save` writes the command's `model.keras`.
@@ -89,6 +93,7 @@ def train(
         minutes=minutes,
         features=_to_name(features),
         teacher=_to_name(teacher),
+        fine_tune=fine_tune,
     )
     with _as_file(init_from) as start:
         return _fit(video, labels, request, axis, reading, verbose, start).model
@@ -128,13 +133,15 @@ def predict(
         raise InputError(f"{folder} holds several inputs. Call predict for each of them.")
     if teacher and labels is None:
         raise InputError("A teacher tracks labels. Give those, or leave it out.")
-    predictor = Predictor(_load(model), window, CleanUp(min_size, keep_largest, fill_holes))
-    volumes, progress = _open(video, options), ProgressLine() if verbose else None
-    teacher = SAM2.normalise(_to_name(teacher))
-    predicting = Predicting(predictor, rules, follow, teacher, progress=progress)
-    known = {} if labels is None else predicting.read_all_labels(_to_masks(labels), volumes)
-    predictions = (predicting.predict(x, known.get(time)) for time, x in enumerate(volumes))
-    return _gather_ids(predictions, volumes, predictor.saved.label_map, progress)
+    progress = ProgressLine() if verbose else None
+    clean_up = CleanUp(min_size, keep_largest, fill_holes)
+    on_slice = progress.count_slices if progress else None
+    predictor = Predictor(_load(model), window, clean_up, follow, on_slice)
+    name, volumes = SAM2.normalise(_to_name(teacher)), _open(video, options)
+    teaching = Teaching(name, None, progress or events.ignore) if name else None
+    known = {} if labels is None else predictor.read_labels(_to_masks(labels), volumes, rules)
+    predictions = (predictor(x, known.get(i), teacher=teaching) for i, x in enumerate(volumes))
+    return _gather_ids(predictions, volumes, predictor.pipeline.label_map, progress)
 
 
 def segment(
@@ -168,7 +175,7 @@ def segment(
     run = _fit(video, labels, request, axis, {}, verbose, clean_up=CleanUp(min_size))
     volumes, progress = [case.source for case in run.cases], ProgressLine() if verbose else None
     return _gather_ids(
-        map(run.predict, run.cases), volumes, run.predictor.saved.label_map, progress
+        map(run.predict, run.cases), volumes, run.predictor.pipeline.label_map, progress
     )
 
 

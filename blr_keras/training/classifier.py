@@ -11,7 +11,7 @@ from blr_keras.errors import InputError
 from blr_keras.imaging.pretrained import vision_transformer
 from blr_keras.imaging.pretrained.features import PretrainedFeatures, logits
 from blr_keras.imaging.pretrained.weights import DINOV2, WEIGHTS_FILE, read_safetensors
-from blr_keras.pipeline.scene import Scene
+from blr_keras.pipeline.prepared_input import PreparedInput
 from blr_keras.pipeline.slices import Stream
 from blr_keras.training.sampling.arrays import read_slice
 
@@ -44,33 +44,33 @@ def load_feature_layer(features: str, classes: int) -> PretrainedFeatures:
 
 def fit(
     layer: PretrainedFeatures,
-    scenes: Sequence[Scene[Stream]],
+    inputs: Sequence[PreparedInput[Stream]],
     soft_labels: Sequence[Mapping[int, np.ndarray]],
 ) -> list[dict[int, np.ndarray]]:
-    """Fits the layer's classifier to each scene's soft labels, which are given by slice.
+    """Fits the layer's classifier to each input's soft labels, which are given by slice.
 
     Returns:
-        For each scene's labelled slices, the network's input with out-of-fold logits: those of a
+        For each input's labelled slices, the network's input with out-of-fold logits: those of a
         classifier that has not seen the slice. On any others, the network would never meet a
         mistake to correct. Only if the other slices lack a class are they the usual logits.
     """
     logging.info("Reading the slices with DINOv2. On a CPU, each takes about a second.")
     tokens_of = tf.function(layer.tokens, autograph=False, reduce_retracing=True)
     examples: dict[tuple[int, int], Example] = {}
-    for number, (scene, by_index) in enumerate(zip(scenes, soft_labels, strict=True)):
-        for index, image in enumerate(scene.raw):
+    for number, (prepared, by_index) in enumerate(zip(inputs, soft_labels, strict=True)):
+        for index, image in enumerate(prepared.raw):
             if index in by_index:
                 tokens = tokens_of(tf.constant(image, tf.float32)).numpy()
                 examples[number, index] = tokens, by_index[index]
     layer.classifier.assign(CHANNEL_SCALE * fit_classifier(list(examples.values())))
-    out_of_fold: list[dict[int, np.ndarray]] = [{} for _ in scenes]
+    out_of_fold: list[dict[int, np.ndarray]] = [{} for _ in inputs]
     for fold in range(min(_FOLDS, len(examples))):
         in_fold = list(examples)[fold::_FOLDS]
         rest = [example for key, example in examples.items() if key not in in_fold]
         knows_all = rest and np.all(sum(target.sum(axis=(0, 1)) for _, target in rest))
         classifier = CHANNEL_SCALE * fit_classifier(rest) if knows_all else layer.classifier
         for number, index in in_fold:
-            image = read_slice(scenes[number].images.stored(), index)
+            image = read_slice(inputs[number].images.stored(), index)
             found = logits(examples[number, index][0], classifier, image.shape[:2])
             out_of_fold[number][index] = np.concatenate([found, image], axis=-1)
     return out_of_fold

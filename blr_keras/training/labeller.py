@@ -8,13 +8,12 @@ from typing import Self
 
 import numpy as np
 
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.evaluation.measures import mean_jaccard
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import stages
 from blr_keras.pipeline.coarse import Coarse
 from blr_keras.pipeline.slices import Stream
-from blr_keras.pipeline.spool import Spool
-from blr_keras.pipeline.stages.mix import MixCarriedLabels
 from blr_keras.pipeline.windows import Windows
 from blr_keras.training import pseudo_labels
 from blr_keras.training.loop.state import RunState
@@ -57,38 +56,42 @@ class Labeller:
         return statistics.fmean(known) if known else None
 
     def add_pseudo_labels(
-        self, number: int, prepared: PreparedCase, phase: Phase, state: RunState
+        self, number: int, patches: PreparedCase, phase: Phase, state: RunState
     ) -> PreparedCase:
         """Returns a case with pseudo-labels, unless it needs none or the network has failed on it.
 
         Args:
             number: Which of the plan's cases it is.
-            prepared: That case, with the labels of the phase in hand.
-            phase: Says how to make them.
+            patches: That case, with the labels of the phase in hand.
+            phase: The phase that will train on the pseudo-labels.
             state: What validation has found.
         """
         case = self._data.cases[number]
         if case.is_fully_labelled:
-            return prepared
+            return patches
         if phase.pseudo_labels is PseudoLabels.IMPROVED or self._plan.coarse.architecture.is_flat:
-            self._data.keep_scene(number)  # From here on, every slice is read, in any order.
+            self._data.keep_input(number)  # From here on, every slice is read, in any order.
         found = self.predict(number)
-        if not (trust := pseudo_labels.measure_trust(prepared, found)):
-            return prepared
+        if not (trust := pseudo_labels.measure_trust(patches, found)):
+            return patches
         if phase.pseudo_labels is PseudoLabels.DISTILLED:
-            return pseudo_labels.add_pseudo_labels(prepared, found, trust)
-        scene, error = self._data.scenes[number], state.estimate_error()
-        improving = stages.build_propagation(case.labels, error, self._plan.tracks)
-        if carried := self._data.carry_labels(number):
-            improving["mix"] = MixCarriedLabels(carried, error, is_result=False)
-        improved = stages.run(improving, scene, start=found)
-        slices = Spool(map(pseudo_labels.keep_confident, found, improved))
-        positions = scene.motion.positions
+            return pseudo_labels.add_pseudo_labels(patches, found, trust)
+        prepared = self._data.inputs[number]
+        context = stages.Context(
+            case.labels,
+            propagates=True,
+            propagated=self._data.propagate_labels(number),
+            expected_error=state.estimate_error(),
+            makes_pseudo_labels=True,
+        )
+        improved = stages.run(stages.build(self._plan.stages, context), found, prepared)
+        slices = DiskCache(map(pseudo_labels.keep_confident, found, improved))
+        positions = prepared.motion.positions
         nearest = pseudo_labels.pick_nearest(positions, case.labels.slices, phase.reach)
         corrections = pseudo_labels.measure_corrections(found, slices)[nearest]
         trust *= pseudo_labels.weigh_corrections(corrections)
         corrected = np.compress(corrections >= np.median(corrections), nearest).tolist()
-        return pseudo_labels.add_pseudo_labels(prepared, slices, trust, corrected)
+        return pseudo_labels.add_pseudo_labels(patches, slices, trust, corrected)
 
     def _prepare(self, number: int) -> PreparedCase:
         return self._data.prepare(number, self._plan.coarse.near)

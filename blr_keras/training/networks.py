@@ -9,7 +9,7 @@ from blr_keras.layers.symmetric import KERNEL_SCALE
 from blr_keras.layers.training.loss import DiceCrossEntropy
 from blr_keras.models.architecture import Architecture
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline.saved import copy_weights
+from blr_keras.pipeline.model import copy_weights
 from blr_keras.training.loop.optimizer import KernelMuon
 from blr_keras.training.loop.state import Checkpoint
 from blr_keras.training.plan import NetworkPlan
@@ -25,10 +25,10 @@ def build(
     """Returns a compiled network that takes standardised volumes.
 
     Args:
-        architecture: Its layers.
-        channels: Those of its input.
+        architecture: The network's layers.
+        channels: Number of input channels.
         optimization: Which weights are trained, and by which optimizer.
-        precision: Its Keras dtype policy.
+        precision: The network's Keras dtype policy.
     """
     model = Segmenter(**dataclasses.asdict(architecture), standardize=False, dtype=precision)
     model.build((None, None, None, None, channels))

@@ -1,4 +1,4 @@
-"""Every choice of a training run, frozen. `planner.make_plan` makes it, and `Trainer` runs it."""
+"""Every choice of a training run, as plain data. A checkpoint stores it, and `Trainer` runs it."""
 
 import dataclasses
 import itertools
@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 from blr_keras.models.architecture import Architecture
 from blr_keras.pipeline.grid import Grid
+from blr_keras.pipeline.stages import Config
 from blr_keras.training.recipe import Near, Optimization, Phase
 from blr_keras.training.request import Request
 
@@ -16,12 +17,12 @@ class NetworkPlan:
 
     Attributes:
         cases: The numbers of the cases that it trains on.
-        near: Where in those its patches are sampled.
-        phases: With their final steps, batch sizes, learning rates and patch sizes.
+        near: Where in those cases its patches are sampled.
+        phases: The phases, with their final steps, batch sizes, learning rates and patch sizes.
         ranks: Block ranks that get equal parts of the steps; "auto"; or None to keep the rank.
         validation_fraction: Of the labelled pixels, what an automatic rank keeps out of the first
             phase, to watch for overfitting. At 0, it watches the plan's validation cases.
-        mixes_cases: As in `PatchSampler`.
+        mixes_cases: Whether the patches of one batch come from different cases.
         starts_flat: Whether only the middle plane of each kernel starts at random. Short first
             patches would leave the outer planes untrained, to spoil longer inputs.
     """
@@ -38,7 +39,7 @@ class NetworkPlan:
 
     @property
     def steps(self) -> int:
-        """Those of all phases."""
+        """Number of steps in all phases."""
         return sum(phase.steps for phase in self.phases)
 
     @property
@@ -61,16 +62,17 @@ class TrainingPlan:
     """The grid, the networks, their phases, and the stages that the model will have.
 
     Attributes:
-        request: The request without any `auto`, which gives this very plan on any machine with
-            the memory for it. `train.flags` and a checkpoint record the plan in this form.
+        request: The request without any `auto`, as `train.flags` records it.
         grid: Where the coarse network works.
         coarse: How that network is trained.
         boundaries: How the one that refines boundaries is trained, if there is one to train.
         validation_cases: The numbers of the cases that no network trains on.
-        augmentations, mirror, propagates, tracks, upsamples_along_edges: As in `SavedPipeline`.
+        stages: The stages of the model's predictions after the coarse network, in order.
+        augmentations: Number of shifted copies of an input whose results a prediction averages.
+        mirror: Whether the networks train on mirrored patches too.
         prediction_work: The work of the predictions that follow the training, in voxels of
             patches that would take as long to train on.
-        trained_on: As in `SavedPipeline`.
+        trained_on: The labelled slices that the model learns from, by a digest of each input.
         notes: What was chosen, in sentences for the user.
     """
 
@@ -79,18 +81,16 @@ class TrainingPlan:
     coarse: NetworkPlan
     boundaries: NetworkPlan | None = None
     validation_cases: tuple[int, ...] = ()
+    stages: tuple[Config, ...] = ()
     augmentations: int = 1
     mirror: bool = False
-    propagates: bool = False
-    tracks: bool = False
-    upsamples_along_edges: bool = False
     prediction_work: float = 0.0
     trained_on: dict[str, list[int]] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = dataclasses.field(default=(), compare=False)
 
     @property
     def networks(self) -> list[NetworkPlan]:
-        """Those that are trained, in order."""
+        """The networks that are trained, in order."""
         return [network for network in (self.coarse, self.boundaries) if network]
 
     def with_patch_limit(

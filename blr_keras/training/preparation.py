@@ -10,14 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from blr_keras.data import Labels
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.data.labels.packed import as_volume
 from blr_keras.imaging.resample import resize_array
 from blr_keras.pipeline import prediction
-from blr_keras.pipeline.carried import CarriedLabels
 from blr_keras.pipeline.grid import Grid
-from blr_keras.pipeline.scene import Scene, SlicesOnDemand, from_source
+from blr_keras.pipeline.prepared_input import PreparedInput, SlicesOnDemand, from_source
+from blr_keras.pipeline.propagated import PropagatedLabels
 from blr_keras.pipeline.slices import Stream
-from blr_keras.pipeline.spool import Spool
 from blr_keras.training import classifier
 from blr_keras.training.case import Case
 from blr_keras.training.recipe import Near
@@ -33,31 +33,33 @@ class TrainingData:
     """The cases of a run on one grid. Each form of a case is made once, when it is asked for.
 
     Args:
-        cases: They all have labels, and one label map.
+        cases: The cases, which all have labels, and one label map.
         grid: Where the coarse network works.
         features: The `--features`, if any. Their classifier is fitted to the labels at once.
 
     Attributes:
-        scenes: By number, the cases that are kept whole, for their predictions to use again.
+        inputs: By number, the cases that are kept whole, for their predictions to use again.
         features: The layer of pretrained features, if there is one.
-        taught: By number, the labels as a teacher has carried them, for the cases that have one.
+        teacher_masks: By number, the teacher's masks of the cases that have a teacher.
     """
 
     def __init__(self, cases: Sequence[Case], grid: Grid, features: str | None = None) -> None:
         self.cases, self.grid = cases, grid
-        self.scenes: dict[int, Scene[Stream]] = {}
+        self.inputs: dict[int, PreparedInput[Stream]] = {}
         self.features = None
-        self.taught: dict[int, CarriedLabels] = {}
+        self.teacher_masks: dict[int, PropagatedLabels] = {}
         self._classes = len(cases[0].labels.label_map.ids)
         self._out_of_fold: list[dict[int, np.ndarray]] = [{} for _ in cases]
         self._prepared: dict[tuple[int, Near], PreparedCase] = {}
-        self._carried: dict[int, list[CarriedLabels]] = {}
+        self._propagated: dict[int, list[PropagatedLabels]] = {}
         if features:
             self.features = classifier.load_feature_layer(features, self._classes)
-            scenes = list(map(self.keep_scene, range(len(cases))))
+            inputs = list(map(self.keep_input, range(len(cases))))
             soft_labels = [self._soften(number) for number in range(len(cases))]
-            self._out_of_fold = classifier.fit(self.features, scenes, soft_labels)
-            self.scenes = {i: scene.with_features(self.features) for i, scene in enumerate(scenes)}
+            self._out_of_fold = classifier.fit(self.features, inputs, soft_labels)
+            self.inputs = {
+                i: prepared.with_features(self.features) for i, prepared in enumerate(inputs)
+            }
 
     def prepare(self, number: int, near: Near) -> PreparedCase:
         """Returns a case in the form for sampling `near` its labelled slices, classes or edges."""
@@ -70,52 +72,54 @@ class TrainingData:
             self._prepared[number, near] = make(number)
         return self._prepared[number, near]
 
-    def carry_labels(self, number: int) -> list[CarriedLabels]:
-        """Returns a case's labels as every way but the network carries them to all its slices."""
-        if number not in self._carried:
-            labels, scene = self.cases[number].labels, self.keep_scene(number)
-            self._carried[number] = prediction.carry_labels(labels, scene, self.taught.get(number))
-        return self._carried[number]
+    def propagate_labels(self, number: int) -> list[PropagatedLabels]:
+        """Returns a case's labels as interpolation and any teacher propagate them."""
+        if number not in self._propagated:
+            labels, prepared = self.cases[number].labels, self.keep_input(number)
+            self._propagated[number] = prediction.propagate_labels(
+                labels, prepared, self.teacher_masks.get(number)
+            )
+        return self._propagated[number]
 
     def _prepare_slices(self, number: int) -> PreparedCase:
         """Of a long input, only the labelled slices are prepared until the others are needed."""
         case, known = self.cases[number], self._out_of_fold[number]
         is_long = math.prod(case.source.shape) >= _LONG_INPUT_VALUES and not self.grid.axis
-        if not is_long or number in self.scenes or len(case.labels.slices) > _FEW_SLICES:
-            image = self.keep_scene(number).network_input.stored()
+        if not is_long or number in self.inputs or len(case.labels.slices) > _FEW_SLICES:
+            image = self.keep_input(number).network_input.stored()
             return label_slices(SomeSlices(known, image), self._soften(number))
         on_demand = SlicesOnDemand(case.source, self.grid)
         known = {index: read_slice(on_demand, index) for index in case.labels.slices}
-        rest = _UntilKept(on_demand, lambda: self.scenes.get(number))
+        rest = _UntilKept(on_demand, lambda: self.inputs.get(number))
         return label_slices(SomeSlices(known, rest), self._soften(number))
 
     def _prepare_volume(self, number: int) -> PreparedCase:
         """The labels keep their own resolution, so that downsampling drops no labelled slice."""
         case, folder = self.cases[number], Path(self._folder.name)
-        scene = from_source(case.source, self.grid)
-        image = OnDisk.write(folder / f"image {number}.npy", scene.network_input.to_array())
-        classes = scene.regridding.reorient(as_volume(case.labels, case.source.shape))
+        prepared = from_source(case.source, self.grid)
+        image = OnDisk.write(folder / f"image {number}.npy", prepared.network_input.to_array())
+        classes = prepared.regridding.reorient(as_volume(case.labels, case.source.shape))
         soft_labels = OneHot(OnDisk.write(folder / f"classes {number}.npy", classes), self._classes)
         where = locations.near_classes(classes, image.shape)
         return PreparedCase(image, soft_labels, where, self.grid.voxel_size)
 
     def _prepare_boundaries(self, number: int) -> PreparedCase:
         """Stacks the slices that have whole masks, at full size."""
-        case, slices = self.cases[number], self.keep_scene(number).standardized
+        case, slices = self.cases[number], self.keep_input(number).standardized
         masks = locations.pick_whole_masks(case.labels)
-        images = Spool(image for index, image in enumerate(slices) if index in masks)
+        images = DiskCache(image for index, image in enumerate(slices) if index in masks)
         return PreparedCase(
             images,
-            OneHot(Spool(masks.values(), dtype=None), self._classes),
+            OneHot(DiskCache(masks.values(), dtype=None), self._classes),
             locations.near_boundaries(masks.values(), images.shape),
             guess_scale=max(self.grid.measure_downsampling(case.source.shape), _LEAST_GUESS_SCALE),
         )
 
-    def keep_scene(self, number: int) -> Scene[Stream]:
-        """Returns a case's scene, and keeps it in `scenes`."""
-        if number not in self.scenes:
-            self.scenes[number] = from_source(self.cases[number].source, self.grid)
-        return self.scenes[number]
+    def keep_input(self, number: int) -> PreparedInput[Stream]:
+        """Returns a case as a prepared input, and keeps that in `inputs`."""
+        if number not in self.inputs:
+            self.inputs[number] = from_source(self.cases[number].source, self.grid)
+        return self.inputs[number]
 
     def _soften(self, number: int) -> dict[int, np.ndarray]:
         case = self.cases[number]
@@ -128,18 +132,18 @@ class TrainingData:
 
 @dataclasses.dataclass(frozen=True)
 class _UntilKept:
-    """An image that is prepared as it is read, until its whole scene has been."""
+    """An image that is prepared as it is read, until the whole input has been."""
 
     on_demand: Array
-    get_scene: Callable[[], Scene[Stream] | None]
+    get_input: Callable[[], PreparedInput[Stream] | None]
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.on_demand.shape
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        scene = self.get_scene()
-        return (scene.network_input.stored() if scene else self.on_demand)[box]
+        prepared = self.get_input()
+        return (prepared.network_input.stored() if prepared else self.on_demand)[box]
 
 
 def soften(labels: Labels, size: Sequence[int]) -> dict[int, np.ndarray]:

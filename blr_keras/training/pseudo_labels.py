@@ -10,8 +10,8 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 import numpy as np
 from scipy import ndimage
 
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.imaging import planes
-from blr_keras.pipeline.spool import Spool
 from blr_keras.training.sampling.arrays import read_slice
 from blr_keras.training.sampling.locations import NearLabelledSlices
 from blr_keras.training.sampling.sampler import PreparedCase
@@ -42,7 +42,7 @@ def add_pseudo_labels(
         known = _read_labels(case, index)
         return known + (1 - planes.channel_sum(known)) * planes.resize(plane, known.shape[:2])
 
-    soft_labels = Spool((label(*each) for each in enumerate(slices)), np.float16)
+    soft_labels = DiskCache((label(*each) for each in enumerate(slices)), np.float16)
     depth = len(soft_labels)
     where = NearLabelledSlices(_ByIndex(soft_labels, indices or range(depth)), depth)
     pseudo = dataclasses.replace(case, soft_labels=soft_labels, locations=where)
@@ -54,7 +54,7 @@ def keep_confident(own: np.ndarray, improved: np.ndarray) -> np.ndarray:
 
     Boundaries stay unlabelled, so that the network learns them from the user's labels alone. So do
     the parts of an object that only the network's `own` probabilities show: later stages lose thin
-    parts, which must not be taught as background.
+    parts, which must not be learnt as background.
     """
     improved = planes.resize(improved, own.shape[:2])
     classes = improved.argmax(axis=-1)
@@ -67,18 +67,20 @@ def keep_confident(own: np.ndarray, improved: np.ndarray) -> np.ndarray:
     return confidence[..., None] * (classes[..., None] == np.arange(own.shape[-1]))
 
 
-def measure_corrections(own: Iterable[np.ndarray], taught: Iterable[np.ndarray]) -> np.ndarray:
+def measure_corrections(
+    own: Iterable[np.ndarray], pseudo_labels: Iterable[np.ndarray]
+) -> np.ndarray:
     """Returns how much of each slice's pseudo-labels is news to the network.
 
     Args:
         own: The network's probabilities.
-        taught: The pseudo-labels.
+        pseudo_labels: The soft labels that it is to learn.
 
     Returns:
         The area on which the network gives another class, over the objects' mean area on a slice.
     """
     corrected, areas = [], []
-    for probabilities, soft_labels in zip(own, taught, strict=True):
+    for probabilities, soft_labels in zip(own, pseudo_labels, strict=True):
         found = probabilities.argmax(axis=-1)[..., None]
         corrected.append(soft_labels.sum() - np.take_along_axis(soft_labels, found, -1).sum())
         areas.append(max(np.count_nonzero(found), soft_labels[..., 1:].sum()))
@@ -131,9 +133,9 @@ def _read_labels(case: PreparedCase, index: int) -> np.ndarray:
 
 
 class _ByIndex(Mapping[int, np.ndarray]):
-    """Some of a spool's slices as a mapping, which reads each only when it is asked for."""
+    """Some of a disk cache's slices as a mapping, which reads each only when it is asked for."""
 
-    def __init__(self, slices: Spool, indices: Collection[int]) -> None:
+    def __init__(self, slices: DiskCache, indices: Collection[int]) -> None:
         self._slices, self._indices = slices, indices
 
     def __getitem__(self, index: int) -> np.ndarray:

@@ -10,11 +10,11 @@ from blr_keras.models.architecture import (
     PAPER_WIDTH,
     Architecture,
     axes_by_spacing,
-    u_shape,
 )
+from blr_keras.pipeline.stages import Config, include_propagation
 
 
-class Near(enum.Enum):
+class Near(enum.StrEnum):
     """Where a network's patches are sampled."""
 
     LABELLED_SLICES = enum.auto()  # At the working size. A batch comes from one case.
@@ -22,7 +22,7 @@ class Near(enum.Enum):
     BOUNDARIES = enum.auto()  # Of whole masks, at full size, with a rough guess to correct.
 
 
-class PseudoLabels(enum.Enum):
+class PseudoLabels(enum.StrEnum):
     """What a phase learns on unlabelled voxels, from the network as it is at the phase's start."""
 
     DISTILLED = enum.auto()  # Its very probabilities, so that it keeps what it knows.
@@ -39,7 +39,7 @@ class Augmentation:
         zoom: The factor of scale, either way.
         shear: Of a slice, as a fraction of its size.
         intensity: The gain and offset of all channels together, in standard deviations.
-        channel_intensity: Those of each channel by itself.
+        channel_intensity: The gain and offset of each channel by itself.
         mirror: Whether half of the patches are mirrored left to right.
         pastes: How many further copies of the objects are laid over a patch.
         in_3d: Whether patches rotate and zoom about every axis, and not only within the slices.
@@ -69,8 +69,8 @@ class Phase:
         patch_size: The most slices, rows and columns of a patch. None takes the whole axis.
         validates: Whether some labelled slices are kept out of this phase, to score the network
             on at its end. The learning rate then does not decay, as the next phase continues.
-        pseudo_labels: Those that it also trains on, if any.
-        reach: The fraction of the slices that get those, starting nearest to the labelled ones.
+        pseudo_labels: The kind of pseudo-labels that the phase also trains on, if any.
+        reach: The fraction of the slices that get pseudo-labels, nearest to the labels first.
     """
 
     name: str
@@ -109,14 +109,11 @@ class Optimization:
         initial_scale: The norm of each row of K before training.
         muon: Whether the kernels take Muon's steps rather than Adam's.
         trains_channel_maps: Whether the maps into and out of the state are trained.
-        data_parallel: Whether a CPU gives each patch of a batch a thread, which suits small ones.
-            That rounds differently, so a recipe that has been released must keep its choice.
     """
 
     initial_scale: float = 0.6
     muon: bool = True
     trains_channel_maps: bool = True
-    data_parallel: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,11 +123,12 @@ class Recipe:
     Attributes:
         levels, width, rank, transform, kernel_size: As for `Segmenter`.
         near: Where patches are sampled. `Near.CLASSES` puts all inputs on a grid in physical space.
-        propagates, tracks, augmentations: As in `SavedPipeline`.
+        stages: The stages of a prediction after the coarse network, in order.
+        augmentations: Number of shifted copies of an input whose results a prediction averages.
         areas: The working sizes that `--size=auto` picks from by the data alone, in pixels, each
             with the round-trip IoU that the labels must keep at it.
             Without any, it weighs the device's speed too.
-        flow_area: As in `Grid`, if it is less than usual.
+        flow_area: Upper limit of a slice's pixels in the optical flow, if less than usual.
         boundaries: The recipe of the network that refines boundaries, if there is one.
     """
 
@@ -142,8 +140,7 @@ class Recipe:
     kernel_size: int | tuple[int, ...] = 3
     optimization: Optimization = dataclasses.field(default_factory=Optimization)
     near: Near = Near.LABELLED_SLICES
-    propagates: bool = False
-    tracks: bool = False
+    stages: tuple[Config, ...] = ()
     augmentations: int = 8
     areas: Mapping[int, float] = dataclasses.field(default_factory=dict)
     flow_area: int | None = None
@@ -151,8 +148,13 @@ class Recipe:
 
     @property
     def steps(self) -> int:
-        """Those of all phases."""
+        """Number of steps in all phases."""
         return sum(phase.steps for phase in self.phases)
+
+    @property
+    def propagates(self) -> bool:
+        """Whether predictions propagate their results from slice to slice."""
+        return include_propagation(self.stages)
 
     @property
     def takes_any_geometry(self) -> bool:
@@ -178,8 +180,8 @@ class Recipe:
         """Returns the network for data of this kind.
 
         Args:
-            classes: How many there are, with the background.
-            channels: Those of the input.
+            classes: Number of classes, with the background.
+            channels: Number of input channels.
             ranks: The first block rank, and the largest that training may reach.
             spacing: The size of the grid's voxels, starting with the axis of the slices.
             block: The kind of layer of each step.
@@ -206,10 +208,10 @@ _AT_BOUNDARIES = dataclasses.replace(_PHOTOGRAPH, degrees=30, zoom=1.3)
 _IN_3D = Augmentation(shift=0.06, degrees=15, zoom=1.15, channel_intensity=0.1, in_3d=True)
 
 _OBJECTS = "learning the objects"
+_AT_FULL_SIZE = Config("upsample"), Config("refine"), Config("mix")
 
 # Planning takes a recipe's last phase to have its largest patches. If its first has single slices,
-# the network never coarsens their axis. `default` is not the default: see `AUTOMATIC`.
-# A released recipe keeps its meaning: a checkpoint resumes under the recipe of its name.
+# the network never coarsens their axis.
 RECIPES = {
     # For the time that they take, a thin state and a high rank learn most.
     "slices": Recipe(
@@ -221,7 +223,7 @@ RECIPES = {
             Phase(_OBJECTS, 1200, 2, 1.2e-2, _VARIED, (1, 96, 96)),
         ),
         kernel_size=(1, 3, 3),
-        propagates=True,
+        stages=(Config("propagate"), *_AT_FULL_SIZE),
         augmentations=4,
         areas={128 * 224: 0.9, 192 * 336: 0.9, 256 * 448: 0},
         boundaries=Recipe(
@@ -239,7 +241,7 @@ RECIPES = {
         rank=24,
         phases=(Phase(_OBJECTS, 400, 2, 1.6e-2, _VARIED, (1, 80, 80)),),
         kernel_size=(1, 3, 3),
-        propagates=True,
+        stages=(Config("propagate"), *_AT_FULL_SIZE),
         augmentations=2,
         areas={128 * 224: 0},
         flow_area=128 * 224,
@@ -250,24 +252,16 @@ RECIPES = {
         rank=24,
         phases=(Phase(_OBJECTS, 1600, 2, 1.2e-2, _IN_3D),),
         near=Near.CLASSES,
+        stages=(Config("mix"),),
         augmentations=4,
-    ),
-    # A step on one slice costs a hundredth of one on a clip, and teaches nearly as much.
-    "default": Recipe(
-        levels=u_shape(1, 2, 2, 2, 1),
-        width=16,
-        rank=16,
-        phases=(Phase(_OBJECTS, 1500, 2, 1.2e-2, _VARIED, (1, 128, 128)),),
-        kernel_size=(1, 3, 3),
-        optimization=Optimization(data_parallel=False),
-        propagates=True,
     ),
     "paper": Recipe(
         levels=PAPER_LEVELS,
         width=PAPER_WIDTH,
         rank=8,
         phases=(Phase("learning from the whole clip", 160, 1, 5e-3, Augmentation()),),
-        optimization=Optimization(1.0, muon=False, trains_channel_maps=False, data_parallel=False),
+        optimization=Optimization(1.0, muon=False, trains_channel_maps=False),
+        stages=_AT_FULL_SIZE,
     ),
     # The paper's network, in 3D from the first step. Short patches teach it most of what it learns.
     "whole_clip": Recipe(
@@ -279,7 +273,8 @@ RECIPES = {
             Phase("learning from 24 slices at a time", 30, 1, 6e-4, _MILD, (24, 128, 128)),
             Phase("learning from the whole clip", 2, 1, 5e-5, Augmentation(mirror=True)),
         ),
-        optimization=Optimization(0.3, data_parallel=False),
+        optimization=Optimization(0.3),
+        stages=_AT_FULL_SIZE,
         augmentations=4,
     ),
 }
@@ -291,7 +286,7 @@ _SELF_TRAINING = dataclasses.replace(
 )
 RECIPES["student"] = dataclasses.replace(
     RECIPES["slices"],
-    tracks=True,
+    stages=(Config("propagate", {"adapts_votes": True}), Config("track"), *_AT_FULL_SIZE),
     areas={**RECIPES["slices"].areas, 128 * 224: 0.973},
     phases=(
         *RECIPES["slices"].phases,

@@ -10,7 +10,7 @@ from typing import Any
 from blr_keras.errors import InputError
 from blr_keras.imaging.pretrained.weights import DINOV2, SAM2
 from blr_keras.models.block_kinds import BLOCKS
-from blr_keras.training.recipe import RECIPES
+from blr_keras.training.recipe import Recipe
 
 PRECISIONS = ("float32", "mixed_float16", "mixed_bfloat16")
 STRATEGIES = ("single", "mirrored", "multi_worker")
@@ -18,7 +18,10 @@ STRATEGIES = ("single", "mirrored", "multi_worker")
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """Each field is the `train` flag of that name; None leaves the choice to the recipe."""
+    """Each field is the `train` flag of that name; None leaves the choice to the recipe.
+
+    Only `stored_recipe` is no flag. It replaces the recipe of that name, for a migrated checkpoint.
+    """
 
     recipe: str = "auto"
     size: str | Sequence[int] = "auto"
@@ -35,6 +38,8 @@ class Request:
     minutes: float | None = None
     teacher: str | None = None
     teacher_stride: int | None = None
+    fine_tune: bool = False
+    stored_recipe: Recipe | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", _parse_size("size", self.size, ("auto", "native")))
@@ -42,7 +47,7 @@ class Request:
         object.__setattr__(self, "rank", _parse_rank(self.rank))
         object.__setattr__(self, "features", DINOV2.normalise(self.features))
         object.__setattr__(self, "teacher", SAM2.normalise(self.teacher))
-        choices = {"recipe": ("auto", *RECIPES), "precision": PRECISIONS, "block": tuple(BLOCKS)}
+        choices = {"precision": PRECISIONS, "block": tuple(BLOCKS)}
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
                 raise InputError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}.")
@@ -66,11 +71,15 @@ class Request:
     def as_flags(self) -> dict[str, str]:
         """Returns the fields as they are typed on the command line; empty where none is given."""
         flags = {}
-        for name, value in dataclasses.asdict(self).items():
+        for name in FLAG_NAMES:
+            value = getattr(self, name)
             if isinstance(value, tuple):
                 value = ("," if name == "rank" else "x").join(map(str, value))
             flags[name] = "" if value is None else str(value)
         return flags
+
+
+FLAG_NAMES = [field.name for field in dataclasses.fields(Request) if field.name != "stored_recipe"]
 
 
 def parse_numbers(value: Any) -> tuple[int, ...] | None:

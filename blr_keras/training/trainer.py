@@ -11,7 +11,7 @@ import tensorflow as tf
 from keras.callbacks import Callback
 
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline.saved import SavedPipeline, freeze
+from blr_keras.pipeline.model import Pipeline, freeze
 from blr_keras.rank.adaptive_rank import AdaptiveRank, Trend, equal_shares
 from blr_keras.training import events, networks, out_of_memory, validation
 from blr_keras.training.labeller import Labeller
@@ -56,11 +56,11 @@ class Trainer:
     """Trains the networks of a plan, one after the other.
 
     Attributes:
-        plan: It is replaced by one with smaller patches if a coarse step runs out of memory.
+        plan: What to train. Its patches are made smaller if a coarse step runs out of memory.
         data: The plan's cases, on its grid.
         start: A model whose weights training starts from.
         strategy: The devices that share each batch, if not the default one.
-        shards: Whether they split each patch instead.
+        shards: Whether those devices split each patch instead.
     """
 
     plan: TrainingPlan
@@ -76,8 +76,8 @@ class Trainer:
         """Trains every network, and returns a float32 model for raw volumes, with no optimizer.
 
         Args:
-            state: The steps that have been taken are added to it.
-            checkpoint: One to resume from, whose `state` this is.
+            state: The run's history, to which each step is added.
+            checkpoint: A checkpoint to resume from, whose `state` this is.
         """
         coarse = self.fit_coarse(state, checkpoint)
         finished, save = callbacks.make_checkpoint(coarse, state), self.monitoring.save
@@ -103,11 +103,11 @@ class Trainer:
             else:
                 return model
             self.plan = out_of_memory.reduce_patches(self.plan, len(state.losses))
-            state.picked = dataclasses.asdict(self.plan.request)
+            state.plan = self.plan
 
     def fit_boundaries(self, checkpoint: Checkpoint | None = None) -> Segmenter | None:
         """Trains the boundary network. If the plan has none, that of `start` is kept."""
-        earlier = SavedPipeline.of(self.start).boundary_network if self.start else None
+        earlier = Pipeline.of(self.start).boundary_network if self.start else None
         if not self.plan.boundaries:
             return earlier
         state = checkpoint.state if checkpoint else RunState()
@@ -120,17 +120,15 @@ class Trainer:
     ) -> Segmenter:
         """Returns one model that holds both networks, and all else that a prediction needs."""
         plan = self.plan
-        error = SavedPipeline.of(self.start).expected_error if self.start else None
+        error = Pipeline.of(self.start).expected_error if self.start else None
         if state.validation_scores:
             error = state.estimate_error(self._score_on_labels(coarse))
-        return SavedPipeline(
+        return Pipeline(
             plan.grid,
             self.data.cases[0].labels.label_map,
-            augmentations=plan.augmentations,
-            mirror=plan.mirror,
-            propagates=plan.propagates,
-            tracks=plan.tracks,
-            upsamples_along_edges=plan.upsamples_along_edges,
+            plan.stages,
+            plan.augmentations,
+            plan.mirror,
             features=self.data.features,
             boundary_network=boundaries,
             expected_error=error,
@@ -164,6 +162,8 @@ class Trainer:
     ) -> Segmenter:
         """Returns the compiled network, with the weights of `origin` or else with fresh ones."""
         architecture, request = network.architecture, self.plan.request
+        if isinstance(self.start, Segmenter) and network is self.plan.coarse:
+            architecture = self.start.architecture  # A stored plan holds no custom activation.
         if state.ranks:
             architecture = dataclasses.replace(architecture, rank=state.ranks[-1])
         channels = self.data.prepare(network.cases[0], network.near).channels
@@ -184,7 +184,7 @@ class Trainer:
         rank_rule = _make_rank_rule(network)
         rank_rule.trend = Trend(**state.trend)
         watchers = self._make_watchers(network, state, rank_rule)
-        loop = StepLoop(model, network.optimization.data_parallel, self.shards)
+        loop = StepLoop(model, self.shards)
         for phase, span in network.schedule:
             remaining = range(len(state.losses), span.stop)
             if not remaining:

@@ -35,7 +35,7 @@ from scripts.experiments.records import once
 RESUMPTION = "The same command keeps the finished runs, and does the rest."
 
 _METHODS = (
-    *("interpolation", "carried", "contours", "forest", "dinov2"),
+    *("interpolation", "propagated", "contours", "forest", "dinov2"),
     *("unet", "default", "features", "sam2", "teacher"),
 )
 _MEANS = {"j": "Mean J", "f": "Mean F", "dice": "Mean Dice", "expected_j": "Expected J"}

@@ -22,7 +22,7 @@ from blr_keras.cli import options
 from blr_keras.cli.main import run
 from blr_keras.errors import InputError
 from blr_keras.models.architecture import PAPER_WIDTH
-from blr_keras.models.plan import Plan
+from blr_keras.models.step_cost import StepCost
 from blr_keras.runs import runtime
 from blr_keras.training.request import parse_numbers
 from scripts.experiments.metering.case import Case
@@ -111,7 +111,7 @@ def _row(name: str, case: Case, result: Result, first: Result, rate: float) -> s
     difference = np.linalg.norm(gradient - expected) / np.linalg.norm(expected)
     if not difference < 1e-2:
         raise InputError(f"{name}'s gradient is off by {difference:.1e}, so its figures are void.")
-    plan = Plan(case.architecture, case.shape, "gpu" if name == "xla" else "cpu")
+    plan = StepCost(case.architecture, case.shape, "gpu" if name == "xla" else "cpu")
     cells = [
         *(name, "x".join(map(str, case.shape)), len(case.architecture.levels)),
         *(case.coarsenings, case.rank, f"{result.seconds:.1f}"),

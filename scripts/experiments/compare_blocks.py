@@ -25,7 +25,8 @@ from blr_keras.data.davis_files import DavisFiles
 from blr_keras.errors import InputError, TrainingError
 from blr_keras.models.architecture import Architecture, u_shape
 from blr_keras.models.block_kinds import BLOCKS
-from blr_keras.models.plan import Plan
+from blr_keras.models.step_cost import StepCost
+from blr_keras.pipeline.stages import Config
 from blr_keras.runs import inputs, metrics, runtime
 from blr_keras.training.case import Case
 from blr_keras.training.loop.state import RunState
@@ -42,6 +43,7 @@ _VARIED = Augmentation(
     shift=0.1, degrees=10.0, zoom=1.35, intensity=0.2, channel_intensity=0.1, mirror=True
 )
 _RECIPE = Recipe(
+    stages=(Config("upsample", {"follows_edges": False}),),
     levels=u_shape(2, 2, 3, 2, 2),
     width=8,
     rank=16,
@@ -112,10 +114,10 @@ def _row(variant: str, shape: tuple[int, ...] | None) -> list[str]:
         cost = once(FLAGS.output_dir, name, lambda: segmenter.measure(design, shape))
         costs = [f"{cost['peak_states']:.1f}", f"{cost['seconds']:.1f}"]
     return [
-        *(variant, f"{Plan(design, _PAPER_SHAPE).weights():,}", *costs, f"{rate:g}"),
+        *(variant, f"{StepCost(design, _PAPER_SHAPE).weights():,}", *costs, f"{rate:g}"),
         *(f"{j:.3f}" for j in (*scores.mean(axis=0), scores.mean())),
         ", ".join(f"{j:.3f}" for j in scores.mean(axis=1)),
-        f"{Plan(Architecture(block=block), _PAPER_SHAPE).step_peak_bytes / 1e9:.1f}",
+        f"{StepCost(Architecture(block=block), _PAPER_SHAPE).step_peak_bytes / 1e9:.1f}",
     ]
 
 
@@ -143,12 +145,11 @@ def _train(sequence: str, request: Request) -> Result:
 
     case, state = _open(sequence), RunState()
     trainer = make_trainer([case], request)
-    trainer.plan = dataclasses.replace(trainer.plan, upsamples_along_edges=False)
     try:
         model = trainer.fit(state)
     except TrainingError:
         return {"loss": math.inf, "j": math.nan}
-    prediction = Predictor(model)(case.source, scene=trainer.data.scenes[0])
+    prediction = Predictor(model)(case.source, prepared=trainer.data.inputs[0])
     found = metrics.score(case, prediction, only_unlabelled=True)
     assert found
     return {"loss": statistics.fmean(state.losses[-len(state.losses) // 5 :]), "j": found.scores.j}

@@ -23,7 +23,7 @@ from blr_keras.cli import options
 from blr_keras.cli.main import main as command
 from blr_keras.cli.main import run
 from blr_keras.errors import InputError
-from blr_keras.models.plan import Plan
+from blr_keras.models.step_cost import StepCost
 from blr_keras.runs import folder, inputs, runtime
 from blr_keras.training.request import Request
 from scripts.experiments.metering.case import Meter
@@ -122,7 +122,7 @@ def _step_rates(frames: Path, masks: Path, recipe: str) -> tuple[float, float]:
     phases = [(network, phase) for network in trainer.plan.networks for phase in network.phases]
     operations = seconds = 0.0
     for (network, phase), times in zip(phases, clock.seconds, strict=True):
-        plan = Plan(network.architecture, phase.patch_size_within(source.shape[:3]))
+        plan = StepCost(network.architecture, phase.patch_size_within(source.shape[:3]))
         operations += phase.steps * phase.batch_size * plan.step_operations
         seconds += phase.steps * statistics.fmean(times)
         print(f"{phase.name}: {1000 * statistics.fmean(times):.1f} ms a step", flush=True)

@@ -22,7 +22,7 @@ from blr_keras.cli import options
 from blr_keras.cli.main import run
 from blr_keras.errors import InputError
 from blr_keras.files import atomic
-from blr_keras.models.plan import NETWORKS, Plan
+from blr_keras.models.step_cost import NETWORKS, StepCost
 from scripts.experiments.metering.case import Case
 
 FLAGS, _define = options.new_flags()
@@ -84,7 +84,9 @@ def _draw(
     base = max((case for _, case, _ in points), key=lambda c: len({p[1] for p in group(c)}))
     cases = [varied(base, value) for value in values]
     for index, (network, name) in enumerate(NETWORKS.items()):
-        peaks = [Plan(c.architecture, c.shape).costs()[network].expected_peak / 1e9 for c in cases]
+        peaks = [
+            StepCost(c.architecture, c.shape).costs()[network].expected_peak / 1e9 for c in cases
+        ]
         axes.plot(list(map(position, cases)), peaks, color=f"C{index}", label=name)
         for contender, case, peak in group(base):
             if _MEASURES[contender] == network:

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from blr_keras.models.segmenter import Segmenter
+from blr_keras.pipeline.model import Pipeline, TrainedModel
 
 
 def inflate(flat: Segmenter) -> Segmenter:
@@ -14,7 +15,7 @@ def inflate(flat: Segmenter) -> Segmenter:
     Each kernel goes into the middle plane of taps, and reads the bands that are sums over time.
     """
     design = dataclasses.replace(flat.architecture, kernel_size=3, axes=None)
-    model = Segmenter(**dataclasses.asdict(design), name=flat.name, pipeline=flat.pipeline)
+    model = TrainedModel(Pipeline.of(flat), **dataclasses.asdict(design), name=flat.name)
     model.build((None, None, None, None, flat.input_spec.axes[-1]))
     model.lift.set_weights(flat.lift.get_weights())
     model.head.set_weights(flat.head.get_weights())

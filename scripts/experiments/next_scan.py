@@ -16,8 +16,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
-ROOT = Path(__file__).absolute().parents[2]
-sys.path.insert(0, str(ROOT))
+sys.path.insert(0, str(Path(__file__).absolute().parents[2]))
 
 import nibabel
 import numpy as np
@@ -40,6 +39,7 @@ _define.list("train_flags", None, "Further flags of train.")
 
 Row = tuple[str, Callable[[], float]]
 _CROP = 384
+_ROOT = Path(__file__).absolute().parents[2]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,10 +138,10 @@ def _acdc(study: Study, volumes: Path) -> Iterator[Row]:
     study.train(*paths, 2, [1, 4, 8])
 
     def score(name: str, change: Callable, changes_truth: bool = True) -> float:
-        image, truth = map(nibabel.load, paths)
+        image, truth = map(nibabel.Nifti1Image.from_filename, paths)
         change(image).to_filename(study.folder / f"{name}.nii.gz")
-        truth = np.asarray((change(truth) if changes_truth else truth).dataobj)
-        return _dice(_read(study.predict(study.folder / f"{name}.nii.gz")), truth)
+        ids = np.asarray((change(truth) if changes_truth else truth).dataobj)
+        return _dice(_read(study.predict(study.folder / f"{name}.nii.gz")), ids)
 
     def heat(image: nibabel.Nifti1Image) -> nibabel.Nifti1Image:
         values = image.get_fdata(dtype=np.float32)
@@ -169,7 +169,7 @@ def _hippocampus(study: Study, volumes: Path) -> Iterator[Row]:
 
 def _command(name: str, *flags: str) -> float:
     """Runs a command of the checkout, and returns its processor seconds."""
-    script, before = (FLAGS.checkout or ROOT) / "scripts" / f"{name}.py", os.times()
+    script, before = (FLAGS.checkout or _ROOT) / "scripts" / f"{name}.py", os.times()
     if subprocess.run([sys.executable, script, *flags], stdout=sys.stderr).returncode:
         raise InputError(f"{name} has failed, as said above.")
     return sum(os.times()[2:4]) - sum(before[2:4])

@@ -101,7 +101,7 @@ def _unet(
     runtime.configure()
     runtime.start_tensorflow()
     from blr_keras.pipeline.prediction import Prediction
-    from blr_keras.pipeline.scene import from_source
+    from blr_keras.pipeline.prepared_input import from_source
     from blr_keras.pipeline.slices import Stream
     from scripts.experiments.scoring import unet_3d
     from scripts.experiments.trainers import make_trainer
@@ -116,8 +116,8 @@ def _unet(
     cost = {"processor": time.process_time(), "peak": meter.peak_bytes()}
     for case in cases.find(images):
         source = case.open()
-        scene = from_source(source, trainer.plan.grid)
-        found = scene.regridding.to_input(Stream.of(predict(scene.images.to_array())), axis=0)
+        prepared = from_source(source, trainer.plan.grid)
+        found = prepared.regridding.to_input(Stream.of(predict(prepared.images.to_array())), axis=0)
         masks = Prediction(found, 0).frames()
         data.write_masks(output / (case.name + source.suffix), masks, source, label_map)
     return cost

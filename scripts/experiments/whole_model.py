@@ -22,7 +22,7 @@ from blr_keras.cli import options
 from blr_keras.cli.main import run
 from blr_keras.errors import InputError
 from blr_keras.models.architecture import Architecture
-from blr_keras.models.plan import Plan
+from blr_keras.models.step_cost import StepCost
 from blr_keras.runs import runtime
 from blr_keras.training.request import parse_numbers
 from scripts.experiments import records
@@ -69,7 +69,7 @@ def main() -> None:
     print("|---" * 8 + "|")
     peaks = []
     for row in ROWS:
-        plan = Plan(row.architecture, shape, channels=row.bands)
+        plan = StepCost(row.architecture, shape, channels=row.bands)
         first, peak = np.divide(records.in_fresh_process(measure, row, shape), plan.state_bytes)
         peaks.append(peak)
         planned = plan.costs()["reversible"].expected_peak / plan.state_bytes
@@ -130,7 +130,7 @@ def _print_buffers(shape: Sequence[int]) -> None:
             model.build(shapes[0])
             model.optimizer.build(model.trainable_variables)
             assigned = xla.assigned_bytes(model, shapes, dumps, row.is_free)
-            planned = Plan(row.architecture, shape, "gpu", row.bands).step_peak_bytes
+            planned = StepCost(row.architecture, shape, "gpu", row.bands).step_peak_bytes
             print(f"| {row} | {assigned / 1e6:.0f} | {planned / 1e6:.0f} |", flush=True)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from blr_keras.pipeline.saved import SavedPipeline
+from blr_keras.pipeline.model import Pipeline
 from tests import processes, scans, tiny
 
 MIXED = [((1, 1, 1), "LPS"), ((0.5, 0.5, 2), "SLA"), ((1, 1, 1), "RAS"), ((0.8, 1, 1), "PIL")]
@@ -72,18 +72,6 @@ def test_predict_names_a_bad_file_goes_on_and_later_does_only_that_one(trained, 
     assert len(command(*scoring).out.splitlines()) == 6
 
 
-def test_workers_share_a_folder(trained, tmp_path, command, monkeypatch):
-    flags = [f"--model={trained[0] / 'run'}", scans.write_set(tmp_path, 3)[0]]
-    flags += ["--strategy=multi_worker", f"--output={tmp_path / 'masks'}"]
-    assert "TF_CONFIG" in command("predict", *flags, status=1).err
-    cluster = {"chief": ["localhost:1"], "worker": ["localhost:2"]}
-    for job, names in (("worker", ["1"]), ("chief", ["0", "1", "2"])):
-        config = {"cluster": cluster, "task": {"type": job, "index": 0}}
-        monkeypatch.setenv("TF_CONFIG", json.dumps(config))
-        assert "already" not in command("predict", *flags).out
-        assert sorted(path.name[5] for path in (tmp_path / "masks").iterdir()) == names
-
-
 @pytest.mark.slow
 def test_ct_channels_shrinking_rank_growth_and_serving_work_together(tmp_path, command):
     for number in range(3):
@@ -98,7 +86,7 @@ def test_ct_channels_shrinking_rank_growth_and_serving_work_together(tmp_path, c
     output = command("train", *flags, *first, f"--output_dir={run}")
     assert "Channel 1 is CT" in output.err and "Channel 0" not in output.err
     model = keras.saving.load_model(run / "model.keras")
-    assert model.rank == 4 and SavedPipeline.of(model).grid.downsampling == (2, 2, 2)
+    assert model.rank == 4 and Pipeline.of(model).grid.downsampling == (2, 2, 2)
     np.testing.assert_array_equal(scans.load(run / "masks/c2.nii.gz")[..., 6], labels[..., 6])
 
     version = command("export", f"--model={run}", f"--export_dir={tmp_path / 'v'}").out.strip()

@@ -137,18 +137,16 @@ def test_a_run_is_not_resumed_under_another_spacing(command, monkeypatch):
         assert "the spacing" in command(*flags, *other, status=1).err
 
 
-@pytest.mark.parametrize("release", ["format_1", "format_2"])
-def test_a_released_flag_file_gets_no_clean_up_unless_it_is_asked_for(tmp_path, release):
-    def read_min_size(*flags):
-        parse(train.FLAGS, flags)
+def test_a_flag_file_keeps_the_clean_up_that_was_asked_for(tmp_path):
+    def read_min_size(text, *flags):
+        (tmp_path / "train.flags").write_text(text)
+        parse(train.FLAGS, [f"--flagfile={tmp_path / 'train.flags'}", *flags])
         return train.FLAGS.min_size
 
-    old = f"--flagfile={FIXTURES / release / 'train.flags'}"
-    assert read_min_size(old) == 0
-    assert read_min_size("--min_size=7", old) == read_min_size(old, "--min_size=7") == 7
-    (tmp_path / "own").write_text("--recipe=quick\n--steps=3")
-    assert read_min_size("--flagfile=own") == "auto"
+    first, third = ((FIXTURES / f"format_{n}/train.flags").read_text() for n in (1, 3))
+    assert read_min_size(first) == read_min_size(third) == "auto"
+    given_0 = third.replace("--min_size=auto\n", "")  # That is how format 3 wrote it.
+    assert (read_min_size(given_0), read_min_size(given_0, "--min_size=7")) == (0, 7)
     for size, expected in ((None, "auto"), (0, 0), (7, 7)):
         cleaning = flag_files.to_text(flag_files.spell_clean_up(CleanUp(size, fill_holes=True)))
-        (tmp_path / "new").write_text((FIXTURES / release / "train.flags").read_text() + cleaning)
-        assert read_min_size("--flagfile=new") == expected and train.FLAGS.fill_holes
+        assert read_min_size(first + cleaning) == expected and train.FLAGS.fill_holes

@@ -45,10 +45,10 @@ def flags(tmp_path, monkeypatch):
         ("train --input=input --labels=labels --init_from=. --output_dir=.", "would replace"),
         (
             "train --input=input --labels=labels --output_dir=. --overwrite",
-            "not from an earlier run",
+            "no record says",
         ),
         ("train --davis_dir=nowhere", "nowhere"),
-        ("train --flagfile=nowhere", "no flag file"),
+        ("train --flagfile=nowhere", "cannot be read"),
         ("predict --model=nowhere --input=input --output=out", "does not exist"),
         ("predict --model=. --input=input --output=input --overwrite", "replace the input"),
         ("predict --model=. --input=truth.npy --output=out.jpg", "extensions: .npy .nii.gz"),

@@ -47,8 +47,8 @@ def test_every_public_layer_and_model_is_a_subject():
     public = {name: getattr(blr, name) for name in blr.__all__}
     public |= {name: getattr(blr.blocks, name) for name in blr.blocks.__all__}
     layers = {n for n, c in public.items() if isinstance(c, type) and issubclass(c, keras.Layer)}
-    # `SavedPipeline` is only stored with a model, and is never called.
-    assert layers <= set(ALL) == set(blr._SAVED_CLASSES) - {"SavedPipeline", *OTHERS}
+    # Only `train` makes a `TrainedModel`.
+    assert layers <= set(ALL) == set(blr._SAVED_CLASSES) - {"TrainedModel", *OTHERS}
 
 
 @every

@@ -10,7 +10,7 @@ from blr_keras import data
 from blr_keras.distribute import tiles
 from blr_keras.distribute.tiles import Tiling
 from blr_keras.pipeline.grid import Grid
-from blr_keras.pipeline.saved import SavedPipeline
+from blr_keras.pipeline.model import Pipeline
 
 
 def drifting(shape):
@@ -82,7 +82,7 @@ def test_a_trained_model_gives_what_calling_it_gives(monkeypatch):
     network = blr.Segmenter(2, 2, levels=[1, 0], width=2, standardize=False)
     network.build((None, None, None, None, 1))
     grid = Grid(downsampling=(1.5, 1, 2))
-    model, x = SavedPipeline(grid, data.LabelMap((0, 1))).wrap(network), drifting((130, 9, 11, 1))
+    model, x = Pipeline(grid, data.LabelMap((0, 1))).wrap(network), drifting((130, 9, 11, 1))
     assert_seamless(blr.predict_tiled(model, x), model(x[None]).numpy()[0])
 
 

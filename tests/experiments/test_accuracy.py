@@ -24,7 +24,7 @@ def test_itk_takes_a_disc_through_the_sizes_between():
     )
 
 
-def test_carried_labels_keep_up_with_a_pan_and_interpolated_ones_stay_behind():
+def test_propagated_labels_keep_up_with_a_pan_and_interpolated_ones_stay_behind():
     video, truth = scenes.panning()
     labels, seen = scenes.labels(truth, [0]), scenes.prepare(video)
     for along_flow, expected in ((True, 1), (False, 1 / 3)):
@@ -37,11 +37,11 @@ def test_the_benchmark_scores_every_method_and_keeps_finished_runs(tmp_path):
     clip, _ = tiny.write_clip(tmp_path)
     flags = [clip, f"--truth={tmp_path / 'truth.npy'}", "--label_frames=1,4", "--size=native"]
     flags += ["--steps=60", f"--features={tiny.write_dinov2(tmp_path)}", f"--output_dir={tmp_path}"]
-    flags += ["--methods=interpolation,carried,forest,dinov2,unet,default,features"]
+    flags += ["--methods=interpolation,propagated,forest,dinov2,unet,default,features"]
     table, errors = processes.python("-c", RUN, *flags)
     rows = [line.split("|") for line in table.splitlines()[2:]]
     js = {cells[1].strip(): float(cells[3]) for cells in rows}
-    assert errors.count("Running input") == 7 and max(js["interpolation"], js["carried"]) < 0.9
+    assert errors.count("Running input") == 7 and max(js["interpolation"], js["propagated"]) < 0.9
     assert js["default, up to coarse"] > 0.8
     assert min(js["forest"], js["default"], js["default, cleaned up"], js["features"]) > 0.9
     assert min(js["unet"], js["dinov2"]) > 0.3

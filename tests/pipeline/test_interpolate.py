@@ -3,16 +3,17 @@ import pytest
 
 from blr_keras import data
 from blr_keras.pipeline import outlines
-from blr_keras.pipeline.stages.enforce_labels import EnforceLabels
-from blr_keras.pipeline.stages.mix import MixCarriedLabels
+from blr_keras.pipeline.prediction import _enforce_labels
+from blr_keras.pipeline.slices import Stream
+from blr_keras.pipeline.stages.mix import MixPropagatedLabels
 from tests import scenes
 from tests.scenes import one_hot, through
 
 
 def mix_interpolated(labels, error):
-    return lambda probabilities, scene: MixCarriedLabels(
-        [outlines.interpolate_best(labels, scene.motion)], error
-    )(probabilities, scene)
+    return lambda probabilities, prepared: MixPropagatedLabels(
+        [outlines.interpolate_best(labels, prepared.motion)], error
+    )(probabilities, prepared)
 
 
 def layered_cube():
@@ -53,16 +54,18 @@ def test_outlines_take_a_disc_through_the_sizes_between():
 
 def test_outlines_go_with_the_flow_where_that_finds_left_out_slices_better():
     video, truth = scenes.panning(12)
-    carried = outlines.interpolate_best(scenes.labels(truth, [0, 4]), scenes.prepare(video).motion)
-    assert scenes.iou(carried.logits[11:].argmax(-1) > 0, truth[11:] > 0) > 0.9
-    assert carried.errors[2] < carried.errors[11] < 0.1
+    propagated = outlines.interpolate_best(
+        scenes.labels(truth, [0, 4]), scenes.prepare(video).motion
+    )
+    assert scenes.iou(propagated.logits[11:].argmax(-1) > 0, truth[11:] > 0) > 0.9
+    assert propagated.errors[2] < propagated.errors[11] < 0.1
 
 
 def test_labelled_voxels_are_enforced_and_no_others():
     rng = np.random.default_rng(0)
     drawn = rng.choice([0, 1, 255], (3, 8, 9))
     guess = rng.dirichlet([1, 1], drawn.shape).astype(np.float32)
-    found = through(EnforceLabels(scenes.labels(drawn, [0, 2])), guess, drawn)
+    found = _enforce_labels(Stream.of(guess), scenes.labels(drawn, [0, 2])).to_array()
     known = (drawn < 255) & (np.arange(3) != 1)[:, None, None]
     np.testing.assert_array_equal(found[known], one_hot(drawn[known]))
     np.testing.assert_array_equal(found[~known], guess[~known])

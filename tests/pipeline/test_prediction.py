@@ -7,13 +7,15 @@ from scipy import special
 
 import blr_keras as blr
 from blr_keras import data
+from blr_keras.data import disk_cache
 from blr_keras.imaging.resample import resize_array
-from blr_keras.pipeline import spool, windows
+from blr_keras.pipeline import windows
 from blr_keras.pipeline.coarse import Coarse
 from blr_keras.pipeline.grid import Grid
+from blr_keras.pipeline.model import Pipeline, freeze
 from blr_keras.pipeline.prediction import Predictor
-from blr_keras.pipeline.saved import SavedPipeline, freeze
 from blr_keras.pipeline.slices import InGraph, Stream
+from blr_keras.pipeline.stages import Config
 
 
 def built(channels=2, **options):
@@ -56,7 +58,7 @@ def test_windows_with_enough_context_give_the_whole_prediction(depth):
 def test_streaming_and_the_export_both_resize_standardise_and_reorient(
     monkeypatch, tmp_path, axis, size
 ):
-    monkeypatch.setattr(spool, "_IN_MEMORY_BYTES", 1)
+    monkeypatch.setattr(disk_cache, "_IN_MEMORY_BYTES", 1)
     network = built()
     volume = np.random.default_rng(0).integers(0, 4096, (7, 11, 9, 2)) * np.arange(1, 10)[:, None]
     slices = np.moveaxis(volume, axis, 0)
@@ -64,7 +66,8 @@ def test_streaming_and_the_export_both_resize_standardise_and_reorient(
     working = special.softmax(network(small[None])[0], axis=-1)
     expected = np.stack([resize_array(each, slices.shape[1:3]) for each in working], axis)
 
-    model = SavedPipeline(Grid(axis, size), data.LabelMap((0, 1))).wrap(network)
+    linearly = (Config("upsample", {"follows_edges": False}),)
+    model = Pipeline(Grid(axis, size), data.LabelMap((0, 1)), linearly).wrap(network)
     np.testing.assert_allclose(probabilities(model, volume), expected, atol=1e-4)
     exported = tf.saved_model.load(str(blr.export(model, tmp_path)))
     served = exported.serve(np.float32(volume[None]))
@@ -79,13 +82,13 @@ def test_a_network_for_single_slices_takes_few_at_a_time_however_many_would_fit(
 
 @pytest.mark.slow
 def test_a_clip_ten_times_as_long_is_predicted_in_the_same_memory(monkeypatch):
-    monkeypatch.setattr(spool, "_IN_MEMORY_BYTES", 1)
+    monkeypatch.setattr(disk_cache, "_IN_MEMORY_BYTES", 1)
     monkeypatch.setattr("blr_keras.evaluation.objects.components._SLAB_VOXELS", 4 * 96 * 96)
     model, peaks = built(axes=(1, 2)), []
     fine = freeze(built(axes=(1, 2), kernel_size=(1, 3, 3), channels=4))
-    model = SavedPipeline(
-        Grid(), data.LabelMap((0, 1)), propagates=True, boundary_network=fine
-    ).wrap(model)
+    model = Pipeline(Grid(), data.LabelMap((0, 1)), propagates=True, boundary_network=fine).wrap(
+        model
+    )
     for depth in (20, 200):
         source = data.array_source(np.broadcast_to(np.eye(96)[..., None], (depth, 96, 96, 2)))
         labels = data.labels_from_arrays(dict.fromkeys([3, 9], np.tri(96) > 0), source.shape)

@@ -4,7 +4,7 @@ import tensorflow as tf
 from scipy import special
 
 from blr_keras.imaging import planes
-from blr_keras.pipeline import scene
+from blr_keras.pipeline.prepared_input import PreparedInput
 from blr_keras.pipeline.slices import InGraph
 from blr_keras.pipeline.stages.refine import RefineBoundaries
 from blr_keras.training.request import Request
@@ -18,7 +18,7 @@ def by_the_image(tiles):
 
 def refined(guess, image, mirror=True):
     image = InGraph(tf.constant(image, tf.float32))
-    seen = scene.Scene(image, image, image, image, regridding=None)
+    seen = PreparedInput(image, image, image, image, regridding=None)
     return (
         RefineBoundaries(by_the_image, mirror)(InGraph(tf.constant(guess, tf.float32)), seen)
         .whole()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from blr_keras import data
-from blr_keras.pipeline import scene
+from blr_keras.pipeline import prepared_input
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.regrid import Regridding
 from blr_keras.training.case import Case
@@ -34,7 +34,7 @@ def test_any_orientation_reaches_the_grid_and_comes_back_along_any_axis(tmp_path
     scans.save(tmp_path / "scan.nii", volume, axes=axes)
     source = data.open_volume(tmp_path / "scan.nii")
     regridding = Regridding.for_source(source, GRID)
-    slices = scene.read_slices(source, regridding)
+    slices = prepared_input.read_slices(source, regridding)
     np.testing.assert_array_equal(slices.to_array()[..., 0], volume)
     for axis in range(3):
         found = regridding.to_input(slices, axis).to_array()
@@ -45,7 +45,9 @@ def test_any_orientation_reaches_the_grid_and_comes_back_along_any_axis(tmp_path
 @pytest.mark.parametrize(("spacing", "unit"), [(0.002, "meter"), (2, "mm"), (2000, "micron")])
 def test_a_spacing_counts_in_its_unit(tmp_path, caplog, spacing, unit, grid_unit):
     grid = dataclasses.replace(GRID, unit=grid_unit)
-    assert scene.from_source(open_scan(tmp_path, spacing, unit), grid).regridding.shape == (
+    assert prepared_input.from_source(
+        open_scan(tmp_path, spacing, unit), grid
+    ).regridding.shape == (
         32,
         40,
         24,
@@ -54,7 +56,7 @@ def test_a_spacing_counts_in_its_unit(tmp_path, caplog, spacing, unit, grid_unit
 
 
 def test_a_spacing_far_from_the_models_gets_a_warning(tmp_path, caplog):
-    scene.from_source(open_scan(tmp_path, 0.001, "mm"), GRID)
+    prepared_input.from_source(open_scan(tmp_path, 0.001, "mm"), GRID)
     assert "0.001x0.001x0.001 mm, and far from the model's 1x1x1 mm" in caplog.text
 
 

@@ -11,15 +11,15 @@ import pytest
 from PIL import Image
 
 from blr_keras import data
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.errors import InputError
 from blr_keras.imaging import planes
 from blr_keras.imaging.pretrained import tracking
 from blr_keras.imaging.pretrained.weights import SAM2
 from blr_keras.pipeline import teacher
-from blr_keras.pipeline.carried import CarriedLabels
+from blr_keras.pipeline.propagated import PropagatedLabels
 from blr_keras.pipeline.slices import Stream
-from blr_keras.pipeline.spool import Spool
-from blr_keras.pipeline.stages.mix import MixCarriedLabels
+from blr_keras.pipeline.stages.mix import MixPropagatedLabels
 from blr_keras.runs.teaching import Teaching
 from tests import processes, scenes, tiny
 
@@ -59,11 +59,11 @@ def test_the_real_model_follows_a_mask_and_scribbles_and_resumes(tmp_path):
 
     sam = teacher.Teacher(write_real_model(tmp_path), Stream.of(np.uint8(video)), labels, tmp_path)
     with pytest.raises(KeyboardInterrupt):
-        sam.carry_labels(1, interrupt)
+        sam.propagate_labels(1, interrupt)
     reports = []
-    carried = sam.carry_labels(1, lambda done, *_: reports.append(done))
-    found = np.stack([planes.resize(each, (48, 64)).argmax(-1) > 0 for each in carried.logits])
-    assert reports[0] > 2 and reports[-1] == 5 and carried.errors.max() < 0.3
+    propagated = sam.propagate_labels(1, lambda done, *_: reports.append(done))
+    found = np.stack([planes.resize(each, (48, 64)).argmax(-1) > 0 for each in propagated.logits])
+    assert reports[0] > 2 and reports[-1] == 5 and propagated.errors.max() < 0.3
     assert min(scenes.iou(found[t], truth[t]) for t in (1, 3, 4)) > 0.8 and not found[2].any()
 
 
@@ -125,8 +125,8 @@ def test_a_teacher_saves_an_untrained_network_and_is_run_only_once(stand_in, tmp
     np.testing.assert_array_equal(read(run / "again"), read(run / "masks"))
     assert len(tracked) == 6
     command("predict", f"--model={run}", *flags[:2], f"--output={run / 'alone'}")
-    taught, alone = (np.sum(read(run / name) != truth) for name in ("masks", "alone"))
-    assert taught < min(0.02 * truth.size, alone / 3)
+    teacher_masks, alone = (np.sum(read(run / name) != truth) for name in ("masks", "alone"))
+    assert teacher_masks < min(0.02 * truth.size, alone / 3)
 
 
 @pytest.mark.slow
@@ -163,30 +163,36 @@ def test_a_teacher_short_of_time_takes_every_few_slices_and_has_no_say_on_the_ot
     assert sam.error < 0.1
     tracking.Results(sam._folder).write_timing(seconds_per_slice=10, seconds_to_start=5)
     assert [sam.choose_stride(seconds) for seconds in (125, 80, 65, 1)] == [1, 2, 3, 12]
-    carried = sam.carry_labels(3, lambda *_: None)
-    assert stand_in[1] == [0, 1, 3, 4, 6, 9] == np.flatnonzero(np.isfinite(carried.errors)).tolist()
+    propagated = sam.propagate_labels(3, lambda *_: None)
+    assert (
+        stand_in[1] == [0, 1, 3, 4, 6, 9] == np.flatnonzero(np.isfinite(propagated.errors)).tolist()
+    )
 
 
 def test_each_way_counts_by_the_inverse_cube_of_its_error():
     def certain_of(k, errors):
-        return CarriedLabels(Spool([60 * scenes.one_hot([[k]], 3)] * 3), np.array(errors))
+        return PropagatedLabels(DiskCache([60 * scenes.one_hot([[k]], 3)] * 3), np.array(errors))
 
-    carried = [certain_of(1, [0.2, np.inf, 0.1]), certain_of(2, [0.05, np.nan, 0.1])]
-    found = MixCarriedLabels(carried, error=0.1)(Stream.of(scenes.one_hot([[[0]]] * 3, 3)), None)
+    propagated = [certain_of(1, [0.2, np.inf, 0.1]), certain_of(2, [0.05, np.nan, 0.1])]
+    found = MixPropagatedLabels(propagated, error=0.1)(
+        Stream.of(scenes.one_hot([[[0]]] * 3, 3)), None
+    )
     expected = [[8 / 73, 0, 64 / 73], [1 / 2, 0, 1 / 2], [1 / 3] * 3]
     np.testing.assert_allclose(found.to_array()[:, 0, 0], expected, atol=0.015)
 
 
-@pytest.mark.parametrize(("is_result", "share"), [(True, 0.6), (False, 8 / 9)])
-def test_a_far_better_teacher_leaves_the_network_a_say_in_the_result(stand_in, is_result, share):
+@pytest.mark.parametrize(("limits_weights", "share"), [(True, 0.6), (False, 8 / 9)])
+def test_a_far_better_teacher_leaves_the_network_a_say_in_the_result(
+    stand_in, limits_weights, share
+):
     video, truth = tiny.clip()
     sam = teacher.Teacher(stand_in[0][10:], Stream.of(video), scenes.labels(truth, [1, 4]), None)
-    certain = Spool([60 * scenes.one_hot([[2]], 3)] * 2)
-    taught = dataclasses.replace(
-        sam.carry_labels(1, lambda *_: None), logits=certain, errors=np.array([0.05, 0.1])
+    certain = DiskCache([60 * scenes.one_hot([[2]], 3)] * 2)
+    teacher_masks = dataclasses.replace(
+        sam.propagate_labels(1, lambda *_: None), logits=certain, errors=np.array([0.05, 0.1])
     )
-    other = CarriedLabels(Spool([60 * scenes.one_hot([[1]], 3)] * 2), np.array([0.1, 0.1]))
-    mix = MixCarriedLabels([other, taught], error=0.1, is_result=is_result)
+    other = PropagatedLabels(DiskCache([60 * scenes.one_hot([[1]], 3)] * 2), np.array([0.1, 0.1]))
+    mix = MixPropagatedLabels([other, teacher_masks], error=0.1, limits_weights=limits_weights)
     found = mix(Stream.of(scenes.one_hot([[[0]]] * 2, 3)), None).to_array()[:, 0, 0]
     expected = [[0.9 * (1 - share), 0.1, 0.9 * share], [1 / 3] * 3]
     np.testing.assert_allclose(found, expected, atol=1e-4)

@@ -43,9 +43,9 @@ def test_one_slice_with_the_tip_of_an_object_does_not_destroy_the_model(first, t
         return json.loads(command("evaluate", *scoring).out)["dice"]
 
     further = [f"--init_from={first[0]}", "--steps=200", f"--output_dir={tmp_path / 'further'}"]
-    output = command("train", *flags, *further)
+    assert "Give its --input and --labels again" in command("train", *flags, *further, status=1).err
+    output = command("train", *flags, *further, "--fine_tune")
     assert score(tmp_path / "further") > score(first[0]) - 0.05 > 0.85
-    assert "give its --input and --labels again" in output.err
     assert "expect a J" not in output.out  # The first run's figure says nothing of this one.
 
 

@@ -11,11 +11,12 @@ import zarr
 
 import blr_keras as blr
 from blr_keras import data
+from blr_keras.data import disk_cache
 from blr_keras.distribute import tiles
 from blr_keras.imaging.resample import resize_array
-from blr_keras.pipeline import spool, windows
+from blr_keras.pipeline import windows
 from blr_keras.pipeline.grid import Grid
-from blr_keras.pipeline.saved import SavedPipeline
+from blr_keras.pipeline.model import Pipeline
 from blr_keras.pipeline.slices import Stream
 from blr_keras.runs import scheduler
 from blr_keras.training import preparation
@@ -29,7 +30,7 @@ def predicting(tmp_path, command, monkeypatch):
     """Gives a function that predicts a Zarr in tiles, and the probabilities of the whole."""
     network = blr.Segmenter(2, 2, levels=[1, 0], width=2, standardize=False)
     network.build((None, None, None, None, 1))
-    saved = SavedPipeline(Grid(downsampling=(1, 1, 1)), data.LabelMap((0, 1)), augmentations=2)
+    saved = Pipeline(Grid(downsampling=(1, 1, 1)), data.LabelMap((0, 1)), augmentations=2)
     saved.wrap(network).save(tmp_path / "model.keras")
     x = np.random.default_rng(0).normal(size=(210, 70, 6)) + np.arange(210)[:, None, None] / 50
     zarr.create_array(tmp_path / "x.zarr", data=np.float32(x), chunks=(16, 16, 16))
@@ -123,12 +124,12 @@ def test_a_stream_is_reoriented_and_resampled_as_an_array_is(seed, monkeypatch):
     np.testing.assert_allclose(found, resize_array(x, [depth]), atol=1e-5)
 
 
-def test_a_long_spool_is_packed_and_keeps_small_differences_of_large_values(monkeypatch):
-    monkeypatch.setattr(spool, "UNPACKED_BYTES", 0)
+def test_a_long_disk_cache_is_packed_and_keeps_small_differences_of_large_values(monkeypatch):
+    monkeypatch.setattr(disk_cache, "UNPACKED_BYTES", 0)
     noise = np.random.default_rng(0).normal(size=(9, 30, 20, 3))
     values, masks = np.float32(noise * [1, 5, 0] + [0, 70_000, 7]), np.uint8(noise[..., 0] > 2.5)
     for array, share, tolerance in ((values, 0.6, 0.01), (masks, 0.3, 0)):
-        packed = spool.Spool(array, dtype=None)
+        packed = disk_cache.DiskCache(array, dtype=None)
         assert packed._file.tell() < share * array.nbytes
         np.testing.assert_allclose(packed[:], array, atol=tolerance, rtol=0)
         np.testing.assert_allclose(packed[2:5, 7:9, 3:], array[2:5, 7:9, 3:], atol=tolerance)
@@ -151,8 +152,8 @@ def test_of_a_long_input_only_a_sample_is_prepared_until_the_rest_is_needed(monk
     lazy = preparation.TrainingData([case], Grid(size=(7, 9)))
     image, box = lazy.prepare(0, Near.LABELLED_SLICES).image, np.s_[299:303, 1:6, 2:8]
     np.testing.assert_allclose(image[box], expected.image[box], atol=0.05)
-    assert len(read) < 70 and not lazy.scenes
-    lazy.keep_scene(0)
+    assert len(read) < 70 and not lazy.inputs
+    lazy.keep_input(0)
     np.testing.assert_array_equal(image[:9, :, :], expected.image[:9, :, :])
 
 

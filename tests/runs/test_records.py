@@ -6,6 +6,7 @@ import shutil
 import signal
 import stat
 import sys
+import types
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from PIL import Image
 
 import blr_keras as blr
 from blr_keras import files
-from blr_keras.pipeline.prediction import Prediction
+from blr_keras.pipeline.prediction import Prediction, Predictor
 from blr_keras.pipeline.slices import Stream
 from blr_keras.runs import locks, records
 from blr_keras.runs.input_writer import InputWriter
@@ -40,14 +41,16 @@ def instant(monkeypatch):
     """Puts a threshold in the place of the networks, for tests of what is written where."""
 
     class Threshold:
-        channels = 3
+        model = types.SimpleNamespace(input_spec=types.SimpleNamespace(axes={-1: 3}))
 
         def __init__(self):
             from blr_keras.data import LabelMap
             from blr_keras.pipeline.grid import Grid
-            from blr_keras.pipeline.saved import SavedPipeline
+            from blr_keras.pipeline.model import Pipeline
 
-            self.saved = SavedPipeline(Grid(), LabelMap(tiny.IDS))
+            self.pipeline = Pipeline(Grid(), LabelMap(tiny.IDS))
+
+        read_labels = Predictor.read_labels
 
         def __call__(self, source, *_, **__):
             is_bright = source.read()[..., 0] > 100
@@ -267,13 +270,13 @@ def test_a_result_and_one_within_it_keep_each_other_out_wherever_their_records_a
             locks.hold([wanted]).__enter__()
 
 
-def test_runs_may_write_beside_each_other_and_workers_may_share_a_folder():
+def test_runs_may_write_beside_each_other():
     files = [Result(Path("out", name), Path("out")) for name in ("a.nii", "b.nii")]
     folders = [Result(Path("set"), Path()), Result(Path("set/sizes"), Path("set"))]
-    with locks.hold(files[:1]), locks.hold(files[1:]), locks.hold(folders), locks.hold(folders, 1):
-        second_of_its_number = locks.hold(folders, 1)
+    with locks.hold(files[:1]), locks.hold(files[1:]), locks.hold(folders):
+        second = locks.hold(folders)
         with pytest.raises(ValueError, match="Another run"):
-            second_of_its_number.__enter__()
+            second.__enter__()
 
 
 @pytest.mark.usefixtures("instant")

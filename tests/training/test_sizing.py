@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from blr_keras.errors import InputError
-from blr_keras.models.plan import Plan
+from blr_keras.models.step_cost import StepCost
 from blr_keras.training.planning import round_trip, sizing
 from blr_keras.training.recipe import RECIPES
 from blr_keras.training.request import Request
@@ -14,14 +14,14 @@ BEAR = (82, 480, 854)
 
 
 def choose(shape=BEAR, memory=10e9, rate=40e9, iou=lambda _: 0.9, variance=lambda _: 1, **given):
-    settings = Request(**{"recipe": "default", **given})
+    settings = Request(**{"recipe": "whole_clip", **given})
     design = DESIGNS[settings.recipe.replace("auto", "student")]
     survey = sizing.Survey(shape[0], shape[1:], lambda _: design, iou, variance)
     return sizing.choose_sizes(settings, survey, sizing.Device(memory, rate))
 
 
 def peak(*shape):
-    return Plan(DESIGNS["paper"], shape).step_peak_bytes
+    return StepCost(DESIGNS["paper"], shape).step_peak_bytes
 
 
 def test_the_size_grows_only_until_it_keeps_the_labels():
@@ -71,7 +71,7 @@ def test_a_step_on_a_gpu_is_sized_by_the_plan_for_a_gpu():
     settings, design = Request("paper", "native"), DESIGNS["paper"]
     survey = sizing.Survey(BEAR[0], BEAR[1:], lambda _: design, lambda _: 1, lambda _: 1)
     window = sizing.choose_sizes(settings, survey, sizing.Device(7e9, 1e13, "gpu")).window
-    fits, longer = (Plan(design, (n, *BEAR[1:]), "gpu") for n in (window, window + 1))
+    fits, longer = (StepCost(design, (n, *BEAR[1:]), "gpu") for n in (window, window + 1))
     assert fits.step_peak_bytes <= 7e9 < longer.step_peak_bytes
 
 
@@ -104,4 +104,4 @@ def test_what_cannot_fit_is_refused_with_the_flags_that_help(settings):
 def test_only_whole_clip_steps_count_as_large():
     shape = (480, 82, 854, 3)
     assert sizing.count_least_voxels(shape, Request("paper", "240x424"), axis=1) == 82 * 240 * 424
-    assert sizing.count_least_voxels(shape, Request("default", "native"), axis=1) == 128 * 128
+    assert sizing.count_least_voxels(shape, Request("slices", "native"), axis=1) == 96 * 96

@@ -23,18 +23,18 @@ def test_both_step_functions_take_the_steps_that_keras_takes(precision):
     )
     design = recipe.architecture(2, 2, (4, 4))
     found = []
-    for data_parallel in (None, False, True):
+    for on_threads in (None, False, True):
         keras.utils.set_random_seed(0)
         model = networks.build(design, 2, recipe.optimization, precision)
         history = keras.callbacks.History()
         before = np.concatenate([weight.ravel() for weight in model.get_weights()])
-        if data_parallel is None:
+        if on_threads is None:
             history.history["loss"] = [
                 model.reset_metrics() or model.train_on_batch(*batch)
                 for batch in zip(volumes, targets, strict=True)
             ]
         else:
-            StepLoop(model, data_parallel).run(batches, range(4), [history])
+            StepLoop(model, on_threads=on_threads).run(batches, range(4), [history])
         after = np.concatenate([weight.ravel() for weight in model.get_weights()])
         found.append((np.array(history.history["loss"]), after - before))
     for stock, *ours in zip(*found, strict=True):

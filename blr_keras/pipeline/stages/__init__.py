@@ -1,97 +1,87 @@
-"""Which stages a model's prediction has, and running them in a row."""
+"""The stages that improve the coarse network's class probabilities, and running them in a row.
 
+Each module here is one kind of stage. Its `build(context, **options)` returns a `Stage`, or None
+where the stage has nothing to do. Recipes, plans and models list their stages as `Config`s.
+This file needs no TensorFlow.
+"""
+
+import dataclasses
+import importlib
+import pkgutil
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 from blr_keras.data import Labels
-from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline.carried import CarriedLabels
-from blr_keras.pipeline.coarse import Coarse
-from blr_keras.pipeline.saved import SavedPipeline, copy_network
-from blr_keras.pipeline.scene import Scene
-from blr_keras.pipeline.slices import S
-from blr_keras.pipeline.stages import upsample
-from blr_keras.pipeline.stages.enforce_labels import EnforceLabels
-from blr_keras.pipeline.stages.mix import MixCarriedLabels
-from blr_keras.pipeline.stages.propagate import Propagate
-from blr_keras.pipeline.stages.refine import RefineBoundaries
-from blr_keras.pipeline.stages.track import Track
+from blr_keras.errors import InputError
+
+if TYPE_CHECKING:
+    import keras
+
+    from blr_keras.pipeline.prepared_input import PreparedInput
+    from blr_keras.pipeline.propagated import PropagatedLabels
+
+# From the class probabilities of the stage before, as `Slices`, and the input, to new ones.
+Stage = Callable[[Any, "PreparedInput"], Any]
 
 
-class Stage(Protocol):
-    def __call__(self, earlier: Any, scene: Scene, /) -> Any:
-        """Returns slices of class probabilities, from the `Slices` of the stage before.
+@dataclasses.dataclass(frozen=True)
+class Config:
+    """A stage as plain data.
 
-        The first stage gets `scene.network_input`.
-        """
-
-
-class StageBuilder:
-    """Lists a model's stages for any number of inputs, and traces its coarse network only once."""
-
-    def __init__(self, model: Segmenter) -> None:
-        self._saved = saved = SavedPipeline.of(model)
-        stride = model.architecture.total_stride()
-        self._coarse = Coarse(copy_network(model), stride, saved.augmentations, saved.mirror)
-
-    def build(
-        self,
-        axis: int = 0,
-        windows: Callable[[Coarse, Any], Any] = Coarse.predict,
-        labels: Labels | None = None,
-        propagates: bool = False,
-        carried: Sequence[CarriedLabels] = (),
-    ) -> dict[str, Stage]:
-        """Returns the stages by name, in order.
-
-        With only `axis`, all are TensorFlow graphs, and can be exported.
-
-        Args:
-            axis: The input's axis whose slices the last stage gives. Any labels are on it.
-            windows: Runs the coarse stage on a volume, such as `Windows.predict`.
-            labels: Any that the input has, in the model's classes.
-            propagates: Whether to propagate results and labels from slice to slice.
-            carried: The labels as other ways have carried them to every slice.
-        """
-        saved = self._saved
-        stages: dict[str, Stage] = {"coarse": lambda x, _: windows(self._coarse, x)}
-        if propagates:
-            stages |= build_propagation(labels, saved.expected_error, saved.tracks)
-        if saved.upsamples_along_edges:
-            stages["upsample"] = upsample.along_edges
-        elif saved.grid.size:
-            stages["upsample"] = upsample.linearly
-        if saved.boundary_network:
-            stages["refine"] = RefineBoundaries(saved.boundary_network, saved.mirror)
-        if carried:
-            stages["mix"] = MixCarriedLabels(carried, saved.expected_error)
-        stages["regrid"] = lambda x, scene: scene.regridding.to_input(x, axis)
-        if labels:
-            stages["enforce labels"] = EnforceLabels(labels)
-        return stages
-
-
-def build_propagation(labels: Labels | None, error: float | None, tracks: bool) -> dict[str, Stage]:
-    """Returns the stages that carry results and labels from slice to slice, by name.
-
-    Args:
-        labels: Any that the input has.
-        error: The 1 - J to expect of the network, if it is known.
-        tracks: Whether to weigh the votes by that error and by each part's width, and to track the
-            labelled objects. Otherwise all votes are fixed.
+    Attributes:
+        name: Name of the stage's module in this package.
+        options: Keyword arguments of that module's `build`, as JSON values.
     """
-    if not tracks:
-        return {"propagate": Propagate(labels)}
-    propagate = Propagate(labels, error, spares_thin_parts=True)
-    return {"propagate": propagate, **({"track": Track(labels)} if labels else {})}
+
+    name: str
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
-def run(stages: Mapping[str, Stage], scene: Scene[S], start: S | None = None) -> S:
-    """Feeds each stage the result of the one before, and returns the last one's.
+@dataclasses.dataclass(frozen=True)
+class Context:
+    """What a stage may use beside the input. An export has no labels, and does not propagate.
 
-    The first stage gets `start`, or else the scene's input for the network.
+    Attributes:
+        labels: The input's labels on the grid's slices and in the model's classes, if it has any.
+        propagates: Whether results may travel from slice to slice, as `--follow` decides.
+        propagated: The labels as interpolation or a teacher has propagated them to every slice.
+        expected_error: The 1 - J to expect of the network, if validation has measured it.
+        boundary_network: The network that refines boundaries, if the model has one.
+        mirror: Whether the networks were trained on mirrored patches too.
+        makes_pseudo_labels: Whether the result is for training on, and so stays at the working
+            size.
     """
-    slices = scene.network_input if start is None else start
+
+    labels: Labels | None = None
+    propagates: bool = False
+    propagated: Sequence["PropagatedLabels"] = ()
+    expected_error: float | None = None
+    boundary_network: "keras.Model | None" = None
+    mirror: bool = False
+    makes_pseudo_labels: bool = False
+
+
+def include_propagation(configs: Sequence[Config]) -> bool:
+    """Whether these stages propagate results from slice to slice without being asked to."""
+    return any(config.name == "propagate" for config in configs)
+
+
+def build(configs: Sequence[Config], context: Context) -> dict[str, Stage]:
+    """Returns by name, in order, the stages that have something to do in this context."""
+    if context.propagates and not include_propagation(configs):
+        configs = [Config("propagate"), *configs]
+    kinds, built = {module.name for module in pkgutil.iter_modules(__path__)}, {}
+    for config in configs:
+        if config.name not in kinds:
+            raise InputError(f"The model has an unknown stage, {config.name!r}. Upgrade blr_keras.")
+        module = importlib.import_module(f"{__name__}.{config.name}")
+        if stage := module.build(context, **config.options):
+            built[config.name] = stage
+    return built
+
+
+def run(stages: Mapping[str, Stage], probabilities: Any, prepared: "PreparedInput") -> Any:
+    """Feeds each stage the result of the one before, and returns the last one's."""
     for stage in stages.values():
-        slices = stage(slices, scene)
-    return slices
+        probabilities = stage(probabilities, prepared)
+    return probabilities

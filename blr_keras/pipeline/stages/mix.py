@@ -1,4 +1,4 @@
-"""The stage that mixes carried labels, such as interpolated ones, into the probabilities."""
+"""The stage that mixes propagated labels, such as interpolated ones, into the probabilities."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -6,38 +6,47 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from blr_keras.imaging import planes
-from blr_keras.pipeline.carried import CarriedLabels, limit_shares, weigh
-from blr_keras.pipeline.scene import Scene
+from blr_keras.pipeline.prepared_input import PreparedInput
+from blr_keras.pipeline.propagated import PropagatedLabels, limit_weights, weigh
 from blr_keras.pipeline.slices import Stream
+from blr_keras.pipeline.stages import Context, Stage
 
-LEAST_WEIGHT = 0.02  # Below it, carried labels are left out of a slice.
+LEAST_WEIGHT = 0.02  # Below it, propagated labels are left out of a slice.
+
+
+def build(context: Context) -> Stage | None:
+    """Returns the stage, if there are propagated labels to mix in."""
+    if not context.propagated:
+        return None
+    limits_weights = not context.makes_pseudo_labels
+    return MixPropagatedLabels(context.propagated, context.expected_error, limits_weights)
 
 
 @dataclasses.dataclass(frozen=True)
-class MixCarriedLabels:
-    """Weighs them by how much better than the earlier stages they do in validation.
+class MixPropagatedLabels:
+    """Weighs propagated labels by how much better than the earlier stages they validate.
 
     Attributes:
-        carried: At least one way's.
+        propagated: The result of at least one way to propagate labels.
         error: The 1 - J to expect of the earlier stages, if it is known.
-        is_result: False for pseudo-labels, from which the network has yet to learn. No share is
-            limited in those.
+        limits_weights: Whether each way's `max_weight` holds. It does not for pseudo-labels, from
+            which the network has yet to learn.
     """
 
-    carried: Sequence[CarriedLabels]
+    propagated: Sequence[PropagatedLabels]
     error: float | None = None
-    is_result: bool = True
+    limits_weights: bool = True
 
-    def __call__(self, probabilities: Stream, scene: Scene[Stream]) -> Stream:
-        weights = weigh(self.error, self.carried)
-        if self.is_result:
-            weights = limit_shares(weights, self.carried)
+    def __call__(self, probabilities: Stream, prepared: PreparedInput[Stream]) -> Stream:
+        weights = weigh(self.error, self.propagated)
+        if self.limits_weights:
+            weights = limit_weights(weights, self.propagated)
         weights[weights <= LEAST_WEIGHT] = 0
 
         def slices() -> Iterator[np.ndarray]:
             for index, plane in enumerate(probabilities):
                 plane = float(1 - weights[:, index].sum()) * plane
-                for each, weight in zip(self.carried, weights[:, index], strict=True):
+                for each, weight in zip(self.propagated, weights[:, index], strict=True):
                     if weight:
                         logits = planes.resize(each.logits[index : index + 1][0], plane.shape[:2])
                         plane += float(weight) * planes.softmax(logits)

@@ -10,11 +10,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from blr_keras.data import Labels
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.imaging import planes
 from blr_keras.pipeline.motion import Motion
-from blr_keras.pipeline.scene import Scene
+from blr_keras.pipeline.prepared_input import PreparedInput
 from blr_keras.pipeline.slices import Stream
-from blr_keras.pipeline.spool import Spool
+from blr_keras.pipeline.stages import Context, Stage
 
 _DECAY = 0.95
 _OWN_VOTES = 3  # On its own slice.
@@ -28,12 +29,25 @@ _EVEN_ERROR_RATIO = 2.5
 _LITTLE_EVIDENCE = 1e-3  # The fraction of the labelled objects that arrives at other labels.
 
 
+def build(context: Context, adapts_votes: bool = False) -> Stage | None:
+    """Returns the stage, if results may travel between slices.
+
+    Args:
+        context: Gives the labels and the network's error.
+        adapts_votes: Whether votes depend on that error and on each part's width, or are fixed.
+    """
+    if not context.propagates:
+        return None
+    error = context.expected_error if adapts_votes else None
+    return Propagate(context.labels, error, spares_thin_parts=adapts_votes)
+
+
 @dataclasses.dataclass(frozen=True)
 class Propagate:
     """Averages each slice's probabilities with those that the flow brings from the others.
 
     Attributes:
-        labels: They vote too. Without them, the stage only steadies the masks over time.
+        labels: The input's labels, which vote too. Without any, the stage only steadies the masks.
         error: The 1 - J to expect of the network, if it is known.
         spares_thin_parts: Whether a part that is too thin for the flow has more votes of its own.
     """
@@ -42,8 +56,8 @@ class Propagate:
     error: float | None = None
     spares_thin_parts: bool = False
 
-    def __call__(self, probabilities: Stream, scene: Scene[Stream]) -> Stream:
-        motion, small = scene.motion, probabilities.cached().stored()
+    def __call__(self, probabilities: Stream, prepared: PreparedInput[Stream]) -> Stream:
+        motion, small = prepared.motion, probabilities.cached().stored()
         label_votes = self.count_label_votes(motion)
 
         def cast(index: int) -> np.ndarray:
@@ -61,9 +75,9 @@ class Propagate:
             return total / planes.channel_sum(total)
 
         indices = range(len(small))
-        from_later = Spool(_sweep(map(cast, reversed(indices)), motion, backwards=True))
+        from_later = DiskCache(_sweep(map(cast, reversed(indices)), motion, backwards=True))
         arrived = map(np.add, _sweep(map(cast, indices), motion), reversed(from_later))
-        return Stream.of(Spool(map(count, small, arrived)))
+        return Stream.of(DiskCache(map(count, small, arrived)))
 
     def count_label_votes(self, motion: Motion) -> float:
         """Returns how many of the network's votes a label counts for.

@@ -9,14 +9,21 @@ import tensorflow as tf
 
 from blr_keras.models import preparation
 from blr_keras.ops import graph
-from blr_keras.pipeline.scene import Scene
+from blr_keras.pipeline.prepared_input import PreparedInput
 from blr_keras.pipeline.slices import S
+from blr_keras.pipeline.stages import Context, Stage
 
 _CORE, _MARGIN = 48, 8
 TILE = _CORE + 2 * _MARGIN
 _TILES_AT_ONCE = 4
 _CONTRAST = 0.3  # A tile holds an edge if some class's probability varies by this much in it.
-_WEIGHT = 0.4  # Of the network, which sees little of the scene. The guess keeps the rest.
+_WEIGHT = 0.4  # Of the network, which sees little of the slice. The guess keeps the rest.
+
+
+def build(context: Context) -> Stage | None:
+    """Returns the stage, if the model has a boundary network."""
+    network = context.boundary_network
+    return RefineBoundaries(network, context.mirror) if network else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,9 +38,9 @@ class RefineBoundaries:
     network: keras.Model
     mirror: bool = False
 
-    def __call__(self, guess: S, scene: Scene[S]) -> S:
+    def __call__(self, guess: S, prepared: PreparedInput[S]) -> S:
         return guess.map(
-            lambda *pair: graph.by_slice(self._refine_twice, *pair), scene.standardized
+            lambda *pair: graph.by_slice(self._refine_twice, *pair), prepared.standardized
         )
 
     def _refine_twice(self, guess: tf.Tensor, image: tf.Tensor) -> tf.Tensor:

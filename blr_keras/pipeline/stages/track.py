@@ -1,6 +1,6 @@
 """The tracking stage: the labelled objects are followed from slice to slice, as wholes.
 
-Propagation follows pixels, and stops where their looks change. This stage lets an object move,
+Propagation follows pixels, and stops where their appearance changes. Here an object may move,
 turn and grow, as long as it stays near to where it was. That tells look-alike objects apart, and
 shows a blob to be false if no labelled object ever leads to it.
 
@@ -15,31 +15,37 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from blr_keras.data import Labels
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.imaging import planes
 from blr_keras.pipeline.motion import Motion
-from blr_keras.pipeline.scene import Scene
+from blr_keras.pipeline.prepared_input import PreparedInput
 from blr_keras.pipeline.slices import Stream
-from blr_keras.pipeline.spool import Spool
+from blr_keras.pipeline.stages import Context, Stage
 from blr_keras.pipeline.stages.propagate import soften
 
-# How far an object may stray from the flow in one step: of a slice's side, and at least in pixels.
-_STRAY, _LEAST_STRAY = 0.018, 2.0
+# How far an object may drift from the flow in one step: of a slice's side, and at least in pixels.
+_DRIFT, _LEAST_DRIFT = 0.018, 2.0
 _NO_TRACK = 0.002  # Where less than this arrives, every object is as likely.
-# The network's errors repeat from slice to slice, so each slice's looks count only to this power.
-_LOOKS, _LEAST_LOOKS = 0.15, 0.05
-# Parts whose rims touch are one blob. A track spreads over a blob with the narrow rim, in strays.
+# The network's errors repeat from slice to slice, so appearance counts only to this power.
+_APPEARANCE_POWER, _LEAST_APPEARANCE = 0.15, 0.05
+# Parts whose rims touch are one blob. A track spreads over a blob with the narrow rim, in drifts.
 # One with the wide rim is spared as a whole, such as an object on both sides of a pole.
 _TRACKING_RIM, _SPARED_RIM = 0.4, 2
 _COVERED = 0.05  # A blob is reached once tracks cover this fraction of it.
 _FADING = 0.8  # In each step, of a track that has split off from its object's main blobs.
 # An object has as many main blobs as its last label had with this fraction of it, or at least one.
 _MAIN_PART = 0.02
-_PLAUSIBLE = 0.03  # An object keeps its whole probability where it has this share of the tracks.
+_PLAUSIBLE = 0.03  # An object keeps its whole probability where it has this fraction of the tracks.
 # A veto multiplies a class's probability by at least this many times the fraction of its labels
 # that the veto would have cost, and at least by `_STRONGEST_VETO`.
 _CAUTION, _STRONGEST_VETO = 10, 0.005
 # Where tracks reach less than this fraction of a class, they have lost it, as at an occlusion.
 _LOST, _WHOLLY_LOST = 0.5, 0.1
+
+
+def build(context: Context) -> Stage | None:
+    """Returns the stage, if there are labels to track from slice to slice."""
+    return Track(context.labels) if context.labels and context.propagates else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,37 +54,41 @@ class Track:
 
     labels: Labels
 
-    def __call__(self, probabilities: Stream, scene: Scene[Stream]) -> Stream:
-        motion, found = scene.motion, probabilities.cached().stored()
-        stray = max(_LEAST_STRAY, _STRAY * math.sqrt(math.prod(motion.plane)))
-        from_later = Spool(self._sweep(reversed(found), motion, stray, backwards=True), np.float16)
-        parts = zip(found, self._sweep(found, motion, stray), reversed(from_later), strict=True)
-        support = Spool((_join(*each, stray) for each in parts), np.float16)
+    def __call__(self, probabilities: Stream, prepared: PreparedInput[Stream]) -> Stream:
+        motion, found = prepared.motion, probabilities.cached().stored()
+        drift = max(_LEAST_DRIFT, _DRIFT * math.sqrt(math.prod(motion.plane)))
+        from_later = DiskCache(
+            self._sweep(reversed(found), motion, drift, backwards=True), np.float16
+        )
+        parts = zip(found, self._sweep(found, motion, drift), reversed(from_later), strict=True)
+        support = DiskCache((_join(*each, drift) for each in parts), np.float16)
         floors = self._validate(support)
-        return Stream.of(Spool(_veto(*each, floors) for each in zip(found, support, strict=True)))
+        return Stream.of(
+            DiskCache(_veto(*each, floors) for each in zip(found, support, strict=True))
+        )
 
     def _sweep(
-        self, slices: Iterable[np.ndarray], motion: Motion, stray: float, backwards: bool = False
+        self, slices: Iterable[np.ndarray], motion: Motion, drift: float, backwards: bool = False
     ) -> Iterator[np.ndarray]:
         """Yields the tracks that arrive at each slice from the labels before it.
 
         The first channel is whether each pixel's blob is reached. The others are each object's
-        share of the tracks.
+        fraction of the tracks.
         """
         tracks, counts = np.zeros(0), np.ones(len(self.labels.label_map.ids) - 1, int)
         for found, (index, link) in zip(slices, motion.sweep(backwards), strict=True):
             objects = found[..., 1:]
             is_linked = link and link.confidence.any()  # Not across a cut.
-            arrived = planes.blur(link.warp(tracks), stray) if link and is_linked else 0 * objects
+            arrived = planes.blur(link.warp(tracks), drift) if link and is_linked else 0 * objects
             mass = planes.channel_sum(objects)
-            blobs = planes.label_blobs(mass[..., 0] > 0.5, round(_TRACKING_RIM * stray))
+            blobs = planes.label_blobs(mass[..., 0] > 0.5, round(_TRACKING_RIM * drift))
             cover = _sum_by_blob(mass * planes.channel_sum(arrived), blobs)
             cover /= _sum_by_blob(mass, blobs) + 1e-6
             reached = cover > _COVERED
-            shares = _normalize(arrived + _NO_TRACK)
-            yield np.concatenate([reached, shares], axis=-1)
-            looks = (_normalize(objects) + _LEAST_LOOKS) ** _LOOKS
-            tracks = _normalize(shares * looks) * mass
+            fractions = _normalize(arrived + _NO_TRACK)
+            yield np.concatenate([reached, fractions], axis=-1)
+            appearance = (_normalize(objects) + _LEAST_APPEARANCE) ** _APPEARANCE_POWER
+            tracks = _normalize(fractions * appearance) * mass
             if index in self.labels.slices:
                 drawn = soften(self.labels, index, motion.plane)
                 # A scribble stands for the whole blob that it lies in.
@@ -90,7 +100,7 @@ class Track:
                 is_main = np.isin(blobs, _find_main_blobs(arrived * mass, blobs, counts))
                 tracks *= reached * np.where(is_main[..., None], 1, _FADING * cover)
 
-    def _validate(self, support: Spool) -> np.ndarray:
+    def _validate(self, support: DiskCache) -> np.ndarray:
         """Returns the least factor by which a veto may multiply each object's probability."""
         vetoed, area = np.zeros((2, support.shape[-1] - 1))
         for index in self.labels.slices:
@@ -103,13 +113,13 @@ class Track:
         return np.clip(_CAUTION * missed, _STRONGEST_VETO, 1).astype(np.float32)
 
 
-def _join(found: np.ndarray, ahead: np.ndarray, back: np.ndarray, stray: float) -> np.ndarray:
+def _join(found: np.ndarray, ahead: np.ndarray, back: np.ndarray, drift: float) -> np.ndarray:
     """Returns from the tracks of both directions how far each blob and each object is supported."""
-    blobs = planes.label_blobs(found[..., 0] < 0.5, round(_SPARED_RIM * stray))
+    blobs = planes.label_blobs(found[..., 0] < 0.5, round(_SPARED_RIM * drift))
     reached = (_sum_by_blob(ahead[..., :1] + back[..., :1], blobs) > 0) | (blobs[..., None] == 0)
-    shares = _normalize(ahead[..., 1:] * back[..., 1:])
+    fractions = _normalize(ahead[..., 1:] * back[..., 1:])
     # Where two objects touch, both are plausible, and the network draws the line between them.
-    nearby = _normalize(planes.blur(shares * (1 - found[..., :1]), 1.3 * stray))
+    nearby = _normalize(planes.blur(fractions * (1 - found[..., :1]), 1.3 * drift))
     return np.concatenate([reached, np.minimum(1, nearby / _PLAUSIBLE) ** 2], axis=-1)
 
 
@@ -118,8 +128,8 @@ def _veto(found: np.ndarray, support: np.ndarray, floors: np.ndarray) -> np.ndar
     objects, (reached, plausible) = found[..., 1:], _split(support)
     is_lost = _measure_reached(objects, reached) < _LOST
     floors = np.where(is_lost, np.float32(1), floors)
-    shares = _normalize(objects * np.maximum(plausible, floors**2))
-    objects = planes.channel_sum(objects) * shares * np.maximum(reached, floors)
+    fractions = _normalize(objects * np.maximum(plausible, floors**2))
+    objects = planes.channel_sum(objects) * fractions * np.maximum(reached, floors)
     return np.concatenate([1 - planes.channel_sum(objects), objects], axis=-1).clip(min=0)
 
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from blr_keras.evaluation import forecast
+from blr_keras.training.plan import TrainingPlan
+from blr_keras.training.request import Request
 
 
 @dataclasses.dataclass
@@ -15,15 +17,17 @@ class RunState:
 
     Attributes:
         asked: The request and digests of the data, by flag. A run resumes only if they match.
-        picked: The fields of `TrainingPlan.request`.
-        losses, ranks: One for each finished step. The patches follow from the step's number.
+        plan: The plan that a resumed run follows. Only the coarse network's state has it.
+        request: In a migrated checkpoint, which has no plan, the request to make one from.
+        losses, ranks: Loss and block rank of each finished step.
         trend: What an automatic rank remembers.
         unstable: Whether the states have failed to reconstruct at some step.
         validation_scores: J on the validation slices, at some late steps of their phase.
     """
 
-    asked: dict[str, str] = dataclasses.field(default_factory=dict)
-    picked: dict[str, Any] = dataclasses.field(default_factory=dict)
+    asked: dict[str, Any] = dataclasses.field(default_factory=dict)
+    plan: TrainingPlan | None = None
+    request: Request | None = None
     losses: list[float] = dataclasses.field(default_factory=list)
     ranks: list[int] = dataclasses.field(default_factory=list)
     trend: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -42,8 +46,8 @@ class Checkpoint:
     """One network in the middle of its training.
 
     Attributes:
-        weights, optimizer: Their arrays, in Keras's order.
-        boundaries: The same for the boundary network, once the coarse one has finished.
+        weights, optimizer: The arrays of the network and of its optimizer, in Keras's order.
+        boundaries: The boundary network's checkpoint, once the coarse one has finished.
         labeller: In a phase with pseudo-labels, the weights that made them.
     """
 

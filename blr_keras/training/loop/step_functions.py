@@ -5,6 +5,7 @@ Keras's `fit` would do for the first, but fails on several workers (keras-team/k
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any, Protocol
@@ -21,6 +22,8 @@ from blr_keras.training.sampling.sampler import PatchSampler
 Parts = Any  # A batch as tensors, divided among replicas or threads.
 Shapes = Sequence[Sequence[int | None]]
 
+_SMALL_BATCH = 2**23  # In values.
+
 
 class StepFunction(Protocol):
     def draw(self, sampler: PatchSampler, step: int) -> Parts:
@@ -30,10 +33,16 @@ class StepFunction(Protocol):
         """Begins a step, and returns the function that finishes it and gives its loss."""
 
 
-def choose(model: keras.Model, shapes: Shapes, data_parallel: bool) -> StepFunction:
+def is_small(shapes: Shapes) -> bool:
+    """Whether batches of images and labels of these shapes take little memory."""
+    images = shapes[0]
+    return images[1] == 1 or math.prod(size or math.inf for size in images) < _SMALL_BATCH
+
+
+def choose(model: keras.Model, shapes: Shapes, on_threads: bool) -> StepFunction:
     """Returns the way to take steps on batches of `shapes`, on this machine's devices."""
     is_alone = model.distribute_strategy is tf.distribute.get_strategy()
-    if data_parallel and is_alone and not graph.has_gpu():
+    if on_threads and is_small(shapes) and is_alone and not graph.has_gpu():
         return OnThreads(model, shapes)
     return OnReplicas(model, shapes)
 

@@ -1,7 +1,6 @@
 """The step loop, which is the same for every network, phase and kind of device."""
 
 import functools
-import math
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
@@ -11,31 +10,28 @@ from blr_keras.imaging import thread_pool
 from blr_keras.training.loop import step_functions
 from blr_keras.training.sampling.sampler import PatchSampler
 
-_SMALL_BATCH = 2**23  # In values. Larger batches are not drawn ahead, to save memory.
-
 
 class StepLoop:
     """Trains one compiled model. Phases with batches of one shape share the traced graphs.
 
     Args:
-        model: Its distribution strategy decides where the steps run.
-        data_parallel: Whether a CPU takes a batch's patches in parallel.
+        model: The network. Its distribution strategy decides where the steps run.
         shards: Whether the replicas split each patch, rather than the batch.
+        on_threads: Whether a CPU may give each patch a thread. Batch normalisation forbids that.
     """
 
-    def __init__(self, model: keras.Model, data_parallel: bool, shards: bool = False) -> None:
+    def __init__(self, model: keras.Model, shards: bool = False, on_threads: bool = True) -> None:
         self._model = model
         on_shards = step_functions.OnShards(model) if shards else None
         self._step_function_for = functools.cache(
-            lambda shapes: on_shards or step_functions.choose(model, shapes, data_parallel)
+            lambda shapes: on_shards or step_functions.choose(model, shapes, on_threads)
         )
 
     def run(
         self, sampler: PatchSampler, steps: range, callbacks: Sequence[keras.callbacks.Callback]
     ) -> None:
         """Takes one batch for each of `steps`, which the callbacks see as epochs."""
-        shape = sampler.shapes[0]
-        draws_ahead = shape[1] == 1 or math.prod(size or math.inf for size in shape) < _SMALL_BATCH
+        draws_ahead = step_functions.is_small(sampler.shapes)  # A large batch would cost memory.
         function = self._step_function_for(tuple(map(tuple, sampler.shapes)))
         draw = functools.partial(function.draw, sampler)
         hooks = keras.callbacks.CallbackList(list(callbacks), model=self._model, epochs=steps.stop)

@@ -16,10 +16,13 @@ class Layout:
     """How the cases meet the coarse network.
 
     Attributes:
-        request: With `size`, `window` and `crop` chosen, and perhaps `steps`.
-        grid, architecture, validation_cases, upsamples_along_edges, notes: As in `TrainingPlan`.
+        request: The request with `size`, `window` and `crop` chosen, and perhaps `steps`.
+        grid: Where the coarse network works.
+        architecture: The coarse network's layers.
         patch_limit: The largest patch that any phase takes.
-        validation_fraction: As in `NetworkPlan`.
+        validation_cases: The numbers of the cases that no network trains on.
+        validation_fraction: Fraction of the labelled pixels on which an automatic rank validates.
+        notes: What was chosen, in sentences for the user.
     """
 
     request: Request
@@ -28,5 +31,4 @@ class Layout:
     patch_limit: tuple[int, ...]
     validation_cases: tuple[int, ...] = ()
     validation_fraction: float = 0.0
-    upsamples_along_edges: bool = False
     notes: Sequence[str] = ()

@@ -12,8 +12,8 @@ from blr_keras.models.architecture import Architecture
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import devices, prediction
 from blr_keras.pipeline.grid import Grid
+from blr_keras.pipeline.model import Pipeline
 from blr_keras.pipeline.regrid import Regridding
-from blr_keras.pipeline.saved import SavedPipeline
 from blr_keras.training.case import Case, digest_sources
 from blr_keras.training.plan import NetworkPlan, TrainingPlan, limit_patches
 from blr_keras.training.planning import recipes, slices, volumes
@@ -28,10 +28,15 @@ _LEAST_DOWNSAMPLING = 1.25  # Nearer to the input's own size, refining boundarie
 # step costs for each voxel of its patches.
 _LATER_STAGES = 0.25
 _FINE_TUNING_RATE = 0.1  # Of the recipe's learning rate, where a model may forget earlier labels.
-_FORGETTING = (
-    "--init_from may have learnt from labels that are not in this run. Its own results on the new "
-    "data will steady it, but it may get worse on the old. To keep that in, give its --input and "
-    "--labels again beside the new ones."
+_LACKS_LABELS = (
+    "--init_from has learnt from labelled slices that this run lacks, and would forget them. Give "
+    "its --input and --labels again beside the new ones. Or pass --fine_tune, to adapt it gently "
+    "to the new labels alone, at some cost on what it knew."
+)
+_HAS_NO_RECORD = (
+    "--init_from does not record which labels it has learnt from, and would forget any that this "
+    "run lacks. Leave it out to train afresh on all of your labels, or pass --fine_tune to adapt "
+    "it gently."
 )
 
 
@@ -53,7 +58,7 @@ def name_recipe(cases: Sequence[Case], request: Request, start: Segmenter | None
     """Returns the request with a recipe's name for `auto`. A model to `start` from decides it."""
     name = recipes.pick_recipe(cases, request)
     if start and request.recipe == "auto":
-        in_3d = SavedPipeline.of(start).grid.label_axis is None
+        in_3d = Pipeline.of(start).grid.label_axis is None
         name = AUTOMATIC_3D if in_3d else AUTOMATIC
     return dataclasses.replace(request, recipe=name)
 
@@ -64,7 +69,7 @@ def make_plan(
     """Makes every choice of a run, and changes nothing. The same arguments give the same plan.
 
     Args:
-        cases: They all have labels, one label map and the same channels.
+        cases: The cases, which all have labels, one label map and the same channels.
         request: What the user has asked for. Its `minutes` are for `budget` to turn into steps.
         device: What training will run on.
         start: A model to continue from, whose networks and grid the plan keeps.
@@ -84,15 +89,22 @@ def make_plan(
         return recipe.architecture(classes, channels, ranks, spacing, request.block)
 
     lay_out = volumes.lay_out if recipe.takes_any_geometry else slices.lay_out
-    layout = lay_out(cases, request, device, design, start and SavedPipeline.of(start).grid)
-    trained_on, notes = _list_labelled_slices(cases), list(layout.notes)
-    earlier = SavedPipeline.of(start).trained_on if start else {}
-    may_forget = bool(start) and not _includes(trained_on, earlier)
+    layout = lay_out(cases, request, device, design, start and Pipeline.of(start).grid)
+    earlier = Pipeline.of(start).trained_on if start else {}
+    may_forget = bool(start) and not _includes(_list_labelled_slices(cases), earlier)
+    if may_forget and not request.fine_tune:
+        raise InputError(_LACKS_LABELS if earlier else _HAS_NO_RECORD)
     if may_forget:
         rate = request.learning_rate or _FINE_TUNING_RATE * recipe.phases[0].learning_rate
         gentle = dataclasses.replace(layout.request, learning_rate=rate)
         layout = dataclasses.replace(layout, request=gentle)
-        notes.append(_FORGETTING)
+    if start:  # A case that the model has seen would flatter it.
+        unseen = [
+            number
+            for number in layout.validation_cases
+            if earlier and not earlier.keys() & _list_labelled_slices([cases[number]])
+        ]
+        layout = dataclasses.replace(layout, validation_cases=tuple(unseen))
     coarse = _plan_coarse(cases, layout, device.replicas, distils=may_forget)
     explicit = {"steps": coarse.steps, "learning_rate": coarse.phases[0].learning_rate}
     predicted = [cases[number] for number in layout.validation_cases] or cases
@@ -104,14 +116,12 @@ def make_plan(
         layout.validation_cases,
         augmentations=recipe.augmentations,
         mirror=coarse.phases[0].augmentation.mirror,
-        propagates=recipe.propagates,
-        tracks=recipe.tracks,
-        upsamples_along_edges=layout.upsamples_along_edges,
+        stages=recipe.stages,
         prediction_work=sum(
             _estimate_work(c, layout.grid, recipe.augmentations) for c in predicted
         ),
-        trained_on=earlier | trained_on,
-        notes=tuple(notes),
+        trained_on=earlier | _list_labelled_slices([cases[number] for number in coarse.cases]),
+        notes=tuple(layout.notes),
     )
 
 
@@ -171,7 +181,7 @@ def _plan_boundaries(
     classes = len(cases[0].labels.label_map.ids)
     channels = cases[0].source.shape[-1] + classes
     architecture = recipe.architecture(classes, channels, (recipe.rank, recipe.rank))
-    if start and (earlier := SavedPipeline.of(start).boundary_network):
+    if start and (earlier := Pipeline.of(start).boundary_network):
         architecture = earlier.architecture
     phases = recipes.plan_boundary_phases(layout.request, replicas)
     phases = tuple(_suit_augmentation(phase, cases[0]) for phase in phases)
@@ -179,7 +189,7 @@ def _plan_boundaries(
 
 
 def _list_labelled_slices(cases: Sequence[Case]) -> dict[str, list[int]]:
-    """Returns `SavedPipeline.trained_on` for these cases."""
+    """Returns `Pipeline.trained_on` for these cases."""
     return {
         f"{digest_sources([case.source])[:16]} along {case.labels.axis}": sorted(case.labels.slices)
         for case in cases
@@ -194,8 +204,7 @@ def _includes(trained_on: dict[str, list[int]], earlier: dict[str, list[int]]) -
 
 
 def _suit_augmentation(phase: Phase, case: Case) -> Phase:
-    is_photograph = case.source.shape[-1] == 3
-    if is_photograph:
+    if case.source.geometry.is_photograph:
         return phase
     return dataclasses.replace(phase, augmentation=phase.augmentation.for_scans())
 
@@ -210,7 +219,7 @@ def _estimate_work(case: Case, grid: Grid, augmentations: int) -> float:
 def _check_start(start: Segmenter, case: Case, request: Request) -> None:
     """Refuses a model to continue from that does not suit the run."""
     prediction.check_input(start, case.source)
-    saved, architecture = SavedPipeline.of(start), start.architecture
+    saved, architecture = Pipeline.of(start), start.architecture
     takes_any_geometry = saved.grid.label_axis is None
     if takes_any_geometry != recipes.get_recipe(request).takes_any_geometry:
         raise InputError(

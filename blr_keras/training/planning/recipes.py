@@ -65,7 +65,10 @@ def request_for_shards(cases: Sequence[Case], request: Request) -> Request:
 
 def get_recipe(request: Request) -> Recipe:
     """Returns the request's recipe, or for `auto` the one that a single input gets."""
-    return RECIPES[AUTOMATIC if request.recipe == "auto" else request.recipe]
+    name = AUTOMATIC if request.recipe == "auto" else request.recipe
+    if name not in RECIPES:
+        raise InputError(f"recipe must be one of {('auto', *RECIPES)}, not {name!r}.")
+    return request.stored_recipe or RECIPES[name]
 
 
 def plan_phases(request: Request, replicas: int = 1) -> tuple[Phase, ...]:
@@ -113,12 +116,12 @@ def choose_rank_range(request: Request) -> tuple[int, int]:
 
 
 def _is_scan(source: Source) -> bool:
-    is_film = source.is_video or (source.shape[-1] == 3 and not source.spacing)
-    return not is_film and min(source.shape[:3]) >= _THINNEST_SCAN
+    is_volume = source.geometry.time_axis is None and not source.geometry.is_photograph
+    return is_volume and min(source.shape[:3]) >= _THINNEST_SCAN
 
 
 def _differ_in_geometry(cases: Sequence[Case]) -> bool:
     """Whether the files' axes point different ways, or their voxels differ much in size."""
-    affines = [case.source.affine[:3, :3] for case in cases if case.source.affine is not None]
+    affines = [x[:3, :3] for case in cases if (x := case.source.geometry.affine) is not None]
     steps = [np.linalg.lstsq(affines[0], affine, rcond=None)[0] for affine in affines]
     return any(np.abs(np.diag(step) - 1).max() > _LIKE_GEOMETRY for step in steps)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from blr_keras.errors import InputError
 from blr_keras.models.architecture import Architecture
-from blr_keras.models.plan import Plan
+from blr_keras.models.step_cost import StepCost
 from blr_keras.pipeline.grid import Grid
 from blr_keras.training.planning.recipes import get_recipe, plan_phases
 from blr_keras.training.recipe import Phase
@@ -75,10 +75,10 @@ class Survey:
         """Returns the height and width that a `--size` stands for."""
         return self.native if isinstance(size, str) else size
 
-    def estimate_costs(self, size: Size, device: Device) -> Plan:
+    def estimate_costs(self, size: Size, device: Device) -> StepCost:
         """Returns the memory and arithmetic of a step on the whole input, at that size."""
         plane = self.resolve(size)
-        return Plan(self.architecture(plane), (self.depth, *plane), device.kind, self.channels)
+        return StepCost(self.architecture(plane), (self.depth, *plane), device.kind, self.channels)
 
 
 def choose_sizes(request: Request, survey: Survey, device: Device) -> Request:
@@ -95,7 +95,7 @@ def choose_sizes(request: Request, survey: Survey, device: Device) -> Request:
     crop = tuple(map(min, request.crop or map(min, affordable or plane, usual), plane))
     window = min(request.window or window, depth)
 
-    def costs() -> Plan:
+    def costs() -> StepCost:
         return survey.estimate_costs(size, device).at((window, *crop))
 
     least = window if request.window else min(window, _SHORT_WINDOW)
@@ -205,7 +205,7 @@ def _choose_by_device(
     return sizes[index], patch, survey.depth if whole else _LONG_CLIP
 
 
-def _count_training(request: Request, costs: Plan) -> float:
+def _count_training(request: Request, costs: StepCost) -> float:
     """Counts the operations of a run of the usual length, so that `--steps` changes no size."""
     return sum(
         phase.steps * phase.batch_size * _for_patch(phase, costs).step_operations
@@ -213,10 +213,10 @@ def _count_training(request: Request, costs: Plan) -> float:
     )
 
 
-def _count_prediction(request: Request, costs: Plan) -> float:
+def _count_prediction(request: Request, costs: StepCost) -> float:
     """Counts the operations of a prediction. A forward pass is a quarter of a step."""
     return get_recipe(request).augmentations * costs.step_operations / 4
 
 
-def _for_patch(phase: Phase, costs: Plan) -> Plan:
+def _for_patch(phase: Phase, costs: StepCost) -> StepCost:
     return costs.at(phase.patch_size_within(costs.shape))

@@ -10,7 +10,7 @@ import numpy as np
 
 from blr_keras.data import Source, require_temporary_space
 from blr_keras.errors import InputError
-from blr_keras.pipeline import scene
+from blr_keras.pipeline import prepared_input
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.regrid import Regridding
 from blr_keras.training.case import Case
@@ -37,6 +37,12 @@ def lay_out(
         start: The grid of a model that training continues from, whose size is then the default.
     """
     first, axis, asked = cases[0].source, cases[0].labels.axis, request
+    for case in cases:
+        if case.labels.axis != axis:
+            raise InputError(
+                f"{first.path} and {case.source.path} are labelled on different axes. Choose "
+                "with --label_axis."
+            )
     if start and start.axis != axis:
         raise InputError(
             f"--init_from was trained on slices of axis {start.axis}, but these labels "
@@ -70,7 +76,6 @@ def lay_out(
         survey.architecture(grid.shape(first.shape)[1:]),
         patch_limit=tuple(np.max([grid.shape(c.source.shape) for c in cases], axis=0).tolist()),
         validation_fraction=_VALIDATION_FRACTION,
-        upsamples_along_edges=True,
         notes=sizing.describe_sizes(asked, request, survey),
     )
 
@@ -88,5 +93,5 @@ def _read_labelled_slices(case: Case) -> list[np.ndarray]:
     if not case.labels.axis:
         return [next(case.source.frames(index)) for index in chosen]
     regridding = Regridding.for_source(case.source, Grid(case.labels.axis))
-    slices = itertools.islice(scene.read_slices(case.source, regridding), chosen[-1] + 1)
+    slices = itertools.islice(prepared_input.read_slices(case.source, regridding), chosen[-1] + 1)
     return [np.array(image) for index, image in enumerate(slices) if index in chosen]

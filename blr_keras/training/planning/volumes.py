@@ -9,8 +9,8 @@ import numpy as np
 
 from blr_keras.data.formats.source import format_shape
 from blr_keras.errors import InputError
-from blr_keras.models.plan import Plan
 from blr_keras.models.preparation import round_up
+from blr_keras.models.step_cost import StepCost
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.regrid import format_spacing
 from blr_keras.training.case import Case
@@ -51,7 +51,7 @@ def lay_out(
     voxels, batch_size = _PATCH_VOXELS[device.kind], plan_phases(request)[-1].batch_size
     while True:
         patch = choose_patch_size(shapes, grid.voxel_size, architecture.total_stride(), voxels)
-        plan = Plan(architecture, patch, device.kind, cases[0].source.shape[-1])
+        plan = StepCost(architecture, patch, device.kind, cases[0].source.shape[-1])
         if batch_size * plan.step_peak_bytes <= device.memory or voxels < 1:
             break
         voxels //= 2

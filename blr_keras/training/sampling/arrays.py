@@ -15,7 +15,7 @@ Box = tuple[slice, ...]  # Slices, rows and columns.
 
 
 class Array(Protocol):
-    """`(slices, height, width, channels)`. A NumPy array and a `Spool` are such arrays too."""
+    """`(slices, height, width, channels)`. A NumPy array and a `DiskCache` are such arrays too."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...

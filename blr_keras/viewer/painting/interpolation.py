@@ -7,10 +7,10 @@ from concurrent.futures import CancelledError
 import numpy as np
 
 from blr_keras.data import Labels, Source
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.imaging import planes
 from blr_keras.pipeline import outlines
 from blr_keras.pipeline.motion import Motion, choose_flow_size
-from blr_keras.pipeline.spool import Spool
 
 _AREA = 128 * 224
 
@@ -42,7 +42,7 @@ def _estimate_motion(source: Source, axis: int, cancelled: threading.Event) -> M
 
     plane = choose_flow_size(np.delete(source.shape[:3], axis).tolist(), (1, 1), _AREA)
     slices = np.moveaxis(source.read(), axis, 0) if axis else source.frames()
-    small = Spool(planes.resize(each, plane) for each in until_cancelled(slices))
+    small = DiskCache(planes.resize(each, plane) for each in until_cancelled(slices))
     sample = np.stack([each[::4, ::4] for each in small])
     mean, spread = sample.mean(axis=(0, 1, 2)), sample.std(axis=(0, 1, 2))
     return Motion(((each - mean) / (spread + 1e-12) for each in until_cancelled(small)), plane)

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from blr_keras import data, evaluation, files
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.errors import InputError
 from blr_keras.evaluation.objects.geometry import is_film, reslice
 from blr_keras.pipeline.clean_up import CleanUp
-from blr_keras.pipeline.spool import Spool
 from blr_keras.runs import folder
 from blr_keras.runs.destinations import Destinations
 from blr_keras.viewer.painting import label_files
@@ -94,7 +94,7 @@ class Export:
         label_map = self._classes.to_label_map(numbers)
         order = np.array(list(map(numbers.index, round_.numbers)), stored.classes.dtype)
         labels = self._drawn[name].to_labels(axis, numbers, label_map)
-        masks = Spool((order[each] for each in stored.classes), dtype=None)
+        masks = DiskCache((order[each] for each in stored.classes), dtype=None)
         cleaned = options.clean_up.apply(masks, source, axis, labels)
         path = Destinations(draft / folder.MASKS).for_case(name, source).masks
         data.write_masks(path, reslice(cleaned.masks, axis, 0, source), source, label_map)

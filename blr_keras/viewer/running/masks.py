@@ -36,7 +36,7 @@ class StoredMasks:
 
     Attributes:
         axis: The image's axis along which the arrays are slices.
-        classes: The model's class indices, as an array or, to save them, a `Spool`.
+        classes: The model's class indices, as an array or, to save them, a `DiskCache`.
         uncertainty: From `measure_uncertainty`.
         by_slice: The uncertainty of each slice as a whole.
         expected_j: What validation says of the masks, if anything.

@@ -116,7 +116,7 @@ class Round:
         # Planning gives a model from elsewhere a gentler rate, so that it forgets less.
         rate = _RATE_AGAIN * recipe.phases[0].learning_rate if self.digests else None
         steps = max(1, round(_STEPS_AGAIN * recipe.steps))
-        return dataclasses.replace(request, steps=steps, learning_rate=rate)
+        return dataclasses.replace(request, steps=steps, learning_rate=rate, fine_tune=True)
 
     def copy_run(self, draft: Path, target: Path, inputs: Sequence[Input]) -> None:
         """Copies what `train` wrote, with the labels and the model that it started from.

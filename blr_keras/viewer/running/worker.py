@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,10 +19,12 @@ from blr_keras.runs.destinations import Destinations
 from blr_keras.runs.folder import RunFolder
 from blr_keras.runs.job import Job
 from blr_keras.runs.predict_job import PredictJob
-from blr_keras.runs.predicting import Predicting, report_slices
 from blr_keras.training import events
 from blr_keras.training.case import Case
 from blr_keras.viewer.running import masks, messages, rounds
+
+if TYPE_CHECKING:
+    from blr_keras.pipeline.model import Pipeline
 
 _SECONDS_BETWEEN_UPDATES = 0.2  # More would only fill the pipe.
 _FIRST_PREVIEW_STEP = 20  # After only 10 steps, the masks of mitochondria were still empty.
@@ -61,12 +64,12 @@ def perform(task: messages.Task, listener: "Listener") -> messages.Finished | me
                 return messages.Finished(notes=[_apply_to_folder(task), *held.take()])
             if isinstance(task, messages.Train):
                 listener.folder = task.folder
-                saved = _make_job(task).run(listener)[0].predictor.saved
+                model = _make_job(task).run(listener)[0].predictor.pipeline
             else:
                 assert isinstance(task, messages.Apply)
                 listener.folder = task.folder
-                saved = _apply(task, listener).predictor.saved
-            return messages.Finished(saved.label_map, saved.grid.label_axis, held.take())
+                model = _apply(task, listener)
+            return messages.Finished(model.label_map, model.grid.label_axis, held.take())
     except CancelledError:
         return messages.Stopped(None)
     except (InputError, TrainingError, OSError) as error:
@@ -80,21 +83,22 @@ def _make_job(task: messages.Train) -> Job:
     return Job(opened, task.request, folder, task.start, previews=True)
 
 
-def _apply(task: messages.Apply, listener: "Listener") -> Predicting:
+def _apply(task: messages.Apply, listener: "Listener") -> "Pipeline":
     from blr_keras.pipeline.prediction import Predictor
+    from blr_keras.runs.results import report_slices
 
-    name, predicting = task.input.name, Predicting(Predictor(model_file.load(task.model)))
+    name, predictor = task.input.name, Predictor(model_file.load(task.model))
     listener(events.PredictionStarted(name, 1, 1))
-    prediction = report_slices(predicting.predict(task.input.open()), name, listener)
+    prediction = report_slices(predictor(task.input.open()), name, listener)
     listener(events.PredictionFinished(name, prediction, None))
-    return predicting
+    return predictor.pipeline
 
 
 def _apply_to_folder(task: messages.ApplyToFolder) -> str:
     job = PredictJob(task.model, task.folder, Destinations(task.output), clean_up=task.clean_up)
     if not cases.is_collection(task.folder):  # It holds the frames of one.
         return f"The masks are in {job.run_on_one()}."
-    tally = job.run_on_folder("single")
+    tally = job.run_on_folder()
     return f"Masks for {tally.count - len(tally.failed)} of {tally.count} are in {task.output}."
 
 

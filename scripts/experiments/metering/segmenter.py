@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from blr_keras.models.architecture import Architecture
-from blr_keras.models.plan import Plan
+from blr_keras.models.step_cost import StepCost
 from scripts.experiments.metering import worker
 from scripts.experiments.metering.case import Meter
 
@@ -28,7 +28,8 @@ def _main(fields: dict, shape: list[int]) -> None:
     model.compile("adam", with_tensorflow.loss, jit_compile=False)
     with_tensorflow.fit(model, data, 2, meter)
     states = (
-        with_tensorflow.peak_bytes(data, meter) / Plan(segmenter.architecture, shape).state_bytes
+        with_tensorflow.peak_bytes(data, meter)
+        / StepCost(segmenter.architecture, shape).state_bytes
     )
     print(json.dumps({"seconds": min(meter.seconds), "peak_states": states}))
 

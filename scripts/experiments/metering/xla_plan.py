@@ -9,7 +9,7 @@ for any size. See `xla.py` for the limits.
 import sys
 from pathlib import Path
 
-from blr_keras.models.plan import Plan
+from blr_keras.models.step_cost import StepCost
 from blr_keras.training.recipe import RECIPES
 from scripts.experiments.metering import xla
 
@@ -25,7 +25,7 @@ def compare(dumps: Path, is_free: bool, name: str, shape: str, block: str = "blr
     model = networks.build(design, channels, recipe.optimization)
     shapes = [(1, *sizes, n) for n in (channels, _CLASSES)]
     assigned = xla.assigned_bytes(model, shapes, dumps, is_free)
-    planned = Plan(design, sizes, "gpu", channels).step_peak_bytes
+    planned = StepCost(design, sizes, "gpu", channels).step_peak_bytes
     return f"planned {planned / 1e6:.0f} MB, assigned {assigned / 1e6:.0f} MB"
 
 

@@ -14,7 +14,7 @@ from blr_keras.imaging import planes
 from blr_keras.ops import graph
 from blr_keras.pipeline import outlines
 from blr_keras.pipeline.coarse import Coarse
-from blr_keras.pipeline.scene import Scene
+from blr_keras.pipeline.prepared_input import PreparedInput
 from blr_keras.pipeline.slices import Stream
 from blr_keras.training import networks
 from blr_keras.training.loop import callbacks
@@ -27,9 +27,11 @@ _UNET_WIDTHS = (16, 32, 64, 128)
 _UNET_TOTAL_STRIDE = (1, 8, 8)
 
 
-def interpolation(labels: Labels, scene: Scene[Stream], along_flow: bool = False) -> Stream:
+def interpolation(
+    labels: Labels, prepared: PreparedInput[Stream], along_flow: bool = False
+) -> Stream:
     """Each class's signed distance, linear between the labelled slices."""
-    distances = outlines.interpolate(labels, scene.motion, along_flow).logits
+    distances = outlines.interpolate(labels, prepared.motion, along_flow).logits
     plane = labels.slices[labels.whole[0]].shape
     return Stream(len(distances), lambda: (planes.resize(each, plane) for each in distances))
 
@@ -88,7 +90,7 @@ def unet(trainer: Trainer) -> Coarse:
     model = _UNet(sampler.cases[0].channels, network.architecture.num_classes)
     networks.compile_model(model, optimization)
     hooks = [callbacks.SetLearningRate(phase, 0)]
-    StepLoop(model, data_parallel=False).run(sampler, range(phase.steps), hooks)
+    StepLoop(model, on_threads=False).run(sampler, range(phase.steps), hooks)
     return Coarse(model, _UNET_TOTAL_STRIDE, plan.augmentations, plan.mirror, window=16)
 
 

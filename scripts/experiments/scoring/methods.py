@@ -12,12 +12,10 @@ from blr_keras.imaging import planes
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import stages
 from blr_keras.pipeline.clean_up import CleanUp
+from blr_keras.pipeline.model import Pipeline
 from blr_keras.pipeline.prediction import Prediction, estimate_errors
-from blr_keras.pipeline.saved import SavedPipeline
 from blr_keras.pipeline.slices import Stream
 from blr_keras.pipeline.stages import upsample
-from blr_keras.pipeline.stages.mix import MixCarriedLabels
-from blr_keras.pipeline.stages.refine import RefineBoundaries
 from blr_keras.pipeline.teacher import Teacher
 from blr_keras.runs import metrics
 from blr_keras.runs.teaching import Teaching
@@ -60,15 +58,15 @@ class Contest:
         if method in ("unet", "default", "features", "teacher"):
             return self._run_in_stages(method, trainer, seconds)
         started, labels = time.perf_counter() - seconds, self.case.labels
-        scene, classes = trainer.data.scenes[0], len(labels.label_map.ids)
-        volume = scene.network_input.to_array()
+        prepared, classes = trainer.data.inputs[0], len(labels.label_map.ids)
+        volume = prepared.network_input.to_array()
 
         def upsampled(small: np.ndarray) -> Stream:
-            return upsample.along_edges(Stream.of(small), scene)
+            return upsample.along_edges(Stream.of(small), prepared)
 
         others: dict[str, Callable[[], Stream]] = {
-            "interpolation": lambda: baselines.interpolation(labels, scene),
-            "carried": lambda: baselines.interpolation(labels, scene, along_flow=True),
+            "interpolation": lambda: baselines.interpolation(labels, prepared),
+            "propagated": lambda: baselines.interpolation(labels, prepared, along_flow=True),
             "contours": lambda: baselines.contours(labels, len(volume)),
             "forest": lambda: upsampled(
                 baselines.forest(volume, soften(labels, volume.shape[1:3]), seed)
@@ -81,50 +79,52 @@ class Contest:
 
     def _run_sam2(self) -> dict[str, float]:
         """Scores SAM 2.1 alone. Its time counts only the slices that were not kept from before."""
-        scene, labels = self._plain[0].data.scenes[0], self.case.labels
+        prepared, labels = self._plain[0].data.inputs[0], self.case.labels
         started = time.perf_counter()
-        teacher = Teacher(self.teaching.name, scene.raw, labels, self.teaching.cache)
-        logits, size = self.teaching.carry_labels(teacher, 1).logits, scene.regridding.shape[1:]
+        teacher = Teacher(self.teaching.name, prepared.raw, labels, self.teaching.cache)
+        logits, size = (
+            self.teaching.propagate_labels(teacher, 1).logits,
+            prepared.regridding.shape[1:],
+        )
         seconds = time.perf_counter() - started
         found = Stream(len(logits), lambda: (planes.resize(each, size) for each in logits))
         return {**self._score(found), "seconds": seconds}
 
     def _run_in_stages(self, method: str, trainer: Trainer, seconds: float) -> Rows:
         """Every coarse network gets the same later stages, down to the same boundary network."""
-        plan, labels, scene = trainer.plan, self.case.labels, trainer.data.scenes[0]
+        plan, labels, prepared = trainer.plan, self.case.labels, trainer.data.inputs[0]
         if (seed := plan.request.seed) not in self._boundaries_by_seed:
             started = time.perf_counter()
             self._boundaries_by_seed[seed] = trainer.fit_boundaries(), time.perf_counter() - started
         boundaries, more_seconds = self._boundaries_by_seed[seed]
         started = time.perf_counter() - seconds - more_seconds
-        carried, errors = trainer.data.carry_labels(0) if plan.propagates else [], None
-        by_name: dict[str, stages.Stage]
+        propagates, errors = stages.include_propagation(plan.stages), None
+        propagated = trainer.data.propagate_labels(0) if propagates else []
         if method == "unet":
-            by_name = {
-                "coarse": baselines.unet(trainer),
-                **stages.build_propagation(labels, None, plan.tracks),
-                "upsample": upsample.along_edges,
-                **({"refine": RefineBoundaries(boundaries, plan.mirror)} if boundaries else {}),
-                "mix": MixCarriedLabels(carried),
-            }
+            coarse = baselines.unet(trainer)
+            pipeline = Pipeline(
+                plan.grid,
+                labels.label_map,
+                plan.stages,
+                mirror=plan.mirror,
+                boundary_network=boundaries,
+            )
         else:
             state = RunState()
             model = trainer.assemble(trainer.fit_coarse(state), boundaries, state)
-            builder = stages.StageBuilder(model)
-            by_name = builder.build(
-                labels.axis, labels=labels, propagates=plan.propagates, carried=carried
-            )
-            errors = estimate_errors(
-                SavedPipeline.of(model).expected_error, carried, len(scene.raw)
-            )
-        found, last = {}, scene.network_input
-        for name, stage in by_name.items():
-            found[name] = last = stage(last, scene).cached()
+            pipeline = Pipeline.of(model)
+            coarse = pipeline.make_coarse(model)
+            errors = estimate_errors(pipeline.expected_error, propagated, len(prepared.raw))
+        last = coarse.predict(prepared.network_input, coarse.window)
+        found = {"coarse": last}
+        later = pipeline.build_stages(labels=labels, propagates=propagates, propagated=propagated)
+        for name, stage in later.items():
+            found[name] = last = stage(last, prepared).cached()
         rows = {method: {"seconds": time.perf_counter() - started}}
         rows[method] |= self._score(last, errors)
         rows[f"{method}, cleaned up"] = self._score(last, errors, CleanUp())
         earlier = {
-            "coarse": upsample.along_edges(found["coarse"], scene),
+            "coarse": upsample.along_edges(found["coarse"], prepared),
             "upsample": found["upsample"],
             "refine": found.get("refine", found["upsample"]),
         }
@@ -142,8 +142,8 @@ class Contest:
     def _with_teacher(self) -> tuple[Trainer, float]:
         started = time.perf_counter()
         trainer, _ = self._prepare(dataclasses.replace(self.request, teacher=self.teaching.name))
-        if teacher := self.teaching.try_out(self.case.labels, trainer.data.scenes[0]):
-            trainer.data.taught[0] = self.teaching.carry_labels(teacher, 1)
+        if teacher := self.teaching.try_out(self.case.labels, trainer.data.inputs[0]):
+            trainer.data.teacher_masks[0] = self.teaching.propagate_labels(teacher, 1)
         return trainer, time.perf_counter() - started
 
     def _prepare(self, request: Request) -> tuple[Trainer, float]:

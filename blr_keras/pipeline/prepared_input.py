@@ -24,16 +24,16 @@ _SAMPLED_FRAMES = 64
 
 
 @dataclasses.dataclass(frozen=True)
-class Scene(Generic[S]):
+class PreparedInput(Generic[S]):
     """One input's slices, with the grid's axes, in each form that a stage needs.
 
     Attributes:
         raw: The raw values.
-        standardized: Those standardised.
-        images: Those at the working size.
+        standardized: The values on the network's scale.
+        images: The standardised values at the working size.
         network_input: What the coarse network takes: any pretrained features, then `images`.
         regridding: How the input was brought to the grid, and so how a result goes back.
-        flow_area: As in `Grid`.
+        flow_area: Upper limit of a slice's pixels in the optical flow.
     """
 
     raw: S
@@ -44,14 +44,14 @@ class Scene(Generic[S]):
     flow_area: int = Grid.flow_area
 
     @functools.cached_property
-    def motion(self: "Scene[Stream]") -> Motion:
+    def motion(self: "PreparedInput[Stream]") -> Motion:
         """The optical flow between the slices, which is estimated when it is first needed."""
         working_size = self.images.stored().shape[1:3]
         size = choose_flow_size(self.regridding.shape[1:], working_size, self.flow_area)
         return Motion(self.standardized, size)
 
-    def with_features(self, layer: PretrainedFeatures | None) -> "Scene[S]":
-        """Returns the scene with the layer's logits as the first channels of `network_input`."""
+    def with_features(self, layer: PretrainedFeatures | None) -> "PreparedInput[S]":
+        """Returns the input with the layer's logits as the first channels of `network_input`."""
         if layer is None:
             return self
 
@@ -68,21 +68,21 @@ def read_slices(source: Source, regridding: Regridding) -> Stream:
     return regridding.to_grid(Stream(source.shape[0], source.frames))
 
 
-def from_source(source: Source, grid: Grid) -> Scene[Stream]:
+def from_source(source: Source, grid: Grid) -> PreparedInput[Stream]:
     """Prepares a file or an array, a few slices at a time."""
     warn_of_far_spacing(source, grid)
     regridding = Regridding.for_source(source, grid)
     return _prepare(read_slices(source, regridding), regridding, grid)
 
 
-def from_frames(frames: Stream, sizes: Sequence[int], grid: Grid) -> Scene[Stream]:
+def from_frames(frames: Stream, sizes: Sequence[int], grid: Grid) -> PreparedInput[Stream]:
     """Prepares frames that have no geometry, as `from_tensor` would."""
     regridding = Regridding.for_source(array_source(np.broadcast_to(False, sizes)), grid)
     return _prepare(regridding.to_grid(frames), regridding, grid)
 
 
 class SlicesOnDemand:
-    """A long input's `Scene.images`, as an array that prepares only the frames that are read.
+    """A long input's prepared images, as an array that prepares only the frames that are read.
 
     Its standardisation comes from frames that are spread evenly over the input.
     """
@@ -101,21 +101,21 @@ class SlicesOnDemand:
         return np.stack([self._standardize(tf.constant(x[None, None]))[0, 0] for x in resized])
 
 
-def from_tensor(volumes: tf.Tensor, grid: Grid) -> Scene[InGraph]:
+def from_tensor(volumes: tf.Tensor, grid: Grid) -> PreparedInput[InGraph]:
     """Prepares `(batch, frames, height, width, channels)` within a TensorFlow graph."""
     regridding = Regridding.for_tensor(volumes, grid)
     return _prepare(regridding.to_grid(InGraph(volumes)), regridding, grid)
 
 
-def _prepare(raw: S, regridding: Regridding, grid: Grid) -> Scene[S]:
+def _prepare(raw: S, regridding: Regridding, grid: Grid) -> PreparedInput[S]:
     images = raw.resized(grid.size or ()).cached()
     if not grid.standardize:
-        return Scene(raw, raw, images, images, regridding, grid.flow_area)
+        return PreparedInput(raw, raw, images, images, regridding, grid.flow_area)
     standardize = _fit_standardization(images)
     if any(grid.ranges):
         standardize = functools.partial(_scale_by_range, ranges=grid.ranges, otherwise=standardize)
     images = images.map(standardize).cached()
-    return Scene(raw, raw.map(standardize), images, images, regridding, grid.flow_area)
+    return PreparedInput(raw, raw.map(standardize), images, images, regridding, grid.flow_area)
 
 
 def _fit_standardization(volume: Slices) -> Callable[[tf.Tensor], tf.Tensor]:
