@@ -46,7 +46,7 @@ class Replica:
     """One device of this process.
 
     Attributes:
-        index: Its number among the replicas of all workers.
+        index: The replica's number among the replicas of all workers.
     """
 
     def __init__(self, index: int, device: str, first_key: int) -> None:
@@ -56,11 +56,11 @@ class Replica:
     def reduce(self, x: tf.Tensor, among: range, operation: str = "Add") -> tf.Tensor:
         """Returns the sum, or the "Max", of `x` over some replicas.
 
-        They must all make the same calls in the same order, within loops of the same names.
+        Each must make the same calls in the same order, within loops of the same names.
 
         Args:
-            x: Of the same shape on each.
-            among: Two neighbours, or the first so many.
+            x: A tensor of the same shape on each replica.
+            among: The replicas' numbers: two neighbours, or a range from 0.
             operation: "Add" or "Max".
         """
         if len(among) == 1:
@@ -82,8 +82,8 @@ class Replicas:
     """The replicas of a strategy. Every worker must make this object at the same point.
 
     Attributes:
-        all: The numbers of those of all workers.
-        local: Those of this process.
+        all: The numbers of all workers' replicas.
+        local: The replicas of this process.
     """
 
     def __init__(self, strategy: tf.distribute.Strategy) -> None:
@@ -121,12 +121,13 @@ class Replicas:
                 raise found[place]
         return [found[place] for place in sorted(found)]
 
-    def gather(self, values: Sequence[Any]) -> np.ndarray:
-        """Takes an array of one shape for each local replica, and returns those of all replicas."""
+    def gather(self, value: Any) -> np.ndarray:
+        """Returns a row for each replica: a worker's `value` for its first, and otherwise zeros."""
 
-        def add_rows(replica: Replica, value: Any) -> np.ndarray:
+        def add_rows(replica: Replica) -> np.ndarray:
             rows = np.zeros((len(self.all), *np.shape(value)))
-            rows[replica.index] = value
+            if replica is self.local[0]:
+                rows[replica.index] = value
             return replica.reduce(tf.constant(rows), self.all).numpy()
 
-        return self.run(add_rows, values)[0]
+        return self.run(add_rows)[0]

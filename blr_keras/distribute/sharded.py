@@ -1,6 +1,6 @@
 """Training on one volume that no single device can hold."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import keras
@@ -16,7 +16,7 @@ from blr_keras.models.reversible_net import ReversibleNet
 class Sharded:
     """Trains a model on one volume, of which each replica holds a run of planes of the first axis.
 
-    The weights become those of `model.fit(x[None], y[None])` on one device, to rounding. Every
+    The weights end as `model.fit(x[None], y[None])` leaves them on one device, to rounding. Every
     worker runs the same program. Afterwards, use and save `model` as always.
 
     Args:
@@ -52,7 +52,7 @@ class Sharded:
         Args:
             x: `(*spatial, channels)`, as anything that slices: NumPy, a memmap, HDF5 or Zarr. Each
                 worker reads only its own planes, once.
-            y: The targets, likewise.
+            y: The targets, as such an array too.
             epochs, verbose, callbacks, initial_epoch: As for `keras.Model.fit`.
         """
         replicas = self._step.replicas
@@ -98,17 +98,20 @@ class Sharded:
         planes = self._step.divide(inputs.sizes[0])
         owned = [planes[replica.index] for replica in replicas.local]
         boxes = [(slice(r.start, r.stop), *(slice(0, n) for n in inputs.sizes[1:])) for r in owned]
-        raw, whole = list(map(inputs.read, boxes)), None
+        raw, prepare = list(map(inputs.read, boxes)), volume.as_batch
+
+        def blocks() -> Iterator[tuple[volume.Box, np.ndarray]]:
+            for values, own in zip(raw, owned, strict=True):
+                yield from Volume(values, inputs.axes).blocks(own.start)
+
         if model.standardize:
-            whole = volume.merge(replicas.gather(list(map(volume.measure, raw))))
+            prepare = volume.Standardization.fit(inputs, model.padding, blocks, replicas.gather)
         parts: list[step.Part] = []
         for replica, box in zip(replicas.local, boxes, strict=True):
             own = targets.read(volume.scale_box(box, model))
             own = own.astype(np.float32) if own.dtype.kind in "bf" else own
             with tf.device(replica.device):
-                parts.append(
-                    [tf.identity(x[None]) for x in (volume.prepare(raw.pop(0), whole), own)]
-                )
+                parts.append([tf.identity(prepare(raw.pop(0), box)), tf.identity(own[None])])
         return parts
 
     def _share_weights(self) -> None:
@@ -118,5 +121,4 @@ class Sharded:
             if not model.optimizer.built:
                 model.optimizer.build(model.trainable_weights)
         if model.distribute_strategy is not self._strategy:
-            count = len(replicas.local)
-            model.set_weights([replicas.gather([each] * count)[0] for each in model.get_weights()])
+            model.set_weights([replicas.gather(each)[0] for each in model.get_weights()])

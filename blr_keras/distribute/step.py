@@ -24,9 +24,9 @@ class ShardedStep:
     """Trains a compiled model on shards, with the result of one device.
 
     Args:
-        model: Its variables are mirrored by `strategy`, or else are plain ones with the same values
-            on every worker.
-        strategy: Its replicas take the shards.
+        model: A model whose variables are mirrored by `strategy`, or else have the same values on
+            every worker.
+        strategy: The strategy whose replicas take the shards.
     """
 
     def __init__(self, model: ReversibleNet, strategy: tf.distribute.Strategy) -> None:
@@ -66,20 +66,20 @@ class ShardedStep:
 
     @property
     def _key(self) -> tuple:
-        """What changes the graphs."""
+        """The settings of the model that are built into the graphs."""
         ranks = [block.rank for block in self._model.stack.blocks]
         return *ranks, *map(id, self._model.trainable_weights)
 
     def _trace(self, replica: Replica, working: range, specs: tuple, *_: object) -> Callable:
-        """All replicas must trace anew at once, so the last arguments are those that all share."""
+        """All replicas must trace anew at once, so the last arguments are the same for all."""
         weights, everyone = self._model.trainable_weights, self.replicas.all
 
         def gradients(x: tf.Tensor, y: tf.Tensor) -> list[tf.Tensor]:
             own = [0.0, 0.0, *(tf.zeros(weight.shape) for weight in weights)]
             if replica.index in working:
-                own = self._compute_share(replica, working, x, y)
-            loss, error, *shares = own
-            flat = tf.concat([tf.reshape(each, [-1]) for each in (loss, *shares)], 0)
+                own = self._compute_terms(replica, working, x, y)
+            loss, error, *terms = own
+            flat = tf.concat([tf.reshape(each, [-1]) for each in (loss, *terms)], 0)
             sizes = [1, *(weight.shape.num_elements() for weight in weights)]
             loss, *totals = tf.split(replica.reduce(flat, everyone), sizes)
             error = replica.reduce(tf.convert_to_tensor(error), everyone, "Max")
@@ -87,7 +87,7 @@ class ShardedStep:
 
         return tf.function(gradients, autograph=False).get_concrete_function(*specs)
 
-    def _compute_share(
+    def _compute_terms(
         self, replica: Replica, working: range, x: tf.Tensor, y: tf.Tensor
     ) -> list[tf.Tensor]:
         """As `compute_gradients`, but the loss and the gradients are one replica's terms."""
@@ -111,8 +111,8 @@ class ShardedStep:
             loss = chunked.loss(find_loss(model), y, None)
             penalty = sum(tf.reduce_sum(each) for each in model.losses)
             scaled = model.optimizer.scale_loss(loss + penalty / len(working))
-        shares = tape.gradient(scaled, model.trainable_weights, unconnected_gradients="zero")
-        return [(loss + penalty) / len(working), errors[-1], *shares]
+        terms = tape.gradient(scaled, model.trainable_weights, unconnected_gradients="zero")
+        return [(loss + penalty) / len(working), errors[-1], *terms]
 
     def _update(self, error: tf.Tensor, gradients: Sequence[tf.Tensor]) -> None:
         model = self._model

@@ -6,15 +6,16 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
-from absl import logging
 
 from blr_keras.distribute.volume import Box
+from blr_keras.errors import InputError
 
 USUAL_TILE_VALUES = 2**26  # Of one state. A forward pass takes about four.
 # A tile grows until it is this many margins long, so that most of the work on it counts.
 _MARGINS_IN_A_TILE = 8
 _TOLERANCE = 1e-3  # Of the outputs' standard deviation.
-_FARTHEST, _PROBE_WIDTH = 128, 16
+_PROBE_WIDTH, _FIRST_REACH, _FARTHEST = 16, 128, 1024
+_EVERYWHERE = 2**40  # The margin of a network that looks along the whole axis.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,107 +41,124 @@ class Tiling:
     margins: tuple[int, ...]
 
     def __iter__(self) -> Iterator[Tile]:
-        """Yields them with the last axis running fastest."""
+        """Yields the tiles, with the last axis running fastest."""
         by_axis = map(_cut_axis, self.sizes, self.tile, self.margins)
         for spans in itertools.product(*by_axis):
             yield Tile(*zip(*spans, strict=True))
 
-    @classmethod
-    def fit(
-        cls,
-        sizes: Sequence[int],
-        strides: Sequence[int],
-        margins: Mapping[int, int],
-        usual_voxels: float,
-        most_voxels: float,
-    ) -> "Tiling":
-        """Chooses tiles that start at multiples of `strides`, and are as near to cubes as may be.
 
-        Args:
-            sizes: The volume's.
-            strides: The network's total stride along each axis.
-            margins: By axis, what `measure_margins` has found. Other axes are not cut.
-            usual_voxels: Those of a tile, unless its margins ask for more.
-            most_voxels: Those that fit the memory.
-        """
-        tile = list(sizes)
+@dataclasses.dataclass(frozen=True)
+class Tiler:
+    """Chooses the tiles on which a network gives the outputs of the whole volume.
+
+    Attributes:
+        network: Maps standardised `(*spatial, channels)` to outputs, at any resolution.
+        strides: The network's total stride along each axis. Tiles start at its multiples.
+        channels: Number of input channels.
+        width: Number of channels that the network holds for each voxel.
+        collapsed: The axes that the outputs lack, which are never cut.
+        shifts: Whether a tile is also predicted shifted by up to a stride.
+    """
+
+    network: Callable[[np.ndarray], np.ndarray]
+    strides: Sequence[int]
+    channels: int
+    width: int
+    collapsed: Sequence[int] = ()
+    shifts: bool = False
+
+    @property
+    def usual_voxels(self) -> float:
+        """The voxels of a tile, unless its margins ask for more or the memory for fewer."""
+        return USUAL_TILE_VALUES / max(self.width, self.channels)
+
+    def fit(self, sizes: Sequence[int], most_voxels: float) -> Tiling:
+        """Returns tiles of at most `most_voxels`, which are as near to cubes as may be."""
+        tile, strides, usual = list(sizes), self.strides, min(self.usual_voxels, most_voxels)
+        axes = range(len(sizes)) if math.prod(sizes) > usual else ()
+        margins = self.measure_margins(sizes, axes)
 
         def shrink(voxels: float, least: Callable[[int], int]) -> None:
             while math.prod(tile) > voxels and (axes := [a for a in margins if tile[a] > least(a)]):
                 axis = max(axes, key=lambda a: tile[a] / max(margins[a], 1e-3))
                 tile[axis] = (tile[axis] - 1) // strides[axis] * strides[axis]
 
-        shrink(usual_voxels, lambda a: max(_MARGINS_IN_A_TILE * margins[a], strides[a]))
-        shrink(most_voxels, lambda a: (3 if margins[a] else 1) * strides[a])
-        return cls.of(sizes, tile, strides, margins)
-
-    @classmethod
-    def of(
-        cls,
-        sizes: Sequence[int],
-        tile: Sequence[int],
-        strides: Sequence[int],
-        margins: Mapping[int, int],
-    ) -> "Tiling":
-        """Returns tiles of about the size `tile`, and warns if the margins do not fit in."""
-        lengths, taken = [], []
-        for axis, (size, length, stride) in enumerate(zip(sizes, tile, strides, strict=True)):
-            wanted = margins.get(axis, 0) if length < size else 0
-            margin = min(wanted, max(1, length // 3 // stride) * stride)
-            if margin < wanted:
-                logging.warning(
-                    "Along axis %d, tiles of %d voxels are too short for this network, which looks "
-                    "%d voxels to either side. Seams may show.",
-                    *(axis, length, wanted),
-                )
-            aligned = max(length // stride * stride, 2 * margin + stride)
-            lengths.append(min(aligned, size) if length < size else size)
-            taken.append(margin)
-        return cls(tuple(sizes), tuple(lengths), tuple(taken))
-
-
-def measure_margins(
-    network: Callable[[np.ndarray], np.ndarray],
-    strides: Sequence[int],
-    channels: int,
-    axes: Sequence[int],
-) -> dict[int, int]:
-    """Returns for each of `axes` how far from a cut a network's outputs still feel that cut.
-
-    Each leapfrog step widens the receptive field, but passes on only a small part of a change. So
-    this is far less than the field in theory. It is measured on a long, thin bar of noise.
-
-    Args:
-        network: From `(*spatial, channels)` to outputs that keep all of `axes`, at any scale.
-        strides: Its total stride along each axis. Each margin is a multiple.
-        channels: Those of its input.
-        axes: Those to measure.
-    """
-    rng, margins = np.random.default_rng(0), {}
-    for axis in axes:
-        shape = [_PROBE_WIDTH + -_PROBE_WIDTH % stride for stride in strides]
-        steps = -(-_FARTHEST // strides[axis])
-        shape[axis] = 2 * steps * strides[axis]
-        bar = np.moveaxis(rng.standard_normal((*shape, channels), np.float32), axis, 0)
-        bar[: len(bar) // 2] += 2 * rng.choice([-1, 1], channels)  # An object beyond the cut.
-        whole, half = (
-            np.moveaxis(network(np.moveaxis(x, 0, axis)), _find_axis(axis, axes), 0)
-            for x in (bar, bar[len(bar) // 2 :])
-        )
-        errors = np.abs(whole[len(half) :] - half).reshape(steps, -1).max(axis=1)
-        felt = np.flatnonzero(errors > _TOLERANCE * whole.std())
-        margins[axis] = int(felt.max(initial=-1) + 1) * strides[axis]
-        if margins[axis] >= _FARTHEST:
-            logging.warning(
-                "Along axis %d, the network looks over %d voxels to either side. Seams may show.",
-                *(axis, _FARTHEST),
+        shrink(usual, lambda a: max(_MARGINS_IN_A_TILE * margins[a], strides[a]))
+        shrink(most_voxels, lambda a: 2 * margins[a] + strides[a])
+        if math.prod(tile) > most_voxels:
+            raise InputError(
+                f"Tiles without seams need {math.prod(tile):,} voxels, but there is memory for "
+                f"{int(most_voxels):,}. {_explain(max(margins.values(), default=0))}"
             )
-    return margins
+        return _aligned(sizes, tile, strides, margins)
+
+    def cut(self, sizes: Sequence[int], tile: Sequence[int], setting: str) -> Tiling:
+        """Returns tiles of about the size `tile`, which the user has asked for by `setting`."""
+        margins = self.measure_margins(sizes, [a for a, n in enumerate(sizes) if tile[a] < n])
+        for axis, margin in margins.items():
+            least = min(2 * margin + self.strides[axis], sizes[axis])
+            if margin and tile[axis] < least:
+                raise InputError(
+                    f"Along axis {axis}, tiles of {tile[axis]} voxels would leave seams. Raise "
+                    f"{setting} to {least} or more. {_explain(margin)}"
+                )
+        return _aligned(sizes, tile, self.strides, margins)
+
+    def measure_margins(self, sizes: Sequence[int], axes: Sequence[int]) -> dict[int, int]:
+        """Returns, for those `axes` that the outputs keep, how far from a cut they still feel it.
+
+        Each leapfrog step widens the receptive field, but passes on only a small part of a change.
+        So a margin is far less than the field in theory. It is a multiple of the stride.
+        """
+        rng, margins = np.random.default_rng(0), {}
+        for axis in (axis for axis in axes if axis not in self.collapsed):
+            stride = self.strides[axis]
+            # Five is odd, so that a network with a larger stride than was assumed feels the cut.
+            reach = max(5, -(-_FIRST_REACH // stride)) * stride
+            while (margin := self._probe(axis, reach, rng)) == reach:
+                if reach >= min(_FARTHEST, sizes[axis] / 2):
+                    margin = _EVERYWHERE
+                    break
+                reach *= 3
+            margins[axis] = margin + stride * (self.shifts and margin > 0)
+        return margins
+
+    def _probe(self, axis: int, reach: int, rng: np.random.Generator) -> int:
+        """Cuts a thin bar of noise in two, and returns how far that is felt, up to `reach`."""
+        shape = [_PROBE_WIDTH + -_PROBE_WIDTH % stride for stride in self.strides]
+        shape[axis] = 2 * reach
+        bar = np.moveaxis(rng.standard_normal((*shape, self.channels), np.float32), axis, 0)
+        bar[:reach] += 2 * rng.choice([-1, 1], self.channels)  # An object beyond the cut.
+        output_axis = axis - sum(other < axis for other in self.collapsed)
+        whole, half = (
+            np.moveaxis(self.network(np.moveaxis(x, 0, axis)), output_axis, 0)
+            for x in (bar, bar[reach:])
+        )
+        errors = np.abs(whole[-len(half) :] - half).reshape(len(half), -1).max(axis=1)
+        felt = np.flatnonzero(errors > _TOLERANCE * whole.std()).max(initial=-1) + 1
+        return -(-int(felt) * reach // (len(half) * self.strides[axis])) * self.strides[axis]
 
 
-def _find_axis(axis: int, axes: Sequence[int]) -> int:
-    """Returns the output's axis for one of the input. The output may lack those not in `axes`."""
-    return sorted(axes).index(axis)
+def _explain(margin: int) -> str:
+    if margin < _EVERYWHERE:
+        return f"The network looks {margin} voxels to either side."
+    return (
+        "The model's outputs depend on its whole input, as with group or instance normalisation, "
+        "global pooling, or the standardisation of a Segmenter within another model. Use batch or "
+        "layer normalisation, and pass a Segmenter by itself."
+    )
+
+
+def _aligned(
+    sizes: Sequence[int], tile: Sequence[int], strides: Sequence[int], margins: Mapping[int, int]
+) -> Tiling:
+    """Returns the tiling in whole strides. Only the axes in `margins` are cut."""
+    lengths, taken = list(sizes), [0] * len(sizes)
+    for axis, margin in margins.items():
+        if tile[axis] < sizes[axis]:
+            lengths[axis] = min(max(1, tile[axis] // strides[axis]) * strides[axis], sizes[axis])
+            taken[axis] = margin
+    return Tiling(tuple(sizes), tuple(lengths), tuple(taken))
 
 
 def _cut_axis(size: int, length: int, margin: int) -> Iterator[tuple[slice, slice]]:

@@ -1,21 +1,22 @@
 """A user's array as the input of a model that sees only a part of it at a time."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from blr_keras.models import standardization
 from blr_keras.models.lift import Lift
-from blr_keras.models.preparation import CONSTANT_WITHIN
 from blr_keras.models.reversible_net import ReversibleNet
-from blr_keras.models.segmenter import Segmenter
+from blr_keras.models.standardization import Moments, Padding
 
 Box = tuple[slice, ...]  # One for each spatial axis, or for only the first few.
-_BLOCK_VALUES = 2**20
+_BLOCK_VALUES = 2**22
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,8 +24,8 @@ class Volume:
     """Anything that has a `shape` and slices as NumPy does, of which only boxes are read.
 
     Attributes:
-        axes: How many spatial axes it has. The axis of channels after them may be missing.
-        has_batch: Whether an axis of length 1 comes before them.
+        axes: Number of spatial axes. The axis of channels after them may be missing.
+        has_batch: Whether an axis of length 1 comes before the spatial axes.
     """
 
     array: Any
@@ -51,7 +52,7 @@ class Volume:
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """Those of the spatial axes."""
+        """The sizes of the spatial axes."""
         return tuple(self.array.shape[self.has_batch :][: self.axes])
 
     @property
@@ -63,56 +64,97 @@ class Volume:
         part = np.asarray(self.array[(0,) * self.has_batch + box])
         return part.reshape(*part.shape[: self.axes], self.channels)
 
-
-def measure(part: np.ndarray) -> np.ndarray:
-    """Returns `(5, channels)`: the count, minimum, maximum, mean and variance of each channel."""
-    rows = part.reshape(-1, part.shape[-1])
-    step, blocks = max(1, _BLOCK_VALUES // rows.shape[1]), []
-    for start in range(0, len(rows), step):
-        x = np.array(rows[start : start + step].T, float, order="C")
-        blocks.append([np.full(len(x), x.shape[1]), x.min(1), x.max(1), x.mean(1), x.var(1)])
-    return merge(np.array(blocks)) if blocks else np.zeros((5, part.shape[-1]))
-
-
-def merge(parts: Iterable[np.ndarray]) -> np.ndarray:
-    """Returns what `measure` would for a whole, from what it has returned for the parts."""
-    counts, lows, highs, means, variances = np.stack([x for x in parts if x[0].any()], axis=1)
-    mean = np.average(means, 0, counts)
-    variance = np.average(variances + (means - mean) ** 2, 0, counts)
-    return np.stack([counts.sum(0), lows.min(0), highs.max(0), mean, variance])
+    def blocks(self, first_plane: int = 0) -> Iterator[tuple[Box, np.ndarray]]:
+        """Yields the whole array in small boxes, with their planes counted from `first_plane`."""
+        chunks = getattr(self.array, "chunks", None) or [1] * len(self.array.shape)
+        chunks, lengths = chunks[self.has_batch :], list(self.sizes)
+        for axis in range(self.axes):  # Whole chunks of a file, so that none is decoded twice.
+            chunk = chunks[axis] if isinstance(chunks[axis], int) else 1
+            count = _BLOCK_VALUES * lengths[axis] // max(1, self.channels * math.prod(lengths))
+            lengths[axis] = max(1, min(lengths[axis], max(chunk, count // chunk * chunk)))
+        spans = (
+            [slice(start, min(size, start + length)) for start in range(0, size, length)]
+            for size, length in zip(self.sizes, lengths, strict=True)
+        )
+        for planes, *rest in itertools.product(*spans):
+            shifted = slice(first_plane + planes.start, first_plane + planes.stop)
+            yield (shifted, *rest), self.read((planes, *rest))
 
 
-def prepare(part: np.ndarray, whole: np.ndarray | None) -> np.ndarray:
-    """Returns a part as float32, and standardised if the `whole` volume's `measure` is given."""
-    prepared = np.array(part, np.float32)
-    if whole is not None:
-        _, low, high, mean, variance = whole
-        varies = high - low > CONSTANT_WITHIN * abs(high)
-        prepared -= mean
-        prepared *= varies / np.sqrt(np.where(varies, variance, 1))
-    return prepared
+@dataclasses.dataclass(frozen=True)
+class Standardization:
+    """Standardises any box of a volume as a model would the whole.
+
+    Attributes:
+        moments: The whole volume's moments.
+        padding: The slices that the moments leave out, if any.
+        used: For each axis, the slices that are no padding.
+    """
+
+    moments: Moments
+    padding: Padding | None
+    used: Sequence[tf.Tensor]
+
+    @classmethod
+    def fit(
+        cls,
+        volume: Volume,
+        padding: Padding | None,
+        blocks: Callable[[], Iterable[tuple[Box, np.ndarray]]] | None = None,
+        gather: Callable[[np.ndarray], np.ndarray] = lambda x: x[None],
+    ) -> Self:
+        """Measures a volume a block at a time.
+
+        Args:
+            volume: The whole volume.
+            padding: The slices to leave out, if any.
+            blocks: Yields the blocks that this worker measures. Defaults to all of the volume.
+            gather: Stacks this worker's array with the other workers'. It may add arrays of zeros.
+        """
+        blocks, used = blocks or volume.blocks, []
+        if padding:
+            flags = [np.zeros(size, bool) for size in volume.sizes]
+            for box, values in blocks():
+                found = standardization.find_used_slices(padding.differs(as_batch(values)))
+                for of_axis, span, of_block in zip(flags, box, found, strict=True):
+                    of_axis[span] |= np.ravel(of_block)
+            for axis, of_axis in enumerate(flags):
+                shape = np.where(np.arange(volume.axes + 2) == 1 + axis, -1, 1)
+                used.append(tf.reshape(gather(of_axis).any(axis=0), shape))
+
+        def merge(parts: Sequence[Any]) -> Moments:
+            return standardization.merge(Moments(*np.float32(np.concatenate(parts, axis=2))))
+
+        own = [np.zeros((len(Moments._fields), *[1] * (1 + volume.axes), volume.channels))]
+        for box, values in blocks():
+            valid = standardization.outside_padding(used, box) if padding else None
+            own.append(np.stack(standardization.measure(as_batch(values), valid)))
+        return cls(merge(list(gather(np.stack(merge(own))))), padding, used)
+
+    def __call__(self, values: np.ndarray, box: Box) -> tf.Tensor:
+        """Returns the `values` of a box standardised, with a batch axis."""
+        x = self.moments.standardize(as_batch(values))
+        if not self.padding:
+            return x
+        return self.padding.fill(self.moments, x, standardization.outside_padding(self.used, box))
+
+
+def as_batch(values: np.ndarray, box: Box = ()) -> tf.Tensor:
+    """Returns values as float32 with a batch axis, for a model that does not standardise."""
+    return tf.constant(np.asarray(values[None], np.float32))
 
 
 def call_prepared(model: ReversibleNet, x: tf.Tensor) -> tf.Tensor:
-    """Calls a model on what `prepare` has returned, with a batch axis."""
-    return model._network(x, Lift(model.lift, False, None))  # noqa: SLF001
+    """Calls a model on a batch that has any standardisation behind it."""
+    return model._network(x, Lift(model.lift))  # noqa: SLF001
 
 
 def check_model(model: keras.Model, name: str) -> None:
     """Refuses a model that may look at its whole input in ways that `name` does not know."""
-    if type(model).call not in (ReversibleNet.call, Segmenter.call):
+    if type(model).call is not ReversibleNet.call:
         raise ValueError(
             f"{name} takes a ReversibleNet or a Segmenter without a `call` of its own, since it "
             f"must know how far the model looks. Received: {type(model).__name__}"
-        )
-    if getattr(model, "pipeline", None):
-        raise ValueError(
-            f"{name} takes a network alone, but this model also resizes its input, as all do that "
-            "`blr-keras train` saves. Use `blr-keras train --shard --init_from`."
-        )
-    if model.padding_value is not None:
-        raise ValueError(
-            f"{name} takes one volume, which needs no padding. Set `model.padding_value = None`."
         )
 
 
@@ -128,7 +170,7 @@ def scale_box(box: Box, model: keras.Model) -> Box:
 
 def _find_input_shape(model: keras.Model) -> tuple[int | None, ...]:
     if isinstance(model, ReversibleNet):
-        return (None,) * (model.input_spec.ndim - 1) + (model.input_spec.axes[-1],)
+        return model.free_shape
     shape = getattr(model, "input_shape", None)
     if not isinstance(shape, tuple) or len(shape) < 3 or any(shape[1:-1]):
         raise ValueError(

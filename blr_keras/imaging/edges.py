@@ -7,7 +7,7 @@ grid, fit the probabilities as a linear function of the colours, and apply that 
 import tensorflow as tf
 
 from blr_keras.imaging import resample
-from blr_keras.models import preparation
+from blr_keras.models import standardization
 from blr_keras.ops import graph
 
 _WINDOW = 3
@@ -36,7 +36,7 @@ def _guided(p: tf.Tensor, image: tf.Tensor) -> tf.Tensor:
     sizes, channels = graph.shape_of(image)[:2], image.shape[-1]
     # With a few channels last, every operation would be several times slower.
     p, image = (tf.transpose(x, [2, 0, 1])[..., None] for x in (p, image))
-    image = preparation.standardize(image)
+    image = standardization.standardize(image)
     small = tf.split(resample.resize(image, graph.shape_of(p)[1:3]), channels)
     slopes = _solve(
         [

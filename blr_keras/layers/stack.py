@@ -318,7 +318,7 @@ class LeapfrogStack(saving.VersionedLayer):
 
         Args:
             state: The first state.
-            velocity: Its difference from the state before.
+            velocity: The first state minus the state before it.
             training: Whether the blocks run in training mode.
             context: As for `call`.
             ends: The steps whose states are wanted, in rising order and with the last step.

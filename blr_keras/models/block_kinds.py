@@ -13,7 +13,7 @@ class BlockKind:
         weights: Maps the channels, the rank and the taps to the number of weights, without biases.
         products: How often a training step applies each weight at each voxel.
         states: The peak memory of a training step in states, fitted to the benchmarks.
-        xla_states: The same for a GPU, fitted to the buffers that XLA assigns.
+        xla_states: The peak memory on a GPU, fitted to the buffers that XLA assigns.
     """
 
     weights: Callable[[int, int, Sequence[int]], int]

@@ -64,7 +64,7 @@ class ChunkedHead:
     """The outputs `features @ kernel + bias`, for `features` of `(batch, *spatial, width)`.
 
     Attributes:
-        add_shards: For a shard of a volume, it adds the other shards' terms to a loss's sums.
+        add_shards: Adds the terms of a volume's other shards, if it has any, to a loss's sums.
     """
 
     features: tf.Tensor
@@ -149,9 +149,9 @@ class ChunkedHead:
             outputs = affine(part, kernel, bias)
             found = compiled.stateless_update_state(zeros, y, outputs, *weights)
             # A mean counts examples, of which a chunk is only a part. The others count voxels.
-            share = tf.shape(part)[1] / tf.shape(features)[1]
+            fraction = tf.shape(part)[1] / tf.shape(features)[1]
             return [], [
-                tf.math.multiply_no_nan(x, tf.cast(share, x.dtype)) if id(v) in averaged else x
+                tf.math.multiply_no_nan(x, tf.cast(fraction, x.dtype)) if id(v) in averaged else x
                 for v, x in zip(variables, map(tf.convert_to_tensor, found), strict=True)
             ]
 

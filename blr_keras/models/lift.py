@@ -1,12 +1,14 @@
 """The map from a raw input to the first state: a cast, the standardisation and a dense layer."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import keras
 import tensorflow as tf
 
-from blr_keras.models import preparation
+from blr_keras.models import standardization
+from blr_keras.models.standardization import Moments, Padding
 from blr_keras.ops import graph
 from blr_keras.ops.chunks import Chunks, flatten
 
@@ -29,24 +31,21 @@ class Lift:
 
     Attributes:
         dense: The layer that maps the channels to those of the state.
-        standardize, padding_value: As for `ReversibleNet`.
+        standardize: Whether each channel of each example is first given mean 0 and variance 1.
+        padding: The slices that the standardisation leaves out, if any.
     """
 
     dense: keras.layers.Dense
-    standardize: bool
-    padding_value: float | None
+    standardize: bool = False
+    padding: Padding | None = None
 
     def prepare(self, x: tf.Tensor) -> tf.Tensor:
         """Returns the input of the dense layer."""
         x = tf.cast(x, self.dense.variable_dtype)
-        if not self.standardize:
-            return x
-        if self.padding_value is None:
-            return preparation.standardize(x)
-        return preparation.standardize(x, preparation.outside_padding(self._differs(x)))
+        return standardization.standardize(x, self.padding) if self.standardize else x
 
     def __call__(self, x: tf.Tensor) -> tf.Tensor:
-        """Returns the state. An input that is larger than that is never copied whole."""
+        """Returns the state. An input that is larger than the state is never copied whole."""
         chunks = Chunks.of(x, x.shape[-1], self.dense.units)
         is_ready = not self.standardize and x.dtype == self.dense.variable_dtype
         if not chunks or is_ready or self.dense.quantization_mode:
@@ -58,27 +57,32 @@ class Lift:
         self, chunks: Chunks, x: tf.Tensor, kernel: tf.Tensor, bias: tf.Tensor
     ) -> tuple[tf.Tensor, Callable]:
         """Returns the state, and its gradient function, which prepares each chunk again."""
+        cast = functools.partial(tf.cast, dtype=kernel.dtype)
         axes, voxels = x.shape.rank - 2, graph.shape_of(x)[:-1]
         rows, valid = flatten(tf.stop_gradient(x), axes), tf.ones([*voxels, 1], tf.bool)
-        if self.padding_value is not None:
-            (differs,), _ = chunks.run(lambda part: ([self._differs(part)], []), rows)
-            valid = preparation.outside_padding(tf.reshape(differs, [*voxels, 1]))
-        valid, standardize = flatten(valid, axes), tf.identity
+        if padding := self.padding:
+            (differs,), _ = chunks.run(lambda part: ([padding.differs(cast(part))], []), rows)
+            used = standardization.find_used_slices(tf.reshape(differs, [*voxels, 1]))
+            valid = standardization.outside_padding(used)
+        valid = flatten(valid, axes)
         if self.standardize:
-            reduce = preparation.reducer_in_chunks(rows, valid, chunks, kernel.dtype)
-            standardize = preparation.fit_standardization(reduce)
+            parts, _ = chunks.run(
+                lambda part, valid: (standardization.measure(cast(part), valid), []), rows, valid
+            )
+            moments = standardization.merge(Moments(*parts))
 
         def prepare(part: tf.Tensor, valid: tf.Tensor) -> tf.Tensor:
-            return preparation.masked(standardize(tf.cast(part, kernel.dtype)), valid)
+            part = moments.standardize(cast(part)) if self.standardize else cast(part)
+            return padding.fill(moments, part, valid) if padding else part
 
         def gradient(d_state: tf.Tensor) -> list[tf.Tensor | None]:
-            def share(part: tf.Tensor, valid: tf.Tensor, d_part: tf.Tensor) -> tuple[list, list]:
+            def terms(part: tf.Tensor, valid: tf.Tensor, d_part: tf.Tensor) -> tuple[list, list]:
                 prepared = tf.reshape(prepare(part, valid), [-1, kernel.shape[0]])
                 d_part = tf.reshape(d_part, [-1, kernel.shape[1]])
                 return [], [tf.matmul(prepared, d_part, transpose_a=True), tf.reduce_sum(d_part, 0)]
 
             d_state = tf.convert_to_tensor(d_state)
-            _, d_weights = chunks.run(share, rows, valid, flatten(d_state, axes))
+            _, d_weights = chunks.run(terms, rows, valid, flatten(d_state, axes))
             return [self._input_gradient(x, kernel, bias, d_state), *d_weights]
 
         weights = list(map(tf.stop_gradient, (kernel, bias)))
@@ -90,14 +94,10 @@ class Lift:
     def _input_gradient(
         self, x: tf.Tensor, kernel: tf.Tensor, bias: tf.Tensor, d_state: tf.Tensor
     ) -> tf.Tensor | None:
-        """It is as large as the input anyway. Where nothing asks for it, the graph drops it."""
+        """Returns the input's gradient whole. Where nothing asks for it, the graph drops it."""
         if not x.dtype.is_floating:
             return None
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(x)
             state = affine(self.prepare(x), kernel, bias)
         return tape.gradient(state, x, d_state)
-
-    def _differs(self, x: tf.Tensor) -> tf.Tensor:
-        x = tf.cast(x, self.dense.variable_dtype)
-        return tf.reduce_any(x != self.padding_value, -1, keepdims=True)

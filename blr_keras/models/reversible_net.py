@@ -21,6 +21,7 @@ from blr_keras.models.block_kinds import BLOCKS
 from blr_keras.models.head import ChunkedHead
 from blr_keras.models.lift import Lift, by_voxel
 from blr_keras.models.output_grid import OutputGrid
+from blr_keras.models.standardization import Padding
 from blr_keras.models.trainer import ChunkedTrainer
 from blr_keras.ops import chunks, graph
 
@@ -46,8 +47,8 @@ class ReversibleNet(ChunkedTrainer):
         kernel_size: An odd number of taps, or one for each spatial axis.
         axes, transform, step_size: As for `LeapfrogStack`.
         block: "blr" for `SymmetricBLR`, or another of `blr.blocks`: "full", "standard", "lean27",
-            "lean7", "circulant" or "squeeze". Of those, only the last uses `rank`, and none can
-            change it.
+            "lean7", "circulant" or "squeeze". Of these six, only "squeeze" uses `rank`, and
+            none can change its rank.
         activation: The blocks' σ, a pointwise function.
         kernel_regularizer: As in Keras, for the blocks' kernels.
         blocks: Your own layer for each step, as for `LeapfrogStack`, in place of those that
@@ -146,6 +147,16 @@ class ReversibleNet(ChunkedTrainer):
         """The arguments that make a network with weights like this one's."""
         return dataclasses.replace(self._design, rank=self.rank)
 
+    @property
+    def free_shape(self) -> Shape:
+        """The shape of a built model's inputs, in which only the number of channels is fixed."""
+        return (None,) * (self.input_spec.ndim - 1) + (self.input_spec.axes[-1],)
+
+    @property
+    def padding(self) -> Padding | None:
+        """The slices that the standardisation leaves out, if any."""
+        return None if self.padding_value is None else Padding(self.padding_value)
+
     def build(self, input_shape: Shape) -> None:
         rank = arguments.spatial_rank(type(self).__name__, input_shape)
         channels, width = input_shape[-1] or 0, self._design.width
@@ -154,21 +165,19 @@ class ReversibleNet(ChunkedTrainer):
         self.head.units = head_kernel.shape[-1]
         # The layers have their weights already if Keras has just loaded them.
         if not self.lift.built:
-            inputs = self._lifted_channels(channels)
-            index = np.arange(max(inputs, width))
-            tiling = np.zeros((inputs, width))
-            tiling[index % inputs, index % width] = 1
+            index = np.arange(max(channels, width))
+            tiling = np.zeros((channels, width))
+            tiling[index % channels, index % width] = 1
             self.lift.kernel_initializer = _constant(tiling / np.sqrt(tiling.sum(axis=0)))
-            self.lift.build((None, inputs))
+            self.lift.build((None, channels))
             self.stack.build((None,) * (1 + rank) + (width,))
             self.head.kernel_initializer = _constant(head_kernel)
             self.head.build((None, len(head_kernel)))
-        self._input_shape = (None,) * (1 + rank) + (channels,)
         self.input_spec = keras.InputSpec(ndim=rank + 2, axes={-1: channels})
 
     @tf.autograph.experimental.do_not_convert
     def call(self, volume: tf.Tensor) -> tf.Tensor:
-        return self._network(volume, Lift(self.lift, self.standardize, self.padding_value))
+        return self._network(volume, Lift(self.lift, self.standardize, self.padding))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         batch, *sizes, _ = input_shape
@@ -195,7 +204,7 @@ class ReversibleNet(ChunkedTrainer):
             device: Where the model will be served, "cpu" or "gpu". Defaults to this machine's.
         """
         if input_signature is None and self.built:
-            input_signature = [tf.TensorSpec(self._input_shape, self.variable_dtype, "volume")]
+            input_signature = [tf.TensorSpec(self.free_shape, self.variable_dtype, "volume")]
         with graph.made_for(device), chunks.disabled():
             super().export(filepath, format, verbose, input_signature, **kwargs)
 
@@ -240,7 +249,7 @@ class ReversibleNet(ChunkedTrainer):
                 config[key] = keras.saving.deserialize_keras_object(config[key], custom_objects)
         if "blocks" in config:
             config["blocks"] = sharing.from_config(config["blocks"])["blocks"]
-        flags = config.pop("trainable_parts", [])  # Formats 1 and 2 lack them.
+        flags = config.pop("trainable_parts", [])
         model = cls(**config)
         for part, trainable in zip(model._parts(), flags, strict=False):
             if part.trainable != trainable:
@@ -250,10 +259,6 @@ class ReversibleNet(ChunkedTrainer):
     def _parts(self) -> list[keras.Layer]:
         """Returns the layers that can be frozen, each before those within it."""
         return [self.lift, self.head, self.stack, *self.stack.blocks]
-
-    def _lifted_channels(self, channels: int) -> int:
-        """Returns how many channels reach the lift from an input with `channels`."""
-        return channels
 
     def _output_grid(self, rank: int) -> OutputGrid:
         return OutputGrid.of(self._design, rank, self.collapse_axes, self.upscale)

@@ -7,9 +7,9 @@ def divide(depth: int, devices: int, total_stride: int, reach: int) -> list[rang
     """Returns the planes of each device, as evenly as multiples of the total stride allow.
 
     Args:
-        depth: The volume's planes.
-        devices: If there are too many for it, the last get no planes.
-        total_stride: The network's, along this axis.
+        depth: Number of planes in the volume.
+        devices: Number of devices. If the volume is too thin for all, the last get no planes.
+        total_stride: The network's total stride along the axis that is divided.
         reach: The most planes of the input across which one kernel reaches to either side.
     """
     strides = -(-depth // total_stride)

@@ -46,8 +46,8 @@ class Chunks:
 
         Args:
             x: `(batch, *spatial, any)`, which gives the number of voxels.
-            channels: Those of the tensor that is not to exist whole.
-            width: The channels of a state with the same voxels.
+            channels: Number of channels of the tensor that is not to exist whole.
+            width: Number of channels of a state with the same voxels.
         """
         if channels <= width or tf.executing_eagerly() or _disabled.get():
             return None
@@ -63,7 +63,7 @@ class Chunks:
         """Calls `function` on each chunk, and joins its results.
 
         Returns:
-            Its first results, concatenated along the voxels, and its second results, added up.
+            The function's first results joined along the voxels, and its second results added up.
         """
         voxels = graph.shape_of(tensors[0])[1]
         size, others = voxels // self.count, self.count - 1
@@ -93,9 +93,9 @@ class Chunks:
 
         Args:
             function: Returns float tensors that are sums over the voxels that it is given.
-            x: It is split into chunks, and gets a gradient.
-            weights: Each call takes them whole. They get gradients.
-            data: They are split into chunks, and get none.
+            x: The tensor that is split into chunks and gets a gradient.
+            weights: Tensors that each call takes whole, and that get gradients.
+            data: Tensors that are split into chunks and get no gradient.
         """
 
         def total(*tensors: tf.Tensor) -> tuple[list[tf.Tensor], Callable]:

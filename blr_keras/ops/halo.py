@@ -69,11 +69,11 @@ class HaloForce:
 
         Args:
             carried: The state, the velocity and their two gradients.
-            weights: The step's.
-            d_weights: Their gradients from the shard's own force.
+            weights: The step's weights.
+            d_weights: The weights' gradients from the shard's own force.
 
         Returns:
-            The velocity, the gradient of the state, and this shard's part of the weights'.
+            The velocity, the state's gradient, and this shard's terms of the weights' gradients.
         """
         state, velocity, d_state, d_velocity = carried
         for span, strip, correct in self._ends(state, weights[0]):
@@ -81,10 +81,10 @@ class HaloForce:
                 tape.watch([strip, *weights])
                 correction = correct(strip, *weights)
             d_correction = tf.gather(d_velocity, span, axis=1)
-            d_strip, *shares = tape.gradient(correction, [strip, *weights], d_correction)
+            d_strip, *terms = tape.gradient(correction, [strip, *weights], d_correction)
             velocity = planes.add(velocity, span, -correction)
             d_state = planes.add(d_state, span, d_strip)
-            d_weights = list(map(tf.add, d_weights, shares))
+            d_weights = list(map(tf.add, d_weights, terms))
         return velocity, d_state, d_weights
 
     def _ends(self, state: tf.Tensor, kernel: tf.Tensor) -> Iterator[tuple]:

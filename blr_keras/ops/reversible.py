@@ -41,7 +41,7 @@ def forward(
 
     Args:
         state: The first state.
-        velocity: Its difference from the state before.
+        velocity: The first state minus the state before it.
         segments: The steps to run, divided wherever the caller wants the state.
         report: Each backward pass calls it with the relative error of its reconstructed input.
         under_xla: Whether XLA will compile the graph.
@@ -130,8 +130,8 @@ def _backward(
             else:
                 carried, d_step = step_back(carried, step)
             keys = list(map(id, step.weights))
-            for key, share in zip(keys, d_step, strict=True):
-                d_weights[key] = d_weights[key] + share if key in d_weights else share
+            for key, term in zip(keys, d_step, strict=True):
+                d_weights[key] = d_weights[key] + term if key in d_weights else term
             carried = [graph.after([*carried, *map(d_weights.get, keys)], x) for x in carried]
             carried = _change_back(carried, step.change)
     return carried, d_weights

@@ -54,23 +54,23 @@ class Slabs:
         size, whole = graph.shape_of(state)[1], step.force
         assert isinstance(whole, SymmetricForce)
         count = self.count(size)
-        share = -(-size // count)
-        thickness = _smaller(share + 2 * self.margin, size)
+        length = -(-size // count)
+        thickness = _smaller(length + 2 * self.margin, size)
 
         def turn(
             index: tf.Tensor, velocity: tf.Tensor, d_state: tf.Tensor, *sums: tf.Tensor
         ) -> list:
-            start = tf.clip_by_value(index * share - self.margin, 0, size - thickness)
+            start = tf.clip_by_value(index * length - self.margin, 0, size - thickness)
             span = start + tf.range(thickness)
-            own = tf.cast(span // share == index, step.weights[0].dtype)
+            own = tf.cast(span // length == index, step.weights[0].dtype)
             own = tf.reshape(own, [-1, *[1] * (state.shape.rank - 2)])
             part = SymmetricForce(lambda x: own * whole.activation(x), whole.scale)
             force, pullback = part.linearize(planes.take(state, start, thickness), step.weights)
             velocity = planes.add(velocity, span, -force, self.under_xla)
             cotangent = planes.take(graph.after([velocity], d_velocity), start, thickness)
-            d_force, shares = pullback(cotangent)
+            d_force, terms = pullback(cotangent)
             d_state = planes.add(d_state, span, d_force, self.under_xla)
-            return [velocity, d_state, *map(tf.add, sums, shares)]
+            return [velocity, d_state, *map(tf.add, sums, terms)]
 
         if not self.under_xla:  # XLA finds out for itself what it may overwrite.
             velocity, d_state = (graph.private(x, state) for x in (velocity, d_state))

@@ -38,9 +38,9 @@ def export(
     if folder.is_file() or (folder / "saved_model.pb").exists():
         raise InputError(f"{folder} must be a folder of numbered versions. Choose another path.")
     serve = _serving_function(model)
-    shape = [None] * (model.input_spec.ndim - 1) + [model.input_spec.axes[-1]]
+    spec = tf.TensorSpec(model.free_shape, tf.float32, "volume")
     module = tf.Module()
-    module.serve = tf.function(serve, [tf.TensorSpec(shape, tf.float32, "volume")], autograph=False)
+    module.serve = tf.function(serve, [spec], autograph=False)
     module.format_version = tf.Variable(FORMAT_VERSION, trainable=False)
     versions = [int(path.name) for path in folder.glob("*") if path.name.isdecimal()]
     target = folder / str(max(versions, default=0) + 1)

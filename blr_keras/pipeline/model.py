@@ -1,7 +1,8 @@
 """The model that `train` makes: a `Segmenter` with all that its predictions need, in one file."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import keras
@@ -10,6 +11,8 @@ import pydantic
 import tensorflow as tf
 
 from blr_keras.data import LabelMap
+from blr_keras.distribute import tiled
+from blr_keras.distribute.volume import Volume
 from blr_keras.imaging.pretrained.features import PretrainedFeatures
 from blr_keras.layers import saving
 from blr_keras.models.segmenter import Segmenter
@@ -20,6 +23,8 @@ from blr_keras.pipeline.regrid import Regridding
 from blr_keras.pipeline.slices import InGraph, S, Stream
 from blr_keras.pipeline.stages import Config, Stage
 from blr_keras.pipeline.windows import Windows
+
+_BLOCK_VOXELS = 2**24
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -124,7 +129,6 @@ class TrainedModel(Segmenter):
         *sizes, channels = input_shape
         super().build((*sizes, channels + self.pipeline.added_channels))
         self.input_spec = keras.InputSpec(ndim=len(input_shape), axes={-1: channels})
-        self._input_shape = (None,) * len(sizes) + (channels,)
 
     @tf.autograph.experimental.do_not_convert
     def call(self, volume: tf.Tensor) -> tf.Tensor:
@@ -132,15 +136,23 @@ class TrainedModel(Segmenter):
         logits = super().call(prepared.with_features(self.pipeline.features).network_input.whole())
         return self._to_input(InGraph(logits), prepared.regridding).whole()
 
-    def stream_outputs(
-        self, sizes: Sequence[int], frames: Callable[[], Iterable[np.ndarray]]
-    ) -> Iterator[np.ndarray]:
-        """Yields frame by frame what a call on a volume of `sizes` returns, for `predict_tiled`."""
-        pipeline = self.pipeline
-        prepared = prepared_input.from_frames(Stream(sizes[0], frames), sizes, pipeline.grid)
+    def write_logits(self, inputs: Volume, out: Any, tile_size: Any) -> None:
+        """Fills `out` with what a call on the whole volume returns. It serves `predict_tiled`."""
+        if tile_size is not None:
+            raise ValueError("A model from `blr-keras train` chooses its tiles. Drop `tile_size`.")
+        pipeline, sizes = self.pipeline, inputs.sizes
+
+        def read_frames() -> Iterator[np.ndarray]:
+            for planes in _divide(inputs, inputs.array):
+                yield from inputs.read((planes,))
+
+        prepared = prepared_input.from_frames(Stream(sizes[0], read_frames), sizes, pipeline.grid)
         network = Coarse(copy_network(self), self.architecture.total_stride(), softmax=False)
         logits = Windows().predict(network, prepared.with_features(pipeline.features).network_input)
-        return iter(self._to_input(logits, prepared.regridding))
+        frames = iter(self._to_input(logits, prepared.regridding))
+        for planes in _divide(inputs, out):
+            values = [next(frames) for _ in range(planes.start, planes.stop)]
+            out[(0,) * inputs.has_batch + (planes,)] = values
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "pipeline": self.pipeline.get_config()}
@@ -159,6 +171,7 @@ class TrainedModel(Segmenter):
 
 # Within another model, Keras files a layer's weights under the name of its class.
 TrainedModel.__name__ = Segmenter.__name__
+tiled.write_outputs.register(TrainedModel, TrainedModel.write_logits)
 
 
 def copy_network(model: Segmenter) -> Segmenter:
@@ -177,6 +190,13 @@ def copy_weights(source: Segmenter, target: Segmenter) -> None:
     """Copies the network's weights, whatever pipeline either model has."""
     for name in ("lift", "stack", "head"):
         getattr(target, name).set_weights(getattr(source, name).get_weights())
+
+
+def _divide(inputs: Volume, array: Any) -> list[slice]:
+    """Returns runs of frames that are small, and where possible as deep as an array's chunks."""
+    (depth, *plane), chunks = inputs.sizes, getattr(array, "chunks", None)
+    step = max(1, min(chunks[inputs.has_batch] if chunks else 1, _BLOCK_VOXELS // math.prod(plane)))
+    return [slice(start, min(start + step, depth)) for start in range(0, depth, step)]
 
 
 def _copy(model: Segmenter, channels: int, kind: type = Segmenter, **options: Any) -> Any:

@@ -13,7 +13,7 @@ from blr_keras.data import Source
 from blr_keras.data.formats.source import array_source
 from blr_keras.imaging import resample
 from blr_keras.imaging.pretrained.features import PretrainedFeatures
-from blr_keras.models.preparation import CONSTANT_WITHIN
+from blr_keras.models.standardization import CONSTANT_WITHIN
 from blr_keras.ops import graph
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.motion import Motion, choose_flow_size

@@ -14,8 +14,7 @@ from absl import logging
 
 from blr_keras import files
 from blr_keras.data.formats.source import format_shape
-from blr_keras.distribute import tiles
-from blr_keras.distribute.tiles import Tile, Tiling
+from blr_keras.distribute.tiles import Tile, Tiler, Tiling
 from blr_keras.models.step_cost import StepCost
 from blr_keras.pipeline import devices
 from blr_keras.pipeline.coarse import Coarse
@@ -24,7 +23,6 @@ from blr_keras.pipeline.slices import Stream
 _FLAT_VOXELS = 2**18  # Slices that need no context gain no speed from larger windows.
 _FLAT_VOXELS_TO_SEND = 2**21
 _VOXELS_TO_READ = 2**23  # Of kept tiles, each time that their files are opened.
-_WINDOW_CONTEXT = 32  # `--window` overlaps by at least a quarter, up to this many slices.
 _REPORT_SECONDS = 30
 _CERTAIN = 2**16 - 1  # A probability of 1 in a kept tile. Float16 would round 30 times as much.
 
@@ -38,8 +36,8 @@ class Windows:
     """Runs a `Segmenter`'s coarse stage on a volume of any size.
 
     Attributes:
-        length: The whole slices to take at a time, if that is not to be chosen.
-        workers: Those that predict the tiles, if not this process.
+        length: Number of whole slices to take at a time, if the user has given one.
+        workers: The workers that predict the tiles, if this process does not.
         folder: Where finished tiles are kept, for a later run on the very same model and input.
     """
 
@@ -71,25 +69,20 @@ class Windows:
     def choose(self, coarse: Coarse, shape: Sequence[int]) -> Tiling:
         """Returns the tiles for a volume of `shape`, which has its channels last."""
         design, sizes, channels = coarse.network.architecture, tuple(shape[:3]), shape[3]
-        strides, length = design.total_stride(), self.length
-        plan = StepCost(design, sizes, devices.kind(), channels)
-        most = devices.memory() * math.prod(sizes) / plan.step_peak_bytes
-        usual = min(most, tiles.USUAL_TILE_VALUES / max(design.width, channels))
-        if design.is_flat and not length and math.prod(sizes[1:]) <= usual:
+        shifts, length = coarse.augmentations > 1, self.length
+        tiler = Tiler(
+            coarse.compute_logits, design.total_stride(), channels, design.width, shifts=shifts
+        )
+        cost = StepCost(design, sizes, devices.kind(), channels)
+        most = devices.memory() * math.prod(sizes) / cost.step_peak_bytes
+        usual, area = min(most, tiler.usual_voxels), math.prod(sizes[1:])
+        if design.is_flat and (length or area <= usual):
             voxels = _FLAT_VOXELS_TO_SEND if self.workers else _FLAT_VOXELS
-            length = max(1, int(min(voxels, usual) // math.prod(sizes[1:])))
-        if length and (design.is_flat or length >= sizes[0]):
-            return Tiling.of(sizes, (length, *sizes[1:]), strides, {})
-        if not length and math.prod(sizes) <= usual:
-            return Tiling.of(sizes, sizes, strides, {})
-        axes = [0] if length else [0, 1, 2]
-        margins = tiles.measure_margins(coarse.compute_logits, strides, channels, axes)
-        if coarse.augmentations > 1:  # Its shifts bring a cut nearer.
-            margins = {a: margin + strides[a] * (margin > 0) for a, margin in margins.items()}
+            length = length or max(1, int(min(voxels, usual) // area))
+            return Tiling(sizes, (min(length, sizes[0]), *sizes[1:]), (0, 0, 0))
         if length:
-            least = min(length // 4, _WINDOW_CONTEXT) // strides[0] * strides[0]
-            return Tiling.of(sizes, (length, *sizes[1:]), strides, {0: max(margins[0], least)})
-        return Tiling.fit(sizes, strides, margins, usual, most)
+            return tiler.cut(sizes, (length, *sizes[1:]), "--window")
+        return tiler.fit(sizes, most)
 
 
 def predict_tile(coarse: Coarse, tile: Tile, values: np.ndarray) -> np.ndarray:

@@ -49,7 +49,7 @@ def _change(
     Args:
         layer: A built layer, still at its old rank.
         rank: The new rank.
-        optimizer: Its state for the layer's weights is rearranged in the same way.
+        optimizer: The optimizer whose state for the layer's weights is rearranged with them.
         rng: Draws the new rows.
     """
     kernel = layer.kernel.numpy()[..., : layer.rank]

@@ -97,7 +97,7 @@ def test_no_window_on_a_large_card_has_a_state_of_two_billion_values(gpus, monke
     gpus("Large card")
     monkeypatch.setattr(devices, "capacities", lambda kind: [gigabytes * 10**9])
     monkeypatch.setattr(devices, "available_memory", lambda: 10**12)
-    monkeypatch.setattr(windows.tiles, "measure_margins", lambda *_: dict.fromkeys(range(3), 128))
+    monkeypatch.setattr(windows.Tiler, "measure_margins", lambda *_: dict.fromkeys(range(3), 128))
     network = types.SimpleNamespace(architecture=Architecture())
     tiling = windows.Windows().choose(Coarse(network, (8, 8, 8)), (10_000, 1080, 1920, 3))
     assert 2**29 < math.prod(tiling.tile) * network.architecture.width < 2**31
