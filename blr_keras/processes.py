@@ -1,8 +1,8 @@
 """Running a function in another Python process, which exchanges objects with this one.
 
-The libraries fail cases that the tests hold. `multiprocessing` imports the caller's main script
-again. loky cannot start within a Dask worker, which is a daemon, and it imports any `random.py` in
-the current folder.
+The libraries fail cases that `tests/test_processes.py` holds. Neither loky nor `multiprocessing`
+can start a process within a Dask worker, which is a daemon, and loky imports any `random.py` in the
+current folder. `multiprocessing` also imports the caller's main script again.
 """
 
 import contextlib

@@ -1,6 +1,5 @@
 """`blr-keras COMMAND`: finds the command, parses its flags, and turns errors into messages."""
 
-import codecs
 import errno
 import importlib
 import io
@@ -8,7 +7,6 @@ import signal
 import sys
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
 
 from absl import flags
 
@@ -27,7 +25,6 @@ COMMANDS = {
     "export": "Write a trained model as a SavedModel for TensorFlow Serving.",
     "plan": "Say how much memory a shape will take.",
 }
-_ESCAPE_ANY = "blr_keras.escape"
 _HELP = {"-h", "-help", "--help", "--helpshort", "--helpfull"}
 
 
@@ -54,8 +51,7 @@ def run(command: ModuleType, arguments: Sequence[str], name: str) -> int:
         return 0
     runtime.configure()
     if isinstance(sys.stdout, io.TextIOWrapper):
-        codecs.register_error(_ESCAPE_ANY, _escape)  # No file's or class's name must end a run.
-        sys.stdout.reconfigure(errors=_ESCAPE_ANY)
+        sys.stdout.reconfigure(errors="backslashreplace")  # No name of a file must end a run.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     resumption = getattr(command, "RESUMPTION", "")
     try:
@@ -100,14 +96,6 @@ def _help(command: ModuleType, name: str) -> str:
     for flag_name, text in entries.items():
         lines.append(flags.text_wrap(text, 100, " " * 24, f"  --{flag_name} ".ljust(24)))
     return "\n".join(lines)
-
-
-def _escape(error: Any) -> tuple[str | bytes, int]:
-    """Gives a path back its own bytes, and spells out any other letter that cannot be shown."""
-    try:
-        return codecs.lookup_error("surrogateescape")(error)
-    except UnicodeError:
-        return codecs.backslashreplace_errors(error)
 
 
 def _fail(message: str, status: int = 1) -> int:

@@ -4,12 +4,12 @@ import dataclasses
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from typing import Any, TypeVar
 
 from blr_keras.errors import InputError
 
-# Slow work returns its last part. That runs in the window's thread, and returns what to say.
-Finish = Callable[[], str]
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Status:
     """What is going on, or has last happened.
 
     Attributes:
-        started, ends_at: Of the work in hand, by `time.time`. The end is an estimate, if any.
+        started, ends_at: Start and estimated end of the work in hand, by `time.time`.
     """
 
     text: str
@@ -31,14 +31,14 @@ class Activity:
     Attributes:
         error: Why the last action failed. It lasts until the user does something else.
         cancelled: Set if the user wants the work to stop.
-        can_cancel: Whether the work in hand heeds that.
+        can_cancel: Whether the work in hand heeds `cancelled`.
     """
 
     def __init__(self, text: str) -> None:
         self.status, self.error, self.can_cancel = Status(text), "", False
         self.cancelled, self._before = threading.Event(), self.status
-        self._thread = threading.Thread()
-        self._work: Future[Finish] | None = None
+        self._thread = ThreadPoolExecutor(1)
+        self._work: tuple[Future, Callable[[Any], str]] | None = None
 
     @property
     def is_busy(self) -> bool:
@@ -66,33 +66,28 @@ class Activity:
         except Exception as error:  # Nobody would see it otherwise.
             self.error = describe_error(error)
 
-    def start(self, text: str, work: Callable[[], Finish], can_cancel: bool = False) -> None:
-        """Starts work, which `poll` finishes."""
+    def start(
+        self, text: str, work: Callable[[], T], finish: Callable[[T], str], can_cancel: bool = False
+    ) -> None:
+        """Starts `work`. Then `poll` gives its result to `finish`, which returns what to say."""
         self.require_idle()
-        future = self._work = Future[Finish]()
-
-        def run() -> None:
-            try:
-                future.set_result(work())
-            except Exception as error:
-                future.set_exception(error)
-
         self.cancelled.clear()
         self._before, self.can_cancel = self.status, can_cancel
-        self.status, self._thread = Status(text, time.time()), threading.Thread(target=run)
-        self._thread.start()
+        self.status = Status(text, time.time())
+        self._work = self._thread.submit(work), finish
 
     def poll(self, wait: bool = False) -> None:
         """Finishes the work in hand if it has ended, or with `wait` once it has."""
-        if wait and self._work:
-            self._thread.join()
-        if self._work and self._work.done():
-            work, self._work, self.can_cancel = self._work, None, False
-            if isinstance(work.exception(), CancelledError):
-                self.status, self.error = Status("Cancelled."), ""
-            else:
-                self.status = self._before
-                self.attempt(lambda: self.say(work.result()()))
+        while self._work and (wait or self._work[0].done()):
+            future, finish = self._work
+            is_cancelled = isinstance(future.exception(), CancelledError)
+            self._work, self.can_cancel, self.error = None, False, ""
+            self.status = Status("Cancelled.") if is_cancelled else self._before
+            try:
+                if not is_cancelled:
+                    self.say(finish(future.result()))
+            except Exception as error:
+                self.error = describe_error(error)
 
 
 def describe_error(error: Exception) -> str:

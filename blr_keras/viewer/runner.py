@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import importlib.util
-import shutil
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from pathlib import Path
@@ -15,15 +14,15 @@ from blr_keras.pipeline import model_file
 from blr_keras.pipeline.clean_up import CleanUp
 from blr_keras.runs import folder
 from blr_keras.training.request import Request
-from blr_keras.viewer.activity import Activity, Finish
+from blr_keras.viewer.activity import Activity
 from blr_keras.viewer.painting import label_files
 from blr_keras.viewer.painting.interpolation import interpolate
 from blr_keras.viewer.painting.snapshot import Snapshot
 from blr_keras.viewer.projects.images import Image
 from blr_keras.viewer.projects.project import Project
-from blr_keras.viewer.running import messages, rounds
+from blr_keras.viewer.running import messages, runs
 from blr_keras.viewer.running.process import TrainingProcess
-from blr_keras.viewer.running.rounds import Round
+from blr_keras.viewer.running.runs import Run
 
 
 def has_teacher() -> bool:
@@ -36,7 +35,7 @@ class Runner:
     """Each method starts slow work, and returns.
 
     Attributes:
-        summarise: Says how good the masks of the image that shows are.
+        summarise: Returns a sentence on the quality of the shown image's masks.
     """
 
     project: Project
@@ -47,91 +46,81 @@ class Runner:
     def train(self, continues: bool = True, with_teacher: bool = False) -> None:
         """Trains on the paint of all images, from the last model if it `continues` and may."""
         self.activity.require_idle()
-        project, last = self.project, self.project.round
+        project, last = self.project, self.project.run
         drawn = {name: image.drawing.snapshot for name, image in project.images.items()}
-        planned = self._plan_round(drawn)
+        planned = self._plan_run(drawn)
         request = Request(project.recipe, teacher=SAM2.name if with_teacher else None)
         earlier = last if continues and last and last.can_start(planned) else None
         if earlier:
             planned = dataclasses.replace(planned, earlier_j=earlier.list_expected_j())
             request = earlier.shorten(request)
 
-        def work() -> Finish:
+        def train() -> list[str]:
             try:
                 finished = self._train(planned, drawn, request, earlier)
             except Exception:
-                project.use_round(last)  # This takes the previews away.
+                project.use_run(last)  # This takes the previews away.
                 raise
             assert finished.label_map
             done = dataclasses.replace(planned, label_map=finished.label_map, axis=finished.axis)
             done.finish()
-
-            def finish() -> str:
-                project.use_round(done)
-                project.remove_earlier_rounds()
-                return self._conclude([*_warn_of_thin_masks(drawn), *finished.notes])
-
-            return finish
+            project.use_run(done)
+            project.remove_earlier_runs()
+            return [*_warn_of_thin_masks(drawn), *finished.notes]
 
         text = "Continuing from the model" if earlier else "Starting afresh"
-        self.activity.start(text, work, can_cancel=True)
+        self.activity.start(text, train, self._conclude, can_cancel=True)
 
     def load_model(self, path: Path) -> None:
         """Makes a model the project's own, and applies it to the image that shows."""
         model, project = model_file.find(path), self.project
-        target, image = project.choose_round_folder(may_resume=False), self._current
+        target, image = project.choose_run_folder(may_resume=False), self._current
 
-        def work() -> Finish:
+        def apply() -> messages.Finished:
             finished = self._perform(messages.Apply(model, image.input, target))
-            with files.atomic(target / folder.MODEL) as draft:
-                shutil.copyfile(model, draft)
+            runs.copy_model(model, target, folder.MODEL)
+            return finished
 
-            def finish() -> str:
-                assert finished.label_map
-                numbers = project.classes.adopt(finished.label_map)
-                loaded = Round(target, "auto", finished.axis, finished.label_map, numbers, {})
-                project.save()  # The round must not outlive the classes that it names.
-                loaded.finish()
-                project.use_round(loaded)
-                return self._conclude(finished.notes)
+        def finish(finished: messages.Finished) -> str:
+            assert finished.label_map
+            numbers = project.classes.adopt(finished.label_map)
+            loaded = Run(target, "auto", finished.axis, finished.label_map, numbers, {})
+            project.save()  # The run must not outlive the classes that it names.
+            loaded.finish()
+            project.use_run(loaded)
+            return self._conclude(finished.notes)
 
-            return finish
-
-        self.activity.start(f"Loading {model}", work, can_cancel=True)
+        self.activity.start(f"Loading {model}", apply, finish, can_cancel=True)
 
     def apply(self) -> None:
         """Predicts the image that shows, without its paint."""
-        round_, image = self._require_round(), self._current
-        if round_.load_masks(image.name):
+        run, image = self._require_run(), self._current
+        if run.load_masks(image.name):
             raise InputError("These are this model's masks already. To change them, paint and run.")
 
-        def work() -> Finish:
-            finished = self._perform(messages.Apply(round_.model, image.input, round_.path))
-            self.project.use_round(round_)
-            return lambda: self._conclude(finished.notes)
+        def apply() -> Sequence[str]:
+            finished = self._perform(messages.Apply(run.model, image.input, run.path))
+            self.project.use_run(run)
+            return finished.notes
 
-        self.activity.start(f"Segmenting {image.name}", work, can_cancel=True)
+        self.activity.start(f"Segmenting {image.name}", apply, self._conclude, can_cancel=True)
 
     def apply_to_folder(self, images: Path, output: Path, clean_up: CleanUp) -> None:
         """Writes the masks of a folder of images into another, as `predict` does."""
-        task = messages.ApplyToFolder(self._require_round().model, images, output, clean_up)
-
-        def work() -> Finish:
-            finished = self._perform(task)
-            return lambda: " ".join(finished.notes)
-
-        self.activity.start(f"Segmenting the images in {images}", work, can_cancel=True)
+        task = messages.ApplyToFolder(self._require_run().model, images, output, clean_up)
+        text = f"Segmenting the images in {images}"
+        self.activity.start(text, lambda: self._perform(task).notes, " ".join, can_cancel=True)
 
     @property
     def _current(self) -> Image:
         return self.project.images[self.project.current]
 
-    def _require_round(self) -> Round:
-        if not self.project.round:
+    def _require_run(self) -> Run:
+        if not self.project.run:
             raise InputError("There is no model yet. Run, or choose Model > Load.")
-        return self.project.round
+        return self.project.run
 
-    def _plan_round(self, drawn: Mapping[str, Snapshot]) -> Round:
+    def _plan_run(self, drawn: Mapping[str, Snapshot]) -> Run:
         project = self.project
         painted = {name: each for name, each in drawn.items() if each.slices}
         if not painted:
@@ -141,8 +130,8 @@ class Runner:
             only = project.classes[numbers[0]]
             other = "Background too, or tick Whole mask" if only.id else "an object too"
             raise InputError(f"Only {only.title} is painted, and a run needs two. Paint {other}.")
-        return Round(
-            project.choose_round_folder(may_resume=True),
+        return Run(
+            project.choose_run_folder(may_resume=True),
             project.recipe,
             self._choose_axis(painted),
             project.classes.to_label_map(numbers),
@@ -153,61 +142,65 @@ class Runner:
     def _choose_axis(self, painted: Mapping[str, Snapshot]) -> int:
         """Returns the last run's axis, so that its model still serves, or else the most painted."""
         counts = [sum(len(x.positions(axis)) for x in painted.values()) for axis in range(3)]
-        last = self.project.round
+        last = self.project.run
         if last and last.axis is not None and counts[last.axis]:
             return last.axis
-        if any(self.project.images[name].source.is_sequence for name in painted):
-            return 0
+        for name in painted:
+            if (axis := self.project.images[name].fixed_axis) is not None:
+                return axis
         usual = self._current.choose_axis()
         return max(range(3), key=lambda axis: (counts[axis], axis == usual))
 
     def _train(
-        self, planned: Round, drawn: Mapping[str, Snapshot], request: Request, earlier: Round | None
+        self, planned: Run, drawn: Mapping[str, Snapshot], request: Request, earlier: Run | None
     ) -> messages.Finished:
-        """Trains in the round's folder, and writes there all that is needed to repeat the run."""
+        """Trains in the run's folder, and writes there all that is needed to repeat the run."""
         assert planned.axis is not None
         path, images, start = planned.path, self.project.images, None
-        sources = {name: images[name].source for name in drawn}
         labels = {
             name: each.to_labels(planned.axis, planned.numbers, planned.label_map)
             for name, each in drawn.items()
         }
-        path.mkdir(parents=True, exist_ok=True)
-        for leftover in (rounds.PRIVATE, rounds.LABELS, rounds.START):  # Of an unfinished run.
+        for leftover in (runs.PRIVATE, runs.LABELS, runs.START):  # Of an unfinished run.
             if (path / leftover).exists():
                 files.remove(path / leftover)
         if earlier:
-            start = Path(shutil.copyfile(earlier.model, path / rounds.START))
-        flags = rounds.list_flags(path, [images[name].input for name in planned.digests], start)
+            start = runs.copy_model(earlier.model, path, runs.START)
+        flags = runs.list_flags(path, [images[name].input for name in planned.digests], start)
         inputs = [images[name].input for name in drawn]
         task = messages.Train(inputs, list(labels.values()), request, start, path, flags)
         shown = self._current
 
-        def show(update: messages.Update) -> None:
-            if isinstance(update, messages.Preview):
-                masks = images[update.watch.name].masks
-                masks.show_preview(update.watch.plane, update.probabilities, planned.numbers)
-            else:
-                self.activity.report(update.text, update.seconds_left)
+        def show_preview(preview: messages.Preview) -> None:
+            masks = images[preview.watch.name].masks
+            masks.show_preview(preview.watch.plane, preview.probabilities, planned.numbers)
 
         def show_interpolated() -> None:
             known = labels[shown.name]
-            if known.whole and not self.project.round:  # A finished run's masks are better.
+            if known.whole and not self.project.run:  # A finished run's masks are better.
                 with contextlib.suppress(CancelledError):  # The process answers that itself.
                     classes = interpolate(shown.source, known, self.activity.cancelled)
                     shown.masks.show_classes(classes, known.axis, planned.numbers)
 
-        finished = self.process.perform(task, self.activity.cancelled, show, show_interpolated)
+        finished = self._perform(task, show_preview, show_interpolated)
         for name in planned.digests:
-            label_files.write(path / rounds.LABELS / name, sources[name], drawn[name], labels[name])
+            with runs.writing(path, f"{runs.LABELS}/{name}") as partial:
+                label_files.write(partial, images[name].source, drawn[name], labels[name])
         return finished
 
-    def _perform(self, task: messages.Task) -> messages.Finished:
+    def _perform(
+        self,
+        task: messages.Task,
+        on_preview: Callable[[messages.Preview], None] = lambda _: None,
+        meanwhile: Callable[[], None] = lambda: None,
+    ) -> messages.Finished:
         def show(update: messages.Update) -> None:
             if isinstance(update, messages.Progress):
                 self.activity.report(update.text, update.seconds_left)
+            else:
+                on_preview(update)
 
-        return self.process.perform(task, self.activity.cancelled, show)
+        return self.process.perform(task, self.activity.cancelled, show, meanwhile)
 
     def _conclude(self, warnings: Sequence[str]) -> str:
         return " ".join([self.summarise(), *(f"Warning: {each}" for each in warnings)])

@@ -20,7 +20,7 @@ def create(opened: tuple[Project, str] | None) -> tuple[napari.Viewer, Controls]
 
 
 def show(opened: tuple[Project, str] | None) -> None:
-    """Returns once the user has closed it."""
+    """Shows the window, and returns once the user has closed it."""
     viewer, _controls = create(opened)
     QTimer.singleShot(100, viewer.reset_view)  # Once the panel has taken its part of the window.
     napari.run()

@@ -1,6 +1,5 @@
 """All that the panel does, without Qt. No method here waits for a slow thing, but `close`."""
 
-import dataclasses
 import itertools
 import time
 from collections.abc import Callable, Sequence
@@ -11,12 +10,12 @@ import numpy as np
 from blr_keras import data
 from blr_keras.errors import InputError
 from blr_keras.runs import held_warnings
-from blr_keras.viewer.activity import Activity, Finish, describe_error
+from blr_keras.viewer.activity import Activity, describe_error
 from blr_keras.viewer.checking import Checking
 from blr_keras.viewer.painting import label_files
 from blr_keras.viewer.painting.label_files import GivenLabels
 from blr_keras.viewer.painting.snapshot import Plane
-from blr_keras.viewer.projects import export, images, store
+from blr_keras.viewer.projects import export, store
 from blr_keras.viewer.projects.images import ArrayImage, Image
 from blr_keras.viewer.projects.project import Project
 from blr_keras.viewer.runner import Runner
@@ -53,7 +52,7 @@ class Workbench:
 
     @property
     def image(self) -> Image:
-        """The one that shows."""
+        """The image that shows."""
         return self.project.images[self.project.current]
 
     @property
@@ -105,48 +104,41 @@ class Workbench:
         self._project, self._version = project, project.images[project.current].drawing.version
         store.remember(project)
         self.process.warm_up()
-        self.activity.say(text := " ".join(filter(None, [note, problem, self._summarise()])))
+        self.activity.say(text := _join(note, problem, self._summarise()))
         return text
 
     def open(self, path: Path) -> None:
         """Opens a project, or the latest work on an image. The open one stays until then."""
         if not (self._project and path.absolute() == self._project.path):
-            self._open(f"Opening {path}", lambda: store.open_path(path))
+            self._open(path, lambda: store.open_path(path))
 
     def start_project(self, path: Path) -> None:
         """Starts a new project on an image, whatever work there is on it."""
-        self._open(f"Opening {path}", lambda: (store.create(store.read_input(path)), ""))
+        self._open(path, lambda: (store.create(store.read_input(path)), ""))
 
-    def add(self, given: Sequence[Path | ArrayImage]) -> None:
+    def add(self, given: Sequence[Path | ArrayImage], note: str = "") -> None:
         """Adds images, and shows the last. Without a project, the first one opens or starts one."""
-        opened, first = self._project, given[0]
+        project, notes = self._project, [note]
+        if not project:
+            self._open(given[0].name, lambda: _open_first(given[0]), given[1:])
+            return
 
-        def work() -> Finish:
-            project, note = (opened, "") if opened else _open_first(first)
+        def prepare() -> list[Image]:
             added: list[Image] = []
-            try:
-                for each in given if opened else given[1:]:
-                    input = store.read_input(each) if isinstance(each, Path) else each
-                    added.append(project.prepare(input, beside=added))
-                    if isinstance(input, messages.Input):
-                        note = " ".join([note, *store.take_over(input, None)]).strip()
-            except Exception:
-                if not opened:
-                    project.close()
-                raise
+            for each in given:
+                input = store.read_input(each) if isinstance(each, Path) else each
+                added.append(project.prepare(input, beside=added))
+                if isinstance(input, messages.Input):
+                    notes.extend(store.convert_earlier_work(input))
+            return added
 
-            def finish() -> str:
-                for image in added:
-                    project.add(image)
-                notes = [note, store.mention_others(project, added[-1]) if added else ""]
-                if not opened:
-                    return self.attach(project, " ".join(filter(None, notes)))
-                store.remember(project)
-                return " ".join(filter(None, [*notes, self._summarise()]))
+        def finish(added: list[Image]) -> str:
+            for image in added:
+                project.add(image)
+            store.remember(project)
+            return _join(*notes, store.mention_others(project, added[-1]), self._summarise())
 
-            return finish
-
-        self.activity.start(f"Opening {first.name}", work)
+        self.activity.start(f"Opening {given[0].name}", prepare, finish)
 
     def select(self, name: str) -> None:
         """Shows another of the images."""
@@ -173,7 +165,7 @@ class Workbench:
         for image in project.images.values():
             if number in image.drawing.snapshot.numbers:
                 raise InputError(f"{title} is painted on {image.name}. Erase it there first.")
-        if project.round and number in project.round.numbers:
+        if project.run and number in project.run.numbers:
             raise InputError(f"The model predicts {title}. Run without it first.")
         project.classes.remove(number)
 
@@ -186,7 +178,7 @@ class Workbench:
             with held_warnings.holding() as held:
                 given = label_files.read_file(own, image.source, rules)
                 held.take()  # They name flags. The list shows how each slice has been read.
-            return given, store.take_over(image.input, given)
+            return given, store.convert_earlier_work(image.input, given.labels)
 
         self._take_labels(f"Reading {path}", read)
 
@@ -201,7 +193,7 @@ class Workbench:
 
     def next_to_check(self) -> Plane:
         if not self._checking or self._checking.image is not self.image:
-            self._checking = Checking(self.image, self.project.round)
+            self._checking = Checking(self.image, self.project.run)
         return self._checking.next_to_check()
 
     def accept(self, plane: Plane) -> None:
@@ -228,21 +220,17 @@ class Workbench:
         self._refuse_inside_draft(target)
         self.image.drawing.end_stroke()
 
-        def work() -> Finish:
-            inputs = project.copy_to(target)
+        def finish(paths: dict[str, Path]) -> str:
+            earlier, self._last_folder = project.path, target.parent
+            project.continue_in(target, paths)
+            store.remember(project)
+            store.discard_draft(earlier)
+            linked = ", ".join(name for name, path in paths.items() if path.is_absolute())
+            note = f" It only links to {linked}, whose data is in further files." * bool(linked)
+            return f"The project is in {target}, and is saved there as you go.{note}"
 
-            def finish() -> str:
-                earlier, self._last_folder = project.path, target.parent
-                project.continue_in(target, inputs)
-                store.remember(project)
-                store.discard_draft(earlier)
-                linked = ", ".join(project.list_linked())
-                note = f" It only links to {linked}, whose data is in further files." * bool(linked)
-                return f"The project is in {target}, and is saved there as you go.{note}"
-
-            return finish
-
-        self.activity.start(f"Copying the project to {target}", work)
+        text = f"Copying the project to {target}"
+        self.activity.start(text, lambda: project.copy_to(target), finish)
 
     def export(self, target: Path, options: export.Options) -> None:
         """Writes the labels and any results into a new folder."""
@@ -252,49 +240,54 @@ class Workbench:
         self.project.classes.include(self.image.drawing.snapshot.numbers)
         planned = export.Export(self.project, target, options)
 
-        def work() -> Finish:
-            notes, self._last_folder = planned.write(), target.parent
-            return lambda: " ".join([f"Exported to {target}.", *notes])
+        def finish(notes: list[str]) -> str:
+            self._last_folder = target.parent
+            return _join(f"Exported to {target}.", *notes)
 
-        self.activity.start(f"Exporting to {target}", work)
+        self.activity.start(f"Exporting to {target}", planned.write, finish)
 
     def _save(self) -> None:
         self.image.drawing.end_stroke()
         self.project.save()
 
     def _summarise(self) -> str:
-        self._checking = Checking(self.image, self.project.round)
+        self._checking = Checking(self.image, self.project.run)
         return self._checking.summarise()
 
     def _refuse_inside_draft(self, target: Path) -> None:
         if self.project.is_draft and target.is_relative_to(self.project.path):
             raise InputError("The draft's own folder is only temporary. Choose another place.")
 
-    def _open(self, text: str, open_project: Callable[[], tuple[Project, str]]) -> None:
-        def work() -> Finish:
-            project, note = open_project()
-            return lambda: self.attach(project, note)
+    def _open(
+        self,
+        name: object,
+        open_project: Callable[[], tuple[Project, str]],
+        further_images: Sequence[Path | ArrayImage] = (),
+    ) -> None:
+        def finish(opened: tuple[Project, str]) -> str:
+            text = self.attach(*opened)
+            if further_images:
+                self.add(further_images, note=opened[1])
+            return text
 
-        self.activity.start(text, work)
+        self.activity.start(f"Opening {name}", open_project, finish)
 
     def _take_labels(self, text: str, read: Callable[[], tuple[GivenLabels, list[str]]]) -> None:
         project, image = self.project, self.image
 
-        def work() -> Finish:
-            given, notes = read()
-            key = images.identify(image.source, given.labels)
+        def finish(result: tuple[GivenLabels, list[str]]) -> str:
+            given, notes = result
+            count, replaced = project.take_labels(image, given)
+            said = [f"Loaded {count} labelled slice{'s' * (count != 1)}: see the list."]
+            if replaced:
+                said.append(f"They replace your paint on {replaced}, which Undo brings back.")
+            return _join(*said, *notes, store.mention_others(project, image))
 
-            def finish() -> str:
-                count, replaced = project.take_labels(image, given)
-                image.keys = list(dict.fromkeys([*image.keys, key]))
-                said = [f"Loaded {count} labelled slice{'s' * (count != 1)}: see the list."]
-                if replaced:
-                    said.append(f"They replace your paint on {replaced}, which Undo brings back.")
-                return " ".join([*said, *notes, store.mention_others(project, image)]).strip()
+        self.activity.start(text, read, finish)
 
-            return finish
 
-        self.activity.start(text, work)
+def _join(*sentences: str) -> str:
+    return " ".join(filter(None, sentences))
 
 
 def _open_first(given: Path | ArrayImage) -> tuple[Project, str]:
@@ -303,7 +296,7 @@ def _open_first(given: Path | ArrayImage) -> tuple[Project, str]:
         return store.open_path(given)
     if file := given.find_file():
         return store.open_path(file.path, **file.reading)
-    return store.create(dataclasses.replace(given, path=None)), ""
+    return store.create(given), ""
 
 
 def _show_readable_image(project: Project) -> str:

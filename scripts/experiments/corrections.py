@@ -25,7 +25,7 @@ from blr_keras.runs import folder, inputs
 from blr_keras.training.request import Request
 from blr_keras.viewer.running import messages
 from blr_keras.viewer.running.process import TrainingProcess
-from blr_keras.viewer.running.rounds import Round
+from blr_keras.viewer.running.runs import Run
 
 RESUMPTION = "The same command keeps the finished runs, and does the rest."
 
@@ -76,11 +76,11 @@ def _run(
     source: data.Source,
     truth: Path,
     frames: Sequence[int],
-    earlier: Round | None,
-) -> Round:
+    earlier: Run | None,
+) -> Run:
     name = inputs.name_source(source)
     path = FLAGS.output_dir.absolute() / name / "-".join(map(str, sorted(frames)))
-    if (done := Round.open(path)) and done.recipe == FLAGS.recipe:
+    if (done := Run.open(path)) and done.recipe == FLAGS.recipe:
         return done
     labels = data.read_labels(truth, source, data.LabelRules(frames, axis=0))
     request = earlier.shorten(Request(FLAGS.recipe)) if earlier else Request(FLAGS.recipe)
@@ -88,7 +88,7 @@ def _run(
     task = messages.Train([clip], [labels], request, start, path, flags=[])
     process.perform(task, threading.Event(), lambda _: None)
     numbers = tuple(range(1, len(labels.label_map.ids) + 1))
-    this = Round(path, FLAGS.recipe, 0, labels.label_map, numbers, {name: ""})
+    this = Run(path, FLAGS.recipe, 0, labels.label_map, numbers, {name: ""})
     this.finish()
     return this
 

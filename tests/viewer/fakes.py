@@ -12,7 +12,7 @@ from blr_keras import data
 from blr_keras.errors import InputError
 from blr_keras.evaluation.forecast import ExpectedJ
 from blr_keras.runs import flag_files
-from blr_keras.viewer.running import messages, rounds
+from blr_keras.viewer.running import messages, runs
 from blr_keras.viewer.running.masks import StoredMasks
 
 SHAPE = (6, 16, 20)
@@ -102,8 +102,10 @@ class FakeProcess:
         for each, labels in zip(task.inputs, task.labels, strict=True):
             validates = len(labels.whole) > 1 and not task.start
             self._predict(each, task.folder, label_map, axis, ExpectedJ(0.9) if validates else None)
-        write_model(task.folder / "model.keras", label_map)
-        (task.folder / "train.flags").write_text(flag_files.to_text(task.flags))
+        with runs.writing(task.folder, "model.keras") as path:
+            write_model(path, label_map)
+        with runs.writing(task.folder, "train.flags") as path:
+            path.write_text(flag_files.to_text(task.flags))
         return messages.Finished(label_map, axis)
 
     def _predict(self, input, folder, label_map, axis, expected_j):
@@ -111,7 +113,7 @@ class FakeProcess:
         classes = (bright * (len(label_map.ids) - 1)).astype(np.uint8)
         by_slice = np.linspace(0, 1, len(bright)).tolist()
         stored = StoredMasks(axis, classes, bright.astype(np.uint8) * 7, by_slice, expected_j)
-        stored.save(rounds.locate_masks(folder, input.name))
+        stored.save(runs.locate_masks(folder, input.name))
 
 
 def write_model(path, label_map):

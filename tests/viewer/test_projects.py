@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+import tifffile
 
 from blr_keras import data
 from blr_keras.errors import InputError
@@ -126,6 +127,23 @@ def test_a_layer_without_a_file_is_stored_with_its_scale(benches, shape):
     assert (source.spacing or source.pixel_size, source.unit) == (scale, "µm")
     expected = values[..., :3] if is_colour else values
     np.testing.assert_array_equal(source.read().squeeze(), expected)
+
+
+def test_several_images_start_a_project_at_once(benches, tmp_path):
+    bench = benches()
+    bench.add([fakes.write_stack(tmp_path / f"{name}.tif") for name in "abc"])
+    finish(bench)
+    assert (list(bench.project.images), bench.image.name) == (["a", "b", "c"], "c")
+
+
+def test_a_time_series_is_learnt_along_time_wherever_it_is_painted(benches, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", fakes.blobs()[0], imagej=True, metadata={"axes": "TYX"})
+    bench = benches(tmp_path / "a.tif")
+    for number in (1, OBJECT):
+        stroke(bench.image.drawing, Plane(1, 3 * number), np.s_[1:4, 5:10], number)
+    bench.runner.train()
+    finish(bench)
+    assert bench.process.tasks[0].labels[0].axis == 0
 
 
 def test_an_export_has_the_clean_up_the_table_and_the_mesh(bench, tmp_path):

@@ -17,6 +17,8 @@ from tests.viewer.fakes import finish, to_ids
 from tests.viewer.painting.test_drawing import SHAPE, on_three_axes, to_labels
 
 FORMAT_2 = processes.ROOT / "tests/fixtures/format_2"
+# What release 2 gives as the digest of that drawing.
+DIGEST = "c998351e3264ae6f8e8ee0e642463775381e7856cb072f027ecb985ec60f7af6"
 MASKS = np.random.default_rng(0).integers(0, 3, SHAPE).astype(np.uint16)
 
 
@@ -26,7 +28,7 @@ def scan(tmp_path):
     return tmp_path / "scan.npy"
 
 
-def write_session(user_data, scan, name=None):
+def write_session(user_data, scan, name=None, digest="other paint"):
     key = os.fsencode(scan.resolve()) + b"(9, 16, 20, 1)" + np.load(scan)[0].tobytes()
     session = user_data / (name or hashlib.sha256(key).hexdigest()[:16])
     run = session / "round-0002"
@@ -34,7 +36,7 @@ def write_session(user_data, scan, name=None):
     shutil.copy(FORMAT_2 / "drawing.npz", session)
     shutil.copy(FORMAT_2 / "model.keras", run)
     (run / "train.flags").write_text(f"--input={scan}\n--labels={run}/labels\n--output_dir={run}\n")
-    (run / ".viewer/round.json").write_text(json.dumps(["quick", 0, [0, 1, 2], "other paint"]))
+    (run / ".viewer/round.json").write_text(json.dumps(["quick", 0, [0, 1, 2], digest]))
     (run / ".viewer/signals/signal.json").write_text(json.dumps({"doubts": [0] * 6 + [1, 0, 0]}))
     np.save(run / ".viewer/signals/final.npy", MASKS)
     return session
@@ -58,6 +60,13 @@ def test_a_session_is_taken_over_whole_and_only_once(benches, user_data, scan, t
     finish(bench)
     assert bench.process.tasks[0].start and bench.process.tasks[0].request.recipe == "quick"
     assert sorted(session.rglob("*")) == before
+
+
+def test_masks_that_know_the_latest_paint_still_do(benches, user_data, scan, tmp_path):
+    write_session(user_data, scan, digest=DIGEST)
+    bench = benches(scan)
+    bench.export(tmp_path / "out", export.Options())
+    assert finish(bench) == f"Exported to {tmp_path / 'out'}."
 
 
 def test_of_two_sessions_the_newer_opens_and_the_older_is_mentioned(benches, user_data, scan):

@@ -42,11 +42,12 @@ def test_a_run_continues_from_the_model_as_long_as_its_classes_fit(bench, recipe
     bench.project.recipe = recipe
     bench.project.classes.change(OBJECT, name="cell")
     assert not run(bench)[1].start
-    first = bench.project.round.path
-    (first / "notes.txt").write_text("mine")
+    first = bench.project.run.path
+    for name in ("notes.txt", "train.flags"):
+        (first / name).write_text("mine")
     task = run(bench)[1]
     assert task.start and task.request.steps == get_recipe(Request(recipe)).steps // 4
-    assert [path.name for path in first.rglob("*")] == ["notes.txt"]
+    assert sorted(path.name for path in first.rglob("*")) == ["notes.txt", "train.flags"]
     bench.project.classes.change(OBJECT, name="nucleus")
     assert not run(bench)[1].start
     stroke(bench.image.drawing, Plane(0, 4), np.s_[5, 5:8], 3)

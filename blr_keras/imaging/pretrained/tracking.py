@@ -35,8 +35,8 @@ class Results:
         return self.folder / f"{'validation' if validation else 'slice'} {index}.npy"
 
     def write(self, index: int, logits: np.ndarray, validation: bool = False) -> None:
-        with files.atomic(self.get_path(index, validation)) as draft:
-            np.save(draft, logits.astype(np.float16))
+        with files.atomic(self.get_path(index, validation)) as partial:
+            np.save(partial, logits.astype(np.float16))
 
     @property
     def memory(self) -> Path:
@@ -125,8 +125,8 @@ def track(send: Send, task: Task, results: Results, stride: int) -> None:
             results.write(index, tracker.validate(place, images[index]), validation=True)
         logits = tracker.track(place, images[index], backwards=place < first)
         tracker.forget_beyond_reach(place, first)
-        with files.atomic(results.memory) as draft:
-            tracker.save(draft)
+        with files.atomic(results.memory) as partial:
+            tracker.save(partial)
         results.write(index, logits)
         send(index)
     results.memory.unlink(missing_ok=True)

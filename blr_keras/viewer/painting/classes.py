@@ -10,7 +10,7 @@ from blr_keras.data.labels.label_map import GREY_RAMP, VOID_ID
 from blr_keras.data.labels.tints import choose_tints
 from blr_keras.errors import InputError
 
-BACKGROUND = 1  # Its number. A voxel that is not painted has 0.
+BACKGROUND = 1  # The background's number. A voxel that is not painted has 0.
 _MOST = 2**16 - 1
 _BACKGROUND_COLOUR = bytes.fromhex("2196f3")  # A blue that shows on any grey.
 
@@ -20,9 +20,9 @@ class PaintClass:
     """One class.
 
     Attributes:
-        number: Its value in napari's layers.
-        id: Its value in exported masks and labels, where the background is 0.
-        name: What the user has called it, if anything.
+        number: The class's value in napari's layers.
+        id: The class's value in exported masks and labels, where the background is 0.
+        name: The name that the user has given the class, if any.
         colour: An RGB triple.
     """
 
@@ -33,7 +33,7 @@ class PaintClass:
 
     @property
     def title(self) -> str:
-        """Its name, or one to go by until it has one."""
+        """The class's name, or a stand-in until it has one."""
         return self.name or (f"Class {self.id}" if self.id else "Background")
 
 
@@ -116,10 +116,16 @@ class Classes:
 
     @classmethod
     def from_config(cls, config: Sequence[dict[str, Any]]) -> Self:
-        return cls(
-            PaintClass(int(x["number"]), int(x["id"]), str(x["name"]), bytes.fromhex(x["colour"]))
-            for x in config
-        )
+        classes = cls()
+        for each in config:
+            number, id_, colour = (
+                int(each["number"]),
+                int(each["id"]),
+                bytes.fromhex(each["colour"]),
+            )
+            colour = colour or classes._choose_colour(id_)
+            classes._by_number[number] = PaintClass(number, id_, str(each["name"]), colour)
+        return classes
 
     def _choose_colour(self, id_: int) -> bytes:
         """Returns the overlay's colour for an id, or one that differs from those in use."""

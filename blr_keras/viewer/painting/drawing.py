@@ -34,9 +34,9 @@ class Drawing:
     A slice starts as scribbles, and is a whole mask only once the user has said so.
 
     Attributes:
-        values: The numbers, with 0 where nothing is painted. Only the methods may change them.
-        version: It rises with each edit.
-        is_closed: Whether nothing saves it any more, so that it takes no strokes.
+        values: The class numbers, with 0 where nothing is painted. Only methods change them.
+        version: A count that rises with each edit.
+        is_closed: Whether the drawing's project is closed, so that strokes are refused.
     """
 
     def __init__(self, shape: Sequence[int], paint: Paint | None = None) -> None:
@@ -184,8 +184,8 @@ def save_paint(path: Path, drawn: Snapshot) -> None:
         f"{plane.axis}/{plane.position}/{each.kind.name}": np.frombuffer(each.paint, np.uint8)
         for plane, each in drawn.slices.items()
     }
-    with files.atomic(path) as draft:
-        np.savez(draft, allow_pickle=False, **arrays)
+    with files.atomic(path) as partial:
+        np.savez(partial, allow_pickle=False, **arrays)
 
 
 def load_paint(path: Path, shape: Sequence[int]) -> Paint:

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from blr_keras import data, files
-from blr_keras.data.formats.registry import is_volume
 from blr_keras.data.formats.source import format_shape
 from blr_keras.data.labels import description
 from blr_keras.data.labels.description import Description
@@ -17,7 +16,8 @@ from blr_keras.data.labels.mask_arrays import wrap_arrays
 from blr_keras.data.labels.packed import as_volume
 from blr_keras.data.writers import write_mask_pictures
 from blr_keras.errors import InputError
-from blr_keras.runs import flag_files, folder
+from blr_keras.runs import flag_files
+from blr_keras.saved import projects as earlier
 from blr_keras.viewer.painting.classes import BACKGROUND
 from blr_keras.viewer.painting.drawing import Paint
 from blr_keras.viewer.painting.snapshot import DTYPE, Plane, Snapshot, is_thin
@@ -37,7 +37,7 @@ class GivenLabels:
     may_be_scribbles: bool = False
 
     def to_paint(self, shape: Sequence[int], numbers: Sequence[int]) -> Paint:
-        """Returns them as paint, given the number of each of their classes."""
+        """Returns the labels as paint, given the project's number for each class."""
         table = np.array([*numbers, 0], DTYPE)  # The last is for unlabelled voxels.
         known = {plane: table[x] for plane, x in self._cut_planes(shape).items()}
         marks = {plane: self.planes.get(plane, bool(x.all())) for plane, x in known.items()}
@@ -71,7 +71,7 @@ class GivenLabels:
 def read_file(path: Path, source: data.Source, rules: data.LabelRules) -> GivenLabels:
     """Reads labels by their own description if they have one, and otherwise by the `rules`."""
     described = Description.find(path)
-    if not described and (described := _describe_by_flag_file(path)):
+    if not described and (described := earlier.describe_labels(path, flag_files.read_settings)):
         path, rules = described.masks, described.complete(rules)
     labels = data.read_labels(path, source, rules, require_two=False)
     slices = described.slices if described else ()
@@ -107,7 +107,7 @@ def write(path: Path, source: data.Source, drawn: Snapshot, labels: data.Labels)
         path: The folder to make.
         source: The input.
         drawn: The paint.
-        labels: From its `to_labels`.
+        labels: The result of `drawn.to_labels`.
     """
     ids = labels.label_map.ids
     unlabelled = next(n for n in itertools.count(max(ids) % 254 + 1) if n not in ids)
@@ -117,29 +117,14 @@ def write(path: Path, source: data.Source, drawn: Snapshot, labels: data.Labels)
     blank = np.full(source.shape[1:3], data.UNLABELLED)
     by_frame = dict(enumerate(as_volume(labels, source.shape))) if labels.axis else labels.slices
     frames = (by_frame.get(index, blank) for index in range(source.shape[0]))
-    with files.atomic(path) as draft:
-        masks = draft if source.is_sequence else draft / source.masks_name
+    with files.atomic(path) as partial:
+        masks = partial if source.is_sequence else partial / source.masks_name
         if source.is_sequence:
             named = zip(source.frame_names, frames, strict=True)
             pictures = ((name, renumbered[x]) for name, x in named if x.max() > data.UNLABELLED)
-            write_mask_pictures(draft, pictures, label_map)
+            write_mask_pictures(partial, pictures, label_map)
         else:
             data.write_masks(masks, (renumbered[x] for x in frames), source, label_map)
         slices = [(*plane, each.is_whole) for plane, each in drawn.slices.items()]
         first_frame, segments = 0 if source.is_video else None, labels.label_map.segments
-        Description(masks, unlabelled, labels.axis, first_frame, segments, slices).write(draft)
-
-
-def _describe_by_flag_file(path: Path) -> Description | None:
-    """Release 2 saved its labels without a description: only its `train.flags` has the rules."""
-    for labels in (path.absolute(), path.absolute().parent):
-        flag_file = labels.parent / folder.FLAG_FILE
-        if labels.name not in ("labels", "newer_labels") or not flag_file.is_file():
-            continue
-        pairs = (flag.removeprefix("--").partition("=") for flag in flag_files.read(flag_file))
-        flags = {name: int(value) for name, _, value in pairs if value.isdecimal()}
-        if flags.keys() >= {"unlabelled_id", "label_axis"}:
-            volumes = list(filter(is_volume, labels.iterdir())) if path.name == labels.name else []
-            masks, first_frame = volumes[0] if len(volumes) == 1 else path, flags.get("first_frame")
-            return Description(masks, flags["unlabelled_id"], flags["label_axis"], first_frame)
-    return None
+        Description(masks, unlabelled, labels.axis, first_frame, segments, slices).write(partial)

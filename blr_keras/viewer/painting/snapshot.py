@@ -57,9 +57,9 @@ class LabelledSlice:
     """One slice's paint.
 
     Attributes:
-        numbers: Those of the classes that it gives an example of.
-        is_thin: Whether it is a whole mask whose objects look like brush strokes.
-        paint: From `pack`.
+        numbers: The numbers of the classes that the slice gives an example of.
+        is_thin: Whether the slice is a whole mask whose objects look like brush strokes.
+        paint: The slice's class numbers, compressed by `pack`.
     """
 
     kind: Kind
@@ -98,7 +98,7 @@ class Snapshot:
 
     @property
     def numbers(self) -> set[int]:
-        """Those of the classes that occur."""
+        """The numbers of the classes that occur."""
         return {number for each in self.slices.values() for number in each.numbers}
 
     @functools.cached_property
@@ -112,25 +112,19 @@ class Snapshot:
     def positions(self, axis: int) -> list[int]:
         return [plane.position for plane in self.slices if plane.axis == axis]
 
-    def to_classes(self, numbers: Sequence[int]) -> dict[Plane, np.ndarray]:
-        """Returns each labelled slice as indices into `numbers`, or `UNLABELLED`."""
-        classes = np.full(2**16, UNLABELLED, np.int16)
-        classes[list(numbers)] = range(len(numbers))
-        known = {}
-        for plane, each in self.slices.items():
-            paint = unpack(each.paint, plane.shape_in(self.shape))
-            known[plane] = classes[np.maximum(paint, BACKGROUND) if each.is_whole else paint]
-        return known
-
     def to_labels(self, axis: int, numbers: Sequence[int], label_map: LabelMap) -> Labels:
         """Returns the labels as slices of one axis, which those of the others cross as lines.
 
         Args:
-            axis: That axis.
-            numbers: That of each class of the `label_map`. Other paint counts as unlabelled.
+            axis: The axis of the returned slices.
+            numbers: The number of each class of the `label_map`. Other paint counts as unlabelled.
             label_map: What the classes stand for.
         """
-        known = self.to_classes(numbers)
+        classes, known = np.full(2**16, UNLABELLED, np.int16), {}
+        classes[list(numbers)] = range(len(numbers))
+        for plane, each in self.slices.items():
+            paint = unpack(each.paint, plane.shape_in(self.shape))
+            known[plane] = classes[np.maximum(paint, BACKGROUND) if each.is_whole else paint]
         crossing = [plane for plane in known if plane.axis != axis]
         slices = {}
         for position in range(self.shape[axis]) if crossing else self.positions(axis):

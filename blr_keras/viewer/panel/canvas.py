@@ -35,15 +35,19 @@ class Canvas:
         for layer in old:
             layer.name = f"Old {layer.name}"
         self._viewer, self.image, (source, self.volume) = viewer, image, image.open()
-        self._towards, self._axes = _directions(source), source.axes
+        self._towards, self._axes = _directions(source.geometry.affine), source.geometry.axes
         self._seen: tuple[int, int, list[PaintClass]] = 0, 0, []
         self._is_covered = self._is_settling = False
         twin = self._find_twin()
-        self._place = self._share_place(source, twin)
+        self._place = self._place_layers(source, twin)
         self._images = self._make_images(source, twin)
-        looks = {"colormap": "inferno", "contrast_limits": (0, 255), "blending": "additive"}
+        appearance = {"colormap": "inferno", "contrast_limits": (0, 255), "blending": "additive"}
         self.uncertainty = napari.layers.Image(
-            image.masks.uncertainty, rgb=False, visible=False, **looks, **self._name("Uncertainty")
+            image.masks.uncertainty,
+            rgb=False,
+            visible=False,
+            **appearance,
+            **self._name("Uncertainty"),
         )
         self.masks = napari.layers.Labels(image.masks.numbers, opacity=0.35, **self._name("Masks"))
         self.paint = layers.Labels(
@@ -61,7 +65,7 @@ class Canvas:
             if replaces.volume.shape == self.volume.shape:
                 self.paint.brush_size = replaces.paint.brush_size
         names = [
-            f"{x} ({to})" if to else x for x, to in zip(source.axes, self._towards, strict=True)
+            f"{x} ({to})" if to else x for x, to in zip(self._axes, self._towards, strict=True)
         ]
         viewer.dims.axis_labels = [*viewer.dims.axis_labels[:-3], *names]
         dims = viewer.dims.events
@@ -75,7 +79,7 @@ class Canvas:
 
     @property
     def axis(self) -> int:
-        """That of the slices that show."""
+        """The axis of the slices that show."""
         return max(0, self._viewer.dims.order[-3] - self._viewer.dims.ndim + 3)
 
     @property
@@ -155,9 +159,10 @@ class Canvas:
                 return layer
         return None
 
-    def _share_place(self, source: Source, twin: Any) -> dict[str, Any]:
-        """Returns where our layers lie, and puts those of the user that have no scale there too."""
-        scale = source.spacing or (1.0, *(source.pixel_size or (1.0, 1.0)))
+    def _place_layers(self, source: Source, twin: Any) -> dict[str, Any]:
+        """Returns where our layers lie, and moves the user's layers without a scale there."""
+        geometry = source.geometry
+        scale = geometry.spacing or (1.0, *(geometry.pixel_size or (1.0, 1.0)))
         place: dict[str, Any] = {"scale": scale, "units": ("pixel",) * 3}
         if twin is not None:
             place["translate"] = (0.0, *twin.translate)[-3:]
@@ -174,18 +179,21 @@ class Canvas:
         sample, channels = self.volume[source.shape[0] // 2], source.shape[3]
         if channels == 3 and source.has_colours and source.dtype.kind == "u":
             limits = (0, 255) if source.dtype == np.uint8 else (0, max(1, int(sample.max())))
-            looks = {"rgb": True, "contrast_limits": limits}
-            return [napari.layers.Image(self.volume, **looks, **self._name("Input"))]
+            appearance = {"rgb": True, "contrast_limits": limits}
+            return [napari.layers.Image(self.volume, **appearance, **self._name("Input"))]
         shown = []
         for index in range(channels):
             low, high = np.percentile(sample[..., index].astype(float), [0.1, 99.9])
-            looks = {"rgb": False, "contrast_limits": (low, max(high, low + 1e-6))}
+            appearance = {"rgb": False, "contrast_limits": (low, max(high, low + 1e-6))}
             if channels > 1:
-                looks |= {"colormap": _TINTS[index % len(_TINTS)], "blending": "additive"}
+                appearance |= {"colormap": _TINTS[index % len(_TINTS)], "blending": "additive"}
             elif twin is not None:
-                looks |= {"colormap": twin.colormap.name, "contrast_limits": twin.contrast_limits}
+                appearance |= {
+                    "colormap": twin.colormap.name,
+                    "contrast_limits": twin.contrast_limits,
+                }
             named = self._name(f"Channel {index}" if channels > 1 else "Input")
-            shown.append(napari.layers.Image(Channel(self.volume, index), **looks, **named))
+            shown.append(napari.layers.Image(Channel(self.volume, index), **appearance, **named))
         return shown
 
     def _upright_first(self, axis: int) -> tuple[int, int]:
@@ -219,11 +227,11 @@ class Canvas:
             self._is_settling = False
 
 
-def _directions(source: Source) -> tuple[str, ...]:
+def _directions(affine: np.ndarray | None) -> tuple[str, ...]:
     """Where each axis points in the patient, such as "S" for superior, if the file says."""
-    if source.affine is None:
+    if affine is None:
         return "", "", ""
-    return tuple(code or "" for code in nibabel.aff2axcodes(source.affine))
+    return tuple(code or "" for code in nibabel.aff2axcodes(affine))
 
 
 def _make_colormap(classes: Classes) -> DirectLabelColormap:

@@ -77,7 +77,7 @@ class LabelStep(Step):
                 )
         _select(self.slices, list(drawn.slices).index(plane) if plane in drawn.slices else -1)
         self.whole.setChecked(plane in drawn.slices and drawn.slices[plane].is_whole)
-        widgets.set_items(self.axis, [f"Along {name}" for name in source.axes])
+        widgets.set_items(self.axis, [f"Along {name}" for name in source.geometry.axes])
         widgets.set_index(self.axis, plane.axis)
 
     @property

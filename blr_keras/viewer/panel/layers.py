@@ -12,7 +12,9 @@ from blr_keras.viewer.painting.drawing import Drawing
 from blr_keras.viewer.projects.images import ArrayImage
 
 OURS = "blr_keras"  # A key in the metadata of each of our layers.
-_LENT = "blr_keras scale"  # In that of a user's layer: the scale that we have given it.
+_LENT = (
+    "blr_keras scale"  # A key in a user's layer's metadata, for the scale that we have given it.
+)
 
 
 class _Brushed:
@@ -35,9 +37,9 @@ class _Brushed:
 class Labels(napari.layers.Labels):  # napari tells a layer's type by the name of its class.
     """A labels layer on a drawing. Undo is the drawing's, which also restores a slice's kind."""
 
-    def __init__(self, drawing: Drawing, get_axis: Callable[[], int], **looks: Any) -> None:
+    def __init__(self, drawing: Drawing, get_axis: Callable[[], int], **appearance: Any) -> None:
         self.drawing, self.brushed = drawing, _Brushed(drawing, get_axis)
-        super().__init__(self.brushed, **looks)
+        super().__init__(self.brushed, **appearance)
         self.events.paint.connect(lambda _: drawing.end_stroke())
 
     def undo(self) -> None:
@@ -81,8 +83,8 @@ def to_array_image(layer: Any) -> ArrayImage:
     unit, scale = _find_unit(layer), None
     if is_calibrated(layer):
         pairs = list(zip(np.abs(layer.scale).tolist(), map(str, layer.units), strict=True))
-        is_film = unit and not units.are_convertible(pairs[0][1], unit)  # Its first axis is time.
-        scale = tuple(units.convert([x], own, unit)[0] for x, own in pairs[bool(is_film) :])
+        has_time = unit and not units.are_convertible(pairs[0][1], unit)  # As in seconds.
+        scale = tuple(units.convert([x], own, unit)[0] for x, own in pairs[bool(has_time) :])
     path = Path(layer.source.path) if layer.source.path else None
     return ArrayImage(layer.name, get_values(layer), layer.rgb, scale, unit, path)
 

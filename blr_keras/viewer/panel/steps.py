@@ -111,7 +111,7 @@ class RunStep(Step):
         widgets.set_index(
             self.recipe, recipes.index(project.recipe) if project.recipe in recipes else 0
         )
-        self.continues.setEnabled(project.round is not None)
+        self.continues.setEnabled(project.run is not None)
         buttons["Run"].setEnabled(not activity.is_busy)
         buttons["Cancel"].setEnabled(activity.can_cancel)
 
@@ -122,7 +122,7 @@ class RunStep(Step):
         self.bench.runner.train(self.continues.isChecked(), self.teacher.isChecked())
 
     def _list_commands(self) -> Iterator[Entry]:
-        bench, has_model = self.bench, self.bench.project.round is not None
+        bench, has_model = self.bench, self.bench.project.run is not None
         kinds = "Models (*.keras)"
         yield "Load…", lambda: self.ask_file("Load a model", bench.runner.load_model, kinds)
         yield "Apply to this image", (lambda: bench.runner.apply()) if has_model else None

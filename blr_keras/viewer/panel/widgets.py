@@ -72,8 +72,8 @@ class Step(qt.QWidget):
         menu.aboutToShow.connect(lambda: self._fill(menu, entries()))
         return button
 
-    def ask_files(self, title: str, then: Callable[[list[Path]], object], kinds: str = "") -> None:
-        if names := qt.QFileDialog.getOpenFileNames(self, title, self._start, kinds)[0]:
+    def ask_files(self, title: str, then: Callable[[list[Path]], object]) -> None:
+        if names := qt.QFileDialog.getOpenFileNames(self, title, self._start)[0]:
             then(list(map(Path, names)))
 
     def ask_file(self, title: str, then: Callable[[Path], object], kinds: str = "") -> None:
@@ -120,7 +120,7 @@ def tick_box(text: str, tip: str, is_checked: bool = False) -> qt.QCheckBox:
 
 
 def combo_box(tip: str, items: Iterable[str] = ()) -> qt.QComboBox:
-    """Returns one that long names do not widen."""
+    """Returns a combo box that long names do not widen."""
     box = qt.QComboBox()
     box.setToolTip(tip)
     box.addItems(list(items))

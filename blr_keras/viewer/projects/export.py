@@ -10,15 +10,16 @@ import numpy as np
 from blr_keras import data, evaluation, files
 from blr_keras.data.disk_cache import DiskCache
 from blr_keras.errors import InputError
-from blr_keras.evaluation.objects.geometry import is_film, reslice
+from blr_keras.evaluation.objects.geometry import reslice
 from blr_keras.pipeline.clean_up import CleanUp
 from blr_keras.runs import folder
 from blr_keras.runs.destinations import Destinations
 from blr_keras.viewer.painting import label_files
 from blr_keras.viewer.painting.classes import Classes
 from blr_keras.viewer.painting.snapshot import Snapshot
+from blr_keras.viewer.projects.images import Image
 from blr_keras.viewer.projects.project import Project, require_new
-from blr_keras.viewer.running import rounds
+from blr_keras.viewer.running import runs
 from blr_keras.viewer.running.masks import StoredMasks
 
 MESHES, RUN = "meshes", "run"
@@ -29,7 +30,7 @@ class Options:
     """What to export beside the masks, the labels and the model.
 
     Attributes:
-        clean_up: What to do to the masks that show, which have lost their specks already.
+        clean_up: The clean-up to apply to the shown masks, beyond the run's own.
         table: Whether to measure the objects.
         mesh: The extension of the meshes, if any are wanted.
     """
@@ -45,66 +46,66 @@ class Export:
     def __init__(self, project: Project, target: Path, options: Options) -> None:
         require_new(target)
         self._project, self._target, self._options = project, target, options
-        self._classes, self._round = Classes(project.classes), project.round
+        self._classes, self._run = Classes(project.classes), project.run
         self._drawn: Mapping[str, Snapshot] = {
             name: image.drawing.snapshot for name, image in project.images.items()
         }
-        if not self._round and not any(each.slices for each in self._drawn.values()):
+        if not self._run and not any(each.slices for each in self._drawn.values()):
             raise InputError("There is nothing to export yet. Paint on a slice first.")
         self._tables: list[evaluation.ObjectTable] = []
         self._notes: list[str] = []
 
     def write(self) -> list[str]:
         """Writes the folder, and returns what the user should know about it."""
-        images, round_ = self._project.images, self._round
-        with files.atomic(self._target) as draft:
-            draft.mkdir()
+        images, run = self._project.images, self._run
+        with files.atomic(self._target) as partial:
+            partial.mkdir()
             for name, drawn in self._drawn.items():
                 if drawn.slices:
-                    self._write_labels(draft / rounds.LABELS / name, images[name].source, drawn)
-                if round_ and (stored := round_.load_masks(name)):
-                    self._write_masks(draft, name, stored, round_)
-                elif round_:
+                    self._write_labels(partial / runs.LABELS / name, images[name], drawn)
+                if run and (stored := run.load_masks(name)):
+                    self._write_masks(partial, name, stored, run)
+                elif run:
                     self._notes.append(f"{name} has no masks: apply the model to it, or run.")
             if self._tables:
-                evaluation.write_objects(draft / folder.OBJECTS, self._tables)
-            if round_:
-                shutil.copyfile(round_.model, draft / folder.MODEL)
-            if round_ and round_.digests:
-                round_.copy_run(draft / RUN, self._target / RUN, [x.input for x in images.values()])
+                evaluation.write_objects(partial / folder.OBJECTS, self._tables)
+            if run:
+                shutil.copyfile(run.model, partial / folder.MODEL)
+            if run and run.digests:
+                run.copy_run(partial / RUN, self._target / RUN, [x.input for x in images.values()])
         seen = {name: each.digest for name, each in self._drawn.items() if each.slices}
-        if not round_:
+        if not run:
             self._notes.append("It holds only the labels, since nothing has been run yet.")
-        elif seen != round_.digests:
+        elif seen != run.digests:
             self._notes.append("The masks do not know your latest paint: run again for that.")
         return self._notes
 
-    def _write_labels(self, path: Path, source: data.Source, drawn: Snapshot) -> None:
+    def _write_labels(self, path: Path, image: Image, drawn: Snapshot) -> None:
         numbers = self._classes.sort(drawn.numbers)
-        axis = 0 if source.is_sequence else max(range(3), key=lambda a: len(drawn.positions(a)))
+        axis = image.fixed_axis
+        if axis is None:
+            axis = max(range(3), key=lambda a: len(drawn.positions(a)))
         labels = drawn.to_labels(axis, numbers, self._classes.to_label_map(numbers))
-        label_files.write(path, source, drawn, labels)
+        label_files.write(path, image.source, drawn, labels)
 
-    def _write_masks(
-        self, draft: Path, name: str, stored: StoredMasks, round_: rounds.Round
-    ) -> None:
+    def _write_masks(self, partial: Path, name: str, stored: StoredMasks, run: runs.Run) -> None:
         """Writes an image's masks and any mesh, in the classes' present names and colours."""
         source, axis, options = self._project.images[name].source, stored.axis, self._options
-        numbers = self._classes.sort(round_.numbers)
+        numbers = self._classes.sort(run.numbers)
         label_map = self._classes.to_label_map(numbers)
-        order = np.array(list(map(numbers.index, round_.numbers)), stored.classes.dtype)
+        order = np.array(list(map(numbers.index, run.numbers)), stored.classes.dtype)
         labels = self._drawn[name].to_labels(axis, numbers, label_map)
         masks = DiskCache((order[each] for each in stored.classes), dtype=None)
         cleaned = options.clean_up.apply(masks, source, axis, labels)
-        path = Destinations(draft / folder.MASKS).for_case(name, source).masks
+        path = Destinations(partial / folder.MASKS).for_case(name, source).masks
         data.write_masks(path, reslice(cleaned.masks, axis, 0, source), source, label_map)
         found = cleaned.masks, axis, source, label_map
         if options.table:
             self._tables.append(evaluation.measure_objects(*found, name=name, with_intensity=True))
-        if options.mesh and is_film(source):
-            self._notes.append(f"{name} is a film, so it has no mesh.")
+        if options.mesh and source.geometry.time_axis is not None:
+            self._notes.append(f"{name} is a time series, so it has no mesh.")
         elif options.mesh:
             try:
-                evaluation.write_mesh(draft / MESHES / f"{name}{options.mesh}", *found)
+                evaluation.write_mesh(partial / MESHES / f"{name}{options.mesh}", *found)
             except InputError as error:
                 self._notes.append(f"{name} has no mesh. {error}")

@@ -1,5 +1,6 @@
 """One image of a project, with its paint and masks, and getting its data into the project."""
 
+import contextlib
 import dataclasses
 import glob
 import hashlib
@@ -31,9 +32,9 @@ class Image:
     """An image, whose file is opened only once it is needed.
 
     Args:
-        input: Its name, its file, and how to read that.
-        drawing: Its paint.
-        keys: What `identify` gave for it, alone and with any labels that it has been given.
+        input: The image's name, its file, and how to read that file.
+        drawing: The image's paint.
+        keys: The results of `identify` for the image alone, and with each set of loaded labels.
     """
 
     def __init__(self, input: Input, drawing: Drawing, keys: Sequence[str]) -> None:
@@ -57,15 +58,23 @@ class Image:
     def source(self) -> data.Source:
         return self.open()[0]
 
+    @property
+    def fixed_axis(self) -> int | None:
+        """The axis that a run must take: time, or the frames if labels are kept as pictures."""
+        return 0 if self.source.is_sequence else self.source.geometry.time_axis
+
     def choose_axis(self) -> int:
-        """Returns the axis of the thickest slices, and among equals the one they were taken on."""
-        source = self.source
-        spacing = source.spacing or (1.0, 1.0, 1.0)
-        if source.is_sequence or "z" not in source.axes:
-            return 0
-        return max(
-            range(3), key=lambda a: (round(spacing[a] / min(spacing)), source.axes[a] == "z")
-        )
+        """Returns the axis to paint along: that of the thickest slices, and among equals z."""
+        geometry = self.source.geometry
+        spacing, axes = geometry.spacing or (1.0, 1.0, 1.0), geometry.axes
+        if self.fixed_axis is not None or "z" not in axes:
+            return self.fixed_axis or 0
+        return max(range(3), key=lambda a: (round(spacing[a] / min(spacing)), axes[a] == "z"))
+
+    def to_config(self, path: Path) -> dict[str, Any]:
+        """Returns the image's entry in `project.json`, which names its file as `path`."""
+        where = {"name": self.name, "path": path.as_posix(), "reading": self.input.reading}
+        return {**where, "shape": self.drawing.shape, "keys": self.keys}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,9 +83,9 @@ class ArrayImage:
 
     Attributes:
         values: Anything that slices like an array of (H, W) or (D, H, W), and in colour (..., C).
-        scale: Its pixel or voxel size, if it is calibrated.
-        unit: That of the scale, if any.
-        path: The file that it was read from, if any.
+        scale: The layer's pixel or voxel size, if it is calibrated. An axis of time has none.
+        unit: The unit of the scale, if any.
+        path: The file that the layer was read from, if any.
     """
 
     name: str
@@ -95,12 +104,12 @@ class ArrayImage:
 
     @property
     def reading(self) -> dict[str, Any]:
-        """The options of `open_volume` that give it the layer's scale."""
+        """The options of `open_volume` that give a file the layer's scale."""
         unit = {"unit": self.unit} if self.unit in units.KNOWN else {}
         return {"spacing": list(self.scale), **unit} if self.scale else {}
 
     def find_file(self) -> Input | None:
-        """Returns its file as an input, if that holds the very values of the layer."""
+        """Returns the layer's file as an input, if it holds the very values of the layer."""
         if not self.path:
             return None
         try:
@@ -118,10 +127,10 @@ class ArrayImage:
         first = self._frame(0)
         dtype = np.dtype(np.uint8) if first.dtype == bool else first.dtype
         shape = first.shape if self.is_colour else first.shape[:2]
-        axes = "TYXS" if self.is_colour and len(self.scale or ()) < 3 else "ZYXS"
-        with files.atomic(path) as draft:
+        axes = "TYXS" if len(self.scale or ()) == 2 else "IYXS"  # "I" leaves the meaning open.
+        with files.atomic(path) as partial:
             tifffile.imwrite(
-                draft,
+                partial,
                 (self._frame(i).astype(dtype).reshape(shape) for i in range(self._depth)),
                 shape=(self._depth, *shape),
                 dtype=dtype,
@@ -144,7 +153,7 @@ class ArrayImage:
 
 
 def identify(source: data.Source, labels: data.Labels | None = None) -> str:
-    """Returns a key for an input at its path, with any labels. Release 2 named its folders so."""
+    """Returns the key by which projects find an input at its path again, with any labels."""
     digest = hashlib.sha256(os.fsencode(source.path.resolve()) + repr(source.shape).encode())
     digest.update(next(source.frames()).tobytes())
     if labels:
@@ -166,32 +175,28 @@ def drop_defaults(reading: Mapping[str, Any]) -> dict[str, Any]:
     return {name: list(x) if isinstance(x, tuple) else x for name, x in stated.items()}
 
 
-def copy_input(input: Input, folder: Path) -> Path | None:
-    """Copies an input's files into a new folder.
+def copy_input(input: Input, folder: Path) -> Input:
+    """Copies an input's files into a new folder, and returns the copy.
 
-    Returns:
-        The copy's path within that. It is None, and no folder is made, if the copy would not read
-        the same, because the input refers to files elsewhere.
+    If the copy would not read the same, because the input refers to files elsewhere, this makes no
+    folder and returns the input itself.
     """
     original = input.open()
     file = Hdf5Source.file_of(input.path) or input.path
     if folder.resolve().is_relative_to(file.resolve()):
         raise InputError(f"A project cannot be inside its own image {file}. Choose another place.")
-    within = input.path.relative_to(file.parent)
-    with files.atomic(folder) as draft:
-        draft.mkdir()
+    with files.atomic(folder) as partial:
+        partial.mkdir()
         if file.is_dir():
-            shutil.copytree(file, draft / file.name, copy_function=shutil.copyfile)
+            shutil.copytree(file, partial / file.name, copy_function=shutil.copyfile)
         else:
             has_data_file = file.suffix.lower() in _HEADERS
             others = file.parent.glob(f"{glob.escape(file.stem)}.*") if has_data_file else ()
             for each in filter(Path.is_file, {file, *others}):
-                shutil.copyfile(each, draft / each.name)
-    try:
-        copy = dataclasses.replace(input, path=folder / within).open()
-        if digest_sources([copy]) == digest_sources([original]):
-            return within
-    except InputError:
-        pass
+                shutil.copyfile(each, partial / each.name)
+    copy = dataclasses.replace(input, path=folder / input.path.relative_to(file.parent))
+    with contextlib.suppress(InputError):
+        if digest_sources([copy.open()]) == digest_sources([original]):
+            return copy
     files.remove(folder)
-    return None
+    return input

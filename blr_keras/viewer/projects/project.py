@@ -1,9 +1,9 @@
 """A project: a folder with images, their paint, the classes, and the latest model.
 
 project.json      the classes, the images and the settings
-images/NAME/      an image's own files, unless it is linked
-paint/NAME.npz    its labelled slices
-runs/NUMBER/      a `Round`
+images/NAME/      an image's own files, unless the image is linked
+paint/NAME.npz    an image's labelled slices
+runs/NUMBER/      a `Run`
 """
 
 import dataclasses
@@ -25,7 +25,7 @@ from blr_keras.viewer.painting.label_files import GivenLabels
 from blr_keras.viewer.projects import images
 from blr_keras.viewer.projects.images import ArrayImage, Image
 from blr_keras.viewer.running.messages import Input
-from blr_keras.viewer.running.rounds import Round
+from blr_keras.viewer.running.runs import Run
 
 FILE_NAME = "project.json"
 FORMAT_VERSION = 3
@@ -48,24 +48,24 @@ class Project:
     """An open project, which no other viewer can open until it is closed.
 
     Attributes:
-        is_draft: Whether the user has yet to choose its place. Its images are then only linked.
+        is_draft: Whether the user has yet to choose the project's place. A draft links its images.
         current: The name of the image that was shown last.
-        recipe: The one to run.
-        round: The latest.
+        recipe: The name of the recipe for the next run.
+        run: The latest finished run.
     """
 
     def __init__(self, path: Path, is_draft: bool) -> None:
         self.path, self.is_draft, self._lock = path, is_draft, _lock(path)
         self.classes, self.images = Classes(), dict[str, Image]()
         self.current, self.recipe = "", "auto"
-        self.round: Round | None = None
+        self.run: Run | None = None
         self._saved_text, self._saved_versions = "", dict[str, int]()
 
     @classmethod
-    def create(cls, path: Path) -> Self:
-        """Makes a draft with no images."""
+    def create(cls, path: Path, is_draft: bool = True) -> Self:
+        """Makes a project with no images."""
         (path / _PAINT).mkdir(parents=True)
-        return cls(path, is_draft=True)
+        return cls(path, is_draft)
 
     @classmethod
     def open(cls, path: Path) -> Self:
@@ -94,7 +94,7 @@ class Project:
         ]
         for each in changed:
             self.classes.include(each.drawing.snapshot.numbers)
-        text = self._to_text(self.path, {name: x.input for name, x in self.images.items()})
+        text = self._to_text()
         if text == self._saved_text and not changed:
             return
         if not (self.path / _PAINT).is_dir():
@@ -123,8 +123,7 @@ class Project:
             input = Input(name, folder / f"{name}.tif", given.reading)
         else:
             input = Input(name, given.path.absolute(), images.drop_defaults(given.reading))
-            if within := not self.is_draft and images.copy_input(input, folder):
-                input = dataclasses.replace(input, path=folder / within)
+            input = input if self.is_draft else images.copy_input(input, folder)
         source = input.open()
         image = Image(input, Drawing(source.shape), [key or images.identify(source)])
         image.open()
@@ -139,56 +138,57 @@ class Project:
         paint = given.to_paint(image.drawing.shape, self.classes.adopt(given.labels.label_map))
         replaced = len(paint.keys() & image.drawing.snapshot.slices.keys())
         image.drawing.replace(paint)
+        image.keys = list(dict.fromkeys([*image.keys, images.identify(image.source, given.labels)]))
         return len(paint), replaced
 
-    def choose_round_folder(self, may_resume: bool) -> Path:
-        """Returns the folder for the next round, which if it `may_resume` is an unfinished one."""
-        folders = self._list_round_folders()
-        if folders and may_resume and not Round.open(folders[-1]):
+    def choose_run_folder(self, may_resume: bool) -> Path:
+        """Returns the folder for the next run, or with `may_resume` that of an unfinished run."""
+        folders = self._list_run_folders()
+        if folders and may_resume and not Run.open(folders[-1]):
             return folders[-1]
         return self.path / _RUNS / f"{int(folders[-1].name) + 1 if folders else 1:04d}"
 
-    def use_round(self, round_: Round | None) -> None:
-        """Makes a round the latest, and shows its masks."""
-        self.round, numbers = round_, round_.numbers if round_ else ()
+    def use_run(self, run: Run | None) -> None:
+        """Makes a run the latest, and shows its masks."""
+        self.run, numbers = run, run.numbers if run else ()
         self.classes.include(numbers)
         for image in self.images.values():
-            image.masks.show(round_.load_masks(image.name) if round_ else None, numbers)
+            image.masks.show(run.load_masks(image.name) if run else None, numbers)
 
-    def remove_earlier_rounds(self) -> None:
-        for each in filter(None, map(Round.open, self._list_round_folders()[:-1])):
+    def remove_earlier_runs(self) -> None:
+        for each in filter(None, map(Run.open, self._list_run_folders()[:-1])):
             each.remove()
 
-    def copy_to(self, target: Path) -> dict[str, Input]:
-        """Writes the project into a new folder, with its images, and returns where those are."""
-        require_new(target)
-        inputs = {}
-        with files.atomic(target) as draft:
-            (draft / _PAINT).mkdir(parents=True)
-            for name, image in self.images.items():
-                within = images.copy_input(image.input, draft / _IMAGES / name)
-                path = target / _IMAGES / name / within if within else image.input.path
-                inputs[name] = dataclasses.replace(image.input, path=path)
-                save_paint(draft / _PAINT / f"{name}.npz", image.drawing.snapshot)
-            if self.round:
-                shutil.copytree(self.round.path, draft / _RUNS / self.round.path.name)
-            files.write_text(draft / FILE_NAME, self._to_text(target, inputs, is_draft=False))
-        return inputs
+    def copy_to(self, target: Path) -> dict[str, Path]:
+        """Writes the project into a new folder, with its images.
 
-    def continue_in(self, target: Path, inputs: dict[str, Input]) -> None:
+        Returns:
+            By name, each image's path within that folder, or its absolute path if it is linked.
+        """
+        require_new(target)
+        with files.atomic(target) as partial:
+            copy = Project.create(partial, is_draft=False)
+            copy.close()  # Windows cannot rename a folder with a held lock.
+            copy.classes = Classes(self.classes)
+            for name, image in self.images.items():
+                input = images.copy_input(image.input, partial / _IMAGES / name)
+                copy.add(Image(input, image.drawing, image.keys))
+            copy.current, copy.recipe = self.current, self.recipe
+            copy.save()
+            if self.run:
+                shutil.copytree(self.run.path, partial / _RUNS / self.run.path.name)
+        return {name: copy.shorten(image.input.path) for name, image in copy.images.items()}
+
+    def continue_in(self, target: Path, paths: dict[str, Path]) -> None:
         """Goes on in the folder that `copy_to` has made, with any paint that has come since."""
         lock = _lock(target)
         self._lock.release()
         self.path, self.is_draft, self._lock = target, False, lock
         self._saved_text, self._saved_versions = "", {}
-        for name, input in inputs.items():
-            self.images[name].input = input
-        self.use_round(self._find_round())
+        for name, image in self.images.items():
+            image.input = dataclasses.replace(image.input, path=target / paths[name])
+        self.use_run(self._find_run())
         self.save()
-
-    def list_linked(self) -> list[str]:
-        """Returns the names of the images whose files are outside the folder."""
-        return [n for n, x in self.images.items() if not x.input.path.is_relative_to(self.path)]
 
     def _load(self, content: dict[str, Any]) -> None:
         if content["format_version"] > FORMAT_VERSION:
@@ -203,22 +203,18 @@ class Project:
             self.images[name] = Image(input, drawing, each["keys"])
             self.classes.include(drawing.snapshot.numbers)
             self._saved_versions[name] = drawing.version
-        self.use_round(self._find_round())
+        self.use_run(self._find_run())
 
-    def _to_text(self, path: Path, inputs: dict[str, Input], is_draft: bool = True) -> str:
-        """Returns `project.json` for a project at `path`, whose images are those `inputs`."""
+    def shorten(self, path: Path) -> Path:
+        """Returns a path within the project as a relative one, and any other as it is."""
+        return path.relative_to(self.path) if path.is_relative_to(self.path) else path
 
-        def describe(image: Image) -> dict[str, Any]:
-            file = inputs[image.name].path
-            file = file.relative_to(path) if file.is_relative_to(path) else file
-            where = {"name": image.name, "path": file.as_posix(), "reading": image.input.reading}
-            return {**where, "shape": image.drawing.shape, "keys": image.keys}
-
+    def _to_text(self) -> str:
         content = {
             "format_version": FORMAT_VERSION,
-            "is_draft": is_draft and self.is_draft,
+            "is_draft": self.is_draft,
             "classes": self.classes.to_config(),
-            "images": list(map(describe, self.images.values())),
+            "images": [x.to_config(self.shorten(x.input.path)) for x in self.images.values()],
             "current": self.current,
             "recipe": self.recipe,
         }
@@ -232,12 +228,12 @@ class Project:
         names = itertools.chain([name], (f"{name[:70]}-{n}" for n in itertools.count(2)))
         return next(each for each in names if each.casefold() not in taken)
 
-    def _list_round_folders(self) -> list[Path]:
+    def _list_run_folders(self) -> list[Path]:
         folders = (x for x in (self.path / _RUNS).glob("*") if x.name.isdecimal())
         return sorted(folders, key=lambda folder: int(folder.name))
 
-    def _find_round(self) -> Round | None:
-        return next(filter(None, map(Round.open, reversed(self._list_round_folders()))), None)
+    def _find_run(self) -> Run | None:
+        return next(filter(None, map(Run.open, reversed(self._list_run_folders()))), None)
 
 
 def _lock(path: Path) -> filelock.BaseFileLock:

@@ -7,7 +7,6 @@ import os
 import secrets
 import shutil
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +15,18 @@ import platformdirs
 from blr_keras import data, files
 from blr_keras.data import cases
 from blr_keras.errors import InputError
+from blr_keras.runs import flag_files
 from blr_keras.runs.inputs import name_source
+from blr_keras.saved import projects as earlier
 from blr_keras.viewer.painting import label_files
+from blr_keras.viewer.painting.drawing import Drawing
 from blr_keras.viewer.painting.label_files import GivenLabels
-from blr_keras.viewer.projects import images, release_2
+from blr_keras.viewer.projects import images
 from blr_keras.viewer.projects.images import ArrayImage, Image
 from blr_keras.viewer.projects.project import FILE_NAME, Project, is_project
 from blr_keras.viewer.running.messages import Input
 
-_DRAFTS, _RECENT, _TAKEN_OVER = "drafts", "recent.json", "taken-over"
+_DRAFTS, _RECENT = "drafts", "recent.json"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,8 +34,8 @@ class Listed:
     """A project that is not open.
 
     Attributes:
-        keys: By name, those of its images.
-        time: When it was last saved.
+        keys: The keys of each of the project's images, by name.
+        time: When the project was last saved.
     """
 
     path: Path
@@ -90,8 +92,8 @@ def open_path(
 
     Args:
         path: A project, something in one, or an image.
-        labels: For that image, if any. Each set of labels starts a project of its own.
-        rules: How to read those.
+        labels: Any labels for the image. Each set of labels starts a project of its own.
+        rules: How to read the labels.
         **reading: The options of `open_volume`.
 
     Returns:
@@ -108,7 +110,7 @@ def open_path(
     input = read_input(path, **reading)
     source = input.open()
     given = label_files.read_file(labels, source, rules or data.LabelRules()) if labels else None
-    notes = take_over(input, given)
+    notes = convert_earlier_work(input, given.labels if given else None)
     key = images.identify(source, given.labels if given else None)
     if listed := next((each for each in list_projects() if each.find(key)), None):
         project = Project.open(listed.path)
@@ -122,34 +124,33 @@ def open_path(
 
 def create(given: Input | ArrayImage, labels: GivenLabels | None = None) -> Project:
     """Makes a draft for an image."""
-    with _drafting(given) as (project, image):
+    project = Project.create(_name_draft(given.name))
+    try:
+        project.add(image := project.prepare(given))
         if labels:
             project.take_labels(image, labels)
-            image.keys.append(images.identify(image.source, labels.labels))
         else:
             project.classes.add()
+        project.save()
+    except BaseException:
+        project.close()
+        discard_draft(project.path)
+        raise
     return project
 
 
-def take_over(input: Input, given: GivenLabels | None) -> list[str]:
-    """Makes a draft of each session that release 2 has kept of an input. Returns any failures."""
-    source, labels, failures = input.open(), given.labels if given else None, []
-    for session in release_2.find_sessions(_root(), source, labels):
-        mark, saved = _root() / _TAKEN_OVER / session.name, (session / release_2.DRAWING).stat()
-        if mark.exists() and mark.read_text() == str(saved.st_mtime_ns):
-            continue
-        is_given = labels and session.name == images.identify(source, labels)
+def convert_earlier_work(input: Input, labels: data.Labels | None = None) -> list[str]:
+    """Makes drafts of the work that earlier releases kept of an input. Returns any failures."""
+    source, failures = input.open(), []
+    keys = images.identify(source), images.identify(source, labels)
+    stored = Input(images.to_file_name(input.name), input.path, images.drop_defaults(input.reading))
+    for session in earlier.find_sessions(_root(), source, keys, flag_files.read_settings):
+        entry = Image(stored, Drawing(source.shape), keys[:1]).to_config(input.path)
+        names = labels.label_map if labels and session.name == keys[1] else None
         try:
-            with _drafting(input) as (project, image):
-                names = labels.label_map if labels and is_given else None
-                release_2.take_over(session, project, image, names)
-                image.keys.append(session.name)
+            earlier.convert_session(session, _name_draft(input.name), entry, names)
         except InputError as error:
             failures.append(f"Work of an earlier version could not be taken over: {error}")
-            continue
-        project.close()
-        os.utime(project.path / FILE_NAME, ns=(saved.st_atime_ns, saved.st_mtime_ns))
-        files.write_text(mark, str(saved.st_mtime_ns))
     return failures
 
 
@@ -165,19 +166,8 @@ def mention_others(project: Project, image: Image) -> str:
     return ""
 
 
-@contextlib.contextmanager
-def _drafting(given: Input | ArrayImage) -> Iterator[tuple[Project, Image]]:
-    """Yields a new draft and its image, and then saves it, or after an error removes it."""
-    name = f"{images.to_file_name(given.name)}-{secrets.token_hex(4)}"
-    project = Project.create(_root() / _DRAFTS / name)
-    try:
-        project.add(image := project.prepare(given))
-        yield project, image
-        project.save()
-    except BaseException:
-        project.close()
-        discard_draft(project.path)
-        raise
+def _name_draft(image: str) -> Path:
+    return _root() / _DRAFTS / f"{images.to_file_name(image)}-{secrets.token_hex(4)}"
 
 
 def _find_project_around(path: Path) -> Path | None:

@@ -61,10 +61,10 @@ class StoredMasks:
     def save(self, folder: Path) -> None:
         j = self.expected_j and self.expected_j.value
         summary = {"axis": self.axis, "by_slice": list(self.by_slice), "expected_j": j}
-        with files.atomic(folder) as draft:
-            files.write_text(draft / _SUMMARY, json.dumps(summary))
+        with files.atomic(folder) as partial:
+            files.write_text(partial / _SUMMARY, json.dumps(summary))
             for name, slices in ((_CLASSES, self.classes), (_UNCERTAINTY, self.uncertainty)):
-                write_npy(draft / name, slices, slices.shape, slices[:1].dtype)
+                write_npy(partial / name, slices, slices.shape, slices[:1].dtype)
 
 
 class Patched(LazyArray):

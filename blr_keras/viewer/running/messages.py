@@ -30,10 +30,10 @@ class Train:
     """The task to train on some images, and to predict them all.
 
     Attributes:
-        labels: Those of each input, with one label map. Some may have no slices.
+        labels: The labels of each input, with one label map. Some may have no slices.
         start: The file of a model to continue from.
-        folder: The run's own.
-        flags: Those of `train` that name the inputs and their labels, for `train.flags`.
+        folder: The run's folder.
+        flags: The flags that name the inputs and their labels, for `train.flags`.
     """
 
     inputs: Sequence[Input]
@@ -96,8 +96,8 @@ class Finished:
     """The last message of a task that has written all its results.
 
     Attributes:
-        label_map: That of the model.
-        axis: That of the slices that the model takes, unless it takes volumes.
+        label_map: The model's label map.
+        axis: The axis of the slices that the model takes, or None if it takes volumes.
         notes: Warnings, and whatever else the user should read.
     """
 

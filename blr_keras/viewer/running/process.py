@@ -1,6 +1,6 @@
 """The viewer's side of the training process.
 
-A crash there takes nothing with it, and the viewer never loads TensorFlow.
+A crash in that process loses no paint, and the viewer never loads TensorFlow.
 """
 
 import os
@@ -58,14 +58,14 @@ class TrainingProcess:
         """Has a task done, and waits for it.
 
         Args:
-            task: What to do.
-            cancelled: Whoever calls `cancel` sets this first.
-            on_update: Gets each update.
-            meanwhile: Called once the task is on its way, before the first update.
+            task: The task to do.
+            cancelled: The event that a caller of `cancel` sets first.
+            on_update: Called with each progress message and preview.
+            meanwhile: Called once the task has been sent, before the first update.
 
         Raises:
-            CancelledError: If it was cancelled.
-            InputError: If it was refused or failed, or the process died.
+            CancelledError: If the task was cancelled.
+            InputError: If the task was refused or failed, or the process died.
         """
         with self._lock:
             if cancelled.is_set():
@@ -75,7 +75,8 @@ class TrainingProcess:
                 process.send(each)
         try:
             meanwhile()
-            last = self._wait(received, on_update)
+            while isinstance(last := next(received, None), messages.Update):
+                on_update(last)
         except Exception:  # Its further messages would be taken for those of the next task.
             process.close()
             raise
@@ -115,13 +116,3 @@ class TrainingProcess:
     def _end_if_busy(self, process: Worker, task: messages.Task) -> None:
         if self._task is task:
             process.close()
-
-    @staticmethod
-    def _wait(
-        received: Iterator[Any], on_update: Callable[[messages.Update], None]
-    ) -> messages.Finished | messages.Stopped | None:
-        for message in received:
-            if isinstance(message, messages.Finished | messages.Stopped):
-                return message
-            on_update(message)
-        return None

@@ -21,7 +21,7 @@ from blr_keras.runs.job import Job
 from blr_keras.runs.predict_job import PredictJob
 from blr_keras.training import events
 from blr_keras.training.case import Case
-from blr_keras.viewer.running import masks, messages, rounds
+from blr_keras.viewer.running import masks, messages, runs
 
 if TYPE_CHECKING:
     from blr_keras.pipeline.model import Pipeline
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 _SECONDS_BETWEEN_UPDATES = 0.2  # More would only fill the pipe.
 _FIRST_PREVIEW_STEP = 20  # After only 10 steps, the masks of mitochondria were still empty.
 _SECONDS_BETWEEN_PREVIEWS = 1.0
-_PREVIEW_SHARE = 0.1  # The most of the time that goes to previews of one slice.
+_PREVIEW_FRACTION = 0.1  # The most of the time that goes to previews of one slice.
 
 
 def serve(send: processes.Send) -> None:
@@ -111,7 +111,7 @@ class Listener:
         watch: The slice to send previews of, until the viewer names another.
 
     Attributes:
-        folder: That of the round which gets the masks.
+        folder: That of the run which gets the masks.
     """
 
     def __init__(
@@ -164,7 +164,7 @@ class Listener:
         if probabilities is not None:
             self._send(messages.Preview(watch, step, probabilities))
         took = time.monotonic() - started if self._previewed else 0  # The first is mostly tracing.
-        self._next_preview = started + max(_SECONDS_BETWEEN_PREVIEWS, took / _PREVIEW_SHARE)
+        self._next_preview = started + max(_SECONDS_BETWEEN_PREVIEWS, took / _PREVIEW_FRACTION)
         self._previewed, self._has_new_weights = watch, False
 
     def _store(self, event: events.PredictionFinished) -> None:
@@ -174,5 +174,5 @@ class Listener:
         stored = masks.StoredMasks(
             prediction.axis, prediction.masks, uncertainty, by_slice, event.expected_j
         )
-        stored.save(rounds.locate_masks(self.folder, event.name))
+        stored.save(runs.locate_masks(self.folder, event.name))
         self._send(messages.Progress(f"Writing the results of {event.name}"))

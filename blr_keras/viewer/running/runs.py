@@ -1,4 +1,4 @@
-"""A round: a folder with a model, what it was trained on, and its masks for each image."""
+"""A run: a folder with a model, what it was trained on, and its masks for each image."""
 
 import contextlib
 import dataclasses
@@ -19,26 +19,39 @@ from blr_keras.viewer.running.messages import Input
 LABELS, START = "labels", "start.keras"
 PRIVATE = "viewer"  # The subfolder for all that `train` would not write.
 _SUMMARY = f"{PRIVATE}/round.json"
+_ORIGIN = "viewer"  # In the records of the labels and models that the viewer adds to a run.
 # Fractions of the recipe's steps and learning rate, for a run that continues from a model.
 _STEPS_AGAIN, _RATE_AGAIN = 0.25, 0.5
 
 
 def locate_masks(path: Path, name: str) -> Path:
-    """Returns where the round at `path` keeps an image's `StoredMasks`."""
+    """Returns where the run at `path` keeps an image's `StoredMasks`."""
     return path / PRIVATE / "masks" / name
 
 
+def writing(path: Path, name: str) -> contextlib.AbstractContextManager[Path]:
+    """Writes and records a file or folder within the run at `path`, as `train` does its own."""
+    return records.Result(path / name, path).writing(_ORIGIN)
+
+
+def copy_model(model: Path, path: Path, name: str) -> Path:
+    """Copies a model's file into the run at `path`, and returns the copy."""
+    with writing(path, name) as partial:
+        shutil.copyfile(model, partial)
+    return path / name
+
+
 @dataclasses.dataclass(frozen=True)
-class Round:
+class Run:
     """A finished run, or a model that was loaded.
 
     Attributes:
-        recipe: The one that was asked for.
-        axis: That of the labelled slices, unless the model takes volumes.
-        label_map: That of the model.
-        numbers: The project's number for each of its classes.
-        digests: By name, those of the paint of the images that it was trained on here.
-        earlier_j: If it has continued from a model, the J that was expected of that, by image.
+        recipe: The name of the recipe that was asked for.
+        axis: The axis of the labelled slices, or None if the model takes volumes.
+        label_map: The model's label map.
+        numbers: The project's number for each of the model's classes.
+        digests: By name, the digest of the paint of each image that this run trained on.
+        earlier_j: By image, the expected J of the model that this run continued from, if any.
     """
 
     path: Path
@@ -51,7 +64,7 @@ class Round:
 
     @classmethod
     def open(cls, path: Path) -> Self | None:
-        """Returns the round in a folder, if it has finished."""
+        """Returns the run in a folder, if it has finished."""
         if not (path / _SUMMARY).exists():
             return None
         with reading(path / _SUMMARY):
@@ -66,29 +79,21 @@ class Round:
         return self.path / folder.MODEL
 
     def finish(self) -> None:
-        """Marks the round as finished, and lists its files."""
-        written = (x.relative_to(self.path).as_posix() for x in self.path.rglob("*") if x.is_file())
-        summary = {
-            "recipe": self.recipe,
-            "axis": self.axis,
-            "label_map": self.label_map.to_config(),
-            "numbers": self.numbers,
-            "digests": self.digests,
-            "earlier_j": self.earlier_j,
-            "files": sorted(written),
-        }
+        """Marks the run as finished."""
+        summary = {**vars(self), "label_map": self.label_map.to_config()}
+        del summary["path"]
         files.write_text(self.path / _SUMMARY, json.dumps(summary, indent=1) + "\n")
 
     def remove(self) -> None:
-        """Removes the round, but nothing that somebody else has put into its folder."""
-        written = set(json.loads((self.path / _SUMMARY).read_bytes())["files"])
-        shutil.rmtree(self.path / PRIVATE, ignore_errors=True)
+        """Removes the run, but no file that the user has edited or put into its folder."""
+        for result in records.list_recorded(self.path):
+            if result.inspect()[1]:
+                result.remove()
+        for own in (PRIVATE, records.FOLDER):
+            shutil.rmtree(self.path / own, ignore_errors=True)
         for path in [*sorted(self.path.rglob("*"), reverse=True), self.path]:
-            with contextlib.suppress(OSError):
-                if path.is_dir():
-                    path.rmdir()
-                elif path.relative_to(self.path).as_posix() in written:
-                    path.unlink()
+            with contextlib.suppress(OSError):  # It is a file, or holds one.
+                path.rmdir()
 
     def load_masks(self, name: str) -> StoredMasks | None:
         """Returns an image's masks, if this model has been applied to it."""
@@ -96,13 +101,13 @@ class Round:
         return StoredMasks.load(path) if path.exists() else None
 
     def list_expected_j(self) -> dict[str, float]:
-        """Returns by image the J that validation last gave, in this round or those it continues."""
+        """Returns by image the J that validation last gave, in this run or an earlier one."""
         stored = {name: self.load_masks(name) for name in self.digests}
         own = {name: x.expected_j.value for name, x in stored.items() if x and x.expected_j}
         return {**(self.earlier_j or {}), **own}
 
-    def can_start(self, other: "Round") -> bool:
-        """Whether another round may continue from this one's model."""
+    def can_start(self, other: "Run") -> bool:
+        """Whether another run may continue from this one's model."""
         return (
             (self.recipe, self.numbers) == (other.recipe, other.numbers)
             and self.axis in (None, other.axis)
@@ -118,22 +123,20 @@ class Round:
         steps = max(1, round(_STEPS_AGAIN * recipe.steps))
         return dataclasses.replace(request, steps=steps, learning_rate=rate, fine_tune=True)
 
-    def copy_run(self, draft: Path, target: Path, inputs: Sequence[Input]) -> None:
-        """Copies what `train` wrote, with the labels and the model that it started from.
+    def copy_run(self, copy: Path, target: Path, inputs: Sequence[Input]) -> None:
+        """Copies what `train` wrote, with the labels and the model that the run started from.
 
         Args:
-            draft: The folder to make.
-            target: Where that will be, for `train.flags`.
-            inputs: The images, where they are now. If the flags cannot name those that the run
-                read, they are left out.
+            copy: The folder to make.
+            target: The path that the copy will have in the end, for `train.flags`.
+            inputs: The project's images, where they are now. `train.flags` is left out if one set
+                of flags cannot read all the images that the run trained on.
         """
-        shutil.copytree(self.path, draft, ignore=shutil.ignore_patterns(".partial-*"))
-        shutil.rmtree(draft / PRIVATE)
-        lines = flag_files.read(draft / folder.FLAG_FILE)
-        flags = [line.removeprefix("--").partition("=")[::2] for line in lines]
-        (draft / folder.FLAG_FILE).unlink()
-        by_name = {each.name: each for each in inputs}
-        read = [by_name[name] for name in self.digests if name in by_name]
+        shutil.copytree(self.path, copy, ignore=shutil.ignore_patterns(".partial-*"))
+        shutil.rmtree(copy / PRIVATE)
+        flags = flag_files.read_settings(copy / folder.FLAG_FILE)
+        (copy / folder.FLAG_FILE).unlink()
+        read = [each for name in self.digests for each in inputs if each.name == name]
         if len(read) < len(self.digests) or any(x.reading != read[0].reading for x in read):
             return
         pairs, written_in = [("input", str(each.path)) for each in read], dict(flags)["output_dir"]
@@ -143,12 +146,12 @@ class Round:
                 pairs.append((name, str(target / within)))
             elif name != "input":
                 pairs.append((name, value))
-        with records.Result(draft / folder.FLAG_FILE, draft).writing(folder.ORIGIN) as flag_file:
+        with records.Result(copy / folder.FLAG_FILE, copy).writing(folder.ORIGIN) as flag_file:
             flag_file.write_text(flag_files.to_text(pairs), "utf-8")
 
 
 def list_flags(path: Path, inputs: Sequence[Input], start: Path | None) -> list[tuple[str, str]]:
-    """Returns the flags of `train` that name the files of a round at `path`, on painted inputs."""
+    """Returns the flags of `train` that name the files of a run at `path`, on painted inputs."""
     flags = [("input", str(each.path)) for each in inputs]
     flags += [("labels", str(path / LABELS / each.name)) for each in inputs]
     for name, value in inputs[0].reading.items():
