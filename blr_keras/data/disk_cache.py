@@ -87,6 +87,17 @@ class DiskCache:
     def __reversed__(self) -> Iterator[np.ndarray]:
         return (self[index : index + 1][0] for index in reversed(range(len(self))))
 
+    def __getstate__(self) -> tuple:
+        """The viewer sends packed labels to its training process. They travel as they are."""
+        with self._reading:
+            self._file.seek(0)
+            return self._dtype, self._pack_all, self._places, self.shape, self._file.read()
+
+    def __setstate__(self, state: tuple) -> None:
+        DiskCache.__init__(self, ())
+        self._dtype, self._pack_all, self._places, self.shape, content = state
+        self._file.write(content)
+
     def _write(self, frame: np.ndarray) -> _Place:
         start = self._file.seek(0, os.SEEK_END)
         packs = self._pack_all or len(self) * frame.nbytes > UNPACKED_BYTES
