@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from types import ModuleType
 
+import tqdm
 from absl import flags
 
 import blr_keras
@@ -99,7 +100,7 @@ def _help(command: ModuleType, name: str) -> str:
 
 
 def _fail(message: str, status: int = 1) -> int:
-    print(f"Error: {message.strip()}", file=sys.stderr)
+    tqdm.tqdm.write(f"Error: {message.strip()}", sys.stderr)  # Not into a progress line.
     return status
 
 

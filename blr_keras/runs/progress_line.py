@@ -1,19 +1,23 @@
 """Showing a job's events on standard error."""
 
 import sys
+import time
 
 import tqdm
 
 from blr_keras.training import events
 
+_SECONDS_BETWEEN_LOG_LINES = 10
+
 
 class ProgressLine:
-    """A listener for a job. It redraws one line, which in a log file it does only seldom."""
+    """A listener for a job. It redraws one line, or in a log file adds one from time to time."""
 
     def __init__(self) -> None:
         # A notebook's stream is no terminal, but it does go back to the line's start.
         self._is_watched = sys.stderr.isatty() or "ipykernel" in type(sys.stderr).__module__
         self._bar: tqdm.tqdm | None = None
+        self._next_log_line = 0.0
 
     def __call__(self, event: events.Event) -> None:
         match event:
@@ -33,13 +37,16 @@ class ProgressLine:
     def _show(self, unit: str, done: int, count: int, text: str, seconds: float | None) -> None:
         # The job's own estimate knows the phases to come, which tqdm's would not.
         text += "" if seconds is None else f", about {tqdm.tqdm.format_interval(seconds)} left"
-        if self._bar is None:
-            line, pause = "{unit} {n} of {total}: {desc}", 0.2 if self._is_watched else 10
-            self._bar = tqdm.tqdm(
-                desc=text, total=count, initial=done, unit=unit, bar_format=line, mininterval=pause
-            )
-        self._bar.unit, self._bar.total, self._bar.desc = unit, count, text
-        self._bar.update(done - self._bar.n)
-        if done == count:
-            self._bar.close()
-            self._bar = None
+        line = f"{unit} {done} of {count}: {text}"
+        if self._is_watched:
+            if self._bar is None:
+                self._bar = tqdm.tqdm(desc=line, bar_format="{desc}", leave=False, miniters=1)
+            self._bar.desc = line
+            self._bar.update()
+            if done == count:
+                self._bar.leave = True  # An unfinished line goes, so that an error comes last.
+                self._bar.close()
+                self._bar = None
+        elif done == count or time.monotonic() >= self._next_log_line:
+            self._next_log_line = time.monotonic() + _SECONDS_BETWEEN_LOG_LINES
+            print(line, file=sys.stderr, flush=True)

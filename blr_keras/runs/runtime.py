@@ -10,6 +10,7 @@ import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
+import tqdm
 from absl import logging as absl_logging
 
 from blr_keras.imaging import thread_pool
@@ -30,7 +31,7 @@ class _Messages(logging.Handler):
         ours = "blr_keras" in folders or "scripts" in folders
         if ours or os.environ[_LOG_LEVEL] != "3":
             prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-            print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+            tqdm.tqdm.write(prefix + record.getMessage(), sys.stderr)  # Above any progress line.
 
 
 def configure() -> None:
