@@ -61,7 +61,7 @@ def main() -> None:
         heading = "" if source.time is None else f"At time {source.time}: "
         print(heading + "\n".join(map(printable, _summarise(table))))
     for kind, result in results.items():
-        with result.writing("measure", may_set_aside=FLAGS.overwrite) as draft:
+        with result.writing("measure") as draft:
             if kind == "objects":
                 evaluation.write_objects(draft, tables)
             elif kind == "mesh":
@@ -137,7 +137,7 @@ def _plan_results(source: data.Source, is_film: bool) -> dict[str, records.Resul
         result = records.Result(
             path, records.choose_root(path), pictures if kind == "instances" else ()
         ).with_existing_record()
-        state = result.check_replaceable(may_set_aside=True)
+        state = result.check_replaceable()
         if state is not records.State.ABSENT and not FLAGS.overwrite:
             raise InputError(
                 f"{path} exists. Pass --overwrite to replace it, or choose another path."

@@ -24,7 +24,7 @@ _FLAG = re.compile(r"--?(?P<name>\w+)(=(?P<value>.*))?")
 # How `to_text` spells a value that a line cannot hold as it is.
 _JSON = re.compile(r'json:("(?:[^"\\\x00-\x1f]|\\["\\/bfnrt]|\\u[0-9a-f]{4})*")')
 # Taken as they stand, such values would name another file than was meant.
-_MISTYPED = re.compile(r"\s.*|.* \\|[\u201c\u2018].*[\u201d\u2019]")
+_MISTYPED = re.compile(r"""\s.*|.* \\|.*\s#\s.*[^"']|[\u201c\u2018].*[\u201d\u2019]""")
 
 
 def expand(arguments: Sequence[str], values: flags.FlagValues) -> list[str]:
@@ -72,7 +72,7 @@ def _expand(
             path = Path(value if equals else next(arguments, "")).expanduser()
             if path.resolve() in parents:
                 raise InputError(f"The flag file {path} includes itself. Remove that line.")
-            lines = upgrade(list(read(path)), known)
+            lines = upgrade(list(_read(path)), known)
             yield from _expand(lines, (*parents, path.resolve()), skip, known)
         elif not (parents and name.lstrip("-") in skip):
             yield argument
@@ -80,10 +80,10 @@ def _expand(
 
 def read_settings(path: Path) -> list[tuple[str, str]]:
     """Returns the `(name, value)` pairs of a flag file, as `to_text` takes them."""
-    return [flag.removeprefix("--").partition("=")[::2] for flag in read(path)]
+    return [flag.removeprefix("--").partition("=")[::2] for flag in _read(path)]
 
 
-def read(path: Path) -> Iterator[str]:
+def _read(path: Path) -> Iterator[str]:
     """Yields a file's flags, as they would be typed."""
     for number, line in enumerate(map(str.strip, files.read_text(path).split("\n")), start=1):
         if not line or line.startswith(("#", "//")):
@@ -92,7 +92,7 @@ def read(path: Path) -> Iterator[str]:
         if not match or _MISTYPED.fullmatch(match["value"] or ""):
             raise InputError(
                 f"Line {number} of {path} is not a flag: {line[:60]!r}. Write --name=value, one a "
-                "line, with no space around the =, no curly quotes, and no \\ at the end."
+                "line, with no space around the =, no curly quotes, and no \\ or comment after it."
             )
         name, value = match["name"], match["value"]
         if value and sys.getfilesystemencoding() == "ascii":

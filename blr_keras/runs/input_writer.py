@@ -25,7 +25,7 @@ class InputWriter:
     Args:
         results: The results to write, by kind.
         label_map: What the classes stand for.
-        origin, may_set_aside: As for `Result.writing`.
+        origin: What the results are made from, for their records.
         cutout_id: The one object that cut-outs show, if not all.
     """
 
@@ -34,11 +34,10 @@ class InputWriter:
         results: Mapping[str, Result],
         label_map: data.LabelMap,
         origin: str,
-        may_set_aside: bool = False,
         cutout_id: int | None = None,
     ) -> None:
         self._results, self._label_map = results, label_map
-        self._origin, self._may_set_aside = origin, may_set_aside
+        self._origin = origin
         self._masks, self._probabilities = DiskCache((), None), DiskCache(())
         self._sizes: list[Row] = []
         self._cutout_class = find_cutout_class(cutout_id, label_map)
@@ -55,7 +54,7 @@ class InputWriter:
                 self._probabilities.extend(prediction.probabilities())
             return
         for kind, result in self._results.items():
-            with result.writing(self._origin, self._may_set_aside) as draft:
+            with result.writing(self._origin) as draft:
                 self.write(kind, draft, prediction, source)
 
     def write(self, kind: str, path: Path, prediction: "Prediction", source: data.Source) -> None:

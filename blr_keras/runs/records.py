@@ -39,7 +39,7 @@ class Result:
 
     Attributes:
         path: The file or folder.
-        root: The folder, at or above its parent, whose hidden folder holds its record.
+        root: The folder, at or above the path's parent, whose hidden folder holds the record.
         members: For a folder of pictures, the names of the files that the run puts there.
     """
 
@@ -69,7 +69,7 @@ class Result:
             return State.INCOMPLETE, versions[0]["origin"]
         return State.CHANGED, None
 
-    def check_replaceable(self, may_set_aside: bool = False) -> State:
+    def check_replaceable(self) -> State:
         """Refuses whatever may hold the user's own work, and returns the state."""
         state, _ = self.inspect()
         if state is State.CHANGED:
@@ -88,20 +88,20 @@ class Result:
         return state
 
     @contextlib.contextmanager
-    def writing(self, origin: str, may_set_aside: bool = False) -> Iterator[Path]:
+    def writing(self, origin: str) -> Iterator[Path]:
         """Yields a scratch path, and puts what the caller makes there in the result's place.
 
         Args:
             origin: What the result is made from, which `inspect` gives back.
         """
         files.remove_drafts(self.path)
-        with files.atomic(self.path) as draft:
-            yield draft
+        with files.atomic(self.path) as partial:
+            yield partial
             self.check_replaceable()
             # A kill may come before or after the rename, so the record covers both.
             before = _digest_files(self.path)
             earlier = [each for each in self._read_versions() if each["files"] == before][:1]
-            versions = [{"origin": origin, "files": _digest_files(draft)}, *earlier]
+            versions = [{"origin": origin, "files": _digest_files(partial)}, *earlier]
             files.write_text(self.record_path, json.dumps({"versions": versions}))
 
     def remove(self) -> None:

@@ -31,7 +31,7 @@ def test_the_command_line_wins_also_for_a_repeatable_flag(tmp_path):
 def test_any_text_survives_writing_and_reading(tmp_path):
     rng, letters = (
         np.random.default_rng(0),
-        [*"a é\"'#=\\\n\t\u00a0\u2028\u201c\u201d$", "json:", " \\"],
+        [*"a é\"'#=\\\n\t\u00a0\u2028\u201c\u201d$", "json:", " \\", " # "],
     )
     values = ["".join(rng.choice(letters, rng.integers(1, 6))) for _ in range(500)]
     (tmp_path / "run.flags").write_text(flag_files.to_text(("size", v) for v in values), "utf-8")
@@ -49,6 +49,7 @@ def test_any_text_survives_writing_and_reading(tmp_path):
         (b"--output_dir= run", "Line 1"),
         (b"--output_dir=run \\\n--steps=5", "Line 1"),
         ("--output_dir=\u201cmy run\u201d".encode(), "Line 1"),
+        (b"--output_dir=run  # The second try", "comment after it"),
         (b"--steps=5\nseed: 3", "Line 2"),
         (b"--flagfile=run.flags", "includes itself"),
     ],

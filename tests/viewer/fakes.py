@@ -53,7 +53,7 @@ def to_ids(labels, shape=SHAPE):
 def finish(bench):
     """Waits for the work in hand, and returns what it says."""
     bench.poll(wait=True)
-    assert not bench.activity.error and not bench.save_error
+    assert not (error := bench.activity.error or bench.save_error), error
     return bench.activity.status.text
 
 

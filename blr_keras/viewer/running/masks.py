@@ -19,7 +19,7 @@ from blr_keras.viewer.painting.classes import BACKGROUND
 from blr_keras.viewer.painting.snapshot import DTYPE, Plane
 
 _CLASSES, _UNCERTAINTY, _SUMMARY = "classes.npy", "uncertainty.npy", "summary.json"
-_UNCERTAINTY_PIXELS = 2**18  # The most that are kept of a slice.
+_UNCERTAINTY_PIXELS = 2**18  # Upper limit for one slice.
 
 
 def measure_uncertainty(probabilities: np.ndarray) -> np.ndarray:
@@ -37,14 +37,14 @@ class StoredMasks:
     Attributes:
         axis: The image's axis along which the arrays are slices.
         classes: The model's class indices, as an array or, to save them, a `DiskCache`.
-        uncertainty: From `measure_uncertainty`.
+        uncertainty: Each slice's result of `measure_uncertainty`, held like `classes`.
         by_slice: The uncertainty of each slice as a whole.
         expected_j: What validation says of the masks, if anything.
     """
 
     axis: int
     classes: Any
-    uncertainty: np.ndarray
+    uncertainty: Any
     by_slice: Sequence[float]
     expected_j: ExpectedJ | None
 
@@ -96,7 +96,7 @@ class ShownMasks:
 
     Attributes:
         numbers: The predicted classes, by their numbers, but with 0 for the background.
-        version: It rises with each change.
+        version: A count that rises with each change.
     """
 
     def __init__(self, shape: Sequence[int]) -> None:

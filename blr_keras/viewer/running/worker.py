@@ -8,10 +8,9 @@ from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from blr_keras import processes
 from blr_keras.data import cases
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.errors import InputError, TrainingError
 from blr_keras.pipeline import model_file
 from blr_keras.runs import held_warnings, runtime
@@ -29,7 +28,7 @@ if TYPE_CHECKING:
 _SECONDS_BETWEEN_UPDATES = 0.2  # More would only fill the pipe.
 _FIRST_PREVIEW_STEP = 20  # After only 10 steps, the masks of mitochondria were still empty.
 _SECONDS_BETWEEN_PREVIEWS = 1.0
-_PREVIEW_FRACTION = 0.1  # The most of the time that goes to previews of one slice.
+_PREVIEW_FRACTION = 0.1  # Upper limit of the time that previews of one slice take.
 
 
 def serve(send: processes.Send) -> None:
@@ -106,12 +105,12 @@ class Listener:
     """Turns a job's events into messages, and stores its masks.
 
     Args:
-        send: Takes each `Update`.
+        send: Sends each `Update` to the viewer.
         take: Returns the viewer's next message, or None if there is none yet.
         watch: The slice to send previews of, until the viewer names another.
 
     Attributes:
-        folder: That of the run which gets the masks.
+        folder: The folder of the run that gets the masks.
     """
 
     def __init__(
@@ -122,7 +121,7 @@ class Listener:
         self._offer: events.PreviewOffered | None = None
         self._previewed: messages.Watch | None = None
         self._has_new_weights = False
-        self._uncertainty: dict[int, np.ndarray] = {}
+        self._uncertainty = DiskCache((), dtype=None)
 
     def __call__(self, event: events.Event) -> None:
         while (message := self._take()) is not None:
@@ -139,10 +138,11 @@ class Listener:
                 self._report(activity.capitalize(), seconds_left)
                 self._preview(step)
             case events.PredictionStarted(name):
-                self._uncertainty = {}
+                self._uncertainty = DiskCache((), dtype=None)
                 self._send(messages.Progress(f"Segmenting {name}"))
             case events.SlicePredicted(name, index, count, probabilities):
-                self._uncertainty[index] = masks.measure_uncertainty(probabilities)
+                if index == len(self._uncertainty):  # Not on a further pass.
+                    self._uncertainty.extend([masks.measure_uncertainty(probabilities)])
                 self._report(f"Segmenting {name}: slice {index + 1} of {count}", None)
             case events.PredictionFinished():
                 self._store(event)
@@ -170,9 +170,8 @@ class Listener:
     def _store(self, event: events.PredictionFinished) -> None:
         prediction = event.prediction
         by_slice = prediction.uncertainty().tolist()  # This computes any slices that are missing.
-        uncertainty = np.stack([self._uncertainty.pop(index) for index in range(len(by_slice))])
         stored = masks.StoredMasks(
-            prediction.axis, prediction.masks, uncertainty, by_slice, event.expected_j
+            prediction.axis, prediction.masks, self._uncertainty, by_slice, event.expected_j
         )
         stored.save(runs.locate_masks(self.folder, event.name))
         self._send(messages.Progress(f"Writing the results of {event.name}"))
