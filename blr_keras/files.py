@@ -2,11 +2,13 @@
 
 import contextlib
 import glob
+import json
 import os
 import secrets
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from blr_keras.errors import InputError
 
@@ -58,6 +60,17 @@ def read_text(path: PathLike) -> str:
             "as UTF-8 (in Notepad: Save as, Encoding; in PowerShell: Set-Content -Encoding utf8)."
         )
     return text
+
+
+def read_json(path: PathLike) -> Any:
+    """Returns what a JSON file holds, or raises an `InputError` that says where it is faulty."""
+    text = read_text(path)
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid JSON ({error}). Correct it, or export it again."
+        ) from error
 
 
 def write_text(target: PathLike, text: str) -> None:

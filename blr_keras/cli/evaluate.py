@@ -88,7 +88,7 @@ def _score_folder(described: dataset_json.Description) -> None:
             "no folder with their predictions. Give both as folders, or both for one input."
         )
     found = cases.find(FLAGS.prediction, FLAGS.truth, channels=1)
-    truths = cases.pair(found, FLAGS.truth, strays=True)
+    truths = cases.pair(found, FLAGS.truth, allow_others=True)
     unpaired = len(found) - len(truths), len(expected) - len(truths)
     if any(unpaired):
         logging.warning(
@@ -150,14 +150,6 @@ def _score_case(
     described: dataset_json.Description,
     background: int | None = None,
 ) -> evaluation.Scores:
-    """Calls `evaluation.evaluate` with the flags.
-
-    Args:
-        prediction: One case's masks.
-        truth: Its ground truth.
-        described: The classes of the data set, and its unlabelled id.
-        background: The id of the background, if it is known.
-    """
     rules = data.LabelRules(
         unlabelled=described.unlabelled,
         first_frame=FLAGS.first_frame,

@@ -28,7 +28,7 @@ def define_all(define: types.SimpleNamespace) -> None:
 
 def define_spacing(define: types.SimpleNamespace) -> None:
     text = "A voxel's size along each axis as check lists them, such as 0.05,0.0046,0.0046."
-    define.string("spacing", None, f"{text} For a film, a pixel's height and width.")
+    define.string("spacing", None, f"{text} For a video, a pixel's height and width.")
     define.string("unit", None, "The unit of the spacing, such as nm, um or mm.")
 
 

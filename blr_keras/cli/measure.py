@@ -6,6 +6,7 @@
 An object is the voxels of one class that touch, if only at a corner.
 """
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +19,9 @@ from blr_keras.data import cases, writers
 from blr_keras.data.formats.tiff import TIFF_SUFFIXES
 from blr_keras.errors import InputError
 from blr_keras.evaluation import spreadsheet
-from blr_keras.evaluation.objects import geometry, mesh, reading
-from blr_keras.evaluation.objects.instances import write_instances
+from blr_keras.evaluation.objects import mesh, reading
+from blr_keras.evaluation.objects.components import Components
+from blr_keras.evaluation.objects.table import ObjectMasks
 from blr_keras.evaluation.views import printable
 from blr_keras.runs import records
 from blr_keras.runs.inputs import name_source
@@ -33,7 +35,7 @@ _define.path("objects", None, "A .csv file: a row for each object, or each class
 _define.path("instances", None, "A volume file, or a folder for PNGs: the objects, numbered.")
 _define.path("mesh", None, "An .stl, .ply or .obj file for the objects' surfaces.")
 input_flags.define_spacing(_define)
-_define.bool("film", None, "The slices are a film's frames; --nofilm says they are a volume's.")
+_define.bool("film", None, "The slices are a video's frames; --nofilm says they are a volume's.")
 _define.bool("transpose_labels", None, "The masks have x and y the other way round than --input.")
 options.define_layout(_define)
 _define.bool("overwrite", False, "Replace earlier results.")
@@ -43,8 +45,10 @@ def main() -> None:
     options.require(FLAGS, "masks")
     path = find_masks(FLAGS.masks)
     volumes = _open_volumes(path)
-    is_film = _decide_on_film(volumes[0])
-    results = _plan_results(volumes[0], is_film)
+    time_axis = 0 if _is_time_series(volumes[0]) else None
+    for source in volumes:
+        source.geometry = dataclasses.replace(source.geometry, time_axis=time_axis)
+    results = _plan_results(volumes[0])
     transpose = FLAGS.transpose_labels if FLAGS.input else False
     tables = []
     for source, masks in zip(volumes, reading.read_masks(path, volumes, transpose), strict=True):
@@ -55,7 +59,6 @@ def main() -> None:
             masks.label_map,
             name=name_source(source),
             with_intensity=bool(FLAGS.input and FLAGS.objects),
-            film=is_film,
         )
         tables.append(table)
         heading = "" if source.time is None else f"At time {source.time}: "
@@ -68,7 +71,11 @@ def main() -> None:
                 evaluation.write_mesh(draft, masks, 0, source, masks.label_map)
             else:  # A stack's masks are not all held, so those are opened again.
                 again = reading.read_masks(path, volumes, transpose) if source.time else [masks]
-                write_instances(draft, again, source, max(map(len, tables)))
+                found = (Components(ObjectMasks(each, each.label_map)) for each in again)
+                numbers = data.LabelMap(tuple(range(max(map(len, tables)) + 1)))
+                data.write_masks(
+                    draft, (x for each in found for x in each.numbered()), source, numbers
+                )
         print(f"Wrote {FLAGS[kind].value}")
 
 
@@ -78,7 +85,7 @@ def _open_volumes(masks: Path) -> list[data.Source]:
         raise InputError(f"{FLAGS.input or masks} holds several inputs. Measure one at a time.")
     layout = {"segy_bytes": options.segy_bytes(FLAGS), "axes": FLAGS.axes}
     volumes = data.open_time_points(FLAGS.input or masks, **layout, **input_flags.spacing(FLAGS))
-    if FLAGS.input and not volumes[0].spacing and not FLAGS.spacing:
+    if FLAGS.input and not volumes[0].geometry.spacing and not FLAGS.spacing:
         try:
             own = data.open_time_points(masks)[0]
         except InputError:  # Polygons, say, which only an input gives a grid.
@@ -88,34 +95,34 @@ def _open_volumes(masks: Path) -> list[data.Source]:
     return volumes
 
 
-def _decide_on_film(source: data.Source) -> bool:
+def _is_time_series(source: data.Source) -> bool:
     """Returns whether the slices are frames, and says so where the files leave it open."""
     if FLAGS.film is not None:
         return FLAGS.film
-    is_film = geometry.is_film(source)
+    is_timed = source.geometry.time_axis is not None
     are_pictures = source.is_sequence and not source.is_video and source.shape[0] > 1
-    if source.spacing or FLAGS.spacing or not are_pictures:
-        return is_film
+    if source.geometry.spacing or FLAGS.spacing or not are_pictures:
+        return is_timed
     if not FLAGS.input:  # Masks look alike whatever they are of, so go by what is asked for.
         are_tiffs = any(name.lower().endswith(TIFF_SUFFIXES) for name in source.slice_files)
-        is_film = not (are_tiffs or FLAGS.instances or FLAGS.mesh)
-    if is_film:
-        logging.info("Taking the pictures for a film. For a volume, pass --spacing or --nofilm.")
+        is_timed = not (are_tiffs or FLAGS.instances or FLAGS.mesh)
+    if is_timed:
+        logging.info("Taking the pictures for a video. For a volume, pass --spacing or --nofilm.")
     else:
-        logging.info("Taking the pictures for the slices of a volume. For a film, pass --film.")
-    return is_film
+        logging.info("Taking the pictures for the slices of a volume. For a video, pass --film.")
+    return is_timed
 
 
-def _plan_results(source: data.Source, is_film: bool) -> dict[str, records.Result]:
+def _plan_results(source: data.Source) -> dict[str, records.Result]:
     """Returns by flag what is to be written, and refuses now what could not be."""
     kinds = [kind for kind in ("objects", "instances", "mesh") if FLAGS[kind].value]
     paths: dict[str, Path] = {kind: getattr(FLAGS, kind).resolve() for kind in kinds}
     if FLAGS.objects and FLAGS.objects.suffix.lower() != ".csv":
         raise InputError("--objects writes a .csv file. Give it that extension.")
-    if is_film and (FLAGS.instances or FLAGS.mesh):
+    if source.geometry.time_axis is not None and (FLAGS.instances or FLAGS.mesh):
         raise InputError(
-            f"--instances and --mesh are for a volume, and {source.path} is a film. To take its "
-            "frames for slices, pass --nofilm."
+            f"--instances and --mesh are for a volume, and {source.path} is a time series. To take "
+            "its frames for slices, pass --nofilm."
         )
     if FLAGS.mesh:
         mesh.check_mesh(FLAGS.mesh, source)
@@ -124,7 +131,7 @@ def _plan_results(source: data.Source, is_film: bool) -> dict[str, records.Resul
         if writers.writes_pictures(FLAGS.instances, source) and not FLAGS.instances.suffix:
             pictures = {f"{name}.png" for name in source.frame_names}
         else:
-            writers.check_masks_path(FLAGS.instances, source)
+            writers.choose_format(FLAGS.instances, source)
         if any(paths["instances"] in path.parents for path in paths.values()):
             raise InputError(
                 f"{FLAGS.instances} is for --instances alone. Write the rest elsewhere."
@@ -155,8 +162,10 @@ def _summarise(table: evaluation.ObjectTable) -> list[str]:
     for id_, first in zip(ids, firsts, strict=True) if len(ids) <= _MOST_LINES else ():
         sizes = columns[size][(columns["id"] == id_) & (columns["voxels"] > 0)]
         unit, name = columns["unit"][first], columns["class"][first]
-        count = f"on {len(sizes):,} frames" if table.is_film else f"{len(sizes):,}"
+        count = f"on {len(sizes):,} frames" if table.is_time_series else f"{len(sizes):,}"
         line = f"  class {name}: {count}, median {size} {spreadsheet.as_number(np.median(sizes))}"
-        total = "" if table.is_film else f", in all {spreadsheet.as_number(sizes.sum())} {unit}"
+        total = (
+            "" if table.is_time_series else f", in all {spreadsheet.as_number(sizes.sum())} {unit}"
+        )
         lines.append(f"{line} {unit}{total}")
     return lines

@@ -13,7 +13,7 @@ from blr_keras.data.labels.slices import (
     read_labels,
 )
 from blr_keras.data.memory import available_memory, require_memory, require_temporary_space
-from blr_keras.data.writers import write_masks, write_probabilities
+from blr_keras.data.writers import write_masks, write_values
 
 __all__ = [
     "UNLABELLED",
@@ -33,5 +33,5 @@ __all__ = [
     "require_memory",
     "require_temporary_space",
     "write_masks",
-    "write_probabilities",
+    "write_values",
 ]

@@ -98,7 +98,7 @@ def write_volume(
 
     Args:
         path: A file, whose extension chooses the format, as for `write_masks`. Several channels
-            need .npy, or NIfTI if `like` is NIfTI.
+            need .npy or NIfTI.
         volume: Real numbers of shape (frames, height, width), or with channels last. For a
             3D+time stack, the times come first.
         like: The path of the input. An array stands for a .npy file.
@@ -116,7 +116,7 @@ def write_volume(
     values = values[..., None] if values.shape == shape else values
     _refuse_losses(Path(path).expanduser(), source, overwrite)
     frames = (values[index] for index in np.ndindex(shape[:-2]))
-    writers.write_values(path, frames, source, channels=values.shape[-1])
+    writers.write_values(path, frames, source)
 
 
 def _open_like(like: PathLike | np.ndarray) -> Source:

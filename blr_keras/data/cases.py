@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from blr_keras.data.alignment import on_grid_of
-from blr_keras.data.channel_stack import ChannelStack
-from blr_keras.data.formats.image_file import PICTURE_SUFFIXES, Picture, is_picture_name
+from blr_keras.data.formats.channel_stack import ChannelStack
+from blr_keras.data.formats.image_file import CASE_KEY, PICTURE_SUFFIXES, Picture, is_picture_name
 from blr_keras.data.formats.image_sequence import ImageSource, PictureCase
 from blr_keras.data.formats.metadata.spacing import restate
 from blr_keras.data.formats.registry import is_volume, open_volume
 from blr_keras.data.formats.source import Source
 from blr_keras.errors import InputError, reading
+from blr_keras.files import read_text
 
 _EXTENSION = re.compile(r"(\.(seg|ome|nii))?\.[^.]+$", re.IGNORECASE)
 _CHANNEL = re.compile(r"(?P<case>.+)_(?P<channel>\d{4})")
@@ -95,13 +96,15 @@ def find(
     return [CaseFiles(name, (path,)) for name, path in members.items()]
 
 
-def pair(cases: Sequence[CaseFiles], folder: Path, *, strays: bool = False) -> dict[str, Path]:
+def pair(
+    cases: Sequence[CaseFiles], folder: Path, *, allow_others: bool = False
+) -> dict[str, Path]:
     """Pairs cases with the files or folders of the same name, such as their labels.
 
     Args:
         cases: The cases.
         folder: Where to look.
-        strays: Whether the folder may hold entries that belong to no case.
+        allow_others: Whether the folder may hold entries that belong to no case.
 
     Returns:
         By the name of each case that has one, its path.
@@ -119,7 +122,7 @@ def pair(cases: Sequence[CaseFiles], folder: Path, *, strays: bool = False) -> d
     names, paired = {case.name for case in cases}, dict[str, Path]()
     for name, path in list_members(folder).items():
         owners = [name] if name in names else by_identity[_identify(name)]
-        if len(owners) != 1 and not strays:
+        if len(owners) != 1 and not allow_others:
             raise InputError(
                 f"{path} pairs with {' and '.join(owners) or 'nothing'} in "
                 f"{cases[0].files[0].parent}, which has names like {cases[0].name}. Name it as "
@@ -154,7 +157,7 @@ def _open_file(path: Path, options: dict[str, Any]) -> Source:
 def _are_cases(folder: Path, pictures: Sequence[Path]) -> bool:
     """Whether single pictures are the cases of a 2D nnU-Net dataset, not the frames of a clip."""
     folder = folder.resolve()
-    if Picture(pictures[0]).is_case():
+    if Picture(pictures[0]).text(CASE_KEY):
         return True
     if _NNUNET_LABELS.fullmatch(folder.name) or _has_dataset_json(folder):  # Labels or predictions.
         return _differ_in_size(pictures)
@@ -182,10 +185,7 @@ def _differ_in_size(pictures: Sequence[Path]) -> bool:
 def _has_dataset_json(folder: Path) -> bool:
     """Whether a folder holds nnU-Net's dataset.json, not another tool's file of that name."""
     path = folder / "dataset.json"
-    if not path.is_file():
-        return False
-    with reading(path), path.open("rb") as file:
-        return b'"file_ending"' in file.read(2**20)
+    return path.is_file() and '"file_ending"' in read_text(path)
 
 
 def _list_contents(folder: Path) -> tuple[list[Path], list[Path]]:

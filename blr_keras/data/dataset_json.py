@@ -8,7 +8,8 @@ from typing import Any
 
 from absl import logging
 
-from blr_keras.data.labels.exports.json_fields import class_name, read_json
+from blr_keras.data.labels.exports.json_fields import class_name
+from blr_keras.files import read_json
 
 _ID = re.compile(r"(\d{1,10})(\.0)?")
 

@@ -85,7 +85,9 @@ class DavisFiles:
                 lists = (f"ImageSets/{folder}/{stem}.txt" for folder in _LIST_FOLDERS[year])
                 if member := next((name for name in lists if name in self._stamps), None):
                     # A line is a name, or in 2016 the paths of a frame and its mask.
-                    words = set(re.split(r"[\s/]+", (read(member).content or b"").decode()))
+                    words = set(
+                        re.split(r"[\s/]+", (read(member).content or b"").decode("utf-8-sig"))
+                    )
                     splits[split] = [name for name in self.sequences if name in words]
         return {k: v for k, v in splits.items() if v} or {"train": list(self.sequences)}
 

@@ -38,6 +38,22 @@ class LazyArray(abc.ABC):
         """Returns the values at every combination of these indices, given for each axis."""
 
 
+class FrameReader:
+    """Reads a source's frames by index, and seeks only where they are not consecutive."""
+
+    def __init__(self, source: Source) -> None:
+        self._source, self._next = source, -1
+        self._frames: Iterator[np.ndarray] = iter(())
+
+    def __call__(self, index: int) -> np.ndarray:
+        if index != self._next:
+            self._frames = self._source.frames(int(index))
+        self._next = -1  # A failure ends the iterator.
+        frame = next(self._frames)
+        self._next = index + 1
+        return frame
+
+
 class LazyVolume(LazyArray):
     """A source as a (D, H, W, C) array. Read whole only if its format or index needs it."""
 
@@ -45,10 +61,8 @@ class LazyVolume(LazyArray):
         super().__init__(source.shape, source.dtype)
         self._source, self._reading = source, threading.Lock()
         self._whole = None if source.streams else source.read()
-        self._frames: Iterator[np.ndarray] = iter(())
-        self._next = -1
         frame_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
-        self._frame = functools.lru_cache(max(1, _CACHE_BYTES // frame_bytes))(self._decode)
+        self._frame = functools.lru_cache(max(1, _CACHE_BYTES // frame_bytes))(FrameReader(source))
 
     def _block(self, places: Sequence[np.ndarray]) -> np.ndarray:
         with self._reading:
@@ -57,14 +71,6 @@ class LazyVolume(LazyArray):
                 self._whole = self._source.read()
             frames = map(self._frame if self._whole is None else self._whole.__getitem__, places[0])
             return np.stack([_take(frame, places[1:]) for frame in frames])
-
-    def _decode(self, index: int) -> np.ndarray:
-        if index != self._next:
-            self._frames = self._source.frames(int(index))
-        self._next = -1  # A failure ends the iterator.
-        frame = next(self._frames)
-        self._next = index + 1
-        return frame
 
 
 class Channel(LazyArray):

@@ -21,7 +21,7 @@ _UNITS = {
     "ft": ((3048, -4), ("foot", "feet")),
 }
 KNOWN = tuple(_UNITS)
-_NO_UNIT = ("", "pixel", "pixels", "px", "voxel", "voxels", "unknown", "none", "???")
+_SECONDS = {"ms": 1e-3, "msec": 1e-3, "s": 1, "sec": 1, "min": 60, "h": 3600, "hr": 3600}
 
 
 def _fold(text: str) -> str:
@@ -37,13 +37,16 @@ _CANONICAL = {
 def normalise(unit: str | None) -> str | None:
     """Returns the canonical spelling of a unit, such as "µm" for "microns".
 
-    A unit that is not known is returned as it is. One that means no length, such as "pixel",
-    gives None.
+    Any other text gives None, so that what a header holds in that field never reaches a result.
     """
-    if unit is None or (folded := _fold(str(unit))) in _NO_UNIT:
-        return None
+    folded = _fold(str(unit))
     singular = folded.removesuffix("s") if len(folded) > 3 else folded  # "ms" is not "m".
-    return _CANONICAL.get(folded) or _CANONICAL.get(singular) or str(unit).strip()
+    return _CANONICAL.get(folded) or _CANONICAL.get(singular)
+
+
+def in_seconds(duration: float | str | None, unit: str) -> float | None:
+    """Converts a duration as ImageJ or OME states it. None if it or its unit is unknown."""
+    return float(duration or 0) * _SECONDS.get(_fold(str(unit)), 0) or None
 
 
 def in_ascii(unit: str) -> str:
@@ -53,14 +56,14 @@ def in_ascii(unit: str) -> str:
 
 def in_full(unit: str) -> str:
     """Returns the word for a unit, as OME-Zarr has it: "micrometer" for "µm"."""
-    words = _UNITS[unit][1] if unit in _UNITS else ()
-    return next((word for word in words if word.endswith(("meter", "angstrom", "foot"))), unit)
+    return next(
+        (word for word in _UNITS[unit][1] if word.endswith(("meter", "angstrom", "foot"))), unit
+    )
 
 
 def are_convertible(unit: str | None, to: str | None) -> bool:
-    """Whether lengths in these units can be compared: both are known, or they are the same."""
-    unit, to = normalise(unit), normalise(to)
-    return unit == to or (unit in _UNITS and to in _UNITS)
+    """Whether lengths in these units can be compared: both are known, or neither is."""
+    return (normalise(unit) is None) == (normalise(to) is None)
 
 
 def convert(sizes: Iterable[float], unit: str | None, to: str | None) -> tuple[float, ...]:

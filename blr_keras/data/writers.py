@@ -5,13 +5,12 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
-from blr_keras.data import conversion
-from blr_keras.data.conversion.masks import Masks
-from blr_keras.data.formats.image_file import describe_mask
-from blr_keras.data.formats.medical.nifti import NiftiSource
-from blr_keras.data.formats.source import Source, format_shape, write_npy
+from blr_keras.data.formats.image_file import save_mask
+from blr_keras.data.formats.registry import FORMATS
+from blr_keras.data.formats.source import Source, format_shape
+from blr_keras.data.formats.writing import Output, Writable
+from blr_keras.data.geometry import Geometry
 from blr_keras.data.labels.label_map import LabelMap
 from blr_keras.errors import InputError, optional_import
 from blr_keras.files import PathLike, atomic
@@ -25,126 +24,76 @@ def write_masks(
     Args:
         path: A file, whose extension gives the format. For a sequence, a path without the
             extension of a volume is a folder of PNGs.
-        frames: `(height, width)` class indices, for each of the input's frames. For a volume of a
-            stack, those of each time in turn.
+        frames: (H, W) class indices for each of the input's frames; for a stack, for each time in
+            turn.
         source: The input.
         label_map: The ids, colours and names that the classes get.
     """
     path, frames = checked_target(path, source), checked_frames(frames, source)
-    if writes_pictures(path, source):
-        with atomic(path) as draft:
-            named = zip(source.frame_names, frames, strict=True)
-            write_mask_pictures(draft, named, label_map, source)
-    else:
-        ids = map(label_map.to_ids, frames)
-        _write_file(path, Masks(source, ids, label_map.dtype, label_map.segments))
-
-
-def write_values(
-    path: PathLike, frames: Iterable[np.ndarray], source: Source, channels: int
-) -> None:
-    """Writes any values as float32, with the input's geometry.
-
-    Args:
-        path: A file, whose extension gives the format.
-        frames: `(height, width, channels)`, in the order that `write_masks` takes.
-        source: The input.
-        channels: How many they have. Most formats take only one.
-    """
-    path, frames = checked_target(path, source), checked_frames(frames, source)
-    dtype = np.dtype(np.float32)
-    if channels == 1:
-        check_masks_path(path, source, "values")
-        planes = (np.ascontiguousarray(frame[..., 0], dtype) for frame in frames)
-        _write_file(path, Masks(source, planes, dtype, ()))
-    elif path.suffix.lower() == ".npy":
-        with atomic(path) as draft:
-            write_npy(draft, frames, (*source.masks_shape, channels), dtype)
-    elif source.probabilities_suffix != ".npy" and source.is_own_format(path):
-        write_probabilities(path, frames, source)
-    else:
-        able = " or ".join(dict.fromkeys([source.probabilities_suffix, ".npy"]))
-        raise InputError(
-            f"{path.name} cannot hold {channels} channels for {source.path}. End its name with "
-            f"{able}, or write a file for each channel."
-        )
-
-
-def _write_file(path: Path, masks: Masks) -> None:
-    writer = _choose_writer(path, masks.source)
     with atomic(path) as draft:
-        if writer:
-            writer.write(draft, masks)
+        if writes_pictures(path, source):
+            named = zip(source.frame_names, frames, strict=True)
+            write_mask_pictures(draft, named, label_map, source.geometry)
         else:
-            masks.source.write_like(draft, masks.frames, masks.dtype, masks.segments)
+            ids = map(label_map.to_ids, frames)
+            output = Output(draft, source, ids, label_map.dtype, label_map.segments)
+            choose_format(path, source).write(output)
 
 
-def check_masks_path(path: Path, source: Source, what: str = "masks") -> None:
-    """Refuses a file that `write_masks` could not write for this input, before the work is done."""
-    if not _choose_writer(path, source) and not source.is_own_format(path):
-        able = (each for each in conversion.WRITERS if each.holds_time or source.time is None)
-        usual = dict.fromkeys(filter(None, (source.suffix, *(x.extensions[0] for x in able))))
-        raise InputError(
-            f"The {what} of {source.path} cannot be written as {path.name}. Give it one of these "
-            f"extensions: {' '.join(usual)}"
-        )
+def write_values(path: PathLike, frames: Iterable[np.ndarray], source: Source) -> None:
+    """Writes (H, W, C) frames, such as probabilities, as float32 with the input's geometry."""
+    path, frames = checked_target(path, source), checked_frames(frames, source)
+    first, dtype = next(frames), np.dtype(np.float32)
+    channels = first.shape[2:] if first.shape[2] > 1 else ()
+    kind, shape = choose_format(path, source, first.shape[2]), (*first.shape[:2], *channels)
+    frames = (
+        np.ascontiguousarray(x, dtype).reshape(shape) for x in itertools.chain([first], frames)
+    )
+    with atomic(path) as draft:
+        kind.write(Output(draft, source, frames, dtype, channels=channels))
+
+
+def choose_format(path: Path, source: Source, channels: int = 1) -> type[Writable]:
+    """Returns the format that a file's extension names, if it can hold this input's results."""
+    able = [
+        kind
+        for kind in FORMATS
+        if issubclass(kind, Writable)
+        and (kind.holds_time or source.time is None)
+        and (kind.holds_channels or channels == 1)
+        and (not kind.needs_own_input or source.suffix in kind.written_extensions)
+    ]
+    for kind in able:
+        if path.name.lower().endswith(kind.written_extensions):
+            if kind.library:
+                optional_import(kind.library, f"Writing {path}", extra="formats")
+            return kind
+    what = "results" if source.time is None else f"{source.times} volumes"
+    raise InputError(
+        f"{path.name} cannot hold the {what if channels == 1 else f'{channels} channels'} of "
+        f"{source.path}. Give it one of these extensions: "
+        + " ".join(kind.written_extensions[0] for kind in able)
+    )
 
 
 def writes_pictures(path: Path, source: Source) -> bool:
     """Whether `write_masks` makes a folder of PNGs at this path."""
-    return source.is_sequence and not conversion.find_writer(path)
-
-
-def _choose_writer(path: Path, source: Source) -> conversion.Writer | None:
-    """Returns None where the source writes its masks itself, under a copy of its file's header."""
-    # Only NIfTI, which also holds probabilities, puts a stated spacing into that copy.
-    is_header_right = not source.as_in_file or source.format_name == NiftiSource.format_name
-    writer = conversion.find_writer(path)
-    if not writer or (source.is_own_format(path) and is_header_right):
-        return None
-    if source.time is not None and not writer.holds_time:
-        able = " ".join(each.extensions[0] for each in conversion.WRITERS if each.holds_time)
-        raise InputError(
-            f"{path.name} cannot hold the {source.times} volumes of {source.path}. Give it one of "
-            f"these extensions: {able}"
-        )
-    if writer.library:
-        optional_import(writer.library, f"Writing {path}", extra="formats")
-    return writer
+    volumes = tuple(each for kind in FORMATS if not kind.is_sequence for each in kind.extensions)
+    return source.is_sequence and not path.name.lower().endswith(volumes)
 
 
 def write_mask_pictures(
     folder: Path,
     frames: Iterable[tuple[str, np.ndarray]],
     label_map: LabelMap,
-    source: Source | None = None,
+    geometry: Geometry | None = None,
 ) -> None:
-    """Makes a folder with a PNG for each name and its class indices.
-
-    Args:
-        folder: Where to make it.
-        frames: The names, without an extension, and the class indices.
-        label_map: The ids, colours and names that the classes get.
-        source: The input, if the pictures are to state its spacing.
-    """
-    if label_map.dtype.itemsize > 2:
-        raise InputError(f"A PNG cannot hold the id {max(label_map.ids)}. Use ids up to 65535.")
+    """Makes a folder with a PNG for each name and its class indices, which states any spacing."""
     folder.mkdir()
-    text = describe_mask(label_map.segments, source)
+    palette = label_map.full_palette if label_map.dtype == np.uint8 else None
+    segments = label_map.segments
     for name, frame in frames:
-        image = Image.fromarray(label_map.to_ids(frame))
-        if label_map.dtype == np.uint8:
-            image.putpalette(label_map.full_palette)
-        image.save(folder / f"{name}.png", pnginfo=text)
-
-
-def write_probabilities(path: PathLike, frames: Iterable[np.ndarray], source: Source) -> None:
-    """Writes (H, W, K) frames as one float32 volume."""
-    frames = checked_frames(frames, source)
-    first = next(frames)
-    frames = itertools.chain([first], frames)
-    with atomic(checked_target(path, source)) as draft:
-        source.write_channels(draft, frames, first.shape[-1])
+        save_mask(folder / f"{name}.png", label_map.to_ids(frame), segments, geometry, palette)
 
 
 def checked_target(path: PathLike, source: Source) -> Path:

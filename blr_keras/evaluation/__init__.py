@@ -1,6 +1,5 @@
 """Scores, measurements and pictures of masks. Importing this needs no TensorFlow or matplotlib."""
 
-from blr_keras.evaluation.objects.geometry import is_film
 from blr_keras.evaluation.objects.mesh import write_mesh
 from blr_keras.evaluation.objects.table import ObjectTable, measure_objects, write_objects
 from blr_keras.evaluation.overlay import write_cutouts, write_overlay
@@ -24,7 +23,6 @@ __all__ = [
     "Report",
     "Scores",
     "evaluate",
-    "is_film",
     "measure_objects",
     "open_ground_truth",
     "score",

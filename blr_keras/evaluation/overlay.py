@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -54,10 +55,10 @@ def write_overlay(
         path: The file to write.
         frames: An (H, W) array of class indices for each frame of the source.
         source: The pictures. The video gets their frame rate and the shape of their pixels.
-        label_map: It gives the colours.
+        label_map: The colours of the classes.
     """
     av = optional_import("av", "Writing an overlay video")
-    rate = source.frame_rate.limit_denominator(1001)
+    rate = Fraction(1 / (source.geometry.time_step or 1 / 24)).limit_denominator(1001)
     stride = math.ceil(max(source.shape[1:3]) / _LONGEST_VIDEO_SIDE)
     height, width = (math.ceil(size / stride) for size in source.shape[1:3])
     padding = ((0, height % 2), (0, width % 2), (0, 0))  # Players need 4:2:0, so even sizes.
@@ -77,7 +78,7 @@ def write_overlay(
         stream.height, stream.width = height + height % 2, width + width % 2
         stream.pix_fmt = "yuv420p"
         codec = stream.codec_context
-        codec.sample_aspect_ratio = source.pixel_aspect.limit_denominator(1000)
+        codec.sample_aspect_ratio = source.geometry.pixel_aspect.limit_denominator(1000)
         # Without tags, players guess the colour matrix from the picture's size.
         codec.colorspace = codec.color_primaries = codec.color_trc = _BT709
         codec.color_range = _LIMITED_RANGE
@@ -137,6 +138,6 @@ def _soften(inside: np.ndarray, probability: np.ndarray) -> np.ndarray:
 def _as_rgb(source: Source) -> Iterator[np.ndarray]:
     low, high = 0.0, 255.0 if source.dtype == np.uint8 else 0.0
     for picture in source.frames():
-        if low == high:  # One range for the whole film, from its first frame that has any.
+        if low == high:  # One range for the whole video, from its first frame that has any.
             low, high = display_range(picture)
         yield to_rgb(picture, low, high)

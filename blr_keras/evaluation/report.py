@@ -10,7 +10,6 @@ from blr_keras.data.formats.source import Source
 from blr_keras.data.labels.packed import as_volume
 from blr_keras.data.labels.slices import Labels
 from blr_keras.evaluation import views
-from blr_keras.evaluation.objects.geometry import find_time_axis
 from blr_keras.evaluation.objects.table import ObjectTable
 from blr_keras.evaluation.preview import chosen_slices
 from blr_keras.evaluation.size_plots import draw_sizes
@@ -30,7 +29,7 @@ class Report:
     Attributes:
         masks: The predicted class indices at full size, as slices of `axis`. They are gone
             through more than once.
-        labels: One of their slices is shown, if they have any.
+        labels: The labels. One labelled slice is shown, if there is any.
         axis: The axis to which all slice numbers refer.
         labelled: The slices whose labels the prediction was given.
         losses: The loss at each step.
@@ -58,7 +57,7 @@ class Report:
 def write_report(path: PathLike, report: Report) -> None:
     """Draws a labelled slice, some predicted ones, and plots of quality, sizes and loss, as a PNG.
 
-    A film shows a strip of frames, a volume three slices through one voxel, and a picture itself.
+    A video shows a strip of frames, a volume three slices through one voxel, and a picture itself.
     """
     source, label_map = report.source, report.labels.label_map
     centre = _centre(report) if _has_side_views(report) else None
@@ -121,11 +120,11 @@ def views_of(report: Report, centre: Sequence[int] | None) -> list[views.View]:
 
 
 def _has_side_views(report: Report) -> bool:
-    """A picture and a film have none, nor a folder of slices that are an unknown distance apart."""
+    """Whether the input is a volume, and no folder of slices that are an unknown distance apart."""
     source = report.source
-    if min(source.shape[:3]) == 1 or find_time_axis(source) == report.axis:
+    if min(source.shape[:3]) == 1 or source.geometry.time_axis == report.axis:
         return False
-    return bool(source.spacing) or not (source.is_sequence and report.axis == 0)
+    return bool(source.geometry.spacing) or not (source.is_sequence and report.axis == 0)
 
 
 def _strip(report: Report) -> dict[int, str]:

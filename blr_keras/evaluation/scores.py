@@ -83,7 +83,7 @@ def open_ground_truth(
 
     Args:
         truth: Masks, polygons or a label volume.
-        source: The input that it belongs to.
+        source: The input that the ground truth belongs to.
         axis: The axis of which mask files are slices.
         rules: Only `first_frame`, `transpose` and `unlabelled` apply.
         require_objects: Whether to refuse ground truth that is all background. In a set of
@@ -115,7 +115,7 @@ def score(
 
     Args:
         masks: The (D, H, W) class indices.
-        label_map: What they stand for.
+        label_map: What the class indices stand for.
         truth: What `open_ground_truth` returned.
         exclude: Slices to leave out, such as those that were trained on.
         axis: The axis whose slices are scored.
@@ -171,7 +171,7 @@ def _open(path: PathLike | MaskSet, placement: Placement, unlabelled: int | None
     masks = open_masks(path, placement.source)
     loaders = masks.place(placement)
     # Zeros stay a class here. Only `match_classes` can tell whether they are the background.
-    slices = ClassSlices(masks.path, loaders, placement, unlabelled or None, masks.segments)
+    slices = ClassSlices(masks, loaders, placement, unlabelled or None)
     slices.unlabelled = unlabelled
     return slices
 
@@ -194,15 +194,7 @@ def _score(
     exclude: Collection[int],
     axis: int,
 ) -> Scores:
-    """Scores a prediction one slice at a time.
-
-    Args:
-        slices: The predicted class indices, by their index along `axis`.
-        matching: The classes of both sides.
-        truth: The ground truth.
-        exclude: Slices to leave out.
-        axis: The axis whose slices are scored.
-    """
+    """Scores predicted class indices, which are indexed along `axis`, one slice at a time."""
     if outside := [index for index in exclude if not 0 <= index < truth.shape[axis]]:
         logging.warning(
             "--exclude_frames names %s, but the frames are 0 to %d.",

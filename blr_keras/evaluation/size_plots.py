@@ -17,7 +17,7 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread the dots evenly across 
 
 
 def draw_sizes(panel: "Axes", table: ObjectTable, label_map: LabelMap) -> None:
-    """Draws a dot for each object in a row for its class, or for a film each class's area."""
+    """Draws a dot for each object in a row for its class, or in a video each class's area."""
     columns = table.columns
     size = "volume" if "volume" in columns else "area"
     unit = columns["unit"][0] if len(table) else ""
@@ -25,7 +25,7 @@ def draw_sizes(panel: "Axes", table: ObjectTable, label_map: LabelMap) -> None:
     ids = np.unique(columns["id"])[:_MOST_CLASSES].tolist()
     tints = dict(zip(label_map.ids, label_map.tints / 255, strict=True))
     sizes = {id_: columns[size][columns["id"] == id_] for id_ in ids}
-    if table.is_film:
+    if table.is_time_series:
         for id_, areas in sizes.items():
             panel.plot(areas, color=0.85 * tints[id_])  # Pure yellow would not show on white.
         panel.update_datalim([(0, 0)])  # So that the margin above a steady area shows.

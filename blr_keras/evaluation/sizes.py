@@ -1,5 +1,6 @@
 """The size of each class, by slice and in all, as a table for a spreadsheet."""
 
+import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -30,8 +31,11 @@ def size_rows(
         source: The input, which gives the spacing and the frames' names.
         label_map: The ids and names of the classes.
     """
-    area, volume = _voxel_size(source, axis)
-    area_unit, volume_unit = (as_text(raise_unit(source.unit or "", power)) for power in (2, 3))
+    geometry = source.geometry
+    sizes = [size or 0 for size in geometry.sizes()] if geometry.unit else [0, 0, 0]
+    area = math.prod(sizes[:axis] + sizes[axis + 1 :])
+    volume = area * sizes[axis] if source.shape[axis] > 1 else 0
+    area_unit, volume_unit = (as_text(raise_unit(geometry.unit or "", power)) for power in (2, 3))
     totals = np.zeros(len(label_map.ids), np.int64)
 
     def rows(counts: np.ndarray, index: int | None) -> Iterator[Row]:
@@ -61,13 +65,3 @@ def size_rows(
 def write_sizes(path: PathLike, rows: Iterable[Row]) -> None:
     """Writes the rows of `size_rows` as CSV."""
     spreadsheet.write(path, COLUMNS, ([row[name] for name in COLUMNS] for row in rows))
-
-
-def _voxel_size(source: Source, axis: int) -> tuple[float | None, float | None]:
-    """Returns a voxel's area on a slice of `axis`, and its volume, if they have a unit."""
-    if source.unit and source.spacing:
-        volume = float(np.prod(source.spacing))
-        return volume / source.spacing[axis], volume if source.shape[axis] > 1 else None
-    if source.unit and source.pixel_size and axis == 0:
-        return source.pixel_size[0] * source.pixel_size[1], None
-    return None, None

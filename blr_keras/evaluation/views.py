@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from blr_keras.data.alignment import is_x_first
 from blr_keras.data.formats.source import Source
 from blr_keras.data.labels.label_map import LabelMap
 from blr_keras.errors import optional_import
@@ -58,8 +57,9 @@ def take_planes(
 def slice_name(source: Source, axis: int, index: int) -> str:
     """Returns what the user would call a slice, such as "z = 4" or "frame 4 (dawn)"."""
     if not (source.is_sequence and axis == 0):
-        return f"{source.axes[axis]} {index}"
-    name, called = source.frame_names[index], f"{'slice' if source.spacing else 'frame'} {index}"
+        return f"{source.geometry.axes[axis]} {index}"
+    name = source.frame_names[index]
+    called = f"{'slice' if source.geometry.spacing else 'frame'} {index}"
     return called if name.isdecimal() and int(name) == index else f"{called} ({name})"
 
 
@@ -89,12 +89,13 @@ def draw(panel: "Axes", view: View, label_map: LabelMap) -> tuple[int, int]:
     rgb = tint(to_rgb(picture, *((0, 255) if is_photo else display_range(picture))), classes, tints)
     if classes.min() < 0:  # Among scribbles, the background's strokes must show too.
         rgb[classes == 0] = 0.3 * rgb[classes == 0] + 0.7 * np.array(_BACKGROUND_STROKE)
+    names, spacing = source.geometry.axes, source.geometry.spacing
     # Viewers have x across, and seismic time down.
-    if (is_x_first(source) and source.axes[rows] != "t") or source.axes[columns] == "sample":
+    if (source.geometry.is_x_first and names[rows] != "t") or names[columns] == "sample":
         rgb, classes, rows, columns = rgb.swapaxes(0, 1), classes.T, columns, rows
     aspect: Any = "auto" if max(classes.shape) > 8 * min(classes.shape) else 1.0
-    if source.spacing:
-        aspect = source.spacing[rows] / source.spacing[columns]
+    if spacing:
+        aspect = spacing[rows] / spacing[columns]
     panel.imshow(rgb, aspect=aspect)
     for index in np.unique(classes[classes > 0])[:_MAX_LEGEND] if min(classes.shape) > 1 else ():
         panel.contour(classes == index, [0.5], colors=[tints[index] / 255], linewidths=0.8)
@@ -103,7 +104,7 @@ def draw(panel: "Axes", view: View, label_map: LabelMap) -> tuple[int, int]:
         panel.set_axis_off()
     else:
         panel.locator_params(integer=True, nbins=5)
-        panel.set(xlabel=source.axes[columns], ylabel=source.axes[rows])
+        panel.set(xlabel=names[columns], ylabel=names[rows])
     return rows, columns
 
 

@@ -15,7 +15,6 @@ from blr_keras.data import LabelMap, Labels, Source, units
 from blr_keras.data.disk_cache import DiskCache
 from blr_keras.errors import InputError
 from blr_keras.evaluation.objects.components import Components, Measure, Slab
-from blr_keras.evaluation.objects.geometry import find_time_axis
 
 _OUTLIERS = 20  # One labelled object in this many may be a slip of the brush, and is passed over.
 # A speck is at most this fraction of the smallest labelled object. With few of those, unseen ones
@@ -118,7 +117,7 @@ class CleanUp:
             labels: Any that the input has, in the same classes and on the same axis.
             learnt: What `learn_sizes` found in the training labels. It serves if there are none.
         """
-        film = find_time_axis(source) == axis
+        film = source.geometry.time_axis == axis
         cleaned = Cleaned(masks)
         has_default = self.min_size is None and (labels or learnt)
         if self.min_size or has_default or self.keep_largest:
@@ -151,7 +150,7 @@ def learn_sizes(inputs: Sequence[tuple[Source, Labels]]) -> dict[str, Any]:
     sizes: dict[int, list[np.ndarray]] = {}
     counts: dict[int, int] = {}
     for source, labels in inputs:
-        film = find_time_axis(source) == labels.axis
+        film = source.geometry.time_axis == labels.axis
         found = Components(_stack_labels(labels), film)
         scale = _measure_voxel(source) if in_mm3 else 1
         for index in np.unique(found.values).tolist():
@@ -174,9 +173,9 @@ def _recall(learnt: Mapping[str, Any] | None, source: Source) -> dict[int, Speck
 
 def _measure_voxel(source: Source) -> float:
     """Returns the volume of a voxel in mm³, or 0 if that is not known."""
-    if not (source.spacing and units.are_convertible(source.unit, "mm")):
+    if not (source.geometry.spacing and units.are_convertible(source.geometry.unit, "mm")):
         return 0
-    return math.prod(units.convert(source.spacing, source.unit, "mm"))
+    return math.prod(units.convert(source.geometry.spacing, source.geometry.unit, "mm"))
 
 
 def _stack_labels(labels: Labels) -> Iterator[np.ndarray]:

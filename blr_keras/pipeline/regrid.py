@@ -21,16 +21,23 @@ _FAR_SPACING = 5  # As a factor along any axis.
 
 def find_orientation(source: Source) -> str | None:
     """Returns where each axis points, such as "RAS", if the file says."""
-    codes = () if source.affine is None else orientations.aff2axcodes(source.affine)
+    codes = (
+        () if source.geometry.affine is None else orientations.aff2axcodes(source.geometry.affine)
+    )
     return "".join(codes) if codes and all(codes) else None
 
 
 def convert_spacing(source: Source, grid: Grid) -> tuple[float, ...] | None:
     """Returns a source's spacing in the grid's unit. If one lacks a unit, it has the other's."""
-    if not source.spacing or grid.unit or not grid.spacing:
-        return source.spacing and units.convert(source.spacing, source.unit, grid.unit)
+    if not source.geometry.spacing or grid.unit or not grid.spacing:
+        return source.geometry.spacing and units.convert(
+            source.geometry.spacing, source.geometry.unit, grid.unit
+        )
     # A model of format 2 has a spacing without its unit. For scans, that is usually millimetres.
-    readings = source.spacing, units.convert(source.spacing, source.unit, "mm")
+    readings = (
+        source.geometry.spacing,
+        units.convert(source.geometry.spacing, source.geometry.unit, "mm"),
+    )
     usual = math.prod(grid.spacing)
     return min(readings, key=lambda each: abs(math.log(math.prod(each) / usual)))
 

@@ -14,7 +14,7 @@ from absl import logging
 
 from blr_keras.data import Labels
 from blr_keras.data.disk_cache import DiskCache
-from blr_keras.data.formats.source import write_npy
+from blr_keras.data.formats.npy import write_npy
 from blr_keras.errors import InputError
 from blr_keras.evaluation.measures import mean_jaccard
 from blr_keras.imaging import planes

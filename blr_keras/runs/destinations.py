@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from blr_keras import data
-from blr_keras.data import conversion, writers
+from blr_keras.data import writers
 from blr_keras.data.formats.chunked.zarr import ZarrSource
 from blr_keras.data.formats.medical.nifti import NiftiSource
 from blr_keras.errors import InputError
@@ -25,11 +25,11 @@ class Destinations:
 
     @property
     def paths(self) -> dict[str, Path]:
-        """Those that are wanted, by kind."""
+        """The paths that are wanted, by kind."""
         return {kind: path for kind, path in dataclasses.asdict(self).items() if path}
 
     def for_source(self, source: data.Source) -> "Destinations":
-        """Returns them with the masks' own file, and refuses paths that do not suit the source."""
+        """Returns the paths with the masks' own file, and refuses any that misfit the input."""
         is_nifti = source.probabilities_suffix in NiftiSource.extensions
         extensions = NiftiSource.extensions if is_nifti else [source.probabilities_suffix]
         _check_extension("probabilities", self.probabilities, extensions)
@@ -70,11 +70,11 @@ class Destinations:
 def _choose_masks_path(path: Path, source: data.Source) -> Path:
     """A volume's masks are one file, which gets the input's name if the user named a folder."""
     is_folder = path.is_dir() and path.suffix.lower() != ZarrSource.suffix
-    if writers.writes_pictures(path, source) and (is_folder or not conversion.is_unwritable(path)):
+    if writers.writes_pictures(path, source):
         return path
     if (is_folder or not path.suffix) and not source.is_sequence:
         return path / source.masks_name
-    writers.check_masks_path(path, source)
+    writers.choose_format(path, source)
     return path
 
 

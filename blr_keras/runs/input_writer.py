@@ -72,7 +72,7 @@ class InputWriter:
                 data.write_masks(path, frames, source, self._label_map)
             case "probabilities":
                 frames = itertools.chain(self._probabilities, prediction.probabilities())
-                data.write_probabilities(path, frames, source)
+                data.write_values(path, frames, source)
             case "overlay":
                 evaluation.write_overlay(path, prediction.frames(), source, self._label_map)
             case "cutouts":

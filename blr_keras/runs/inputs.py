@@ -104,7 +104,7 @@ def open_folder(
     """
     found, described = cases.find(folder, labels, outputs=outputs), dataset_json.beside(folder)
     label_paths = cases.pair(found, labels)
-    ground_truth_paths = cases.pair(found, ground_truth, strays=True) if ground_truth else {}
+    ground_truth_paths = cases.pair(found, ground_truth, allow_others=True) if ground_truth else {}
     if rules.unlabelled is None:
         rules = dataclasses.replace(rules, unlabelled=described.unlabelled)
     opened = []

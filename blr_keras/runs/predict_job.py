@@ -110,7 +110,7 @@ class PredictJob:
         with locks.hold([Result(path, records.choose_root(path)) for path in outputs]):
             channels = self._predictor.model.input_spec.axes[-1]
             found = cases.find(self.input, self.labels, channels, outputs)
-            labels = cases.pair(found, self.labels, strays=True) if self.labels else {}
+            labels = cases.pair(found, self.labels, allow_others=True) if self.labels else {}
             find_cutout_class(self.cutout_id, self._predictor.pipeline.label_map)
             tally = Tally(len(found))
             work = {

@@ -42,7 +42,7 @@ def describe(cases: Sequence[Case]) -> list[str]:
         text = [line for case in cases for line in _in_full(case)]
     else:
         text = _in_brief(cases)
-    text.append("Classes, with their shares of the labelled voxels")
+    text.append("Classes, with their fractions of the labelled voxels")
     for each in described["classes"]:
         colour = each["colour"] if label_map.by_colour else None
         name = " ".join(filter(None, (each["name"], colour)))
@@ -51,19 +51,19 @@ def describe(cases: Sequence[Case]) -> list[str]:
 
 
 def _input(case: Case) -> dict[str, Any]:
-    source, labels = case.source, case.labels
+    source, labels, geometry = case.source, case.labels, case.source.geometry
     return {
         "name": case.name,
         "path": str(source.path),
         "time": source.time,
         "format": source.format_name,
         "shape": source.shape[:3],
-        "axes": source.axes,
+        "axes": geometry.axes,
         "channels": source.shape[3],
         "dtype": str(source.dtype),
-        "spacing": source.spacing,
-        "pixel_size": source.pixel_size,
-        "unit": source.unit if source.spacing or source.pixel_size else None,
+        "spacing": geometry.spacing,
+        "pixel_size": geometry.pixel_size,
+        "unit": geometry.unit if any(geometry.sizes()) else None,
         "notes": [*source.notes, *labels.notes],
         "label_axis": labels.axis,
         "labelled_slices": sorted(labels.drawn),
@@ -72,18 +72,18 @@ def _input(case: Case) -> dict[str, Any]:
 
 
 def _in_full(case: Case) -> list[str]:
-    source, labels = case.source, case.labels
+    source, labels, axes = case.source, case.labels, case.source.geometry.axes
     channels = f"{source.shape[3]} channel{'s' * (source.shape[3] > 1)} of {source.dtype}"
     time = "" if source.time is None else f" at time {source.time}"
     text = [
         f"Input {source.path}{time} ({'; '.join([source.format_name, *source.notes])})",
-        f"  Shape    {format_shape(source.shape[:3])} ({', '.join(source.axes)}), {channels}",
+        f"  Shape    {format_shape(source.shape[:3])} ({', '.join(axes)}), {channels}",
         f"  Spacing  {_spacing(case)}",
     ]
     if not labels.slices:
         return [*text, "  Labels   none"]
     count = f"{len(labels.drawn)} of {source.shape[labels.axis]} slices"
-    along = f"{count} along axis {labels.axis} ({source.axes[labels.axis]})"
+    along = f"{count} along axis {labels.axis} ({axes[labels.axis]})"
     if not labels.files:
         return [
             *text,
@@ -111,7 +111,7 @@ def _in_brief(cases: Sequence[Case]) -> list[str]:
     notes = [note for case in labelled for note in case.labels.notes]
     return [
         f"Inputs: {len(cases)} ({_tally(source.format_name for source in sources)})",
-        f"  Shape    {' to '.join(sizes)} ({_tally(', '.join(s.axes) for s in sources)})",
+        f"  Shape    {' to '.join(sizes)} ({_tally(', '.join(s.geometry.axes) for s in sources)})",
         f"  Channels {_tally(kinds)}",
         f"  Spacing  {_tally(map(_spacing, cases))}",
         f"  Labels   for {len(labelled)} of them{'; ' * bool(notes)}{_tally(notes)}",
@@ -120,7 +120,8 @@ def _in_brief(cases: Sequence[Case]) -> list[str]:
 
 
 def _spacing(case: Case) -> str:
-    sizes, unit = case.source.spacing or case.source.pixel_size, case.source.unit
+    geometry = case.source.geometry
+    sizes, unit = geometry.spacing or geometry.pixel_size, geometry.unit
     if not sizes:
         return "not stated"
     return f"{' x '.join(f'{size:.4g}' for size in sizes)} {unit or '(no unit)'}"

@@ -46,7 +46,7 @@ def test_a_stack_is_trained_on_as_volumes_and_comes_back_as_one(tmp_path, comman
         tifffile.imread("run/masks/stack.tif"),
         data.open_time_points("run/masks/stack.tif"),
     )
-    assert (written[0].spacing, written[0].unit) == ((2, 0.5, 0.5), "µm")
+    assert (written[0].geometry.spacing, written[0].geometry.unit) == ((2, 0.5, 0.5), "µm")
     np.testing.assert_array_equal(masks[labels < 255], labels[labels < 255])
     assert all(np.mean(masks[time] == truth[time]) > 0.97 for time in range(3))
     assert np.load("run/probabilities/stack.npy").shape == (*truth.shape, 2)

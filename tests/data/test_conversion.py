@@ -49,7 +49,11 @@ def test_masks_in_any_format_read_back_as_the_labels_of_their_input(tmp_path, ki
         if stated and extension != ".npy":
             masks = open_volume(tmp_path / f"out{extension}")
             sizes = dict(
-                zip(masks.shape, units.convert(masks.spacing, masks.unit, "nm"), strict=False)
+                zip(
+                    masks.shape,
+                    units.convert(masks.geometry.spacing, masks.geometry.unit, "nm"),
+                    strict=False,
+                )
             )
             assert [sizes[n] for n in source.shape[:3]] == pytest.approx(SIZES, 1e-5), extension
 
@@ -73,7 +77,11 @@ def test_each_formats_own_library_reads_the_spacing_of_a_folder_of_slices(tmp_pa
     source = open_volume(write_folder(tmp_path / "in", noise(SHAPE)), spacing=SIZES, unit="nm")
     ids = [write(tmp_path / f"out{extension}", source) for extension in ("", *OUTPUTS)][-1]
     pictures = open_volume(tmp_path / "out")
-    assert (pictures.spacing, pictures.unit, pictures.axes[0]) == (SIZES, "nm", "z")
+    assert (pictures.geometry.spacing, pictures.geometry.unit, pictures.geometry.axes[0]) == (
+        SIZES,
+        "nm",
+        "z",
+    )
     image = nibabel.load(tmp_path / "out.nii.gz")
     assert image.header.get_zooms() == pytest.approx((0.0045, 0.004, 0.05))
     assert image.header.get_xyzt_units()[0] == "micron"
@@ -98,7 +106,7 @@ def test_slicerio_reads_the_names_and_colours_of_the_segments(tmp_path, kind):
     assert {each["labelValue"]: each["name"] for each in read["segments"]} == NAMED.names
     colours = [bytes(round(255 * x) for x in each["color"]) for each in read["segments"]]
     assert colours == NAMED.colours[1:]
-    np.testing.assert_array_equal(read["voxels"], ids.T if source.axes[2] == "x" else ids)
+    np.testing.assert_array_equal(read["voxels"], ids.T if source.geometry.axes[2] == "x" else ids)
 
 
 @pytest.mark.parametrize("extension", OUTPUTS)
@@ -106,8 +114,10 @@ def test_masks_get_no_unit_that_their_input_lacks_and_keep_large_ids(tmp_path, e
     source = open_volume(write_folder(tmp_path / "in", noise(SHAPE)))
     ids = write(tmp_path / f"out{extension}", source, LabelMap((0, 300, 70000)))
     masks = open_volume(tmp_path / f"out{extension}")
-    assert not (masks.unit and masks.spacing)
-    np.testing.assert_array_equal(masks.read()[..., 0], ids.T if masks.axes[0] == "x" else ids)
+    assert not (masks.geometry.unit and masks.geometry.spacing)
+    np.testing.assert_array_equal(
+        masks.read()[..., 0], ids.T if masks.geometry.axes[0] == "x" else ids
+    )
 
 
 def test_labels_that_were_drawn_on_the_file_still_fit_under_another_spacing(tmp_path, caplog):
@@ -135,7 +145,11 @@ def test_a_films_masks_keep_its_pixel_size_and_stay_a_film(tmp_path):
     for name in ("out", "out.tif", "out.ome.tif", "out.zarr"):
         write(tmp_path / name, source)
         masks = open_volume(tmp_path / name)
-        assert (masks.spacing, masks.pixel_size, masks.unit) == (None, (0.5, 0.25), "µm")
+        assert (masks.geometry.spacing, masks.geometry.pixel_size, masks.geometry.unit) == (
+            None,
+            (0.5, 0.25),
+            "µm",
+        )
 
 
 @pytest.mark.parametrize(
@@ -165,5 +179,10 @@ def test_a_unit_alone_needs_a_spacing_in_the_file(tmp_path):
         open_volume(write_folder(tmp_path / "in", noise(SHAPE)), unit="nm")
     image = oblique(tmp_path / "in.mha", 0)
     source = open_volume(tmp_path / "in.mha", unit="microns")
-    assert (source.spacing, source.unit) == (pytest.approx(image.GetSpacing()), "µm")
-    assert np.linalg.norm(source.affine[:3, 0]) == pytest.approx(image.GetSpacing()[0] / 1000)
+    assert (source.geometry.spacing, source.geometry.unit) == (
+        pytest.approx(image.GetSpacing()),
+        "µm",
+    )
+    assert np.linalg.norm(source.geometry.affine[:3, 0]) == pytest.approx(
+        image.GetSpacing()[0] / 1000
+    )

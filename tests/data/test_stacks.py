@@ -82,11 +82,13 @@ def test_a_tiffs_masks_keep_its_spacing_and_its_time_step(tmp_path, kind):
     source = data.open_time_points(write(tmp_path, kind, "tzyx", noise((*SHAPE, 1)))[0])[0]
     classes, path = noise(SHAPE, top=3), tmp_path / f"out{kind}"
     data.write_masks(path, np.concatenate(classes), source, IDS)
-    assert source.spacing == data.open_time_points(path)[0].spacing == (2, 0.5, 0.25)
+    assert (
+        source.geometry.spacing == data.open_time_points(path)[0].geometry.spacing == (2, 0.5, 0.25)
+    )
     with tifffile.TiffFile(path) as file:
         assert file.series[0].axes == "TZYX"
         assert (
-            'TimeIncrement="9"' in file.ome_metadata
+            'TimeIncrement="9.0"' in file.ome_metadata
             if file.is_ome
             else file.imagej_metadata["finterval"] == 9
         )

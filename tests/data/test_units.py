@@ -20,7 +20,7 @@ VOLUME = noise((5, 6, 7))
     [
         *(("microns", "µm"), ("um", "µm"), ("\u03bcm", "µm"), ("\\u00B5m", "µm")),
         *(("Millimeters", "mm"), ("meter", "m"), ("\u212b", "Å"), ("angstrom", "Å")),
-        *(("pixel", None), ("", None), (None, None), ("ms", "ms"), ("cubit", "cubit")),
+        *(("pixel", None), ("", None), (None, None), ("ms", None), ("cubit", None)),
     ],
 )
 def test_a_unit_has_one_spelling(spelling, canonical):
@@ -58,8 +58,8 @@ def test_an_affine_is_in_millimetres_whatever_the_files_unit(tmp_path, stated, u
         source = open_volume(path)
         write_masks(tmp_path / "out" / path.name, VOLUME % 2, source, LabelMap((0, 1)))
         for each in (source, open_volume(tmp_path / "out" / path.name)):
-            assert (each.spacing, each.unit) == ((1.5, 2, 3), unit)
-            np.testing.assert_allclose(each.affine[:3], AFFINE[:3] * millimetres)
+            assert (each.geometry.spacing, each.geometry.unit) == (pytest.approx((1.5, 2, 3)), unit)
+            np.testing.assert_allclose(each.geometry.affine[:3], AFFINE[:3] * millimetres)
 
 
 def test_axes_in_different_units_get_one(tmp_path):
@@ -67,7 +67,7 @@ def test_axes_in_different_units_get_one(tmp_path):
     source = open_volume(
         write_nrrd(tmp_path / "a.nrrd", VOLUME, np.diag([2, 3, 4, 1]), **own_units)
     )
-    assert (source.spacing, source.unit) == ((2, 3000, 0.004), "µm")
+    assert (source.geometry.spacing, source.geometry.unit) == ((2, 3000, 0.004), "µm")
 
     names = {"z": "micrometer", "y": "nanometer", "x": "nanometer"}
     level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": [2, 8, 8]}]}
@@ -75,12 +75,12 @@ def test_axes_in_different_units_get_one(tmp_path):
     attributes = {"multiscales": [{"axes": axes, "datasets": [level]}]}
     zarr.create_group(tmp_path / "a.zarr", attributes=attributes).create_array("0", data=VOLUME)
     source = open_volume(tmp_path / "a.zarr")
-    assert (source.spacing, source.unit) == ((2000, 8, 8), "nm")
+    assert (source.geometry.spacing, source.geometry.unit) == ((2000, 8, 8), "nm")
 
     sizes = {"PhysicalSizeX": 4, "PhysicalSizeY": 4, "PhysicalSizeZ": 1, "PhysicalSizeZUnit": "cm"}
     tifffile.imwrite(tmp_path / "a.ome.tif", VOLUME, metadata={"axes": "ZYX", **sizes})
     source = open_volume(tmp_path / "a.ome.tif")
-    assert (source.spacing, source.unit) == ((1e4, 4, 4), "µm")
+    assert (source.geometry.spacing, source.geometry.unit) == ((1e4, 4, 4), "µm")
 
 
 @pytest.mark.parametrize(("axes", "spacing"), [("ZYX", (1, 0.25, 0.5)), ("TYX", None)])
@@ -88,7 +88,11 @@ def test_imagej_leaves_out_a_spacing_of_one(tmp_path, axes, spacing):
     metadata = {"axes": axes, "unit": "micron"}
     tifffile.imwrite(tmp_path / "a.tif", VOLUME, imagej=True, resolution=(2, 4), metadata=metadata)
     source = open_volume(tmp_path / "a.tif")
-    assert (source.spacing, source.pixel_size, source.unit) == (spacing, (0.25, 0.5), "µm")
+    assert (source.geometry.spacing, source.geometry.pixel_size, source.geometry.unit) == (
+        spacing,
+        (0.25, 0.5),
+        "µm",
+    )
 
 
 @pytest.mark.parametrize("name", ["cell_0000.tif", "cell.tif"])
@@ -99,4 +103,4 @@ def test_imagej_leaves_out_a_spacing_of_one(tmp_path, axes, spacing):
 def test_nnunets_side_file_gives_a_tiffs_spacing(tmp_path, name, content, spacing):
     tifffile.imwrite(tmp_path / name, VOLUME)
     (tmp_path / "cell.json").write_text(json.dumps(content))
-    assert open_volume(tmp_path / name).spacing == spacing
+    assert open_volume(tmp_path / name).geometry.spacing == spacing

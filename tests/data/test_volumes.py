@@ -88,7 +88,7 @@ def test_nifti_channels_scaling_and_spacing_agree_with_nibabel(tmp_path):
     path = tmp_path / "a.nii.gz"
     nibabel.Nifti1Image(noise((4, 5, 6, 2)) / 7, AFFINE, header).to_filename(path)
     source = open_volume(path)
-    assert source.spacing == (1.5, 2.0, 3.0)
+    assert source.geometry.spacing == (1.5, 2.0, 3.0)
     np.testing.assert_allclose(source.read(), nibabel.load(path).get_fdata(), atol=1e-5)
 
 

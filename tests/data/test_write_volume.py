@@ -80,10 +80,10 @@ def test_several_channels_go_to_nifti_or_npy(tmp_path):
     [
         (".nii", "out.nii", values(1, *SHAPE, 1), "5x6x7.*batch axis"),
         (".nii", "out.nii", values(*SHAPE) * 1j, "real numbers"),
-        (".nii", "out.tif", values(*SHAPE, 2), r"2 channels.*\.nii or \.npy"),
-        (".tif", "out.tif", values(*SHAPE, 2), r"2 channels.*with \.npy"),
-        (".tif", "out.png", values(*SHAPE), r"one of these extensions: \.tif"),
-        ("folder", "out", values(*SHAPE), r"one of these extensions: \.nii"),
+        (".nii", "out.tif", values(*SHAPE, 2), r"2 channels.*: \.nii\.gz \.npy$"),
+        (".tif", "out.tif", values(*SHAPE, 2), r"2 channels.*\.npy"),
+        (".tif", "out.png", values(*SHAPE), r"one of these extensions: .*\.tif"),
+        ("folder", "out", values(*SHAPE), r"one of these extensions: .*\.nii"),
     ],
 )
 def test_what_cannot_be_written_is_refused_and_leaves_nothing(

@@ -13,7 +13,7 @@ from blr_keras.data import (
     open_volume,
     read_labels,
     write_masks,
-    write_probabilities,
+    write_values,
 )
 from blr_keras.errors import InputError
 from blr_keras.evaluation import write_overlay
@@ -101,7 +101,11 @@ def test_tiff_masks_keep_the_calibration(tmp_path, options):
     tifffile.imwrite(tmp_path / "in.tif", noise((5, 6, 7), np.float32), **options)
     source, classes = open_volume(tmp_path / "in.tif"), noise((5, 6, 7), top=2)
     write_masks(tmp_path / "out.tif", classes, source, BINARY)
-    assert source.spacing == open_volume(tmp_path / "out.tif").spacing == (5, 0.5, 0.25)
+    assert (
+        source.geometry.spacing
+        == open_volume(tmp_path / "out.tif").geometry.spacing
+        == (5, 0.5, 0.25)
+    )
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "out.tif"), classes)
 
 
@@ -124,7 +128,7 @@ def test_segy_masks_keep_the_traces_and_their_headers(tmp_path, endian):
 def test_probabilities_are_one_float_volume(tmp_path, kind, suffix):
     source = open_volume(write_volume(tmp_path / "in", kind, noise((3, 4, 5))))
     values = noise((3, 4, 5, 2), np.float32) / 255
-    write_probabilities(tmp_path / f"p{source.probabilities_suffix}", iter(values), source)
+    write_values(tmp_path / f"p{source.probabilities_suffix}", iter(values), source)
     np.testing.assert_array_equal(open_volume(tmp_path / f"p{suffix}").read(), values)
 
 
@@ -175,7 +179,7 @@ def test_the_simple_writer_overwrites_only_when_told(tmp_path):
         arrays.write_masks(target, ids, like)
     with pytest.raises(InputError, match="integers"):
         arrays.write_masks(target, ids / 2, like, overwrite=True)
-    with pytest.raises(InputError, match=r"End its name with \.nii"):
+    with pytest.raises(InputError, match=r"these extensions: .*\.nii"):
         arrays.write_masks(tmp_path / "out.png", ids, like)
     arrays.write_masks(target, ids, like, overwrite=True)
     np.testing.assert_array_equal(arrays.read_masks(target, like), ids)

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from blr_keras.data import LabelMap, array_source, open_volume
 from blr_keras.errors import InputError
-from blr_keras.evaluation import is_film, measure_objects, write_mesh, write_objects
+from blr_keras.evaluation import measure_objects, write_mesh, write_objects
 from blr_keras.evaluation.objects import components
 from blr_keras.evaluation.spreadsheet import as_number
 from tests.data.samples import noise, write_folder
@@ -151,7 +151,7 @@ def test_no_objects_give_an_empty_table_and_no_mesh(tmp_path):
 
 def test_a_single_picture_has_areas_and_perimeters():
     source = array_source(np.zeros((1, 60, 90)))
-    source.pixel_size, source.unit = (1.0, 0.5), "µm"
+    source.geometry = source.geometry.with_sizes((1.0, 0.5), "µm")
     rows, columns = np.indices((60, 90))
     disc = np.hypot(rows - 30, 0.5 * (columns - 44)) < 20
     row = measure_objects(disc[None].astype(np.uint8), 0, source, CLASSES).columns
@@ -164,7 +164,8 @@ def test_a_film_has_a_row_for_each_class_and_frame(tmp_path):
     masks, frames = speckle(1, (3, 9, 11)), noise((3, 9, 11, 3))
     masks[1][masks[1] == 2] = 0
     source = open_volume(write_folder(tmp_path / "colour", frames))
-    assert is_film(source) and not is_film(open_volume(write_folder(tmp_path / "grey", masks)))
+    assert source.geometry.time_axis == 0
+    assert open_volume(write_folder(tmp_path / "grey", masks)).geometry.time_axis is None
     table = measure_objects(masks, 0, source, CLASSES, name="clip", with_intensity=True)
     write_objects(tmp_path / "a.csv", [table])
     rows = {(row["frame"], row["class"]): row for row in read_rows(tmp_path / "a.csv")}

@@ -130,10 +130,10 @@ def test_a_speck_or_a_hole_takes_the_class_around_it():
 def test_sizes_learnt_from_labels_serve_another_input_at_its_own_spacing():
     masks = cells()
     source = array_source(masks)
-    source.spacing, source.unit = (1, 1, 1), "mm"
+    source.geometry = source.geometry.with_sizes((1, 1, 1), "mm")
     learnt = json.loads(json.dumps(learn_sizes([(source, label(masks, 3))])))
     assert CleanUp().apply(with_specks(masks), source, 0, learnt=learnt).specks == 2
-    source.spacing, source.unit = (2000, 2000, 2000), "µm"
+    source.geometry = source.geometry.with_sizes((2000, 2000, 2000), "µm")
     assert CleanUp().apply(with_specks(masks), source, 0, learnt=learnt).specks == 1
     assert not clean(with_specks(masks), learnt=learnt).specks  # Its voxels have no known size.
 

@@ -124,7 +124,10 @@ def test_a_layer_without_a_file_is_stored_with_its_scale(benches, shape):
     finish(bench)
     source = bench.image.source
     assert source.path.parent.parent == bench.project.path / "images"
-    assert (source.spacing or source.pixel_size, source.unit) == (scale, "µm")
+    assert (source.geometry.spacing or source.geometry.pixel_size, source.geometry.unit) == (
+        scale,
+        "µm",
+    )
     expected = values[..., :3] if is_colour else values
     np.testing.assert_array_equal(source.read().squeeze(), expected)
 

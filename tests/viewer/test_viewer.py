@@ -110,7 +110,11 @@ def test_layers_that_are_open_in_napari_share_their_slices_with_ours(viewers, tm
     choose(controls, "Add image", "Layer", "b")
     choose(controls, "Load labels", "Layer", "drawn")
     source, paint = controls.bench.image.source, controls.canvas.paint
-    assert (source.spacing, source.unit, viewer.dims.nsteps) == ((3, 0.2, 0.2), "nm", (5, 16, 20))
+    assert (source.geometry.spacing, source.geometry.unit, viewer.dims.nsteps) == (
+        (3, 0.2, 0.2),
+        "nm",
+        (5, 16, 20),
+    )
     np.testing.assert_allclose(paint.data_to_world((1, 1, 1)), (33, 0.2, 0.2))
     assert listed(controls) == ["z 2: whole mask"]
     assert texts(controls.labelling.classes)[-1] == "Class 7"

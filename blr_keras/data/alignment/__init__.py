@@ -5,15 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from blr_keras.data.alignment.affines import align_by_affines, align_by_transforms
-from blr_keras.data.alignment.grid import AS_STORED, REVERSED, Alignment, grid_of, is_x_first
+from blr_keras.data.alignment.grid import AS_STORED, REVERSED, Alignment, grid_of
 from blr_keras.data.alignment.lines import align_by_lines
 from blr_keras.data.alignment.slice_order import align_by_page_labels, warn_of_order
 from blr_keras.data.formats.chunked.zarr import ZarrSource
 from blr_keras.data.formats.segy import SegySource
 from blr_keras.data.formats.source import Source, format_shape
+from blr_keras.data.geometry import Geometry
 from blr_keras.errors import InputError
 
-__all__ = ["Alignment", "align", "grid_of", "is_x_first", "on_grid_of"]
+__all__ = ["Alignment", "align", "grid_of", "on_grid_of"]
 
 
 def align(volume: Source, source: Source, transpose: bool | None = None) -> Alignment:
@@ -31,16 +32,16 @@ def align(volume: Source, source: Source, transpose: bool | None = None) -> Alig
 
 
 def _by_geometry(volume: Source, source: Source) -> Alignment | None:
-    if isinstance(volume, ZarrSource) and isinstance(source, ZarrSource):
-        return align_by_transforms(volume, source)
+    if isinstance(volume, ZarrSource) and isinstance(source.primary, ZarrSource):
+        return align_by_transforms(volume, source.primary)
     return align_by_affines(volume, source)
 
 
 def _by_convention(volume: Source, source: Source, transpose: bool | None) -> Alignment:
     """Transposes where one format has x before y and the other has y before x."""
-    formats_differ = {is_x_first(volume), is_x_first(source)} == {True, False}
+    x_first = {volume.geometry.is_x_first, source.geometry.is_x_first}
     fits = [Alignment(order).shape(volume) == grid_of(source) for order in (AS_STORED, REVERSED)]
-    if transpose is None and formats_differ and all(fits):
+    if transpose is None and x_first == {True, False} and all(fits):
         raise InputError(
             f"{volume.path} and {source.path} keep their axes in opposite orders, and the size "
             f"({format_shape(grid_of(source))}) fits either way. Pass --transpose_labels if the "
@@ -48,7 +49,7 @@ def _by_convention(volume: Source, source: Source, transpose: bool | None) -> Al
             "input's array. Then look at `blr-keras check --preview`."
         )
     if transpose is None:
-        transpose = fits == [False, True] and bool(is_x_first(volume) or is_x_first(source))
+        transpose = fits == [False, True] and True in x_first
     if transpose:
         return Alignment(REVERSED, note="their axes are reversed, as from (z, y, x) to (x, y, z)")
     return Alignment()
@@ -64,10 +65,11 @@ class _Aligned(Source):
     streams = False
 
     def __init__(self, volume: Source, alignment: Alignment) -> None:
-        super().__init__(volume.path, (*alignment.shape(volume), volume.shape[3]), volume.dtype)
+        shape = (*alignment.shape(volume), volume.shape[3])
+        super().__init__(volume.path, shape, volume.dtype, Geometry())
         self._volume, self._alignment = volume, alignment
         self.cut(volume.options.max_frames or self.full_depth)
         volume.shape = (volume.full_depth, *volume.shape[1:])
 
-    def _decode(self) -> Iterator[np.ndarray]:
-        return iter(self._alignment.apply(self._volume.read(), self.shape[0]))
+    def _decode(self, start: int) -> Iterator[np.ndarray]:
+        return iter(self._alignment.apply(self._volume.read(), self.shape[0])[start:])

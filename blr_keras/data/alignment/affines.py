@@ -8,9 +8,10 @@ import numpy as np
 from absl import logging
 
 from blr_keras.data import units
-from blr_keras.data.alignment.grid import AS_STORED, Alignment, grid_of, is_x_first
+from blr_keras.data.alignment.grid import AS_STORED, Alignment, grid_of
 from blr_keras.data.formats.chunked.zarr import ZarrSource
 from blr_keras.data.formats.source import Source, format_shape
+from blr_keras.data.geometry import RAS_LPS
 from blr_keras.errors import InputError
 
 _CORNER_TOLERANCE, _CROP_TOLERANCE = 0.5, 0.1  # In voxels.
@@ -22,8 +23,8 @@ class _Fit:
 
     Attributes:
         alignment: None unless the volume's voxels are the grid's, or a crop of them.
-        distance: How far off it lies, in voxels. Infinite if its axes are not the grid's.
-        overhangs: Whether part of it lies beyond the grid.
+        distance: How far off the volume lies, in voxels. Infinite if its axes are not the grid's.
+        overhangs: Whether part of the volume lies beyond the grid.
     """
 
     alignment: Alignment | None
@@ -37,21 +38,23 @@ class _Fit:
 
 def align_by_affines(volume: Source, source: Source) -> Alignment | None:
     """Returns how `volume` lies on `source`, or None if the files do not say where they lie."""
-    mine, theirs = volume.stated_affine, source.stated_affine
-    if mine is None or theirs is None:
+    mine, theirs = volume.geometry, source.geometry
+    # ITK places an (x, y, z) image that states only a spacing, and labels may be saved there.
+    image_is_placed = theirs.affine is not None or (theirs.is_x_first and theirs.spacing)
+    if not image_is_placed or not (mine.affine is not None or (mine.is_x_first and mine.origin)):
         return None
-    tolerance = 1e-4 * np.abs(theirs[:3, :3]).max()  # Relative, since the unit may be metres.
-    is_copy = np.allclose(mine, theirs, atol=tolerance, equal_nan=True)
-    if is_copy and grid_of(volume) == grid_of(source) and is_x_first(volume) == is_x_first(source):
+    tolerance = 1e-4 * np.abs(theirs.place()[:3, :3]).max()  # Relative: the unit may be metres.
+    is_copy = np.allclose(mine.place(), theirs.place(), atol=tolerance, equal_nan=True)
+    if is_copy and grid_of(volume) == grid_of(source) and mine.xyz == theirs.xyz:
         return Alignment()  # Even if the units differ: scripts often copy only the affine.
-    are_placed = False
-    if volume.affine is not None and source.affine is not None:
-        mine, theirs, are_placed = volume.affine, source.affine, True
-    fit = _fit(mine, theirs, volume, source)
-    if fit.alignment is None and source.as_in_file:  # Labels are drawn on the file as it is.
-        return align_by_affines(volume.as_in_file or volume, source.as_in_file)
-    if not fit.is_identity:
-        fit = _allow_for_itk(fit, volume, source)
+    are_placed = mine.affine is not None and theirs.affine is not None
+    unit = "mm" if are_placed else None
+    fit = _fit(mine.place(unit), theirs.place(unit), volume, source)
+    if fit.alignment is None or not source.file_geometry:  # Labels are drawn on the file as it is.
+        mine, theirs = (each.file_geometry or each.geometry for each in (volume, source))
+        fit = _fit(mine.place(unit), theirs.place(unit), volume, source)
+        if are_placed and not fit.is_identity:
+            fit = _allow_for_itk(fit, volume, source)
     if fit.alignment is None and not are_placed:
         logging.warning(
             "%s or %s has no position in space: pairing them voxel by voxel.",
@@ -64,11 +67,16 @@ def align_by_affines(volume: Source, source: Source) -> Alignment | None:
 
 def align_by_transforms(volume: ZarrSource, source: ZarrSource) -> Alignment | None:
     """Aligns OME-Zarr images by scale and translation. None if `volume` states no position."""
-    mine, theirs = volume.transforms, source.transforms
+    mine, theirs = volume.spatial_transforms, source.spatial_transforms
     translations = [each.translation for each in mine if each.translation is not None]
     # Writers fill in zeros by default, which say nothing about labels of the image's own size.
     is_default = not any(translations) and grid_of(volume) == grid_of(source)
-    if not translations or not theirs or is_default or not all(each.scale for each in theirs):
+    if (
+        not translations
+        or not source.transforms
+        or is_default
+        or not all(each.scale for each in theirs)
+    ):
         return None
     to_source = np.eye(4)
     for axis, (own, other) in enumerate(zip(mine, theirs, strict=True)):
@@ -78,7 +86,7 @@ def align_by_transforms(volume: ZarrSource, source: ZarrSource) -> Alignment | N
     if source.full_depth == volume.full_depth == 1:
         to_source[0] = 1, 0, 0, 0
     alignment = _accept(_fit(to_source, np.eye(4), volume, source), volume, source)
-    if source.axes[0] == "t" and alignment.indices is not None:
+    if source.geometry.axes[0] == "t" and alignment.indices is not None:
         # A crop in space holds the whole object, but one in time says nothing of other frames.
         known = np.repeat(alignment.indices[0][:, None] >= 0, source.shape[1], axis=1)
         return dataclasses.replace(alignment, known=known)
@@ -87,9 +95,10 @@ def align_by_transforms(volume: ZarrSource, source: ZarrSource) -> Alignment | N
 
 def _allow_for_itk(fit: _Fit, volume: Source, source: Source) -> _Fit:
     """Returns a better fit if one file was saved where ITK places the other, and else `fit`."""
-    others = [_fit(volume.affine, each, volume, source) for each in _other_affines(source)]
+    (mine, *my_others), (theirs, *their_others) = _list_affines(volume), _list_affines(source)
+    others = [_fit(mine, each, volume, source) for each in their_others]
     if fit.alignment is None:
-        inverse = (_fit(each, source.affine, volume, source) for each in _other_affines(volume))
+        inverse = (_fit(each, theirs, volume, source) for each in my_others)
         others += [each for each in inverse if each.is_identity]
     others = [each for each in others if each.alignment is not None]
     best = next((each for each in others if each.is_identity), None)
@@ -112,40 +121,33 @@ def _is_same(first: Alignment | None, second: Alignment) -> bool:
     return first.order == second.order and all(map(np.array_equal, first.indices, second.indices))
 
 
-def _other_affines(source: Source) -> Iterator[np.ndarray]:
-    """Yields where ITK may place a volume. It has no shear, which a tilted gantry gives."""
+def _list_affines(source: Source) -> Iterator[np.ndarray]:
+    """Yields a file's affine, and then where ITK may place the file, since ITK has no shear."""
+    geometry = source.file_geometry or source.geometry
+    yield (stated := RAS_LPS @ geometry.place("mm"))
     yield from source.other_affines
-    if source.affine is None or "z" not in source.axes or not np.isfinite(source.affine).all():
+    if not np.isfinite(stated).all():
         return
-    z, steps = source.axes.index("z"), source.affine[:3, :3]
+    z, steps = geometry.xyz[2], stated[:3, :3]
     normal = np.cross(*np.delete(steps, z, axis=1).T)
     if not normal @ steps[:, z]:
         return
     normal *= np.sign(normal @ steps[:, z]) / np.linalg.norm(normal)
     # Slices are stacked along their normal, at their distance or at their thickness.
     for step in (np.linalg.norm(steps[:, z]), normal @ steps[:, z]):
-        affine = source.affine.copy()
+        affine = stated.copy()
         affine[:3, z] = step * normal
         yield affine
     # A NIfTI's qform, as in our own masks, holds the nearest rotation instead.
-    lengths, affine = np.linalg.norm(steps, axis=0), source.affine.copy()
+    lengths, affine = np.linalg.norm(steps, axis=0), stated.copy()
     left, _, right = np.linalg.svd(steps / lengths)
     affine[:3, :3] = left @ right * lengths
     yield affine
 
 
-def _fit(
-    mine: np.ndarray | None, theirs: np.ndarray | None, volume: Source, source: Source
-) -> _Fit:
-    """Finds the reordering, flips and whole-voxel shift that take one grid to another.
-
-    Args:
-        mine: The affine of `volume`.
-        theirs: The affine of `source`, in the same unit.
-        volume: The volume to place.
-        source: The volume whose grid it goes on.
-    """
-    if mine is None or theirs is None or not np.isfinite([mine, theirs]).all():
+def _fit(mine: np.ndarray, theirs: np.ndarray, volume: Source, source: Source) -> _Fit:
+    """Finds the reordering, flips and whole-voxel shift between two grids, given their affines."""
+    if not np.isfinite([mine, theirs]).all():
         return _Fit(None, np.inf)
     exact = np.linalg.pinv(theirs) @ mine  # From the volume's indices to the source's.
     order = tuple(np.abs(exact[:3, :3]).argmax(axis=1).tolist())
@@ -164,7 +166,11 @@ def _fit(
     # Labels of the image's own size that lie beside it are more likely another scan's.
     is_same_size = (sizes[list(order)] == grid).all()
     is_crop = not is_same_size and error <= _CROP_TOLERANCE
-    is_crop &= volume.affine is not None or bool(volume.segments) or isinstance(volume, ZarrSource)
+    is_crop &= (
+        volume.geometry.affine is not None
+        or bool(volume.segments)
+        or isinstance(volume, ZarrSource)
+    )
     is_crop &= bool((margins < np.tile(grid, 2)).all())
     if not (is_same_box or is_crop):
         is_shifted = is_same_size or error <= _CROP_TOLERANCE

@@ -60,10 +60,3 @@ class Alignment:
 def grid_of(source: Source) -> tuple[int, ...]:
     """Returns the size of a source before any frames are cut off."""
     return source.full_depth, *source.shape[1:3]
-
-
-def is_x_first(source: Source) -> bool | None:
-    """Whether x comes before y among the axes. None if the file does not say."""
-    if "x" in source.axes and "y" in source.axes:
-        return source.axes.index("x") < source.axes.index("y")
-    return None

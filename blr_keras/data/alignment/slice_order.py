@@ -7,6 +7,7 @@ from absl import logging
 
 from blr_keras.data.alignment.grid import Alignment, grid_of
 from blr_keras.data.formats.source import Source
+from blr_keras.data.formats.tiff import TiffSource
 
 
 def slice_names(source: Source) -> list[str]:
@@ -25,24 +26,20 @@ def align_by_page_labels(
 ) -> Alignment | None:
     """Places the pages of an ImageJ stack on the slices whose files their labels name.
 
-    Args:
-        volume: The labels.
-        source: The input.
-        order: For each axis of the input, the labels' axis along it.
-
-    Returns:
-        None unless each page names a file of its own. Slices without a page are unlabelled.
+    Slices without a page are unlabelled. It returns None unless each page names a file of its own.
     """
-    axis, names = source.slice_axis, slice_names(source)
+    if not isinstance(volume, TiffSource):
+        return None
+    names = slice_names(source)
     pages = {_without_extension(label): page for page, label in enumerate(volume.page_labels)}
-    if order[axis] != 0 or len(pages) != volume.full_depth or not pages.keys() <= set(names):
+    if order[0] != 0 or len(pages) != volume.full_depth or not pages.keys() <= set(names):
         return None
     if len(pages) < len(names) and all(map(str.isdecimal, volume.page_labels)):
         return None  # Such labels may merely count the pages.
     indices = [np.arange(grid_of(volume)[own]) for own in order]
-    indices[axis] = np.array([pages.get(name, -1) for name in names])
+    indices[0] = np.array([pages.get(name, -1) for name in names])
     note = "placed by the file names in their slice labels"
-    if np.array_equal(indices[axis], np.arange(len(pages))):
+    if np.array_equal(indices[0], np.arange(len(pages))):
         return Alignment(order, note=note)
     return Alignment(order, indices, note=note, outside=-1)
 
@@ -57,7 +54,7 @@ def warn_of_order(other: Path, source: Source) -> None:
         "geometry, so its order may be reversed: look at `blr-keras check --preview`. %s the "
         "labels with the input's geometry to be sure.",
         source.path,
-        " and ".join(source.axes[axis] for axis in source.reversed_axes),
+        " and ".join(source.geometry.axes[axis] for axis in source.reversed_axes),
         other,
         hint,
     )

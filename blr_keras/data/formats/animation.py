@@ -1,14 +1,15 @@
 """Animated WebP and PNG, through Pillow."""
 
+import itertools
 from collections.abc import Iterator
-from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageSequence
 
 from blr_keras.data.formats.image_file import frame_count
-from blr_keras.data.formats.source import Source
+from blr_keras.data.formats.source import ReadOptions, Source
+from blr_keras.data.geometry import Geometry
 
 
 class AnimationSource(Source):
@@ -16,9 +17,7 @@ class AnimationSource(Source):
 
     extensions = (".webp", ".png", ".apng")
     format_name = "animation"
-    axes = ("frame", "y", "x")
     is_sequence = True
-    is_video = True
 
     @classmethod
     def recognises(cls, path: Path) -> bool:
@@ -26,7 +25,7 @@ class AnimationSource(Source):
             return False
         return path.suffix.lower() == ".apng" or is_animated(path)
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
         with Image.open(path) as image:
             # A PNG may start with a still picture for viewers that cannot play it.
             self._first = int(image.info.get("default_image", False))
@@ -35,16 +34,15 @@ class AnimationSource(Source):
             self._mode = image.mode if is_deep else "L" if image.mode in ("1", "L", "LA") else "RGB"
             self.is_lossy = image.format == "WEBP"
             image.load()
-            if duration := image.info.get("duration"):
-                self.frame_rate = 1000 / Fraction(duration)
+            step = image.info.get("duration", 0) / 1000 or None
             shape = (count, image.height, image.width, 3 if self._mode == "RGB" else 1)
-        super().__init__(path, shape, np.uint16 if is_deep else np.uint8)
+        geometry = Geometry(("frame", "y", "x"), is_photograph=True, time_step=step)
+        super().__init__(path, shape, np.uint16 if is_deep else np.uint8, geometry)
 
-    def _decode(self) -> Iterator[np.ndarray]:
+    def _decode(self, start: int) -> Iterator[np.ndarray]:
         with Image.open(self.path) as image:
-            for index, frame in enumerate(ImageSequence.Iterator(image)):
-                if index >= self._first:
-                    yield np.asarray(frame.convert(self._mode))
+            for frame in itertools.islice(ImageSequence.Iterator(image), self._first + start, None):
+                yield np.asarray(frame.convert(self._mode))
 
 
 def is_animated(path: Path) -> bool:

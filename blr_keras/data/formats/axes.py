@@ -8,6 +8,7 @@ import numpy as np
 from absl import logging
 
 from blr_keras.data.formats.source import ReadOptions, format_shape
+from blr_keras.data.geometry import Geometry
 from blr_keras.errors import InputError
 
 FEW_CHANNELS = 4
@@ -20,7 +21,7 @@ class Layout:
     """The axes of a stored array.
 
     Attributes:
-        stored: Its shape.
+        stored: Shape of the stored array.
         axes: A letter for each axis: "y", "x", "c" for channels, and any other for frames.
         is_named: Whether the file or the user named the axes.
     """
@@ -72,13 +73,14 @@ class Layout:
         sizes = [1 if axis is None else self.stored[axis] for axis in self.spatial]
         return (*sizes, math.prod(self.stored) // max(1, self.times * math.prod(sizes)))
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        """What to call the frames, rows and columns."""
-        if not self.is_named:
-            return "slice", "row", "column"
+    def geometry(self, dtype: np.dtype) -> Geometry:
+        """Returns the names of the frames, rows and columns, and whether they are photographs."""
         letter = "z" if self.depth_axis is None else self.axes[self.depth_axis]
-        return letter if letter in "tz" else "page", "y", "x"
+        axes = (letter if letter in "tz" else "page", "y", "x")
+        is_colour = dtype == np.uint8 and self.shape[3] == 3 and self.axes[-1] == "c"
+        if not self.is_named:
+            return Geometry(is_photograph=is_colour)
+        return Geometry(axes, is_photograph=is_colour and (letter != "z" or self.shape[0] == 1))
 
     def select(self, start: int, stop: int, time: int | None = None) -> tuple[slice, ...]:
         """Returns the index in the stored array of some frames, in a stack those of one time."""
@@ -103,14 +105,9 @@ class Layout:
 
     def for_masks(self, depth: int) -> "Layout":
         """Returns the layout of `depth` frames of one channel, with the axes in this order."""
-        sizes = [
-            depth
-            if index == self.depth_axis
-            else size
-            if axis in "yx" or index == self.time_axis
-            else 1
-            for index, (size, axis) in enumerate(zip(self.stored, self.axes, strict=True))
-        ]
+        sizes = [1] * len(self.axes)
+        for axis in {*self.spatial, self.time_axis} - {None}:
+            sizes[axis or 0] = depth if axis == self.depth_axis else self.stored[axis or 0]
         if not self.is_named and self.axes == "zyxc":
             return Layout(tuple(sizes[:3]), "zyx", is_named=False)
         return dataclasses.replace(self, stored=tuple(sizes))
@@ -139,8 +136,8 @@ def array_layout(
 
     Args:
         stored: The array's shape.
-        declared: Its axes as letters, if the file names them.
-        options: They may hold --axes, or the size of the image that this array labels.
+        declared: The array's axes as letters, if the file names them.
+        options: Any --axes, or the size of the image that this array labels.
         path: The file, for messages.
     """
     if given := given_layout(stored, options, path):

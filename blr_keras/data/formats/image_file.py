@@ -4,29 +4,22 @@ import dataclasses
 import io
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 from PIL import ExifTags, Image, ImageMode, PngImagePlugin
 
 from blr_keras.data import units
-from blr_keras.data.formats.source import (
-    NAMES_KEY,
-    SPACING_KEY,
-    ReadOptions,
-    Segment,
-    Source,
-    names_as_json,
-    names_from_json,
-    valid_spacing,
-)
+from blr_keras.data.formats.source import NAMES_KEY, ReadOptions, Segment, names_as_json
 from blr_keras.data.formats.tiff import TIFF_SUFFIXES, TiffSource
+from blr_keras.data.geometry import Geometry, valid_spacing
 from blr_keras.errors import InputError, optional_import, reading
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".webp", ".gif", ".pgm", ".ppm", ".pbm")
 PICTURE_SUFFIXES_WITH_TIFF = PICTURE_SUFFIXES + TIFF_SUFFIXES
 CASE_KEY = "case"  # In the text of a PNG mask that is a result of its own, not a frame.
+_SPACING_KEY = "spacing"
 _MASK_WORDS, _DERIVED_WORDS = (
     re.compile(rf"(?<![a-z])(?:{words})s?(?![a-z])", re.IGNORECASE)
     for words in ("mask|label|seg|segmentation|annotation|gt", "flow|outline|overlay|cp_output")
@@ -52,6 +45,11 @@ class Pixels:
     alpha: np.ndarray | None = None
     palette: bytes | None = None
     is_lossy: bool = False
+
+    def map(self, rearrange: Callable[[np.ndarray], np.ndarray]) -> "Pixels":
+        """Returns the picture with its values and its alpha rearranged alike."""
+        alpha = None if self.alpha is None else rearrange(self.alpha)
+        return dataclasses.replace(self, values=rearrange(self.values), alpha=alpha)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,26 +103,23 @@ class Picture:
 
         A microscope's TIFF states them, and so do the PNG masks that we write.
         """
-        with reading(self.path):
-            if self.path.suffix.lower() in TIFF_SUFFIXES:
-                tiff = self._open_tiff()
-                return tiff.pixel_size, tiff.unit
-            with self._open() as image:
-                return _read_spacing(image.info.get(SPACING_KEY))
+        if self.path.suffix.lower() in TIFF_SUFFIXES:
+            with reading(self.path):
+                geometry = self._open_tiff().geometry
+            return geometry.pixel_size, geometry.unit
+        try:
+            stated = json.loads(self.text(_SPACING_KEY) or "")
+            sizes = valid_spacing(stated["sizes"], 2) or valid_spacing(stated["sizes"], 3)
+            return sizes, units.normalise(stated["unit"])
+        except (ValueError, TypeError, KeyError):  # No text, or that of another program.
+            return None, None
 
-    def segments(self) -> list[Segment]:
-        """Returns the names of the ids, which the PNG masks that we write hold."""
+    def text(self, key: str) -> str | None:
+        """Returns what `save_mask` has stored in a PNG under a key."""
         if self.path.suffix.lower() != ".png":
-            return []
+            return None
         with reading(self.path), self._open() as image:
-            return names_from_json(image.info.get(NAMES_KEY))
-
-    def is_case(self) -> bool:
-        """Whether this is the mask that was written for one case of a 2D dataset."""
-        if self.path.suffix.lower() != ".png":
-            return False
-        with reading(self.path), self._open() as image:
-            return CASE_KEY in image.info
+            return image.info.get(key)
 
     def _open(self) -> Image.Image:
         return Image.open(self.path if self.content is None else io.BytesIO(self.content))
@@ -143,14 +138,8 @@ class Picture:
 
     def _values(self, image: Image.Image) -> np.ndarray:
         if channels := _deep_channels(image):  # Pillow would keep only the upper eight bits.
-            av = optional_import("av", f"Reading the 16-bit colour PNG {self.path}")
-            packet = av.Packet(self.content or self.path.read_bytes())
-            codec = av.CodecContext.create("png", "r")
-            (frame,) = codec.decode(packet) + codec.decode(None)
-            rows = np.frombuffer(frame.planes[0], ">u2").reshape(frame.height, -1)
-            stored = len(frame.format.components)
-            values = rows[:, : frame.width * stored].reshape(frame.height, frame.width, stored)
-            return values[..., :channels].astype(np.uint16)
+            codecs = optional_import("imagecodecs", f"Reading the 16-bit colour PNG {self.path}")
+            return codecs.png_decode(self.content or self.path.read_bytes())[..., :channels]
         if image.mode in ("CMYK", "YCbCr"):
             image = image.convert("RGB")
         # Pillow stores True as 255, which NumPy's fast paths do not expect of a bool.
@@ -158,14 +147,7 @@ class Picture:
 
 
 def reorient(values: np.ndarray, transpose: bool, rows: int, columns: int) -> np.ndarray:
-    """Returns a rotated or mirrored view of a picture.
-
-    Args:
-        values: The (H, W, C) picture.
-        transpose: Whether to swap rows and columns first.
-        rows: 1 to keep the order of the rows, or -1 to reverse it.
-        columns: The same for the columns.
-    """
+    """Returns a view of a picture: transposed, and then with these steps (1 or -1) on its axes."""
     return (values.swapaxes(0, 1) if transpose else values)[::rows, ::columns]
 
 
@@ -227,21 +209,24 @@ def _orientation(image: Image.Image) -> int:
     return Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)
 
 
-def describe_mask(segments: Sequence[Segment], source: Source | None) -> PngImagePlugin.PngInfo:
-    """Returns the text of a PNG mask: the names of its ids, and the spacing of its input."""
-    text = PngImagePlugin.PngInfo()
+def save_mask(
+    path: Path,
+    ids: np.ndarray,
+    segments: Sequence[Segment],
+    geometry: Geometry | None,
+    palette: bytes | None = None,
+    is_case: bool = False,
+) -> None:
+    """Writes ids as a PNG whose text holds their names and the input's spacing."""
+    if ids.itemsize > 2:
+        raise InputError(f"A PNG cannot hold the id {segments[-1].id}. Use ids up to 65535.")
+    image, text = Image.fromarray(ids), PngImagePlugin.PngInfo()
+    if palette:
+        image.putpalette(palette)
     if names := names_as_json(segments):
         text.add_text(NAMES_KEY, names)
-    if source and (sizes := source.spacing or source.pixel_size):
-        text.add_text(SPACING_KEY, json.dumps({"sizes": sizes, "unit": source.unit}))
-    return text
-
-
-def _read_spacing(text: str | None) -> tuple[tuple[float, ...] | None, str | None]:
-    """Reads what `describe_mask` wrote. Text that another program wrote gives no spacing."""
-    try:
-        stated = json.loads(text or "")
-        sizes = valid_spacing(stated["sizes"], 2) or valid_spacing(stated["sizes"], 3)
-        return sizes, units.normalise(stated["unit"])
-    except (ValueError, TypeError, KeyError):
-        return None, None
+    if geometry and (sizes := geometry.spacing or geometry.pixel_size):
+        text.add_text(_SPACING_KEY, json.dumps({"sizes": sizes, "unit": geometry.unit}))
+    if is_case:
+        text.add_text(CASE_KEY, "1")
+    image.save(path, "PNG", pnginfo=text)

@@ -1,31 +1,26 @@
 """A sequence of image files as a volume."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Self
 
 import numpy as np
-from PIL import Image
 
+from blr_keras.data.formats.channel_stack import ChannelStack
 from blr_keras.data.formats.image_file import (
-    CASE_KEY,
     PICTURE_SUFFIXES,
     Picture,
-    describe_mask,
     frames_and_masks,
     list_pictures,
+    save_mask,
 )
 from blr_keras.data.formats.metadata import file_names
-from blr_keras.data.formats.source import (
-    ReadOptions,
-    Segment,
-    Source,
-    format_shape,
-)
+from blr_keras.data.formats.source import ReadOptions, Source, format_shape
+from blr_keras.data.formats.writing import Output, Writable
+from blr_keras.data.geometry import Geometry
 from blr_keras.errors import InputError
 
 
-class ImageSource(Source):
+class ImageSource(Writable):
     """A picture for each frame, or for each channel of each frame if their names say so.
 
     Alpha is dropped, and grey frames among colour ones become colour.
@@ -33,24 +28,25 @@ class ImageSource(Source):
 
     extensions = PICTURE_SUFFIXES
     format_name = "pictures"
-    axes = ("frame", "y", "x")
     is_sequence = True
+    written_extensions = (".png",)
+    needs_own_input = True
 
     @classmethod
     def recognises(cls, path: Path) -> bool:
         return path.is_dir() or super().recognises(path)
 
     @classmethod
-    def open(cls, path: Path, options: ReadOptions) -> Self:
+    def open(cls, path: Path, options: ReadOptions) -> Source:
         pictures = list_pictures(path) if path.is_dir() else [Picture(path)]
         frames = frames_and_masks(pictures)[0] or pictures
         channels = file_names.split_channels([picture.path for picture in frames])
         file_names.check_one_axis(channels[0])
-        source, *others = (
-            cls(path, list(map(Picture, files)), options.max_frames) for files in channels
-        )
-        if others:
-            source.add_channels(others)
+        parts = [cls(path, list(map(Picture, files)), options.max_frames) for files in channels]
+        source: Source = parts[0]
+        if len(parts) > 1:
+            source, names = ChannelStack(parts), ", ".join(files[0].name for files in channels)
+            source.notes = [f"a file for each channel: frame 0 is {names}"]
         if len(frames) < len(pictures):
             kept = set(frames)
             example = next(picture for picture in pictures if picture not in kept).path.name
@@ -61,7 +57,6 @@ class ImageSource(Source):
 
     def __init__(self, path: Path, pictures: Sequence[Picture], max_frames: int | None) -> None:
         self._pictures = pictures
-        self._other_channels: Sequence[ImageSource] = ()
         named: dict[str, Picture] = {}
         for picture in pictures:
             if (twin := named.setdefault(picture.path.stem, picture)) is not picture:
@@ -81,45 +76,34 @@ class ImageSource(Source):
                     "All frames must be alike: convert it, or move it out of the folder."
                 )
             channels = max(channels, shape[2])
-        super().__init__(path, (len(pictures), *first[:2], channels), dtype)
-        self._own_channels = channels
+        is_jpeg = any(picture.path.suffix.lower() in (".jpg", ".jpeg") for picture in pictures)
+        geometry = Geometry(
+            ("frame", "y", "x"), time_axis=0 if is_jpeg else None, is_photograph=channels == 3
+        )
+        sizes, unit = pictures[0].calibration()
+        geometry = geometry.with_sizes(sizes, unit) if sizes else geometry
+        super().__init__(path, (len(pictures), *first[:2], channels), dtype, geometry)
         self.all_frame_names = tuple(named)
         self.slice_files = tuple(picture.path.name for picture in pictures)
-        sizes, unit = pictures[0].calibration()
-        if sizes:
-            self.set_spacing(sizes, unit)
 
-    def add_channels(self, others: Sequence["ImageSource"]) -> None:
-        """Appends the channels of sequences that have a picture for each of these frames."""
-        for other in others:
-            if other.shape[1:3] != self.shape[1:3]:
-                raise InputError(
-                    f"{self.path / other.slice_files[0]} is {format_shape(other.shape[1:3])}, but "
-                    f"{self.slice_files[0]}, another channel of its frame, is "
-                    f"{format_shape(self.shape[1:3])}. Resample the channels to one size."
-                )
-        parts = [self, *others]
-        self._other_channels = others
-        self.shape = (*self.shape[:3], sum(part.shape[3] for part in parts))
-        self.dtype = np.result_type(*(part.dtype for part in parts))
-        names = ", ".join(part.slice_files[0] for part in parts)
-        self.notes = [f"a file for each channel: frame 0 is {names}"]
+    @classmethod
+    def write(cls, output: Output) -> None:
+        """Writes the mask of a `PictureCase`. nnU-Net's reader would expand a palette."""
+        if not output.has_ids:
+            raise InputError(f"{output.path.name} can hold only ids. Write values as .tif or .npy.")
+        (ids,) = output.frames
+        save_mask(output.path, ids, output.segments, output.source.geometry, is_case=True)
 
-    def _file_of(self, index: int) -> Path:
+    def file_of(self, index: int) -> Path:
         return self._pictures[index].path
 
-    def _decode(self, start: int = 0) -> Iterator[np.ndarray]:
-        others = [other.frames(start) for other in self._other_channels]
+    def _decode(self, start: int) -> Iterator[np.ndarray]:
         for picture in self._pictures[start:]:
             pixels = picture.decode()
             values = pixels.values
             if pixels.palette:
                 values = np.frombuffer(pixels.palette, np.uint8).reshape(-1, 3)[values[..., 0]]
-            if values.shape[2] != self._own_channels:
-                values = values.repeat(3, axis=2)
-            yield np.concatenate([values, *map(next, others)], axis=2) if others else values
-
-    _decode_from = _decode
+            yield values if values.shape[2] == self.shape[3] else values.repeat(3, axis=2)
 
 
 class PictureCase(ImageSource):
@@ -128,19 +112,3 @@ class PictureCase(ImageSource):
     format_name = "picture"
     is_sequence = False
     suffix = ".png"
-
-    @property
-    def masks_extensions(self) -> tuple[str, ...]:
-        return (self.suffix,)
-
-    def write_like(
-        self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
-    ) -> None:
-        if dtype.itemsize > 2:
-            top = max(segment.id for segment in segments)
-            raise InputError(f"A PNG cannot hold the id {top}. Use ids up to 65535.")
-        (ids,) = frames
-        image, text = Image.fromarray(ids), describe_mask(segments, self)
-        text.add_text(CASE_KEY, "1")
-        # As in nnU-Net's own labels, the ids are grey levels: its reader would expand a palette.
-        image.save(path, "PNG", pnginfo=text)

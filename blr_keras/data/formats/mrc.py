@@ -1,39 +1,40 @@
 """MRC volumes from electron microscopy, through mrcfile."""
 
 import contextlib
+import dataclasses
 import gzip
 import itertools
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from blr_keras.data.formats.axes import Layout
-from blr_keras.data.formats.source import Segment, Source, valid_spacing
+from blr_keras.data.formats.source import ReadOptions
+from blr_keras.data.formats.writing import Output, Writable
+from blr_keras.data.geometry import valid_spacing
 from blr_keras.errors import InputError, damaged, import_format
 
-_KEPT_FIELDS = (
-    *("mapc", "mapr", "maps", "nxstart", "nystart", "nzstart", "mx", "my", "mz"),
-    *("cella", "cellb", "origin", "ispg"),
-)
+_GEOMETRY_FIELDS = ("nxstart", "nystart", "nzstart", "mx", "my", "mz", "cella", "cellb", "origin")
 _IMOD_STAMP, _IMOD_FIELDS = 1146047817, slice(40, 48)
 _HEADER_BYTES, _STAMP_AT = 1024, 212
 _MODE_FIELD, _EXTENDED_SIZE_FIELD = slice(12, 16), slice(92, 96)
 _MOST_PACKED_EXTENDED_BYTES = 2**26  # Microscopes write about a kilobyte for each slice.
 
 
-class MrcSource(Source):
+class MrcSource(Writable):
     """The axes are z, y and x, in whatever order the file stores them."""
 
-    extensions = (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali", ".mrc.gz", ".map.gz")
+    written_extensions = (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali")
+    extensions = (*written_extensions, ".mrc.gz", ".map.gz")
     format_name = "MRC"
-    axes = ("z", "y", "x")
-    unit = "Å"
+    library = "mrcfile"
+    holds_time = False
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
         self._mrcfile = import_format("mrcfile", path)
         self.streams = path.suffix.lower() != ".gz"
         self.suffix = path.suffix.lower() if self.streams else ".mrc"
@@ -50,22 +51,46 @@ class MrcSource(Source):
         self._layout = Layout((1, *stored)[-3:], axes)
         dtype = self._mrcfile.utils.data_dtype_from_header(header)
         is_unsigned = dtype == np.int8 and _has_unsigned_bytes(header)
-        super().__init__(path, self._layout.shape, np.uint8 if is_unsigned else dtype)
-        self.spacing = valid_spacing([float(sizes.z), float(sizes.y), float(sizes.x)])
+        spacing = valid_spacing(sizes.item()[::-1])
+        starts = [int(header[f"n{name}start"]) for name in "zyx"]  # In the stored order.
+        origin = header.origin.item()[::-1]
+        if spacing and not any(origin):
+            origin = tuple(np.multiply([starts[axes.index(name)] for name in "zyx"], spacing))
+        geometry = dataclasses.replace(
+            self._layout.geometry(dtype), spacing=spacing, unit="Å", origin=origin
+        )
+        super().__init__(path, self._layout.shape, np.uint8 if is_unsigned else dtype, geometry)
 
-    @property
-    def masks_extensions(self) -> tuple[str, ...]:
-        return tuple(extension for extension in self.extensions if not extension.endswith(".gz"))
-
-    def write_like(
-        self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
-    ) -> None:
-        layout = self._layout.for_masks(self.shape[0])
-        with create(path, layout.stored, dtype, segments) as file:
-            for index, frame in enumerate(frames):
-                file.data[layout.select(index, index + 1)] = layout.block(frame[None])
-            for name in _KEPT_FIELDS:
-                file.header[name] = self._header[name]
+    @classmethod
+    def write(cls, output: Output) -> None:
+        own, mrcfile = output.input_as(cls), import_format("mrcfile", output.path)
+        layout = output.layout(own._layout if own else None)
+        top = max((segment.id for segment in output.segments), default=2**16)
+        # Tools disagree on the sign of bytes, so those hold only ids below 128.
+        dtype = np.dtype(
+            "i1" if top < 2**7 else "i2" if top < 2**15 else "u2" if top < 2**16 else "f4"
+        )
+        with mrcfile.new(output.path, np.zeros((1, 1, 1), dtype)) as file:
+            header = file.header.copy()
+        header.nz, header.ny, header.nx = layout.stored
+        header.maps, header.mapr, header.mapc = ({"x": 1, "y": 2}.get(a, 3) for a in layout.axes)
+        header.mz, header.my, header.mx = layout.shape[:3]
+        if output.source.geometry.unit:  # A size of 0 says that there is none.
+            sizes = [size or 0 for size in output.sizes("Å")]
+            header.cella = tuple(np.multiply(sizes, layout.shape[:3])[::-1])
+            header.origin = tuple(output.origin("Å")[::-1])
+        for name in _GEOMETRY_FIELDS if own and not output.source.file_geometry else ():
+            header[name] = own._header[name]  # type: ignore[union-attr]
+        low, high = math.inf, -math.inf
+        # mrcfile streams only through a memory map, which kills the process on a full disk.
+        with output.path.open("wb") as file:
+            file.seek(_HEADER_BYTES)
+            for part in output.in_file_order(layout):
+                file.write(part.astype(dtype).tobytes())
+                low, high = min(low, part.min()), max(high, part.max())
+            header.dmin, header.dmax, header.dmean, header.rms = low, high, float(low) - 1, -1
+            file.seek(0)
+            file.write(header.tobytes())
 
     def _open(self, path: Path, opener: Any, **options: bool) -> Any:
         # Older microscopes leave out parts of the header that the strict mode insists on.
@@ -73,7 +98,7 @@ class MrcSource(Source):
             warnings.simplefilter("ignore")
             return opener(path, permissive=True, **options)
 
-    def _decode(self, start: int = 0) -> Iterator[np.ndarray]:
+    def _decode(self, start: int) -> Iterator[np.ndarray]:
         with contextlib.ExitStack() as files:
             if self.streams:
                 values = files.enter_context(self._open(self.path, self._mrcfile.mmap)).data
@@ -85,8 +110,6 @@ class MrcSource(Source):
             for frame in itertools.islice(frames, start, None):
                 yield frame.astype(self.dtype)
 
-    _decode_from = _decode
-
     def _unpack(self) -> np.ndarray | None:
         """Returns the values of a gzip file, or None if it is short. mrcfile would unpack more."""
         stored = self._mrcfile.utils.data_dtype_from_header(self._header)
@@ -96,28 +119,6 @@ class MrcSource(Source):
             file.seek(_HEADER_BYTES + int(self._header.nsymbt))
             unpacked = file.read(size + 1)  # One more reaches the checksum.
         return np.frombuffer(unpacked[:size], stored) if len(unpacked) >= size else None
-
-
-@contextlib.contextmanager
-def create(
-    path: Path, shape: tuple[int, ...], dtype: np.dtype, segments: Sequence[Segment]
-) -> Iterator[Any]:
-    """Yields a new file to fill, and then states the range of its values.
-
-    Args:
-        path, shape: Those of the file.
-        dtype: That of the values: floats, or ids.
-        segments: Every id.
-    """
-    top, is_float = max((segment.id for segment in segments), default=0), dtype.kind == "f"
-    # Tools disagree on the sign of bytes, so those hold only ids below 128.
-    mode = 2 if is_float or top >= 2**16 else 0 if top < 2**7 else 1 if top < 2**15 else 6
-    with import_format("mrcfile", path).new_mmap(path, shape, mode) as file:
-        yield file
-        if is_float:
-            file.update_header_stats()
-        else:
-            file.header.dmin, file.header.dmax = 0, top
 
 
 def _check_extended_header(path: Path, is_packed: bool) -> None:

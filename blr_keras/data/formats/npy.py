@@ -5,31 +5,22 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Self
 
 import numpy as np
 
 from blr_keras.data.formats.axes import array_layout
-from blr_keras.data.formats.source import (
-    ReadOptions,
-    Segment,
-    Source,
-    stack_to_write,
-    write_npy,
-)
+from blr_keras.data.formats.source import ReadOptions
+from blr_keras.data.formats.writing import Output, Writable
 from blr_keras.errors import InputError, damaged
 
 
-class NpySource(Source):
+class NpySource(Writable):
     """Reads a volume piece by piece: a memory map of a large file would exceed `ulimit -v`."""
 
-    extensions = (".npy",)
+    extensions = written_extensions = (".npy",)
     format_name = "NumPy"
     suffix = ".npy"
-
-    @classmethod
-    def open(cls, path: Path, options: ReadOptions) -> Self:
-        return cls(path, options)
+    takes_axes = holds_channels = True
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         with path.open("rb") as file:
@@ -45,29 +36,26 @@ class NpySource(Source):
                 "(in Cellpose: --save_png or --save_tif), or save the array alone with numpy.save."
             )
         self._layout = array_layout(shape, None, options, path)
-        super().__init__(path, self._layout.shape, self._stored)
-        self.axes, self.times = self._layout.names, self._layout.times
+        super().__init__(
+            path, self._layout.shape, self._stored, self._layout.geometry(self._stored)
+        )
+        self.times = self._layout.times
         self.streams = not self._is_fortran and self._layout.depth_axis == 0 and self.times == 1
         if path.stat().st_size < self._offset + math.prod(shape) * self._stored.itemsize:
             raise damaged(path, "it is shorter than its header says")
 
-    def write_like(
-        self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
-    ) -> None:
-        layout = self._layout.for_masks(self.shape[0])
-        if self.times > 1:
-            stored = np.lib.format.open_memmap(path, "w+", dtype, layout.stored)
-            for number, frame in enumerate(frames):
-                time, index = divmod(number, self.shape[0])
-                stored[layout.select(index, index + 1, time)] = layout.block(frame[None])
-            stored.flush()
-        elif layout.axes in ("yx", "zyx", "tyx", "zyxc", "tyxc", "zcyx", "tcyx"):
-            write_npy(path, frames, self.shape[:3], dtype)
-        else:
-            block = layout.block(stack_to_write(path, frames, self.shape[:3], dtype))
-            write_npy(path, block, block.shape, dtype)
+    @classmethod
+    def write(cls, output: Output) -> None:
+        """Keeps the input's own order of axes, since the file cannot name them."""
+        own, source = output.input_as(cls), output.source
+        frames, shape = output.frames, (*source.masks_shape, *output.channels)
+        if own and not output.channels:
+            layout = output.layout(own._layout)
+            if layout.axes not in ("yx", "zyx", "tyx", "zyxc", "tyxc", "zcyx", "tcyx"):
+                frames, shape = output.in_file_order(layout), layout.stored
+        write_npy(output.path, frames, shape, output.dtype)
 
-    def _decode(self, start: int = 0) -> Iterator[np.ndarray]:
+    def _decode(self, start: int) -> Iterator[np.ndarray]:
         layout = self._layout
         if self.times > 1:  # The volume of one time may lie anywhere in the file.
             volume = np.load(self.path, "r")[layout.select(start, self.shape[0], self.time)]
@@ -92,4 +80,13 @@ class NpySource(Source):
         frames = layout.frames(held.T if self._is_fortran else held)
         yield from itertools.islice(frames, start, None)
 
-    _decode_from = _decode
+
+def write_npy(
+    path: Path, parts: Iterable[np.ndarray], shape: Sequence[int], dtype: np.dtype
+) -> None:
+    """Writes an array of `shape` as a .npy file, from its consecutive parts."""
+    with path.open("wb") as file:
+        header = {"descr": dtype.str, "fortran_order": False, "shape": tuple(shape)}
+        np.lib.format.write_array_header_1_0(file, header)
+        for part in parts:
+            file.write(np.asarray(part, dtype).tobytes())

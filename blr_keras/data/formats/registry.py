@@ -38,7 +38,6 @@ FORMATS: tuple[type[Source], ...] = (
     DicomSource,
     ImageSource,
 )
-_TAKE_AXES = (Hdf5Source, ZarrSource, NpySource, TiffSource, NiftiSource)
 
 
 def open_volume(path: PathLike, **options: Any) -> Source:
@@ -76,7 +75,7 @@ def open_time_points(
     ):
         raise InputError(f"--axes takes y, x and any of t, z and c, such as czyx, not {axes!r}.")
     source = open_with(path, ReadOptions(max_frames, segy_bytes, letters, takes_stacks=True))
-    if letters and not isinstance(source, _TAKE_AXES):
+    if letters and not source.takes_axes:
         raise InputError(f"--axes does not apply to {path} ({source.format_name}). Leave it out.")
     restate(source, spacing, unit)
     return source.list_time_points()
@@ -137,7 +136,7 @@ def existing(path: PathLike) -> Path:
     """Returns the path of a folder, of a file with something in it, or into an HDF5 file."""
     path = Path(path).expanduser()
     with reading(path):
-        file = Hdf5Source.file_of(path) or path
+        file = Hdf5Source.container_of(path) or path
         if not file.exists():
             raise InputError(f"{path} does not exist. Check the path.")
         if not file.is_dir() and not file.stat().st_size:

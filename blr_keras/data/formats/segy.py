@@ -1,12 +1,14 @@
 """Post-stack SEG-Y cubes, through segyio."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 
-from blr_keras.data.formats.source import ReadOptions, Segment, Source
+from blr_keras.data.formats.source import ReadOptions
+from blr_keras.data.formats.writing import Output, Writable
+from blr_keras.data.geometry import Geometry
 from blr_keras.errors import InputError, optional_import
 
 _TEXT_HEADER, _BINARY_HEADER, _TRACE_HEADER = 3200, 400, 240
@@ -17,22 +19,19 @@ _REVISION_FIELD, _EXTENSIONS_FIELD = slice(3500, 3502), slice(3506, 3510)
 _MAX_CELLS_PER_TRACE = 20
 
 
-class SegySource(Source):
+class SegySource(Writable):
     """The axes are inline, crossline and sample. Missing traces read as zeros.
 
     Attributes:
         coordinates: Along each axis, the line numbers or the samples' times.
     """
 
-    extensions = (".sgy", ".segy")
+    extensions = written_extensions = (".sgy", ".segy")
     format_name = "SEG-Y"
-    axes = ("inline", "crossline", "sample")
+    needs_own_input = True
 
-    @classmethod
-    def open(cls, path: Path, options: ReadOptions) -> Self:
-        return cls(path, options.segy_bytes)
-
-    def __init__(self, path: Path, segy_bytes: tuple[int, int]) -> None:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        segy_bytes = options.segy_bytes
         self._segyio = optional_import("segyio", f"Reading {path}")
         fields = {int(field) for field in self._segyio.TraceField.enums()}
         if len(segy_bytes) != 2 or not fields.issuperset(segy_bytes):
@@ -52,7 +51,8 @@ class SegySource(Source):
                 (each - line.start) // line.step for each, line in zip(numbers, lines, strict=True)
             )
             grid = len(lines[0]), len(lines[1])
-            super().__init__(path, (*grid, len(file.samples)), file.dtype)
+            geometry = Geometry(("inline", "crossline", "sample"))
+            super().__init__(path, (*grid, len(file.samples)), file.dtype, geometry)
             self.coordinates: list[Sequence[float]] = [*lines, list(file.samples)]
             self._first_trace = _TEXT_HEADER * (1 + file.ext_headers) + _BINARY_HEADER
         self.suffix = path.suffix.lower()
@@ -81,10 +81,15 @@ class SegySource(Source):
         """By inline and crossline, whether the file has a trace there."""
         return self._traces >= 0
 
-    def write_like(
-        self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
-    ) -> None:
+    @classmethod
+    def write(cls, output: Output) -> None:
+        own = output.input_as(cls)
+        assert own is not None
+        own._write_like(output)
+
+    def _write_like(self, output: Output) -> None:
         # Headers are copied as bytes: segyio's copy drops those outside the fields it knows.
+        path, frames, dtype = output.path, output.frames, output.dtype
         kind = "f4" if dtype.kind == "f" else "i2" if dtype.itemsize == 1 else "i4"
         stored = np.dtype(kind).newbyteorder(self._endian)
         old_size, new_size = (
@@ -105,15 +110,13 @@ class SegySource(Source):
     def _open(self, path: Path) -> Any:
         return self._segyio.open(str(path), ignore_geometry=True, endian=self._endian)
 
-    def _decode(self, start: int = 0) -> Iterator[np.ndarray]:
+    def _decode(self, start: int) -> Iterator[np.ndarray]:
         with self._open(self.path) as file:
             for traces in self._traces[start:]:
                 frame = np.zeros(self.shape[1:3], self.dtype)
                 for crossline in np.flatnonzero(traces >= 0):
                     frame[crossline] = file.trace[int(traces[crossline])]
                 yield frame
-
-    _decode_from = _decode
 
 
 def _span_lines(line_numbers: np.ndarray) -> range:

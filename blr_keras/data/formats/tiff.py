@@ -3,23 +3,23 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from blr_keras.data.formats.metadata import ome
+from blr_keras.data.formats.metadata import ome, tiff_geometry
 from blr_keras.data.formats.metadata.tiff_axes import is_described, read_layout
-from blr_keras.data.formats.metadata.tiff_geometry import read_geometry
-from blr_keras.data.formats.source import ReadOptions, Segment, Source, valid_spacing
+from blr_keras.data.formats.source import ReadOptions
+from blr_keras.data.formats.writing import Output, Writable
 from blr_keras.errors import InputError, damaged, optional_import, reading
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
 
 
-class TiffSource(Source):
+class TiffSource(Writable):
     """Frames run along the one axis that is neither Y, X nor a channel.
 
     An OME-TIFF whose planes lie in several files is opened by any of them, or by their folder.
@@ -27,10 +27,12 @@ class TiffSource(Source):
     Attributes:
         orientation: The EXIF orientation of the first page. It is not applied here.
         has_alpha: Whether the last channel is opacity.
+        page_labels: ImageJ's label for each slice, often the name of the file that it came from.
     """
 
-    extensions = TIFF_SUFFIXES
+    extensions = written_extensions = TIFF_SUFFIXES
     format_name = "TIFF"
+    takes_axes = True
 
     @classmethod
     def recognises(cls, path: Path) -> bool:
@@ -52,15 +54,12 @@ class TiffSource(Source):
             ome.check_plane_count(file, path)
             page = file.pages.first
             self._layout = layout = read_layout(file, path, options, is_frame)
-            super().__init__(path, layout.shape, page.dtype)
-            self.axes, self.times = layout.names, layout.times
+            geometry, self.notes = tiff_geometry.read(file, path, layout, is_frame)
+            super().__init__(path, layout.shape, page.dtype, geometry)
+            self.times, self._is_ome = layout.times, file.is_ome
+            self._resolution = page.resolution, page.resolutionunit
             self._outer = _outer_shape(layout.stored, page.size)
             self.streams = layout.depth_axis is not None and layout.depth_axis < len(self._outer)
-            geometry = read_geometry(file, path, self.shape[0], is_stack=self.times > 1)
-            self.spacing = valid_spacing(geometry.sizes)
-            self.pixel_size = valid_spacing(geometry.sizes[1:], 2)
-            self.unit, self._write_options = geometry.unit, geometry.write_options
-            self.notes = [geometry.note] if geometry.note else []
             self._check_pages(file, options.max_frames)
             self.page_labels = _read_page_labels(file, self.shape[0]) if self.times == 1 else ()
             self.orientation = int(page.tags.valueof("Orientation", 1))
@@ -71,14 +70,29 @@ class TiffSource(Source):
                 self.palette = (page.colormap.T >> shift).astype(np.uint8).tobytes()
         self.suffix = path.suffix.lower()
 
-    def is_own_format(self, path: Path) -> bool:
-        is_ome = "ome" in self._write_options or is_ome_name(self.path)
-        return super().is_own_format(path) and (is_ome or not is_ome_name(path))
-
-    def write_like(
-        self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
-    ) -> None:
-        write_tiff(path, frames, self.masks_shape, dtype, self.orientation, self._write_options)
+    @classmethod
+    def write(cls, output: Output) -> None:
+        """Writes an ImageJ stack, or OME-TIFF where that is asked for or ImageJ falls short."""
+        own, layout, geometry = output.input_as(cls), output.layout(), output.source.geometry
+        # ImageJ has no long integers, and takes a missing distance between slices for 1.
+        lacks_depth = geometry.pixel_size and not geometry.spacing and "z" in layout.axes
+        is_ome = is_ome_name(output.path) or bool(lacks_depth and layout.shape[0] > 1)
+        is_ome |= (output.has_ids and output.dtype.itemsize > 2) or bool(own and own._is_ome)
+        options = (tiff_geometry.for_ome if is_ome else tiff_geometry.for_imagej)(output)
+        options["metadata"]["axes"] = layout.axes.upper()
+        if own and not geometry.pixel_size and all(own._resolution[0]):
+            options["resolution"], options["resolutionunit"] = own._resolution
+        is_large = math.prod(layout.stored) * output.dtype.itemsize > _CLASSIC_TIFF_BYTES
+        optional_import("tifffile", f"Writing {output.path}").imwrite(
+            output.path,
+            output.planes(),
+            shape=layout.stored,
+            dtype=output.dtype,
+            photometric="minisblack",
+            bigtiff=is_large and is_ome,
+            extratags=[(274, "H", 1, own.orientation if own else 1, False)],
+            **options,
+        )
 
     def _check_pages(self, file: Any, max_frames: int | None) -> None:
         """Refuses pages that the metadata declares but the files lack, and sets `slice_files`."""
@@ -106,7 +120,7 @@ class TiffSource(Source):
         if len(set(by_frame[:, 0])) == self.shape[0] > 1 and self.times == 1:
             self.slice_files = tuple(by_frame[:, 0].tolist())
 
-    def _decode(self, start: int = 0) -> Iterator[np.ndarray]:
+    def _decode(self, start: int) -> Iterator[np.ndarray]:
         numbers = np.arange(math.prod(self._outer)).reshape(self._outer)
         # A stack's times nearly always have pages of their own, and are else picked from each page.
         time = self._layout.select(0, self.full_depth, self.time)
@@ -122,8 +136,6 @@ class TiffSource(Source):
                 block = pages.reshape(group.shape + self._layout.stored[group.ndim :])
                 block = block[(slice(None),) * group.ndim + within_page]
                 yield from itertools.islice(self._layout.frames(block), start, None)
-
-    _decode_from = _decode
 
     def _page_reader(self, files: contextlib.ExitStack) -> Callable[[int], np.ndarray]:
         """Returns a function from a page's number to its pixels."""
@@ -154,39 +166,6 @@ class TiffSource(Source):
 def is_ome_name(path: Path) -> bool:
     """Whether a TIFF's name ends as that of an OME-TIFF does."""
     return path.stem.lower().endswith(".ome")
-
-
-def write_tiff(
-    path: Path,
-    planes: Iterable[np.ndarray],
-    shape: Sequence[int],
-    dtype: np.dtype,
-    orientation: int,
-    options: Mapping[str, Any],
-) -> None:
-    """Writes a grey TIFF stack, a plane at a time.
-
-    Args:
-        path: The file to write.
-        planes: Its pages.
-        shape, dtype: Those of the whole stack.
-        orientation: The EXIF orientation.
-        options: Further ones of `tifffile.imwrite`, such as the metadata.
-    """
-    options = dict(options)
-    if dtype.itemsize > 2 and dtype != np.float32:  # ImageJ has no such integers.
-        options.pop("imagej", None)
-    large = math.prod(shape) * dtype.itemsize > _CLASSIC_TIFF_BYTES
-    optional_import("tifffile", f"Writing {path}").imwrite(
-        path,
-        iter(planes),
-        shape=tuple(shape),
-        dtype=dtype,
-        photometric="minisblack",
-        bigtiff=large and "imagej" not in options,
-        extratags=[(274, "H", 1, orientation, False)],
-        **options,
-    )
 
 
 def _find_file_set(folder: Path) -> Path | None:

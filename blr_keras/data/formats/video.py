@@ -11,7 +11,8 @@ import numpy as np
 from absl import logging
 
 from blr_keras.data.formats.image_file import reorient
-from blr_keras.data.formats.source import Source, format_shape
+from blr_keras.data.formats.source import ReadOptions, Source, format_shape
+from blr_keras.data.geometry import Geometry
 from blr_keras.errors import InputError, damaged, optional_import
 
 # By (is grey, has more than eight bits).
@@ -32,22 +33,18 @@ class VideoSource(Source):
         *(".ts", ".mts", ".m2ts", ".3gp", ".ogv", ".mxf", ".y4m", ".gif"),
     )
     format_name = "video"
-    axes = ("frame", "y", "x")
     is_sequence = True
-    is_video = True
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
         self._av = optional_import("av", f"Reading {path}")
         with self._open(path) as container:
             if not container.streams.video:
                 raise InputError(f"{path} holds no video stream. Give a file with pictures.")
             stream = container.streams.video[0]
-            self.frame_rate = Fraction(
-                stream.average_rate or stream.guessed_rate or self.frame_rate
-            )
+            rate = Fraction(stream.average_rate or stream.guessed_rate or 24)
             aspect = Fraction(stream.sample_aspect_ratio or 1)
             self.is_lossy = stream.codec_context.codec.lossy
-            count, times, is_key = _count_frames(container, self.frame_rate, path)
+            count, times, is_key = _count_frames(container, rate, path)
             start, is_indexed = min(times, default=None), container.format.name.startswith(_INDEXED)
         with self._open(path) as container:
             decoded = self._decoded(container)
@@ -63,10 +60,13 @@ class VideoSource(Source):
         self._format = _PIXEL_FORMATS[is_grey, is_deep]
         self._coded_size = first.height, first.width
         self._orientation = _read_display_orientation(first)
-        self.pixel_aspect = 1 / aspect if self._orientation[0] else aspect
+        aspect = 1 / aspect if self._orientation[0] else aspect
+        geometry = Geometry(
+            ("frame", "y", "x"), is_photograph=True, pixel_aspect=aspect, time_step=float(1 / rate)
+        )
         size = self._coded_size[:: -1 if self._orientation[0] else 1]
         shape = (count, *size, 1 if is_grey else 3)
-        super().__init__(path, shape, np.uint16 if is_deep else np.uint8)
+        super().__init__(path, shape, np.uint16 if is_deep else np.uint8, geometry)
 
     def _open(self, path: Path) -> Any:
         # Before version 19, PyAV fails on a title that is not UTF-8 unless it is told otherwise.
@@ -102,10 +102,7 @@ class VideoSource(Source):
         with self._open(self.path) as container:
             yield from itertools.islice(self._decoded(container), start, None)
 
-    def _decode(self) -> Iterator[np.ndarray]:
-        return self._decode_from(0)
-
-    def _decode_from(self, start: int) -> Iterator[np.ndarray]:
+    def _decode(self, start: int) -> Iterator[np.ndarray]:
         count = start
         with contextlib.closing(self._pictures_from(start)) as pictures:
             for frame in pictures:

@@ -4,16 +4,11 @@ import dataclasses
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Self, TypeVar
+from typing import Self
 
 from blr_keras import files
 from blr_keras.data.formats.source import Segment
 from blr_keras.errors import InputError, reading
-
-if TYPE_CHECKING:
-    from _typeshed import DataclassInstance
-
-Rules = TypeVar("Rules", bound="DataclassInstance")
 
 FILE_NAME = "blr-keras-labels.json"
 FORMAT_VERSION = 3
@@ -51,12 +46,6 @@ class Description:
             beside = cls._read(path.parent) if (path.parent / FILE_NAME).is_file() else None
         return beside if beside and beside.masks == path else None
 
-    def complete(self, rules: Rules) -> Rules:
-        """Returns `LabelRules` with what the user has left open. No blank slice is unlabelled."""
-        stated = {"unlabelled": self.unlabelled, "axis": self.axis, "first_frame": self.first_frame}
-        missing = {name: value for name, value in stated.items() if getattr(rules, name) is None}
-        return dataclasses.replace(rules, **missing, blank_is_unlabelled=False)
-
     def write(self, folder: Path) -> None:
         """Writes the file into the folder of the labels."""
         content = {
@@ -76,8 +65,8 @@ class Description:
     @classmethod
     def _read(cls, folder: Path) -> Self:
         path = folder / FILE_NAME
+        content = files.read_json(path)
         with reading(path):
-            content = json.loads(path.read_bytes())
             if content["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{path} was saved by a newer blr_keras. Upgrade to read it.")
             first_frame = content["first_frame"]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from absl import logging
@@ -12,6 +12,7 @@ from blr_keras.data.formats.image_file import Pixels
 from blr_keras.data.formats.source import Source, format_shape
 from blr_keras.data.labels.cleaning import COLOUR_NOISE, FAINT, distinct
 from blr_keras.data.labels.placement import Loaders, MaskSet, Placement, warn_of_surplus
+from blr_keras.data.lazy import FrameReader
 from blr_keras.errors import InputError
 
 _LARGE_BYTES = 256 * 2**20  # Larger volumes are read twice, rather than held.
@@ -30,7 +31,7 @@ class MaskVolume(MaskSet):
         values = self.read(placement)
         read: Callable[[int], np.ndarray]
         if values is None:
-            read = _Cursor(self._volume).frame
+            read = FrameReader(self._volume)
         else:
             read = np.moveaxis(values, placement.axis, 0).__getitem__
         self._values = values
@@ -56,7 +57,7 @@ class MaskVolume(MaskSet):
         is_plain = volume.shape[3] == 1 and not volume.is_lossy and alignment.is_identity
         if is_large and is_plain and volume.streams and placement.axis == 0:
             return None
-        values = self._without_channels(volume.read(), source)
+        values = self._without_channels(volume.read())
         self._is_lossy = volume.is_lossy and _clear_noise(values)
         if not alignment.is_identity:
             source.require_memory(math.prod(source.shape[:3]) * values[0, 0, 0].nbytes)
@@ -84,18 +85,11 @@ class MaskVolume(MaskSet):
             )
         warn_of_surplus(self.path, surplus, source)
 
-    def _without_channels(self, values: np.ndarray, source: Source) -> np.ndarray:
+    def _without_channels(self, values: np.ndarray) -> np.ndarray:
         """Turns one channel per class into ids, and leaves colours as they are."""
         channels = values.shape[3]
         if channels == 1 or all((frame == frame[..., :1]).all() for frame in values):
             return values[..., :1]
-        may_be_film = source.shape[2:] == (1, channels) and not source.has_colours
-        if may_be_film and source.format_name == "NIfTI" and source.options.axes is None:
-            raise InputError(
-                f"{self.path} and {source.path} are both one slice with a fourth axis of "
-                f"{channels}. If that is time, pass --axes=xyzt. If it is channels, and the "
-                "labels are one-hot, pass --axes=xyzc."
-            )
         top = values.max()
         if top > 1 and channels == 3 and self._volume.has_colours:
             return values
@@ -129,22 +123,6 @@ class MaskVolume(MaskSet):
             "%s has no channel for the background, so its first channel is class 1.", self.path
         )
         return (ids + 1) * is_marked
-
-
-class _Cursor:
-    """Reads a volume's frames by index. Going backwards starts again from the first frame."""
-
-    def __init__(self, volume: Source) -> None:
-        self._volume, self._next = volume, 0
-        self._frames: Iterator[np.ndarray] | None = None
-
-    def frame(self, index: int) -> np.ndarray:
-        if self._frames is None or index < self._next:
-            self._frames, self._next = self._volume.frames(), 0
-        for _ in range(index - self._next):
-            next(self._frames)
-        self._next = index + 1
-        return next(self._frames)
 
 
 def _clear_noise(values: np.ndarray) -> bool:

@@ -20,12 +20,11 @@ from blr_keras.data.formats.tiff import TiffSource
 from blr_keras.data.labels.exports.class_files import ClassFiles, list_class_files
 from blr_keras.data.labels.exports.coco import CocoFile, is_coco
 from blr_keras.data.labels.exports.cvat import open_pictures
-from blr_keras.data.labels.exports.json_fields import read_json
 from blr_keras.data.labels.exports.labelme import LabelmeFiles, is_labelme
 from blr_keras.data.labels.mask_volume import MaskVolume
 from blr_keras.data.labels.placement import MaskSet
 from blr_keras.errors import InputError, reading
-from blr_keras.files import PathLike
+from blr_keras.files import PathLike, read_json
 
 
 def open_masks(masks: PathLike | MaskSet, source: Source) -> MaskSet:
@@ -68,7 +67,7 @@ def _open_json(path: Path) -> MaskSet:
 def _open_folder(folder: Path, source: Source) -> MaskSet:
     has_pictures = any(is_picture_name(entry.name) for entry in folder.iterdir())
     pictures = list_pictures(folder) if has_pictures else []
-    is_pictures = isinstance(source, ImageSource) and source.path.exists()
+    is_pictures = isinstance(source.primary, ImageSource) and source.path.exists()
     holds_frames = is_pictures and any(
         folder.samefile(other) for other in (source.path, source.path.absolute().parent)
     )

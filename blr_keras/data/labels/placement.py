@@ -10,13 +10,19 @@ from pathlib import Path
 import numpy as np
 from absl import logging
 
-from blr_keras.data.alignment import is_x_first
 from blr_keras.data.alignment.slice_order import slice_names, warn_of_order
 from blr_keras.data.formats.image_file import Picture, Pixels
-from blr_keras.data.formats.source import FEWER_FRAMES, Segment, Source, format_shape, stack
+from blr_keras.data.formats.source import (
+    FEWER_FRAMES,
+    NAMES_KEY,
+    Segment,
+    Source,
+    format_shape,
+    names_from_json,
+    stack,
+)
 from blr_keras.data.labels import pairing
 from blr_keras.data.labels.cleaning import Mask, clean
-from blr_keras.data.labels.label_map import LabelMap
 from blr_keras.data.labels.survey import read_legend
 from blr_keras.data.memory import require_memory
 from blr_keras.errors import InputError
@@ -30,8 +36,8 @@ class Placement:
     """Where masks are to go.
 
     Attributes:
-        source: The volume that they label.
-        axis: The axis of which they are slices.
+        source: The input that the masks label.
+        axis: The axis of which the masks are slices.
         only: If given, masks of other slices are never looked at.
         open_ended: Whether masks may go on past the source's last frame.
         first_frame: The number that the masks' names give the first slice.
@@ -66,7 +72,7 @@ class Placement:
     def is_transposed(self, shape: Sequence[int], name: str) -> bool:
         """Checks a picture's size, and returns whether its rows are the columns of the slice."""
         transpose = self.transpose
-        if transpose is None and is_x_first(self.source):
+        if transpose is None and self.source.geometry.is_x_first:
             if tuple(shape) == self.slice_shape == self.slice_shape[::-1]:
                 raise InputError(
                     f"{name} is square, so it fits the slices of {self.source.path} either way "
@@ -85,8 +91,8 @@ class Placement:
 
         Args:
             path: The folder or file that holds the masks.
-            stems: Their names, without extensions, in natural order.
-            files: What messages call each of them.
+            stems: The masks' names, without extensions, in natural order.
+            files: What messages call each mask.
 
         Returns:
             By slice, the index of its mask in `stems`; and the rule that paired them, in words.
@@ -95,7 +101,7 @@ class Placement:
         are_named = self.axis == 0 and source.is_sequence and not source.is_video
         names: Sequence[str] = slice_names(source)
         positions, rule = None, "paired with the slices' files by name"
-        if names and self.axis == source.slice_axis and not are_named:
+        if names and self.axis == 0 and not are_named:
             positions = pairing.pair_with_files(stems, names, self.first_frame)
         if positions is None:
             names = source.all_frame_names if self.axis == 0 else list(map(str, range(count)))
@@ -130,7 +136,7 @@ class MaskSet(abc.ABC):
 
     Attributes:
         segments: The names and colours of the ids, once the masks are placed.
-        notes: How they were placed, in words.
+        notes: How the masks were placed, in words.
     """
 
     path: Path
@@ -142,69 +148,91 @@ class MaskSet(abc.ABC):
         """Pairs the masks with slices, and checks their sizes."""
 
 
-class MaskFiles(MaskSet):
-    """One picture for each labelled slice."""
+class MaskPictures(MaskSet):
+    """One picture for each labelled slice, which a subclass decodes or draws.
+
+    Attributes:
+        files: What messages call each picture.
+    """
+
+    files: Sequence[Path]
+
+    def place(self, placement: Placement) -> Loaders:
+        placed, rule = placement.pair(self.path, self.list_names(placement.source), self.files)
+        self.notes, loaders = [rule], {}
+        for index, number in placed.items():
+            name = str(self.files[number])
+            if is_transposed := placement.is_transposed(self.read_size(number), name):
+                self.notes = [rule, "transposed, since a picture's rows are y"]
+            loaders[index] = name, functools.partial(self._load, number, is_transposed)
+        self.read_classes(sorted(placed.values()))
+        return loaders
+
+    def list_names(self, source: Source) -> list[str]:
+        """Returns the names by which the pictures pair with the frames of `source`."""
+        return [file.stem for file in self.files]
+
+    @abc.abstractmethod
+    def read_classes(self, numbers: Sequence[int]) -> None:
+        """Sets `segments`, given which pictures are in use."""
+
+    @abc.abstractmethod
+    def read_size(self, number: int) -> Sequence[int]:
+        """Returns a picture's height and width."""
+
+    @abc.abstractmethod
+    def draw(self, number: int) -> Pixels:
+        """Returns a picture's pixels."""
+
+    def _load(self, number: int, is_transposed: bool) -> Pixels:
+        pixels = self.draw(number)
+        return pixels.map(lambda values: values.swapaxes(0, 1)) if is_transposed else pixels
+
+
+class MaskFiles(MaskPictures):
+    """An image file for each labelled slice."""
 
     def __init__(self, path: Path, pictures: Sequence[Picture]) -> None:
         self.path, self._pictures = path, pictures
+        self.files = [picture.path for picture in pictures]
 
-    def place(self, placement: Placement) -> Loaders:
-        files = [picture.path for picture in self._pictures]
-        placed, rule = placement.pair(self.path, [file.stem for file in files], files)
-        self.notes, loaders = [rule], {}
-        for index, number in placed.items():
-            picture, name = self._pictures[number], str(files[number])
-            load: Callable[[], Pixels] = picture.decode
-            if placement.is_transposed(picture.header()[0][:2], name):
-                load = functools.partial(_transposed, picture)
-                self.notes = [rule, "transposed, since a picture's rows are y"]
-            loaders[index] = name, load
-        if placed:
-            self.segments = self._pictures[min(placed.values())].segments()
-        return loaders
+    def read_classes(self, numbers: Sequence[int]) -> None:
+        if numbers:
+            self.segments = names_from_json(self._pictures[numbers[0]].text(NAMES_KEY))
 
+    def read_size(self, number: int) -> Sequence[int]:
+        return self._pictures[number].header()[0][:2]
 
-def _transposed(picture: Picture) -> Pixels:
-    pixels = picture.decode()
-    alpha = None if pixels.alpha is None else pixels.alpha.T
-    return dataclasses.replace(pixels, values=pixels.values.swapaxes(0, 1), alpha=alpha)
+    def draw(self, number: int) -> Pixels:
+        return self._pictures[number].decode()
 
 
 class ClassSlices:
     """Placed masks as class indices. They are decoded on request, so a long set is never held.
 
     Args:
-        path: The file or folder of the masks, for messages.
-        loaders: What `MaskSet.place` returned.
-        placement: What it was given.
+        masks: The opened masks.
+        loaders: What `masks.place(placement)` returned.
+        placement: Where the masks go.
         unlabelled: The id that marks unlabelled voxels. None applies the rules for 255.
-        segments: The names and colours of the ids.
+
+    Attributes:
+        label_map: The classes found in the masks.
+        has_void: Whether the value 255 marks unlabelled pixels in the masks.
     """
 
     def __init__(
-        self,
-        path: Path,
-        loaders: Loaders,
-        placement: Placement,
-        unlabelled: int | None = None,
-        segments: Sequence[Segment] = (),
+        self, masks: MaskSet, loaders: Loaders, placement: Placement, unlabelled: int | None
     ) -> None:
-        self.path, self.axis, self.unlabelled = path, placement.axis, unlabelled
-        self.shape = placement.source.shape[:3]
-        self.indices = sorted(loaders)
-        self._loaders = loaders
-        masks = ((loaders[index][0], self._mask(index)) for index in self.indices)
-        self._legend = read_legend(masks, str(path), unlabelled, segments)
-
-    @property
-    def label_map(self) -> LabelMap:
-        """The classes found in the masks."""
-        return self._legend.label_map
-
-    @property
-    def has_void(self) -> bool:
-        """Whether the value 255 marks unlabelled pixels in the masks."""
-        return self._legend.has_void
+        self.path, self.axis, self.unlabelled = masks.path, placement.axis, unlabelled
+        self.shape, self.indices, self._loaders = (
+            placement.source.shape[:3],
+            sorted(loaders),
+            loaders,
+        )
+        cleaned = ((loaders[index][0], self._mask(index)) for index in self.indices)
+        self._legend = read_legend(cleaned, str(self.path), unlabelled, masks.segments)
+        self.label_map, self.has_void = self._legend.label_map, self._legend.has_void
 
     def __getitem__(self, index: int) -> np.ndarray:
         return self._legend.classes(self._mask(index))

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Self
 
 import numpy as np
 from absl import logging
@@ -52,6 +53,14 @@ class LabelRules:
     first_frame: int | None = None
     transpose: bool | None = None
     reverse: bool | None = None
+
+    def completed_by(self, described: Description) -> Self:
+        """Returns the rules with what the user has left open. No blank slice is unlabelled."""
+        names = [
+            name for name in ("unlabelled", "axis", "first_frame") if getattr(self, name) is None
+        ]
+        missing = {name: getattr(described, name) for name in names}
+        return dataclasses.replace(self, **missing, blank_is_unlabelled=False)
 
     def placement(self, source: Source, axis: int) -> Placement:
         """Returns where to place all masks of a set, whichever frames are picked."""
@@ -103,12 +112,12 @@ def read_labels(
 
     Args:
         path: A folder of masks, one mask, polygons or a label volume.
-        source: The input that they label.
-        rules: How to read them.
+        source: The input that the masks label.
+        rules: How to read the masks.
         require_two: Whether to refuse labels with fewer than two classes.
     """
     if described := Description.find(path):
-        path, rules = described.masks, described.complete(rules)
+        path, rules = described.masks, rules.completed_by(described)
     masks = open_masks(path, source)
     placement = dataclasses.replace(rules.placement(source, rules.axis or 0), only=rules.frames)
     loaders = masks.place(placement)
@@ -121,8 +130,8 @@ def read_labels(
                 f"--label_frames names frame {frame}, but {masks.path} has no mask for it. "
                 f"Positions count from 0, and end at {source.shape[placement.axis] - 1}.{hint}"
             )
-    segments = described.segments if described else masks.segments
-    classes = ClassSlices(masks.path, loaders, placement, rules.unlabelled, segments)
+    masks.segments = described.segments if described else masks.segments
+    classes = ClassSlices(masks, loaders, placement, rules.unlabelled)
     is_volume = isinstance(masks, MaskVolume)
     is_sparse = rules.blank_is_unlabelled or rules.unlabelled is not None
     # A sparse volume that is too large to hold can still be gone through along the stated axis.
@@ -155,12 +164,12 @@ def merge_label_maps(
     for each in labels:
         table = each.label_map.classes_in(label_map)
         if None in table:
-            stray = each.label_map.ids[table.index(None)]
+            unexpected = each.label_map.ids[table.index(None)]
             known = [label_map.names.get(id_, id_) for id_ in label_map.ids]
             raise InputError(
-                f"The labels hold the id {each.label_map.names.get(stray, stray)}, which is not "
-                f"among the classes {list_values(known)}. Use the same ids or colours throughout; "
-                "to add a class to a model, train without --init_from."
+                f"The labels hold the id {each.label_map.names.get(unexpected, unexpected)}, which "
+                f"is not among the classes {list_values(known)}. Use the same ids or colours "
+                "throughout; to add a class to a model, train without --init_from."
             )
         lookup = np.array([*table, UNLABELLED], np.int16)  # Index -1 takes the last entry.
         slices = {index: lookup[classes] for index, classes in each.slices.items()}
@@ -229,10 +238,12 @@ def _from_volume(classes: ClassSlices, source: Source, rules: LabelRules) -> Lab
     """Reads a whole label volume, and works out on which slices it was painted."""
     volume, sparse = classes.volume(), None
     if rules.blank_is_unlabelled:
-        axis, planes = drawn_planes(_painted(volume, classes.label_map), source.spacing, rules.axis)
+        axis, planes = drawn_planes(
+            _painted(volume, classes.label_map), source.geometry.spacing, rules.axis
+        )
         volume[~cover(planes, volume.shape)] = UNLABELLED
     else:
-        axis, planes = drawn_planes(volume > UNLABELLED, source.spacing, rules.axis)
+        axis, planes = drawn_planes(volume > UNLABELLED, source.geometry.spacing, rules.axis)
         if volume.min() > UNLABELLED and min(volume.shape) > 1:
             sparse = blanks.sparse_axis(_painted(volume, classes.label_map))
     # Strokes show only in the plane in which they were drawn: from the side, any slice is thin.

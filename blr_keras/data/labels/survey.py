@@ -91,7 +91,7 @@ def read_legend(
     """Goes through a set of masks once, and decides which value stands for which class.
 
     Args:
-        masks: Each mask, with what messages call it.
+        masks: Each mask, after its name in messages.
         name: What messages call the whole set.
         unlabelled: The id that marks unlabelled pixels. None applies the rules for 255.
         segments: The names and colours of the ids, if the file lists them.

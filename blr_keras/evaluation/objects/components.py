@@ -53,15 +53,15 @@ class Components:
 
     Args:
         slices: Integers from 0 up. `numbered` goes through them again.
-        by_slice: Whether objects end at each slice, as on the frames of a film.
+        by_slice: Whether objects end at each slice, as on the frames of a video.
         connectivity: 26 joins voxels that share a corner, and 6 only those that share a face.
         measures: By name, functions that give a number, or a row of them, for each piece of a slab.
 
     Attributes:
-        values: The value of its voxels.
-        voxels: How many it has.
-        centroids: The mean of their indices.
-        low, high: The least and the greatest of their indices.
+        values: The value of an object's voxels.
+        voxels: The number of an object's voxels.
+        centroids: The mean of an object's indices.
+        low, high: The least and the greatest of an object's indices.
         sums: By name, the sum of each of the `measures` over its pieces.
     """
 

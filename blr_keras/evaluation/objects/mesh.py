@@ -12,14 +12,12 @@ from blr_keras.data.labels.label_map import LabelMap
 from blr_keras.data.memory import require_memory
 from blr_keras.errors import InputError, optional_import
 from blr_keras.evaluation.objects.components import Components
-from blr_keras.evaluation.objects.geometry import Geometry, reslice
-from blr_keras.evaluation.objects.table import ObjectMasks
+from blr_keras.evaluation.objects.table import ObjectMasks, reslice
 from blr_keras.files import PathLike, atomic
 
 EXTENSIONS = (".stl", ".ply", ".obj")
 # At exactly a half, voxels that meet along an edge would give surfaces that touch there.
 _LEVEL = 0.49
-_TAUBIN_STEPS = (0.5, -0.53) * 10  # Each step back undoes the shrinking of the one before.
 _MOST_SMOOTHING = 0.35  # In voxels along each axis, so that thin parts do not collapse.
 _VOLUME_TOLERANCE, _MOST_ROUNDS, _LONGEST_STEP = 1e-3, 20, 0.2
 _BYTES_PER_TRIANGLE = 500
@@ -45,7 +43,7 @@ def write_mesh(
 
     Args:
         path: A .stl, .ply or .obj file. PLY has the classes' colours, and OBJ their names too.
-        masks: Class indices, as slices of `axis`. They are gone through more than once.
+        masks: Class indices, as slices of `axis`. The masks are gone through more than once.
         axis: The axis of those slices.
         source: The input, which gives the geometry.
         label_map: The ids, names and colours of the classes.
@@ -58,20 +56,24 @@ def write_mesh(
         raise InputError("The masks show no object, so there is no surface to write as a mesh.")
     vertices, faces, owners = _trace_surfaces(found)
     require_memory(_BYTES_PER_TRIANGLE * len(faces), f"A mesh of {len(faces):,} triangles", _HINT)
-    vertices = _fit_volumes(_smooth(vertices, faces), faces, owners, found.voxels)
-    geometry = Geometry.of(source)
-    if np.linalg.det(geometry.steps) < 0:  # A mirror turns the triangles inside out.
+    smoothed = trimesh.Trimesh(vertices, faces, process=False)
+    trimesh.smoothing.filter_taubin(smoothed, 0.5, 0.53, iterations=20)
+    vertices = vertices + (smoothed.vertices - vertices).clip(-_MOST_SMOOTHING, _MOST_SMOOTHING)
+    vertices = _fit_volumes(np.asarray(vertices), faces, owners, found.voxels)
+    place = source.geometry.place()
+    if np.linalg.det(place) < 0:  # A mirror turns the triangles inside out.
         faces = faces[:, ::-1]
-    positions = geometry.locate(vertices + found.low[owners])
+    positions = trimesh.transform_points(vertices + found.low[owners], place)
     classes = objects.classes[found.values][owners]
     mesh = trimesh.Trimesh(positions, faces, vertex_colors=label_map.tints[classes], process=False)
     kind, options = Path(path).suffix.lower()[1:], {}
     if kind == "obj":
-        parts = _group(classes[faces[:, 0]])
+        by_face = classes[faces[:, 0]]
+        parts = {int(by_face[each[0]]): each for each in trimesh.grouping.group(by_face)}
         names = [_name_part(label_map, index) for index in parts]
         meshes = mesh.submesh(list(parts.values()), repair=False)
         mesh = trimesh.Scene(dict(zip(names, meshes, strict=True)))
-        least_step = np.linalg.norm(geometry.steps, axis=0).min()
+        least_step = np.linalg.norm(place[:3, :3], axis=0).min()
         options = {"digits": max(1, 5 - math.floor(math.log10(least_step)))}
     with atomic(path) as draft, draft.open("wb") as file:
         mesh.export(file, kind, **options)
@@ -102,18 +104,6 @@ def _trace_surfaces(found: Components) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return np.concatenate(vertices, dtype=float), np.concatenate(faces), owners
 
 
-def _smooth(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    """Takes the steps of the voxels out of a surface, with Taubin's filter."""
-    from scipy import sparse
-
-    starts, ends = faces.ravel(), np.roll(faces, 1, axis=1).ravel()
-    to_mean = sparse.csr_array((1 / np.bincount(starts)[starts], (starts, ends)))
-    smoothed = vertices.copy()
-    for step in _TAUBIN_STEPS:
-        smoothed += step * (to_mean @ smoothed - smoothed)
-    return vertices + (smoothed - vertices).clip(-_MOST_SMOOTHING, _MOST_SMOOTHING)
-
-
 def _fit_volumes(
     vertices: np.ndarray, faces: np.ndarray, owners: np.ndarray, volumes: np.ndarray
 ) -> np.ndarray:
@@ -139,13 +129,6 @@ def _fit_volumes(
         steps = (missing / np.bincount(owners, areas)).clip(-_LONGEST_STEP, _LONGEST_STEP)
         vertices = vertices + slopes * (steps[owners] / areas)[:, None]
     return vertices
-
-
-def _group(keys: np.ndarray) -> dict[int, np.ndarray]:
-    """Returns the positions at which each key stands."""
-    order = np.argsort(keys, kind="stable")
-    distinct, starts = np.unique(keys[order], return_index=True)
-    return dict(zip(distinct.tolist(), np.split(order, starts[1:]), strict=True))
 
 
 def _name_part(label_map: LabelMap, index: int) -> str:

@@ -55,11 +55,12 @@ def read_masks(
 
 def borrow_spacing(source: Source, masks: Source, transpose: bool | None = None) -> None:
     """Gives an input that states no spacing that of its masks, if they have one."""
-    if masks.spacing and not source.spacing:
-        order = align(masks, source, transpose).order
-        source.set_spacing(tuple(masks.spacing[axis] for axis in order), masks.unit)
-    elif masks.pixel_size and not (source.spacing or source.pixel_size):
-        source.set_spacing(masks.pixel_size, masks.unit)
+    mine, theirs = masks.geometry, source.geometry
+    if mine.spacing and not theirs.spacing:
+        sizes = [mine.spacing[axis] for axis in align(masks, source, transpose).order]
+        source.geometry = theirs.with_sizes(sizes, mine.unit).with_kind(source.shape[0])
+    elif mine.pixel_size and not (theirs.spacing or theirs.pixel_size):
+        source.geometry = theirs.with_sizes(mine.pixel_size, mine.unit)
 
 
 def _read_volume(path: Path | MaskSet, source: Source, transpose: bool | None) -> StoredMasks:
@@ -71,7 +72,7 @@ def _read_volume(path: Path | MaskSet, source: Source, transpose: bool | None) -
             f"{source.path}. Give masks for all, or leave out --input."
         )
     try:
-        classes = ClassSlices(masks.path, loaders, placement, UNLABELLED, masks.segments)
+        classes = ClassSlices(masks, loaders, placement, UNLABELLED)
     except InputError:
         if instances := _read_instances(loaders):
             return instances

@@ -6,25 +6,30 @@ gives its shadow in each direction, and the surface is 4 times the mean shadow (
 """
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
 from blr_keras.evaluation.objects.components import Slab
-from blr_keras.evaluation.objects.geometry import Geometry
 
 _SAMPLED_DIRECTIONS = 20_000
 
 
 class Surface:
-    """A measure for `Components`, on slices of the first axis."""
+    """A measure for `Components`, on slices of the first axis.
 
-    def __init__(self, geometry: Geometry) -> None:
-        axes = list(geometry.axes)
+    Args:
+        axes: The two or three axes of space.
+        voxel_steps: The step from a voxel to the next along each of those, as a matrix's columns.
+    """
+
+    def __init__(self, axes: Sequence[int], voxel_steps: np.ndarray) -> None:
+        upright = np.linalg.qr(voxel_steps).R
         backwards = np.array(list(itertools.product((-1, 0, 1), repeat=3))[:13])
         self._offsets = backwards[~np.delete(backwards, axes, axis=1).any(axis=1)]
-        steps = self._offsets[:, axes] @ np.linalg.qr(geometry.steps).R.T
+        steps = self._offsets[:, axes] @ upright.T
         lengths = np.linalg.norm(steps, axis=1)
-        shadow_per_line = geometry.voxel_size / lengths
+        shadow_per_line = abs(np.linalg.det(upright)) / lengths
         factor = 4 if len(axes) == 3 else np.pi
         weights = factor * _weigh_directions(steps / lengths[:, None]) * shadow_per_line
         # The directions in which lines enter a voxel are the bits of an index into this.

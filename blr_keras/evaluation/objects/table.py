@@ -1,17 +1,19 @@
-"""The table of objects: a row for each, or for a film a row for each class and frame."""
+"""The table of objects: a row for each, or for a time series a row for each class and frame."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from blr_keras.data.formats.source import Source
+from blr_keras.data.formats.source import Source, stack
+from blr_keras.data.geometry import Geometry
 from blr_keras.data.labels.label_map import LabelMap
+from blr_keras.data.memory import require_memory
 from blr_keras.evaluation import spreadsheet
 from blr_keras.evaluation.matching import background_id
 from blr_keras.evaluation.objects.components import Components, Measure, Slab
-from blr_keras.evaluation.objects.geometry import Geometry, find_time_axis, reslice
 from blr_keras.evaluation.objects.surface import Surface
 from blr_keras.files import PathLike
 
@@ -28,13 +30,13 @@ class ObjectTable:
         return len(self.columns["id"])
 
     @property
-    def is_film(self) -> bool:
+    def is_time_series(self) -> bool:
         """Whether the rows are classes on frames, rather than objects."""
         return "frame" in self.columns
 
     def describe(self) -> str:
-        """Returns the number of objects in words, or "" for a film."""
-        return "" if self.is_film else f"{len(self):,} object{'s' * (len(self) != 1)}"
+        """Returns the number of objects in words, or "" for a time series."""
+        return "" if self.is_time_series else f"{len(self):,} object{'s' * (len(self) != 1)}"
 
 
 class ObjectMasks:
@@ -42,7 +44,7 @@ class ObjectMasks:
 
     Args:
         masks: Class indices, as slices of any axis.
-        label_map: What they stand for.
+        label_map: What the class indices stand for.
 
     Attributes:
         classes: The class index for each value of these masks.
@@ -62,6 +64,45 @@ class ObjectMasks:
             yield (mask.clip(min=0) if mask.dtype.kind == "i" else mask).astype(dtype, copy=False)
 
 
+class _Space:
+    """The coordinates in which an input's objects are measured.
+
+    Attributes:
+        axes: The axes of space: two for a picture or a time series, and otherwise three.
+        place: The 4x4 matrix from a voxel's indices to the x, y and z of its centre.
+        unit: The unit of those: "px" without a spacing, and "" for a spacing without a unit.
+        name: "LPS" if they run to the left, posterior and superior, as in DICOM and ITK, or "".
+        voxel_size: The volume of a voxel, or with two `axes` its area.
+    """
+
+    def __init__(self, source: Source) -> None:
+        geometry = source.geometry
+        flat = geometry.time_axis
+        flat = next((a for a in range(3) if source.shape[a] == 1), None) if flat is None else flat
+        self.axes = [axis for axis in range(3) if axis != flat]
+        if geometry.affine is None and not all(geometry.sizes()[axis] for axis in self.axes):
+            geometry = Geometry(geometry.axes)
+        self.place = geometry.place()
+        self.steps = self.place[:3, self.axes]
+        is_scaled = any(size not in (None, 1) for size in geometry.sizes())
+        self.unit = geometry.unit or ("" if is_scaled else "px")
+        is_lps = geometry.affine is not None or (geometry.is_x_first and geometry.origin)
+        self.name = "LPS" if is_lps else ""
+        self.voxel_size = float(np.sqrt(np.linalg.det(self.steps.T @ self.steps)))
+
+
+def reslice(
+    masks: Iterable[np.ndarray], axis: int, to: int, source: Source
+) -> Iterable[np.ndarray]:
+    """Turns the masks of `source` from slices of one axis into those of another, in memory."""
+    if axis == to:
+        return masks
+    first = next(iter(masks))
+    shape = (source.shape[axis], *first.shape)
+    require_memory(shape[0] * first.nbytes, f"Measuring the masks of {source.path}", "Crop it.")
+    return np.moveaxis(np.moveaxis(stack(masks, shape, first.dtype), 0, axis), to, 0)
+
+
 def measure_objects(
     masks: Iterable[np.ndarray],
     axis: int,
@@ -70,36 +111,26 @@ def measure_objects(
     *,
     name: str = "",
     with_intensity: bool = False,
-    film: bool | None = None,
 ) -> ObjectTable:
-    """Measures each connected object, or in a film each class on each frame.
+    """Measures each connected object, or in a time series each class on each frame.
 
     Args:
-        masks: Class indices, as slices of `axis`. Those of the first axis are streamed.
+        masks: Class indices, as slices of `axis`. Slices of the first axis are streamed.
         axis: The axis of those slices.
         source: The input, which gives the geometry.
         label_map: The ids and names of the classes.
         name: What the table calls the input.
         with_intensity: Whether to read the input, for each object's mean intensity.
-        film: Whether the input is a film. None leaves that to `find_time_axis`.
     """
-    time_axis = find_time_axis(source)
-    if film is not None:
-        time_axis = (time_axis or 0) if film else None
-    objects = ObjectMasks(reslice(masks, axis, time_axis or 0, source), label_map)
-    geometry = Geometry.of(source, time_axis)
-    if time_axis is None:
-        values, numbers, measured = _measure_components(objects, source, geometry, with_intensity)
-    else:
-        pictures = None
-        if with_intensity:
-            pictures = np.moveaxis(source.read(), time_axis, 0) if time_axis else source.frames()
-        values, numbers, measured = _measure_frames(objects, pictures, geometry, time_axis)
+    objects, space = ObjectMasks(reslice(masks, axis, 0, source), label_map), _Space(source)
+    is_volume = source.geometry.time_axis is None
+    measure = _measure_components if is_volume else _measure_frames
+    values, numbers, measured = measure(objects, source.frames() if with_intensity else None, space)
     classes = objects.classes[values]
     names = [label_map.names.get(id_, id_) for id_ in label_map.ids]
     columns = {
         "input": name,
-        "object" if time_axis is None else "frame": numbers,
+        "object" if is_volume else "frame": numbers,
         "id": np.array(label_map.ids)[classes],
         "class": np.array(names, object)[classes],
         **measured,
@@ -125,38 +156,37 @@ _Rows = tuple[np.ndarray, np.ndarray, dict[str, np.ndarray | str]]
 
 
 def _measure_components(
-    masks: ObjectMasks, source: Source, geometry: Geometry, with_intensity: bool
+    masks: ObjectMasks, pictures: Iterator[np.ndarray] | None, space: _Space
 ) -> _Rows:
-    measures: dict[str, Measure] = {"surface": Surface(geometry)}
-    if with_intensity:
-        measures["intensity"] = _Intensity(source)
+    measures: dict[str, Measure] = {"surface": Surface(space.axes, space.steps)}
+    if pictures:
+        measures["intensity"] = functools.partial(_sum_intensities, pictures)
     found = Components(masks, measures=measures)
-    dimensions = len(geometry.axes)
+    dimensions = len(space.axes)
     size, outline = ("volume", "surface") if dimensions == 3 else ("area", "perimeter")
     columns: dict[str, np.ndarray | str] = {
         "voxels": found.voxels,
-        size: found.voxels * geometry.voxel_size,
-        "unit": spreadsheet.raise_unit(geometry.unit, dimensions),
+        size: found.voxels * space.voxel_size,
+        "unit": spreadsheet.raise_unit(space.unit, dimensions),
         outline: found.sums["surface"],
-        f"{outline}_unit": spreadsheet.raise_unit(geometry.unit, dimensions - 1),
-        **_place(found.centroids, geometry),
+        f"{outline}_unit": spreadsheet.raise_unit(space.unit, dimensions - 1),
+        **_place(found.centroids, space),
         **{f"bbox_min_{axis}": found.low[:, axis] for axis in range(3)},
         **{f"bbox_max_{axis}": found.high[:, axis] for axis in range(3)},
         "touches_border": found.touch_border(),
     }
-    if with_intensity:
+    if pictures:
         columns |= _name_intensities(found.sums["intensity"] / found.voxels[:, None])
     return found.values, np.arange(1, found.count + 1), columns
 
 
 def _measure_frames(
-    masks: ObjectMasks, pictures: Iterable[np.ndarray] | None, geometry: Geometry, time_axis: int
+    masks: ObjectMasks, pictures: Iterator[np.ndarray] | None, space: _Space
 ) -> _Rows:
     count, sums = len(masks.classes), []
-    pending = None if pictures is None else iter(pictures)
     for mask in masks:
         inside = np.nonzero(mask)
-        channels = () if pending is None else next(pending)[inside].T
+        channels = next(pictures)[inside].T if pictures else ()
         weights = (None, *inside, *channels)
         sums.append(np.stack([np.bincount(mask[inside], w, count)[1:] for w in weights], axis=1))
     frames, values = np.indices((len(sums), count - 1)).reshape(2, -1)
@@ -164,23 +194,23 @@ def _measure_frames(
     means = totals / np.where(voxels > 0, voxels, np.nan)
     columns: dict[str, np.ndarray | str] = {
         "voxels": voxels[:, 0].astype(np.int64),
-        "area": voxels[:, 0] * geometry.voxel_size,
-        "unit": spreadsheet.raise_unit(geometry.unit, 2),
-        **_place(np.insert(means[:, :2], time_axis, 0, axis=1), geometry),
+        "area": voxels[:, 0] * space.voxel_size,
+        "unit": spreadsheet.raise_unit(space.unit, 2),
+        **_place(np.insert(means[:, :2], 0, 0, axis=1), space),
     }
-    if pending is not None:
+    if pictures:
         columns |= _name_intensities(means[:, 2:])
     return values + 1, frames, columns
 
 
-def _place(centroids: np.ndarray, geometry: Geometry) -> dict[str, np.ndarray | str]:
+def _place(centroids: np.ndarray, space: _Space) -> dict[str, np.ndarray | str]:
     """Returns the columns for centroids that are given as indices."""
-    positions = geometry.locate(centroids)
-    has_depth = geometry.space or geometry.steps[2].any()
+    positions = centroids @ space.place[:3, :3].T + space.place[:3, 3]
+    has_depth = space.name or space.steps[2].any()
     return {
         **{f"centroid_{x}": positions[:, i] for i, x in enumerate("xyz" if has_depth else "xy")},
-        "centroid_unit": geometry.unit,
-        **({"space": geometry.space} if geometry.space else {}),
+        "centroid_unit": space.unit,
+        **({"space": space.name} if space.name else {}),
     }
 
 
@@ -192,14 +222,9 @@ def _name_intensities(means: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-class _Intensity:
+def _sum_intensities(pictures: Iterator[np.ndarray], slab: Slab) -> np.ndarray:
     """A measure for `Components`: the sum of each channel. It reads the input as the slabs come."""
-
-    def __init__(self, source: Source) -> None:
-        self._pictures = source.frames()
-
-    def __call__(self, slab: Slab) -> np.ndarray:
-        pieces = slab.own_pieces
-        inside = pieces != 0
-        values = np.concatenate([next(self._pictures)[plane] for plane in inside])
-        return np.stack([slab.sum_by_piece(pieces[inside], each) for each in values.T], axis=1)
+    pieces = slab.own_pieces
+    inside = pieces != 0
+    values = np.concatenate([next(pictures)[plane] for plane in inside])
+    return np.stack([slab.sum_by_piece(pieces[inside], each) for each in values.T], axis=1)

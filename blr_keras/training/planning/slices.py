@@ -82,9 +82,9 @@ def lay_out(
 
 def _find_spacing(source: Source, axis: int, size: Sequence[int]) -> list[float]:
     """Returns the size of a voxel once the slices of `axis` have been resized to `size`."""
-    if not source.spacing:
+    if not source.geometry.spacing:
         return [1.0] * 3
-    shape, spacing = map(Grid(axis).slices_first, (source.shape, source.spacing))
+    shape, spacing = map(Grid(axis).slices_first, (source.shape, source.geometry.spacing))
     return [spacing[0], *(spacing[i] * shape[i] / size[i - 1] for i in (1, 2))]
 
 

@@ -24,7 +24,7 @@ def find_usual_grid(cases: Sequence[Case]) -> Grid:
     """Returns the grid with the most common orientation, and the median spacing."""
     sources = [case.source for case in cases]
     orientation = _find_most_common(map(find_orientation, sources))
-    unit = _find_most_common(source.unit for source in sources if source.spacing)
+    unit = _find_most_common(source.geometry.unit for source in sources if source.geometry.spacing)
     grid = Grid(downsampling=(1.0, 1.0, 1.0), orientation=orientation, unit=unit)
     spacings = [
         Regridding.for_source(source, grid).reorder(spacing)

@@ -72,7 +72,7 @@ def read_file(path: Path, source: data.Source, rules: data.LabelRules) -> GivenL
     """Reads labels by their own description if they have one, and otherwise by the `rules`."""
     described = Description.find(path)
     if not described and (described := earlier.describe_labels(path, flag_files.read_settings)):
-        path, rules = described.masks, described.complete(rules)
+        path, rules = described.masks, rules.completed_by(described)
     labels = data.read_labels(path, source, rules, require_two=False)
     slices = described.slices if described else ()
     return GivenLabels(labels, {Plane(axis, index): whole for axis, index, whole in slices})

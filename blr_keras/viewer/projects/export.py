@@ -10,7 +10,7 @@ import numpy as np
 from blr_keras import data, evaluation, files
 from blr_keras.data.disk_cache import DiskCache
 from blr_keras.errors import InputError
-from blr_keras.evaluation.objects.geometry import reslice
+from blr_keras.evaluation.objects.table import reslice
 from blr_keras.pipeline.clean_up import CleanUp
 from blr_keras.runs import folder
 from blr_keras.runs.destinations import Destinations

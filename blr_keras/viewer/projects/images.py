@@ -182,7 +182,7 @@ def copy_input(input: Input, folder: Path) -> Input:
     folder and returns the input itself.
     """
     original = input.open()
-    file = Hdf5Source.file_of(input.path) or input.path
+    file = Hdf5Source.container_of(input.path) or input.path
     if folder.resolve().is_relative_to(file.resolve()):
         raise InputError(f"A project cannot be inside its own image {file}. Choose another place.")
     with files.atomic(folder) as partial:

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from blr_keras import files
-from blr_keras.data.formats.source import write_npy
+from blr_keras.data.formats.npy import write_npy
 from blr_keras.data.lazy import LazyArray, Upsampled
 from blr_keras.errors import reading
 from blr_keras.evaluation.forecast import ExpectedJ

@@ -60,7 +60,7 @@ def test_hdf5_follows_its_axes_and_its_masks_have_them_too(tmp_path, seed):
             dimension.label = axis
     source = open_volume(tmp_path / "a.h5", axes=axes if seed % 3 == 2 else None)
     np.testing.assert_array_equal(source.read(), volume)
-    assert (source.spacing, source.unit) == ((3, 2, 0.5), "µm")
+    assert (source.geometry.spacing, source.geometry.unit) == ((3, 2, 0.5), "µm")
     path, ids = written(tmp_path, source)
     with h5py.File(path) as file:
         np.testing.assert_array_equal(file["masks"], arranged(ids, axes))
@@ -128,11 +128,11 @@ def test_ome_zarr_gives_its_finest_level_and_gets_a_label_image(tmp_path, versio
     group["s0"], group["s1"] = arranged(volume, "czyx"), arranged(volume[:, ::2, ::2], "czyx")
     source = open_volume(tmp_path / "a.ome.zarr")
     np.testing.assert_array_equal(source.read(), volume)
-    assert (source.spacing, source.unit) == ((40, 4, 5), "nm")
+    assert (source.geometry.spacing, source.geometry.unit) == ((40, 4, 5), "nm")
     path, ids = written(tmp_path, source)
     masks = zarr.open_group(path)
     (scales,) = (masks.attrs if version == 2 else masks.attrs["ome"])["multiscales"]
-    assert scales == {"axes": axes, "datasets": [{**levels[0], "path": "0"}]}
+    assert (scales["axes"], scales["datasets"]) == (axes, [{**levels[0], "path": "0"}])
     np.testing.assert_array_equal(masks["0"][0], ids)
 
 
@@ -179,7 +179,7 @@ def test_mrc_follows_its_axes_and_its_masks_have_its_header(tmp_path, seed):
         file.voxel_size, file.header.origin = (2, 3, 4), (10, 20, 30)
     source = open_volume(path)
     np.testing.assert_array_equal(source.read(), volume)
-    assert (source.spacing, source.unit) == ((4, 3, 2), "Å")
+    assert (source.geometry.spacing, source.geometry.unit) == ((4, 3, 2), "Å")
     out, ids = written(tmp_path, source)
     with mrcfile.open(out) as masks:
         np.testing.assert_array_equal(masks.data, arranged(ids, axes))

@@ -66,8 +66,12 @@ def test_frames_are_sorted_by_position_and_each_has_its_own_slope(tmp_path, jpeg
     expected = (STORED * slopes[:, None, None] - 5)[[1, 3, 0, 2]]
     np.testing.assert_array_equal(source.read()[..., 0], expected)
     np.testing.assert_array_equal(next(source.frames(2))[..., 0], expected[2])
-    np.testing.assert_allclose(source.affine @ [1, 0, 0, 1], [-1, -2, 7, 1])
-    assert (source.spacing, source.unit, source.reversed_axes) == ((2, 0.8, 0.6), "mm", (0,))
+    np.testing.assert_allclose(source.geometry.affine @ [1, 0, 0, 1], [-1, -2, 7, 1])
+    assert (source.geometry.spacing, source.geometry.unit, source.reversed_axes) == (
+        (2, 0.8, 0.6),
+        "mm",
+        (0,),
+    )
 
 
 def test_several_times_in_one_file_are_refused(tmp_path):
@@ -81,15 +85,19 @@ def test_several_times_in_one_file_are_refused(tmp_path):
 def test_frames_at_one_position_are_a_film_in_the_order_of_their_times(tmp_path):
     source = open_volume(write_enhanced(tmp_path / "a.dcm", [5] * 4, times=[4, 3, 2, 1]))
     np.testing.assert_array_equal(source.read()[..., 0], STORED[::-1].astype(int) - 5)
-    assert (source.spacing, source.pixel_size) == (None, (0.8, 0.6))
+    assert (source.geometry.spacing, source.geometry.pixel_size) == (None, (0.8, 0.6))
 
 
 def test_a_cines_frame_time_is_no_distance(tmp_path):
     cine = {"SOPClassUID": pydicom.uid.UltrasoundMultiFrameImageStorage, "FrameTime": 50}
     cine |= {"FrameIncrementPointer": 0x00181063, "PixelSpacing": [0.2, 0.3]}
     source = open_volume(write_frames(tmp_path / "a.dcm", **cine))
-    assert (source.spacing, source.affine, source.pixel_size) == (None, None, (0.2, 0.3))
-    assert source.frame_rate == 20
+    assert (source.geometry.spacing, source.geometry.affine, source.geometry.pixel_size) == (
+        None,
+        None,
+        (0.2, 0.3),
+    )
+    assert source.geometry.time_step == 0.05
 
 
 @pytest.mark.parametrize(
@@ -112,7 +120,7 @@ def test_ultrasound_regions_give_the_pixel_size_if_they_agree(tmp_path, regions,
         for kind, unit, step in regions
     ]
     source = open_volume(write_frames(tmp_path / "a.dcm", SequenceOfUltrasoundRegions=items))
-    assert (source.pixel_size, source.unit) == (size, size and "mm")
+    assert (source.geometry.pixel_size, source.geometry.unit) == (size, size and "mm")
 
 
 @pytest.mark.parametrize("dtype", [np.uint16, np.int16])

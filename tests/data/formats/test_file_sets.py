@@ -79,7 +79,7 @@ def test_a_folder_that_is_one_ome_tiff_is_one_volume(tmp_path):
     source = open_volume(folder)
     np.testing.assert_array_equal(source.read(), VOLUME)
     assert not cases.is_collection(folder) and cases.is_collection(tmp_path)
-    assert (source.spacing, source.slice_files[0]) == ((2, 0.5, 0.5), "p0_0_11.ome.tif")
+    assert (source.geometry.spacing, source.slice_files[0]) == ((2, 0.5, 0.5), "p0_0_11.ome.tif")
     write_masks(tmp_path / source.masks_name, VOLUME[..., 0] % 2, source, LabelMap((0, 1)))
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "cells.tif"), VOLUME[..., 0] % 2)
     (folder / "p0_1_4.ome.tif").unlink()
@@ -108,7 +108,7 @@ def test_a_detached_nrrd_header_may_name_many_data_files(tmp_path, field):
 
 
 @pytest.mark.parametrize("axis", [0, 3])
-def test_a_slicer_sequence_of_one_slice_is_a_film(tmp_path, axis):
+def test_a_slicer_sequence_of_one_slice_is_a_time_series(tmp_path, axis):
     film = VOLUME[..., :1]
     directions = np.insert(np.diag([0.3, 0.4, 1]), axis, np.nan, axis=0)
     kinds = ["list" if each == axis else "domain" for each in range(4)]
@@ -117,11 +117,16 @@ def test_a_slicer_sequence_of_one_slice_is_a_film(tmp_path, axis):
     nrrd.write(str(tmp_path / "a.seq.nrrd"), np.moveaxis(film, 0, axis), header)
     source = open_volume(tmp_path / "a.seq.nrrd")
     np.testing.assert_array_equal(source.read(), film)
-    assert (source.axes, source.spacing, source.pixel_size) == (("t", "x", "y"), None, (0.3, 0.4))
+    assert (source.geometry.axes, source.geometry.spacing, source.geometry.pixel_size) == (
+        ("t", "x", "y"),
+        None,
+        (0.3, 0.4),
+    )
     write_masks(tmp_path / "b.seq.nrrd", film[..., 0] % 2, source, LabelMap((0, 1)))
     ids, written = nrrd.read(str(tmp_path / "b.seq.nrrd"))
-    np.testing.assert_array_equal(ids, np.moveaxis(film % 2, 0, axis))
-    np.testing.assert_array_equal(written["space directions"], directions)
+    np.testing.assert_array_equal(ids, np.moveaxis(film % 2, 0, 3))
+    np.testing.assert_array_equal(written["space directions"][:3], np.diag([0.3, 0.4, 1]))
+    assert written["axis 3 index values"] == " ".join(["0.5"] * 11)
     np.testing.assert_array_equal(open_volume(tmp_path / "b.seq.nrrd").read(), film % 2)
 
 

@@ -73,8 +73,8 @@ def test_nrrd_gives_its_array_and_geometry_and_itk_finds_the_masks_aligned(tmp_p
     write_nrrd(path, stored, affine, rng.choice(list(SPACES)), list_axis, encoding=encoding)
     source = open_volume(path)
     np.testing.assert_array_equal(source.read(), volume)
-    np.testing.assert_allclose(source.affine, affine, atol=1e-9)
-    np.testing.assert_allclose(source.spacing, nibabel.affines.voxel_sizes(affine))
+    np.testing.assert_allclose(source.geometry.affine, affine, atol=1e-9)
+    np.testing.assert_allclose(source.geometry.spacing, nibabel.affines.voxel_sizes(affine))
     label_map = check_masks(tmp_path / "out" / source.masks_name, source, affine)
     assert label_map.names == {2: "Läsion", 300: "two lines"}
 
@@ -83,8 +83,8 @@ def test_nrrd_keeps_its_own_unit(tmp_path):
     source = open_volume(
         write_nrrd(tmp_path / "a.nrrd", noise((3, 4, 5)), **{"space units": ["um"] * 3})
     )
-    assert (source.spacing, source.unit) == ((1.5, 2, 3), "µm")
-    np.testing.assert_allclose(source.affine[:3], AFFINE[:3] / 1000)
+    assert (source.geometry.spacing, source.geometry.unit) == ((1.5, 2, 3), "µm")
+    np.testing.assert_allclose(source.geometry.affine[:3], AFFINE[:3] / 1000)
     write_masks(tmp_path / "b.nrrd", noise((3, 4, 5), top=2), source, CODING)
     assert nrrd.read_header(str(tmp_path / "b.nrrd"))["space units"] == ["um"] * 3
 
@@ -129,7 +129,7 @@ def test_metaimage_gives_its_array_and_geometry_and_gets_masks_in_them(tmp_path,
         native.astype(native.dtype.newbyteorder(">")).tofile(tmp_path / "a.raw")
     source = open_volume(path)
     np.testing.assert_array_equal(source.read(), volume)
-    np.testing.assert_allclose(source.affine, affine, atol=1e-9)
+    np.testing.assert_allclose(source.geometry.affine, affine, atol=1e-9)
     check_masks(tmp_path / "out" / source.masks_name, source, affine)
 
 
@@ -175,8 +175,10 @@ def test_dicom_is_ordered_by_position_and_its_masks_lie_where_it_does(tmp_path, 
     write_dicom(tmp_path / "CT 1.2", stored, affine, rng, slope)
     source = open_volume(tmp_path / "CT 1.2")
     np.testing.assert_array_equal(source.read()[..., 0], stored.astype(float) * slope - 1024)
-    np.testing.assert_allclose(source.affine[:, [2, 1, 0, 3]], affine, atol=1e-4)
-    np.testing.assert_allclose(source.spacing[::-1], nibabel.affines.voxel_sizes(affine), 1e-4)
+    np.testing.assert_allclose(source.geometry.affine[:, [2, 1, 0, 3]], affine, atol=1e-4)
+    np.testing.assert_allclose(
+        source.geometry.spacing[::-1], nibabel.affines.voxel_sizes(affine), 1e-4
+    )
     assert source.masks_name == "CT 1.2.nii.gz"
     check_masks(
         tmp_path / ("masks.nrrd" if seed > 3 else source.masks_name), source, affine, np.transpose
@@ -242,16 +244,16 @@ def test_nifti_gives_its_array_and_geometry_and_itk_finds_the_masks_aligned(tmp_
     nibabel.Nifti1Image(volume, affine, header, dtype=volume.dtype).to_filename(path)
     source = open_volume(path)
     np.testing.assert_array_equal(source.read()[..., 0], volume)
-    np.testing.assert_allclose(source.affine, affine, atol=1e-4)
+    np.testing.assert_allclose(source.geometry.affine, affine, atol=1e-4)
     check_masks(tmp_path / "out" / path.name, source, affine)
 
 
-def test_a_nifti_slice_over_time_is_channels_until_the_flag_makes_it_a_film(tmp_path):
+def test_a_nifti_slice_over_time_needs_the_flag_to_say_what_its_fourth_axis_is(tmp_path):
     image, ids = noise((6, 7, 1, 5)), noise((6, 7, 1, 5), top=2)
     path, labels = write_nifti(tmp_path / "a.nii", image), write_nifti(tmp_path / "b.nii", ids)
-    np.testing.assert_array_equal(open_volume(path).read(), image)
+    np.testing.assert_array_equal(open_volume(path, axes="xyzc").read(), image)
     with pytest.raises(InputError, match="--axes=xyzt"):
-        read_labels(labels, open_volume(path))
+        open_volume(path)
     film = open_volume(path, axes="xyzt")
     np.testing.assert_array_equal(film.read(), image.transpose(3, 0, 1, 2))
     classes = label_ids(read_labels(labels, film), film.shape)

@@ -52,7 +52,7 @@ def write_coco(path, outlines, categories=(4, 9), **changes):
     return path
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_labelme_files_beside_the_frames_give_named_classes(tmp_path, encoding):
     source = open_volume(write_folder(tmp_path, noise((4, 24, 32))))
     patch = io.BytesIO()

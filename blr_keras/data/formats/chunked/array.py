@@ -2,9 +2,10 @@
 
 import abc
 import contextlib
+import dataclasses
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,25 +15,24 @@ from blr_keras.data.formats.axes import Layout, array_layout
 from blr_keras.data.formats.source import (
     NAMES_KEY,
     ReadOptions,
-    Segment,
-    Source,
     format_shape,
     names_as_json,
     names_from_json,
-    valid_spacing,
 )
+from blr_keras.data.formats.writing import Output, Writable
+from blr_keras.data.geometry import valid_spacing
 from blr_keras.data.memory import available_memory
 from blr_keras.errors import InputError
 
 _BLOCK_BYTES = 256 * 2**20
-CHUNK_SIDE = 1024
+_CHUNK_SIDE = 1024
 _AXIS_WORDS = {"channel": "c", "channels": "c", "time": "t"}
-# The attributes in which ilastik, Fiji and others describe an array's axes.
-_KEPT_ATTRIBUTES = ("axistags", "_ARRAY_DIMENSIONS", "axes", "element_size_um")
 
 
-class ChunkedSource(Source):
+class ChunkedSource(Writable):
     """An array in a container. Subclasses open it in `_opened`."""
+
+    takes_axes = True
 
     def __init__(
         self, path: Path, array: Any, declared: str | None, options: ReadOptions, shown: Path
@@ -42,18 +42,19 @@ class ChunkedSource(Source):
         Args:
             path: The container.
             array: The open array.
-            declared: Its axes as letters, if the container names them.
-            options: They may name other axes.
+            declared: The array's axes as letters, if the container names them.
+            options: The read options, which may name other axes.
             shown: What messages call the array.
         """
         attributes = dict(array.attrs)
-        self._attributes = {key: attributes[key] for key in _KEPT_ATTRIBUTES if key in attributes}
         declared = declared or _declared_axes(attributes)
         self._layout = array_layout(tuple(array.shape), declared, options, shown)
-        super().__init__(path, self._layout.shape, array.dtype)
-        self.axes, self.times = self._layout.names, self._layout.times
+        geometry = self._layout.geometry(array.dtype)
         if "element_size_um" in attributes:  # It is always z, y, x.
-            self.spacing, self.unit = valid_spacing(attributes["element_size_um"]), "µm"
+            spacing = valid_spacing(attributes["element_size_um"])
+            geometry = dataclasses.replace(geometry, spacing=spacing, unit="µm")
+        super().__init__(path, self._layout.shape, array.dtype, geometry)
+        self.times = self._layout.times
         self.segments = names_from_json(attributes.get(NAMES_KEY))
         # A chunk is decompressed whole, so all its slices are read at once where they fit.
         axis, frame_bytes = self._layout.depth_axis, math.prod(self.shape[1:]) * self.dtype.itemsize
@@ -70,33 +71,26 @@ class ChunkedSource(Source):
     def _opened(self) -> contextlib.AbstractContextManager[Any]:
         """Opens the array."""
 
-    def _decode(self, start: int = 0) -> Iterator[np.ndarray]:
+    def _decode(self, start: int) -> Iterator[np.ndarray]:
         with self._opened() as array:
             for first in range(start, self.shape[0], self._block_depth):
                 stop = min(first + self._block_depth, self.shape[0])
                 yield from self._layout.frames(array[self._layout.select(first, stop, self.time)])
 
-    _decode_from = _decode
 
-    @property
-    def _masks_layout(self) -> Layout:
-        return self._layout.for_masks(self.shape[0])
+def choose_chunks(layout: Layout) -> tuple[int, ...]:
+    """Returns chunks that lie within one plane."""
+    sizes = zip(layout.stored, layout.axes, strict=True)
+    return tuple(min(size, _CHUNK_SIDE) if axis in "yx" else 1 for size, axis in sizes)
 
-    @property
-    def _masks_chunks(self) -> tuple[int, ...]:
-        layout = self._masks_layout
-        sizes = zip(layout.stored, layout.axes, strict=True)
-        return tuple(min(size, CHUNK_SIDE) if axis in "yx" else 1 for size, axis in sizes)
 
-    def _fill(self, array: Any, frames: Iterable[np.ndarray], segments: Sequence[Segment]) -> None:
-        """Writes frames of ids into an array of `_masks_layout`, and describes them."""
-        layout = self._masks_layout
-        for number, frame in enumerate(frames):
-            time, index = divmod(number, self.shape[0])
-            array[layout.select(index, index + 1, time)] = layout.block(frame[None])
-        array.attrs.update(self._attributes)
-        if names := names_as_json(segments):
-            array.attrs[NAMES_KEY] = names
+def describe(output: Output) -> dict[str, Any]:
+    """Returns an array's attributes: the names of its ids, and its spacing as Fiji reads it."""
+    geometry, names = output.source.geometry, names_as_json(output.segments)
+    attributes: dict[str, Any] = {NAMES_KEY: names} if names else {}
+    if geometry.spacing and geometry.unit:
+        attributes["element_size_um"] = output.sizes("µm")
+    return attributes
 
 
 def choose_array(arrays: Mapping[str, Any], container: Path) -> str:

@@ -1,18 +1,27 @@
 """HDF5 files, through h5py."""
 
 import contextlib
+import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from blr_keras.data.formats.chunked.array import ChunkedSource, axis_letters, choose_array
-from blr_keras.data.formats.source import ReadOptions, Segment
+from blr_keras.data.formats.chunked.array import (
+    ChunkedSource,
+    axis_letters,
+    choose_array,
+    choose_chunks,
+    describe,
+)
+from blr_keras.data.formats.source import ReadOptions
+from blr_keras.data.formats.writing import Output
 from blr_keras.errors import InputError, optional_import
 
 _DEEPEST_GROUP = 64
+_ILASTIK_AXIS_TYPES = {"c": 1, "z": 2, "y": 2, "x": 2, "t": 8}
 # BigDataViewer's arrays: a time, a setup (a channel or an angle), and a level of the pyramid.
 _BDV_ARRAY = re.compile(r"/t\d{5,}/(?P<setup>s\d{2,})/(?P<level>\d+)/cells")
 
@@ -20,11 +29,11 @@ _BDV_ARRAY = re.compile(r"/t\d{5,}/(?P<setup>s\d{2,})/(?P<level>\d+)/cells")
 class Hdf5Source(ChunkedSource):
     """The one image in a file, or the one that a path such as `scan.h5/raw` names."""
 
-    extensions = (".h5", ".hdf5", ".hdf", ".he5")
+    extensions = written_extensions = (".h5", ".hdf5", ".hdf", ".he5")
     format_name = "HDF5"
 
     @classmethod
-    def file_of(cls, path: Path) -> Path | None:
+    def container_of(cls, path: Path) -> Path | None:
         """Returns the HDF5 file that a path is, or leads into."""
         files = (
             each for each in (path, *path.parents) if each.name.lower().endswith(cls.extensions)
@@ -33,15 +42,11 @@ class Hdf5Source(ChunkedSource):
 
     @classmethod
     def recognises(cls, path: Path) -> bool:
-        return cls.file_of(path) is not None
-
-    @classmethod
-    def open(cls, path: Path, options: ReadOptions) -> Self:
-        return cls(path, options)
+        return cls.container_of(path) is not None
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self._h5py = optional_import("h5py", f"Reading {path}")
-        container = self.file_of(path) or path
+        container = self.container_of(path) or path
         inner = path.relative_to(container).as_posix()
         with self._h5py.File(container, "r") as file:
             if inner not in file:
@@ -51,9 +56,8 @@ class Hdf5Source(ChunkedSource):
             if isinstance(array, self._h5py.Group):
                 array = array[choose_array(self._find_arrays(array, container), path)]
             self._name = array.name
-            self._labels = [dimension.label for dimension in array.dims]
             bdv = _BDV_ARRAY.fullmatch(self._name)
-            axes = "zyx" if bdv else axis_letters(self._labels)
+            axes = "zyx" if bdv else axis_letters([each.label for each in array.dims])
             super().__init__(container, array, axes, options, path)
             if bdv and self.dtype.kind == "i":
                 # It stores unsigned values as signed ones. Without a stated type, they are uint16.
@@ -64,17 +68,25 @@ class Hdf5Source(ChunkedSource):
         self.suffix = container.suffix.lower()
         self.notes = [f"the array {self._name}"]
 
-    def write_like(
-        self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
-    ) -> None:
-        with self._h5py.File(path, "w") as file:
-            shape, chunks = self._masks_layout.stored, self._masks_chunks
-            name = "values" if dtype.kind == "f" else "masks"
-            array = file.create_dataset(name, shape, dtype, chunks=chunks, compression="gzip")
-            for dimension, label in zip(array.dims, self._labels, strict=False):
-                if label:
-                    dimension.label = label
-            self._fill(array, frames, segments)
+    @classmethod
+    def write(cls, output: Output) -> None:
+        """Writes the array `masks` or `values`, with its axes named as ilastik reads them."""
+        own, name = output.input_as(cls), "masks" if output.has_ids else "values"
+        layout = output.layout(own._layout if own else None)
+        with optional_import("h5py", f"Writing {output.path}").File(output.path, "w") as file:
+            array = file.create_dataset(
+                name, layout.stored, output.dtype, chunks=choose_chunks(layout), compression="gzip"
+            )
+            array.attrs.update(describe(output))
+            if layout.is_named:
+                blank = {"resolution": 0, "description": ""}
+                tags = [
+                    {"key": a, "typeFlags": _ILASTIK_AXIS_TYPES[a]} | blank for a in layout.axes
+                ]
+                array.attrs["axistags"] = json.dumps({"axes": tags})
+                for dimension, letter in zip(array.dims, layout.axes, strict=True):
+                    dimension.label = letter
+            output.fill(array, layout)
 
     def _find_arrays(self, top: Any, path: Path) -> dict[str, Any]:
         """Returns the arrays below a group by name, without the coarse levels of a pyramid."""

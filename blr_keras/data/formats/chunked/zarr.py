@@ -2,22 +2,32 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from blr_keras.data import units
-from blr_keras.data.formats.chunked.array import ChunkedSource, axis_letters, choose_array
-from blr_keras.data.formats.source import ReadOptions, Segment, valid_spacing
+from blr_keras.data.formats.chunked.array import (
+    ChunkedSource,
+    axis_letters,
+    choose_array,
+    choose_chunks,
+    describe,
+)
+from blr_keras.data.formats.source import ReadOptions, Segment
+from blr_keras.data.formats.writing import Output
+from blr_keras.data.geometry import valid_spacing
 from blr_keras.errors import import_format
 
 _MARKERS = ("zarr.json", ".zarray", ".zgroup")
+_AXIS_TYPES = {"t": "time", "c": "channel"}
+_TIME_UNIT = re.compile(r"(nano|micro|milli)?second|minute|hour|day")
 
 
-@dataclasses.dataclass(frozen=True)
-class AxisTransform:
+class AxisTransform(NamedTuple):
     """Index `i` of an axis lies at `i * scale + translation`. None means that none is stated."""
 
     scale: float = 1.0
@@ -26,19 +36,20 @@ class AxisTransform:
 
 
 class ZarrSource(ChunkedSource):
-    """An array, the one image in a group, or the finest level of an OME-Zarr image."""
+    """An array, the one image in a group, or the finest level of an OME-Zarr image.
 
-    extensions = (".zarr",)
+    Attributes:
+        transforms: Where OME's metadata places each axis, by its letter. Empty for a plain array.
+    """
+
+    extensions = written_extensions = (".zarr",)
     format_name = "Zarr"
     suffix = ".zarr"
+    library = "zarr"
 
     @classmethod
     def recognises(cls, path: Path) -> bool:
         return any((path / marker).is_file() for marker in _MARKERS)
-
-    @classmethod
-    def open(cls, path: Path, options: ReadOptions) -> Self:
-        return cls(path, options)
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self._zarr = import_format("zarr", path)
@@ -48,16 +59,18 @@ class ZarrSource(ChunkedSource):
             images = self._images(node)
             name = choose_array({name: _finest(image) for name, image in images.items()}, path)
             node, self.notes = images[name], [f"the array {name}"]
-        self._array, self._scales = _finest(node), _multiscale(node)
-        self._names = getattr(self._array.metadata, "dimension_names", None)
-        axes = self._scales.get("axes", "tczyx" if self._scales else None) or ()
-        self._ome_axes = [axis if isinstance(axis, Mapping) else {"name": axis} for axis in axes]
-        declared = axis_letters([axis["name"] for axis in self._ome_axes] or self._names)
-        super().__init__(path, self._array, declared, options, path)
-        if self._scales:
+        self._array, scales = _finest(node), _multiscale(node)
+        axes = scales.get("axes", "tczyx" if scales else None) or ()
+        axes = [axis if isinstance(axis, Mapping) else {"name": axis} for axis in axes]
+        names = getattr(self._array.metadata, "dimension_names", None)
+        names = [axis["name"] for axis in axes] or names
+        super().__init__(path, self._array, axis_letters(names), options, path)
+        self.transforms: dict[str, AxisTransform] = {}
+        if scales:
             self.format_name = "OME-Zarr"
-            self._read_spacing()
             self.segments = _segments(_ome(node).get("image-label", {}))
+        if len(axes) == self._array.ndim:
+            self._read_transforms(scales, [axis.get("unit") for axis in axes])
 
     @property
     def masks_name(self) -> str:
@@ -66,46 +79,39 @@ class ZarrSource(ChunkedSource):
         return next((store.name for store in stores), path.name + self.suffix)
 
     @property
-    def transforms(self) -> list[AxisTransform]:
-        """Where OME's metadata places frames, rows and columns. Empty for a plain array."""
-        if not self._scales or len(self._ome_axes) != self._array.ndim:
-            return []
-        scales, shifts, is_translated = np.ones(self._array.ndim), np.zeros(self._array.ndim), False
-        for owner in (self._scales["datasets"][0], self._scales):
-            for step in owner.get("coordinateTransformations", ()):
-                factors = step.get("scale", 1)
-                scales, shifts = scales * factors, shifts * factors + step.get("translation", 0)
-                is_translated |= "translation" in step
-        units = [axis.get("unit") for axis in self._ome_axes]
-        return [
-            AxisTransform()
-            if axis is None
-            else AxisTransform(scales[axis], shifts[axis] if is_translated else None, units[axis])
-            for axis in self._layout.spatial
-        ]
+    def spatial_transforms(self) -> list[AxisTransform]:
+        """The transforms of frames, rows and columns."""
+        letters = ("" if axis is None else self._layout.axes[axis] for axis in self._layout.spatial)
+        return [self.transforms.get(letter, AxisTransform()) for letter in letters]
 
-    def write_like(
-        self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
-    ) -> None:
-        layout, version = self._masks_layout, self._array.metadata.zarr_format
-        options = {"shape": layout.stored, "chunks": self._masks_chunks, "dtype": dtype}
-        if self._names:
-            options["dimension_names"] = self._names[: len(layout.stored)]
-        if not self._scales:
-            array = self._zarr.create_array(path, zarr_format=version, **options)
+    @classmethod
+    def write(cls, output: Output) -> None:
+        """Writes OME-Zarr, with ids as a label image. A plain Zarr input gets a plain array."""
+        own, zarr = output.input_as(cls), import_format("zarr", output.path)
+        layout = output.layout(own._layout if own else None)
+        version = own._array.metadata.zarr_format if own else 3
+        attributes = describe(output)
+        options = {"shape": layout.stored, "chunks": choose_chunks(layout), "dtype": output.dtype}
+        if layout.is_named and version == 3:
+            options["dimension_names"] = list(layout.axes)
+        elif layout.is_named:
+            attributes["_ARRAY_DIMENSIONS"] = list(layout.axes)
+        is_restated = bool(output.source.file_geometry)
+        if own and not own.transforms and not is_restated:
+            array = zarr.create_array(output.path, zarr_format=version, **options)
         else:
-            level = {**self._scales["datasets"][0], "path": "0"}
-            ome = {"multiscales": [{**self._scales, "datasets": [level]}]}
-            attributes: dict[str, Any] = ome
-            if dtype.kind != "f":
-                attributes["image-label"] = describe_segments(segments)
-            if version == 3:
-                attributes = {"ome": {"version": "0.5", **attributes}}
-            else:
+            transforms = own.transforms if own and not is_restated else _list_transforms(output)
+            ome: dict[str, Any] = {
+                "multiscales": [_describe_image(layout.axes, transforms, version)]
+            }
+            ome |= {"image-label": _describe_segments(output.segments)} if output.has_ids else {}
+            if version == 2:
                 options["chunk_key_encoding"] = {"name": "v2", "separator": "/"}
-            group = self._zarr.create_group(path, zarr_format=version, attributes=attributes)
+            stated = ome if version == 2 else {"ome": {"version": "0.5", **ome}}
+            group = zarr.create_group(output.path, zarr_format=version, attributes=stated)
             array = group.create_array("0", **options)
-        self._fill(array, frames, segments)
+        array.attrs.update(attributes)
+        output.fill(array, layout)
 
     def _images(self, group: Any, prefix: str = "") -> dict[str, Any]:
         """Returns the arrays and the OME images in a group, at any depth."""
@@ -115,25 +121,38 @@ class ZarrSource(ChunkedSource):
             found |= {prefix + name: inner} if is_image else self._images(inner, f"{prefix}{name}/")
         return found
 
-    def _read_spacing(self) -> None:
-        scales = [
-            step["scale"]
-            for owner in (self._scales["datasets"][0], self._scales)
-            for step in owner.get("coordinateTransformations", ())
-            if "scale" in step
-        ]
-        if not scales or len(self._ome_axes) != self._array.ndim:
+    def _read_transforms(self, image: Mapping[str, Any], own_units: Sequence[str | None]) -> None:
+        """Sets `transforms` from a multiscale image's metadata, and the geometry from those."""
+        owners = (image["datasets"][0], image)
+        steps = [step for owner in owners for step in owner.get("coordinateTransformations", ())]
+        scales, shifts = np.ones(self._array.ndim), np.zeros(self._array.ndim)
+        for step in steps:
+            factors = step.get("scale", 1)
+            scales, shifts = scales * factors, shifts * factors + step.get("translation", 0)
+        is_translated = any("translation" in step for step in steps)
+        for axis, (letter, unit) in enumerate(zip(self._layout.axes, own_units, strict=True)):
+            unit = unit if _TIME_UNIT.fullmatch(str(unit)) else units.normalise(unit)
+            shift = float(shifts[axis]) if is_translated else None
+            self.transforms[letter] = AxisTransform(float(scales[axis]), shift, unit)
+        if not any("scale" in step for step in steps):
             return
-        depth, plane = self._layout.depth_axis, list(self._layout.spatial[1:])
-        own_units = [axis.get("unit") for axis in self._ome_axes]
-        self.unit = units.normalise(own_units[plane[1]])
+        spatial, geometry = self.spatial_transforms, self.geometry
+        unit = units.normalise(spatial[2].unit)
+        lengths = [units.convert([x.scale, x.translation or 0], x.unit, unit) for x in spatial]
+        if geometry.axes[0] != "z" or self._layout.depth_axis is None:
+            lengths[0] = (0, 0)
         sizes = [
-            units.convert([size], own, self.unit)[0] if units.are_convertible(own, self.unit) else 0
-            for size, own in zip(np.prod(scales, axis=0), own_units, strict=True)
+            abs(size) if units.are_convertible(each.unit, unit) else 0
+            for (size, _), each in zip(lengths, spatial, strict=True)
         ]
-        self.pixel_size = valid_spacing([sizes[axis] for axis in plane], 2)
-        if depth is not None and self.axes[0] == "z":
-            self.spacing = valid_spacing([sizes[axis] for axis in (depth, *plane)])
+        self.geometry = dataclasses.replace(
+            geometry,
+            spacing=valid_spacing(sizes),
+            pixel_size=valid_spacing(sizes[1:], 2),
+            unit=unit,
+            origin=tuple(start for _, start in lengths) if is_translated else None,
+            flipped=tuple(axis for axis, (size, _) in enumerate(lengths) if size < 0),
+        ).with_kind(self.shape[0])
 
     def _opened(self) -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext(self._array)
@@ -162,7 +181,37 @@ def _segments(label: Mapping[str, Any]) -> list[Segment]:
     ]
 
 
-def describe_segments(segments: Sequence[Segment]) -> dict[str, Any]:
+def _list_transforms(output: Output) -> dict[str, AxisTransform]:
+    """Returns by letter the transforms that state an output's geometry."""
+    geometry = output.source.geometry
+    directions = geometry.place()[[2, 1, 0], output.order(x_first=False)]
+    transforms = {"t": AxisTransform(step, None, "second")} if (step := geometry.time_step) else {}
+    parts = zip("zyx", output.sizes(), output.origin(), directions, strict=True)
+    for letter, size, start, direction in parts:
+        if size:
+            scale = -size if direction < 0 else size
+            transforms[letter] = AxisTransform(scale, start or None, geometry.unit)
+    return transforms
+
+
+def _describe_image(
+    letters: str, by_letter: Mapping[str, AxisTransform], version: int
+) -> dict[str, Any]:
+    """Returns OME's entry of "multiscales" for an image of one level, in a version of Zarr."""
+    transforms = [by_letter.get(letter, AxisTransform()) for letter in letters]
+    axes = [{"name": letter, "type": _AXIS_TYPES.get(letter, "space")} for letter in letters]
+    for axis, each in zip(axes, transforms, strict=True):
+        if each.unit:
+            axis["unit"] = units.in_full(each.unit) if each.unit in units.KNOWN else each.unit
+    steps = [{"type": "scale", "scale": [each.scale for each in transforms]}]
+    if any(each.translation is not None for each in transforms):
+        shifts = [each.translation or 0 for each in transforms]
+        steps.append({"type": "translation", "translation": shifts})
+    image = {"axes": axes, "datasets": [{"path": "0", "coordinateTransformations": steps}]}
+    return image | ({"version": "0.4"} if version == 2 else {})
+
+
+def _describe_segments(segments: Sequence[Segment]) -> dict[str, Any]:
     """Returns OME's "image-label" for these segments."""
     colours = [
         {"label-value": s.id, "rgba": [*s.colour, 255 if s.id else 0]} for s in segments if s.colour

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from blr_keras.data import units
-from blr_keras.data.formats.source import valid_spacing
+from blr_keras.data.geometry import valid_spacing
 from blr_keras.errors import damaged, import_format, reading
 
 # In order of preference: in the patient, on the detector, on a scanned film, in a portal image.
@@ -31,9 +31,9 @@ class Header:
 
     Attributes:
         shape: Frames, rows, columns and channels.
-        series: The id of its series.
-        description: The name of its series.
-        number: Its instance number, or 0.
+        series: Id of the file's series.
+        description: Name of the file's series.
+        number: The file's instance number, or 0.
         frame_time: The milliseconds between the frames of a cine.
         is_mosaic: Whether each frame is a grid of slices, as Siemens stores them.
         stored_range: The lowest and the highest value that can be stored.
@@ -55,8 +55,8 @@ class Frame:
     """One picture of a file. Geometry is in millimetres: left, posterior, superior.
 
     Attributes:
-        index: Its place in the file.
-        position: The centre of its first pixel, if the file states it.
+        index: The frame's place in its file.
+        position: The centre of the first pixel, if the file states it.
         directions: The unit vectors along a row and down a column, of shape (2, 3).
         pixel_size: The height and width of a pixel, if the file states them.
         slice_step: The stated distance to the next slice, or 1.
@@ -183,15 +183,7 @@ def _read_offsets(dataset: Any, shared: list[Any], header: Header) -> np.ndarray
 def _read_frame(
     header: Header, index: int, own: list[Any], shared: list[Any], offsets: np.ndarray | None
 ) -> Frame:
-    """Describes one frame.
-
-    Args:
-        header: That of its file.
-        index: Its place in the file.
-        own: The datasets that describe this frame alone. They win over `shared`.
-        shared: The datasets that describe all frames.
-        offsets: For each frame, its distance from a position that all frames share.
-    """
+    """Describes a frame by its `own` datasets, or else by those that all frames share."""
     scopes = own + shared
     cosines = _find_numbers(scopes, "ImageOrientationPatient")
     directions = np.eye(3)[:2]

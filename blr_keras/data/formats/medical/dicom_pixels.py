@@ -1,24 +1,19 @@
-"""Decodes DICOM frames: with pydicom, and with SimpleITK for the JPEG family."""
+"""Decodes DICOM frames: with pydicom, to which imagecodecs lends the codecs that it lacks."""
 
+import functools
 import itertools
 import math
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from blr_keras.data.formats.medical import itk
 from blr_keras.data.formats.medical.dicom_header import Frame, parsing, read_dataset
-from blr_keras.errors import InputError, damaged
+from blr_keras.errors import InputError, damaged, optional_import
 
 _INTEGER_TYPES = ("u1", "i1", "u2", "i2", "u4", "i4")
 _PIXEL_KEYWORDS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
-_PIXEL_DESCRIPTION = (
-    *("Rows", "Columns", "SamplesPerPixel", "PlanarConfiguration"),
-    *("BitsAllocated", "BitsStored", "HighBit", "PixelRepresentation"),
-)
+DECODER_DEPENDENCIES: dict[str, tuple[str, ...]] = {}  # pydicom asks a plugin for this.
 
 
 def choose_dtype(frames: Sequence[Frame]) -> np.dtype:
@@ -53,35 +48,30 @@ def _decode_stored(pydicom: Any, dataset: Any, frame: Frame) -> np.ndarray:
         raise InputError(
             f"{frame.header.path} wraps an MPEG video. Export it as a video file, such as .mp4."
         )
-    if syntax in (*pydicom.uid.UncompressedTransferSyntaxes, pydicom.uid.RLELossless):
-        # ITK garbles these if they are RLE in deep colour, or big-endian in 32 bits.
-        return pydicom.pixels.pixel_array(dataset, index=frame.index)
-    return _decode_with_itk(pydicom, dataset, frame)
+    _add_plugin(pydicom)
+    return pydicom.pixels.pixel_array(dataset, index=frame.index)
 
 
-def _decode_with_itk(pydicom: Any, dataset: Any, frame: Frame) -> np.ndarray:
-    """Decodes one compressed frame.
+@functools.cache
+def _add_plugin(pydicom: Any) -> None:
+    """Registers this module as a decoder. pydicom tries it last, for what Pillow cannot decode."""
+    uid = pydicom.uid
+    syntaxes = (*uid.JPEGTransferSyntaxes, *uid.JPEGLSTransferSyntaxes, uid.JPEG2000Lossless)
+    for syntax in (*syntaxes, uid.JPEG2000, uid.HTJ2KLossless, uid.HTJ2KLosslessRPCL, uid.HTJ2K):
+        pydicom.pixels.get_decoder(syntax).add_plugin("blr_keras", (__name__, "decode_jpeg"))
 
-    ITK has the codecs that pydicom lacks, but it reads only whole files and gives all their
-    frames one slope. So it is handed a file with this frame's stored values and nothing else.
-    """
-    bare = pydicom.Dataset()
-    bare.update({key: dataset.get(key) for key in _PIXEL_DESCRIPTION if key in dataset})
-    is_colour = dataset.get("SamplesPerPixel", 1) > 1
-    bare.PhotometricInterpretation = (
-        dataset.PhotometricInterpretation if is_colour else "MONOCHROME2"
-    )
-    bare.SOPClassUID, bare.SOPInstanceUID = pydicom.uid.SecondaryCaptureImageStorage, "1.2"
-    bare.ensure_file_meta()
-    bare.file_meta.TransferSyntaxUID = dataset.file_meta.TransferSyntaxUID
-    count = frame.header.shape[0]
-    encoded = pydicom.encaps.get_frame(dataset.PixelData, frame.index, number_of_frames=count)
-    bare.add_new("PixelData", "OB", pydicom.encaps.encapsulate([encoded]))
-    sitk = itk.load(frame.header.path)
-    with tempfile.TemporaryDirectory() as folder, itk.decoding(frame.header.path):
-        path = Path(folder, "frame.dcm")
-        bare.save_as(path, enforce_file_format=True)
-        return sitk.GetArrayFromImage(sitk.ReadImage(str(path), imageIO="GDCMImageIO"))[0]
+
+def is_available(syntax: str) -> bool:
+    """Tells pydicom that `decode_jpeg` can be used."""
+    return True
+
+
+def decode_jpeg(encoded: bytes, runner: Any) -> bytes:
+    """Decodes one frame of the JPEG family for pydicom, which sees to its sign and colours."""
+    codecs = optional_import("imagecodecs", "Reading compressed DICOM")
+    values = codecs.imread(bytes(encoded), codec=["jpeg2k", "jpegls", "jpeg"])
+    runner.set_options(bits_allocated=8 * values.itemsize, planar_configuration=0)
+    return values.tobytes()
 
 
 def _apply_photometry(pydicom: Any, dataset: Any, frame: Frame, values: np.ndarray) -> np.ndarray:

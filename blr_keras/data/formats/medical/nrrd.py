@@ -1,8 +1,9 @@
 """NRRD volumes and Slicer's segmentations, through pynrrd."""
 
+import contextlib
 import io
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -10,96 +11,86 @@ import numpy as np
 
 from blr_keras.data import units
 from blr_keras.data.formats.medical import nrrd_data, slicer
-from blr_keras.data.formats.source import Segment, Source, stack_to_write, valid_spacing
-from blr_keras.errors import InputError, optional_import
+from blr_keras.data.formats.source import ReadOptions
+from blr_keras.data.formats.writing import Output, Writable
+from blr_keras.data.geometry import RAS_LPS, Geometry, valid_spacing
+from blr_keras.errors import optional_import
 
 _SPATIAL_KINDS = ("domain", "space", "???", "none")
-# By the name of a space: the signs that turn it into right, anterior, superior.
-_SIGNS = {
-    **dict.fromkeys(("left-posterior-superior", "lps"), (-1, -1, 1)),
-    **dict.fromkeys(("left-anterior-superior", "las"), (-1, 1, 1)),
-    **dict.fromkeys(("right-anterior-superior", "ras"), (1, 1, 1)),
+# By the name of a space: the matrix that turns it into right, anterior, superior.
+_TO_RAS = {
+    **dict.fromkeys(("left-anterior-superior", "las"), np.diag([-1, 1, 1, 1])),
+    **dict.fromkeys(("right-anterior-superior", "ras"), np.eye(4)),
 }
-_SLICER_SPACES = ("left-posterior-superior", "right-anterior-superior")
-_FIELDS_OF_SPACE = ("space", "space dimension", "space origin", "space units")
-_FIELDS_OF_AXES = ("space directions", "spacings", "units", "axis mins")
 
 
-class NrrdSource(Source):
+class NrrdSource(Writable):
     """The axes are x, y and z, as in NIfTI. A segmentation's layers become one volume of ids.
 
-    A single slice over time, such as a sequence from Slicer, is a film of shape (t, x, y).
+    A single slice over time, such as a sequence from Slicer, has the axes t, x and y.
     """
 
     extensions = (".nrrd", ".nhdr")
+    written_extensions = (".seg.nrrd", ".nrrd")
     format_name = "NRRD"
-    axes: tuple[str, ...] = ("x", "y", "z")
     suffix = ".nrrd"
-    streams = False
+    streams = holds_time = False
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
         self._nrrd = optional_import("nrrd", f"Reading {path}", "pynrrd")
         with path.open("rb") as file:
             self._header = header = self._read_header(file)
         sizes = [int(size) for size in header["sizes"]]
         self._spatial = _find_spatial_axes(header)
-        self._time = _find_film_axis(header, self._spatial)
+        self._time = _find_time_axis(header, self._spatial)
         # The stored axes that become the frames, rows and columns.
         self._order = self._spatial if self._time is None else [self._time, *self._spatial[:2]]
         grid = (*(sizes[axis] for axis in self._order), 1, 1)[:3]
         self._stored_segments = slicer.read_segments(header)
         self.segments = [each.segment for each in self._stored_segments]
-        self._stored_bytes = math.prod(sizes) * self._stored_type().itemsize
+        dtype, channels = self._stored_type(), math.prod(sizes) // max(1, math.prod(grid))
+        self._stored_bytes = math.prod(sizes) * dtype.itemsize
         if self.segments:
-            super().__init__(path, grid, np.min_scalar_type(max(s.id for s in self.segments)))
-        else:
-            channels = math.prod(sizes) // max(1, math.prod(grid))
-            super().__init__(path, (*grid, channels), self._stored_type())
+            dtype, channels = np.min_scalar_type(max(each.id for each in self.segments)), 1
+        super().__init__(path, (*grid, channels), dtype, self._read_geometry())
         self.has_colours = any("color" in kind.lower() for kind in header.get("kinds", ()))
-        self._read_geometry()
-        if self._time is not None:
-            self.axes, self.spacing = ("t", "x", "y"), None
-            self.affine = self.stated_affine = None
 
     @property
     def held_bytes(self) -> int:
         return super().held_bytes + 2 * self._stored_bytes  # The file, and its unpacked values.
 
-    @property
-    def masks_extensions(self) -> tuple[str, ...]:
-        return (self.suffix,)
+    @classmethod
+    def write(cls, output: Output) -> None:
+        """Writes a segmentation for Slicer, with the names and colours of its segments."""
+        own, source, volume = output.input_as(cls), output.source, output.volume()
+        # ITK and Slicer ignore the unit of an NRRD file, so it gets the one that they show.
+        unit = source.geometry.unit and ("mm" if source.is_in_millimetres else source.geometry.unit)
+        place, grid = output.place(unit), volume.shape
+        header: dict[str, Any] = {"space": "left-posterior-superior"}
+        count, more = 3, []
+        if own and own._time is not None:
+            volume, grid, more = volume[:, :, None], (*grid[:2], 1), [np.full(3, np.nan)]
+            times = " ".join(f"{time:.12g}" for time in own.frame_times()[: source.shape[0]])
+            header |= {"labels": ["", "", "", "time"], "axis 3 index type": "numeric"}
+            header["axis 3 index values"] = times
+        elif own and len(own._spatial) == 2 and not output.path.name.lower().endswith(".seg.nrrd"):
+            volume, count, header = volume[:, :, 0], 2, {"space dimension": 2}
+        header["kinds"] = ["domain"] * count + ["list"] * len(more)
+        header["space directions"] = [*place[:count, :count].T, *more]
+        header["space origin"] = place[:count, 3]
+        if unit:
+            header["space units"] = [units.in_ascii(unit)] * count
+        nrrd, written = optional_import("nrrd", f"Writing {output.path}", "pynrrd"), io.BytesIO()
+        nrrd.write(written, volume, header, compression_level=3)
+        fields, _, values = written.getvalue().partition(b"\n\n")
+        # The names go in afterwards, because pynrrd writes only ASCII.
+        names = slicer.format_header_lines(output.segments, grid) if output.has_ids else b""
+        output.path.write_bytes(fields + b"\n" + names + b"\n" + values)
 
-    def is_own_format(self, path: Path) -> bool:
-        """Slicer's segmentations have three axes in one of two spaces, which not every NRRD has."""
-        suits_slicer = (
-            self.stated_affine is not None and self._header.get("space") in _SLICER_SPACES
-        )
-        if path.name.lower().endswith(".seg.nrrd") and self._time is None and not suits_slicer:
-            return False
-        return super().is_own_format(path)
-
-    def write_like(
-        self, path: Path, frames: Iterable[np.ndarray], dtype: np.dtype, segments: Sequence[Segment]
-    ) -> None:
-        volume = stack_to_write(path, frames, self.shape[:3], dtype)
-        header = {name: self._header[name] for name in _FIELDS_OF_SPACE if name in self._header}
-        kept = sorted({*self._spatial, *self._order})
-        for name in self._header.keys() & _FIELDS_OF_AXES:
-            header[name] = [self._header[name][axis] for axis in kept]
-        for name in header.keys() & {"units", "space units"}:
-            header[name] = list(map(units.in_ascii, header[name]))  # pynrrd writes only ASCII.
-        if self._time is None:
-            write_nrrd(path, volume.reshape(volume.shape[: len(kept)]), header, segments)
-            return
-        header["kinds"] = ["list" if axis == self._time else "domain" for axis in kept]
-        header["labels"] = ["time" if axis == self._time else "" for axis in kept]
-        for key in ("index type", "index values"):
-            if times := self._header.get(f"axis {self._time} {key}"):
-                header[f"axis {kept.index(self._time)} {key}"] = " ".join(
-                    times.split()[: self.shape[0]]
-                )
-        volume = volume.reshape(*volume.shape, *[1] * (len(kept) - 3))
-        write_nrrd(path, np.moveaxis(volume, 0, kept.index(self._time)), header, segments)
+    def frame_times(self) -> Sequence[float]:
+        with contextlib.suppress(KeyError, ValueError):  # They may be missing, or be words.
+            return [float(each) for each in self._header[f"axis {self._time} index values"].split()]
+        return range(self.full_depth)
 
     def _read_header(self, file: BinaryIO) -> dict[str, Any]:
         return self._nrrd.read_header(nrrd_data.read_header_lines(file))
@@ -109,39 +100,34 @@ class NrrdSource(Source):
         header = {"type": self._header["type"], "dimension": 1, "sizes": np.array([1])}
         return self._nrrd.read_data(header | {"encoding": "ascii"}, io.BytesIO(b"0")).dtype
 
-    def _read_geometry(self) -> None:
-        header = self._header
-        if "space directions" not in header:
-            own_units = [header.get("units", [""] * 16)[axis] for axis in self._spatial]
-            sizes = np.abs(header["spacings"][self._spatial]) if "spacings" in header else []
-            self._set_sizes(np.multiply(sizes, self._unify(own_units)[: len(sizes)]))
-            return
-        directions = np.array([header["space directions"][axis] for axis in self._spatial])
-        own_units = header.get("space units") or [header.get("units", [""] * 16)[self._spatial[0]]]
-        factors = np.resize(self._unify(own_units), directions.shape[1])
-        directions = directions * factors
-        self._set_sizes(np.linalg.norm(directions, axis=1))
-        if directions.shape != (3, 3):
-            return
-        affine = np.eye(4)
-        affine[:3, :3], affine[:3, 3] = directions.T, header.get("space origin", 0) * factors
-        signs = _SIGNS.get(header.get("space", "").lower(), _SIGNS["lps"])  # As ITK assumes.
-        self.stated_affine = np.diag([*signs, 1]) @ affine
-        if not np.array_equal(affine, np.eye(4)):
-            self.unit = self.unit or "mm"
-            self.affine = units.convert_affine(self.stated_affine, self.unit, "mm")
+    def _read_geometry(self) -> Geometry:
+        header, spatial, count = self._header, self._spatial, len(self._spatial)
+        own_units = [header.get("units", [""] * 16)[axis] for axis in spatial]
+        stated = np.eye(4)
+        if is_placed := "space directions" in header:
+            own_units = header.get("space units") or own_units[:1]
+            steps = np.array([header["space directions"][axis] for axis in spatial]).T[:3]
+            stated[: len(steps), :count] = steps
+            stated[: len(steps), 3] = header.get("space origin", np.zeros(3))[: len(steps)]
+        elif "spacings" in header:
+            stated[:count, :count] = np.diag(np.abs(header["spacings"][spatial]))
+        unit = units.normalise(own_units[0])
+        stated[:3] *= np.resize([units.convert([1], each, unit) for each in own_units], (3, 1))
+        stated = _TO_RAS.get(header.get("space", "").lower(), RAS_LPS) @ stated  # As ITK assumes.
+        has_sizes = is_placed or "spacings" in header
+        sizes = np.linalg.norm(stated[:3, :count], axis=0) if has_sizes else []
+        if self._time is None and count == 3:
+            unplaced = Geometry(("x", "y", "z"), valid_spacing(sizes), unit=unit)
+            return Geometry.from_affine(stated, sizes, unit) if is_placed else unplaced
+        if np.isfinite(stated).all():
+            columns = [0, 1, 2, 3] if self._time is None else [2, 0, 1, 3]
+            self.other_affines = [units.convert_affine(stated, unit, "mm")[:, columns]]
+        if self._time is None:
+            return Geometry(("x", "y", "z"), unit=unit)
+        unit = unit or ("mm" if is_placed and not np.array_equal(abs(stated), np.eye(4)) else None)
+        return Geometry(("t", "x", "y"), None, valid_spacing(sizes[:2], 2), unit)
 
-    def _unify(self, own_units: Sequence[str]) -> list[float]:
-        """Takes the first axis's unit as `unit`, and returns each axis's factor to it."""
-        self.unit = units.normalise(own_units[0])
-        return [units.convert([1], unit, self.unit)[0] for unit in own_units]
-
-    def _set_sizes(self, sizes: np.ndarray) -> None:
-        self.spacing = valid_spacing(sizes)
-        if self._time is not None:
-            self.pixel_size = valid_spacing(sizes[:2], 2)
-
-    def _decode(self) -> Iterator[np.ndarray]:
+    def _decode(self, start: int) -> Iterator[np.ndarray]:
         with self.path.open("rb") as file:
             header = self._read_header(file)
             values = nrrd_data.read_values(file, header, self._stored_type(), self.path)
@@ -149,31 +135,7 @@ class NrrdSource(Source):
         values = values.reshape(self.full_depth, *self.shape[1:3], -1)
         if self.segments:
             values = slicer.flatten(values, self._stored_segments, self.dtype, self.path)
-        yield from values
-
-
-def write_nrrd(
-    path: Path, volume: np.ndarray, header: Mapping[str, Any], segments: Sequence[Segment]
-) -> None:
-    """Writes ids as a segmentation that Slicer can open.
-
-    Args:
-        path: The file to write.
-        volume: The ids, with the axes x, y and z, unless the header gives other "kinds".
-        header: The fields of the geometry, as pynrrd takes them.
-        segments: The names and colours of the ids.
-    """
-    if path.suffix.lower() != ".nrrd":
-        raise InputError(f"{path.name} is written as NRRD. End its name with .nrrd.")
-    nrrd, written = optional_import("nrrd", f"Writing {path}", "pynrrd"), io.BytesIO()
-    header = {"kinds": ["domain"] * volume.ndim, **header}
-    nrrd.write(written, volume, header, compression_level=3)
-    fields, _, values = written.getvalue().partition(b"\n\n")
-    # The names go in afterwards, because pynrrd writes only ASCII.
-    grid = [n for n, kind in zip(volume.shape, header["kinds"], strict=True) if kind == "domain"]
-    names = slicer.format_header_lines(segments, (*grid, 1)[:3])
-    names = b"" if volume.dtype.kind == "f" else names
-    path.write_bytes(fields + b"\n" + names + b"\n" + values)
+        yield from values[start:]
 
 
 def _find_spatial_axes(header: Mapping[str, Any]) -> list[int]:
@@ -187,7 +149,7 @@ def _find_spatial_axes(header: Mapping[str, Any]) -> list[int]:
     return axes[:3]
 
 
-def _find_film_axis(header: Mapping[str, Any], spatial: Sequence[int]) -> int | None:
+def _find_time_axis(header: Mapping[str, Any], spatial: Sequence[int]) -> int | None:
     """Returns the stored axis of time, if the file is a single slice over time."""
     sizes, blank = header["sizes"], [""] * header["dimension"]
     if len(spatial) < 2 or any(sizes[axis] > 1 for axis in spatial[2:]):

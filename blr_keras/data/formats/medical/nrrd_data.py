@@ -1,6 +1,7 @@
 """Reads the values of an NRRD file, and never more of them than its header declares.
 
-pynrrd unpacks all of a compressed file before it checks the size, and reads only one data file.
+`nrrd.read_data` would balloon on a small file that unpacks to far more than its header declares,
+and cannot read a volume whose values lie in several files. The tests hold both.
 """
 
 import bz2
@@ -34,14 +35,7 @@ def read_header_lines(file: BinaryIO) -> Iterator[str]:
 def read_values(
     file: BinaryIO, header: Mapping[str, Any], dtype: np.dtype, path: Path
 ) -> np.ndarray:
-    """Returns the array, with its axes in the order of the header's sizes.
-
-    Args:
-        file: The open file, just after its header.
-        header: That header, as pynrrd parses it.
-        dtype: The type of the values, in any byte order.
-        path: The file's path, beside which any data files lie.
-    """
+    """Returns the array, given the file at `path`, which is open just after its header."""
     shape = [int(size) for size in header["sizes"]]
     count = math.prod(shape)
     is_text = header["encoding"].lower() in ("ascii", "text", "txt")
@@ -83,14 +77,7 @@ def _list_data_files(file: BinaryIO, header: Mapping[str, Any], path: Path) -> l
 def _read_block(
     file: BinaryIO, header: Mapping[str, Any], dtype: np.dtype, count: int
 ) -> np.ndarray:
-    """Reads the values in one file.
-
-    Args:
-        file: The open file, at the start of its data.
-        header: It gives the encoding, and what to skip. A byte skip of -1 counts from the end.
-        dtype: The stored type.
-        count: How many values there must be.
-    """
+    """Reads `count` values from one data file. A byte skip of -1 counts from its end."""
     encoding, size = header["encoding"].lower(), count * dtype.itemsize
     skip = header.get("byte skip", header.get("byteskip", 0))
     for _ in range(header.get("line skip", header.get("lineskip", 0))):

@@ -17,8 +17,8 @@ class StoredSegment:
     """How a file stores one segment.
 
     Attributes:
-        layer: The layer that holds it.
-        value: Its value in that layer. None means any value but zero.
+        layer: Index of the layer that holds the segment.
+        value: The segment's value in that layer. None means any value but zero.
     """
 
     segment: Segment
@@ -53,14 +53,7 @@ def read_segments(header: Mapping[str, Any]) -> list[StoredSegment]:
 def flatten(
     layers: np.ndarray, stored: Sequence[StoredSegment], dtype: np.dtype, path: Path
 ) -> np.ndarray:
-    """Merges layers into one volume of ids. Later segments cover earlier ones.
-
-    Args:
-        layers: The stored values, of shape (x, y, z, layers).
-        stored: Where each segment is in them.
-        dtype: The type of the ids.
-        path: The file, for the warning of an overlap.
-    """
+    """Merges (x, y, z, layers) values into one volume of ids. Later segments cover earlier ones."""
     ids, covered = np.zeros(layers.shape[:3], dtype), 0
     for each in stored:
         layer = layers[..., each.layer]

@@ -1,14 +1,15 @@
 """A voxel size that the user states, in place of whatever the file says."""
 
-import copy
+import dataclasses
+import math
 import re
 from collections.abc import Sequence
 
-import numpy as np
 from absl import logging
 
 from blr_keras.data import units
-from blr_keras.data.formats.source import Source, valid_spacing
+from blr_keras.data.formats.source import Source
+from blr_keras.data.geometry import valid_spacing
 from blr_keras.errors import InputError
 
 _SIZES_HINT = "two or three positive numbers, such as 0.05,0.0046,0.0046"
@@ -36,49 +37,38 @@ def restate(source: Source, sizes: str | Sequence[float] | None, unit: str | Non
     """Gives a source another voxel size or unit. Its origin and its directions stay.
 
     Args:
-        source: It is changed, and keeps what it was as `as_in_file`.
-        sizes: One for each axis, or the height and width of a film's pixels. None keeps the file's.
-        unit: Their unit. None keeps the file's.
+        source: The source to change. It keeps its earlier geometry as `file_geometry`.
+        sizes: A size for each axis, or a pixel's height and width. None keeps the file's.
+        unit: The unit of those sizes. None keeps the file's.
     """
     if sizes is None and unit is None:
         return
-    before = source.spacing or source.pixel_size
-    if sizes is None and before is None:
+    old = source.geometry
+    before, unit = old.spacing or old.pixel_size, old.unit if unit is None else _parse_unit(unit)
+    if sizes is not None:
+        stated = parse(sizes)
+        if len(stated) == 2 and (old.affine is not None or old.axes[0] in ("x", "inline")):
+            raise InputError(
+                f"{source.path} is a volume, so --spacing takes three numbers: for its axes "
+                f"{', '.join(old.axes)}, in that order."
+            )
+        new = old.with_sizes(stated, unit)
+        if len(stated) == 2 and source.full_depth > 1 and source.times == 1:
+            new = dataclasses.replace(new, axes=("t", *new.axes[1:]))
+    elif before and unit:
+        new = old.with_unit(unit)
+    else:
         raise InputError(f"{source.path} states no spacing for --unit. Give --spacing too.")
-    stated = parse(sizes) if sizes is not None else before or ()
-    new_unit = source.unit if unit is None else _parse_unit(unit)
-    if len(stated) == 2 and (source.stated_affine is not None or source.axes[0] in ("x", "inline")):
-        raise InputError(
-            f"{source.path} is a volume, so --spacing takes three numbers: for its axes "
-            f"{', '.join(source.axes)}, in that order."
-        )
-    if before and source.unit and not _agree(before, source.unit, stated, new_unit):
+    pairs = [pair for pair in zip(old.sizes(unit), new.sizes(), strict=True) if all(pair)]
+    if before and old.unit and not all(math.isclose(*pair, rel_tol=1e-3) for pair in pairs):  # type: ignore[arg-type]
         logging.warning(
             "%s states a spacing of %s %s. --spacing and --unit take its place.",
-            *(source.path, " x ".join(f"{size:.4g}" for size in before), source.unit),
+            *(source.path, " x ".join(f"{size:.4g}" for size in before), old.unit),
         )
-    source.as_in_file = copy.copy(source)
-    source.set_spacing(stated, new_unit)
-    if sizes is not None and len(stated) == 2 and source.full_depth > 1 and source.times == 1:
-        source.axes = ("t", *source.axes[1:])
-    if source.stated_affine is not None:
-        lengths = np.linalg.norm(source.stated_affine[:3, :3], axis=0)
-        factors = np.divide(stated, before if before and lengths.all() else 1)
-        source.stated_affine = source.stated_affine @ np.diag([*factors, 1])
-        source.other_affines = ()
-        if source.affine is not None:
-            source.affine = units.convert_affine(source.stated_affine, new_unit, "mm")
+    source.file_geometry, source.geometry = old, new.with_kind(source.shape[0])
 
 
 def _parse_unit(unit: str) -> str:
-    known = units.normalise(unit)
-    if known is None or known not in units.KNOWN:
+    if (known := units.normalise(unit)) is None:
         raise InputError(f"--unit takes one of {', '.join(units.KNOWN)} (or um), not {unit!r}.")
     return known
-
-
-def _agree(old: Sequence[float], old_unit: str, new: Sequence[float], new_unit: str | None) -> bool:
-    """Compares the sizes that both have: a film's are the last two of a volume's."""
-    count = min(len(old), len(new))
-    converted = units.convert(old, old_unit, new_unit)
-    return bool(np.allclose(converted[-count:], new[-count:], rtol=1e-3, atol=0))

@@ -24,8 +24,8 @@ def read_layout(file: Any, path: Path, options: ReadOptions, is_frame: bool) -> 
 
     Args:
         file: The open `TiffFile`.
-        path: Its path, for messages.
-        options: They may name the axes, or give the size of the image that this file labels.
+        path: The file's path, for messages.
+        options: Any --axes, or the size of the image that this file labels.
         is_frame: Whether the file is one frame of a folder, so that its planes are channels.
     """
     stored, axes = _read_declared_axes(file, path)

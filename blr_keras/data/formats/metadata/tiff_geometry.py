@@ -1,7 +1,6 @@
-"""The size of a TIFF's voxels, from OME's or ImageJ's metadata, or from nnU-Net's side file."""
+"""The size and origin of a TIFF's voxels: in OME's or ImageJ's metadata, or nnU-Net's side file."""
 
 import dataclasses
-import json
 import re
 from pathlib import Path
 from typing import Any
@@ -9,121 +8,101 @@ from typing import Any
 from absl import logging
 
 from blr_keras.data import units
+from blr_keras.data.formats.axes import Layout
 from blr_keras.data.formats.metadata import ome
-from blr_keras.data.formats.source import valid_spacing
+from blr_keras.data.formats.writing import Output
+from blr_keras.data.geometry import Geometry, valid_spacing
+from blr_keras.errors import InputError
+from blr_keras.files import read_json
 
-_IMAGEJ_KEYS = ("spacing", "unit", "yunit", "zunit", "finterval", "xorigin", "yorigin", "zorigin")
 _LARGEST_SIDE_FILE = 2**20  # In bytes. A larger one holds something else, such as polygons.
 
 
-@dataclasses.dataclass(frozen=True)
-class Geometry:
-    """What a TIFF says about the size of its voxels.
-
-    Attributes:
-        sizes: Along the slices, rows and columns, with None for each that is not stated.
-        unit: The unit of all three.
-        write_options: The options of `tifffile.imwrite` that give another file the same.
-        note: Where the sizes come from, if the file does not state them all.
-    """
-
-    sizes: tuple[float | None, ...] = (None, None, None)
-    unit: str | None = None
-    write_options: dict[str, Any] = dataclasses.field(default_factory=dict)
-    note: str = ""
-
-
-def read_geometry(file: Any, path: Path, depth: int, is_stack: bool) -> Geometry:
-    """Returns the geometry of an open `TiffFile`.
-
-    Args:
-        file, path: The file.
-        depth: How many slices it has.
-        is_stack: Whether it has those for each of several times.
-    """
-    page = file.pages.first
-    options = {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
-    options = options if all(page.resolution) else {}
-    axes = "TYX" if "T" in ome.list_own_series(file)[0].axes and not is_stack else "ZYX"
+def read(file: Any, path: Path, layout: Layout, is_frame: bool) -> tuple[Geometry, list[str]]:
+    """Returns the geometry of an open `TiffFile`, and notes on sizes that it does not state."""
+    page, depth, notes = file.pages.first, layout.shape[0], []
+    has_slices = "T" not in ome.list_own_series(file)[0].axes or layout.times > 1
+    sizes: list[float | None] = [None] * 3
+    unit, origin, step = None, None, None
     if images := ome.list_images(file):
-        own = [image for image in images if path.name in ome.list_files(image)]
-        geometry = _read_ome((own or images)[0].attrib, axes, options)
-    elif file.is_imagej:
-        geometry = _read_imagej(file.imagej_metadata, axes, options, depth)
-    else:
-        geometry = Geometry(write_options=options)
-    if is_stack:
-        geometry.write_options.setdefault("metadata", {})["axes"] = "TZYX"
-    return _apply_side_file(geometry, path) if depth > 1 else geometry
-
-
-def _read_ome(pixels: dict[str, str], axes: str, options: dict[str, Any]) -> Geometry:
-    kept = {key: pixels[key] for key in pixels if key.startswith(("Physical", "TimeIncr"))}
-    unit = kept.get("PhysicalSizeXUnit", "µm")
-    sizes = tuple(
-        _convert(kept.get(f"PhysicalSize{a}"), kept.get(f"PhysicalSize{a}Unit", "µm"), unit)
-        for a in axes
+        stated = next((x for x in images if path.name in ome.list_files(x)), images[0]).attrib
+        own_units = [stated.get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"]
+        lengths = [stated.get(f"PhysicalSize{axis}") for axis in "ZYX"]
+        unit = units.normalise(own_units[2]) if any(lengths) else None
+        sizes = [_convert(*each, unit) for each in zip(lengths, own_units, strict=True)]
+        step = units.in_seconds(stated.get("TimeIncrement"), stated.get("TimeIncrementUnit", "s"))
+    elif stated := file.imagej_metadata:
+        unit, distance = units.normalise(stated.get("unit")), stated.get("spacing")
+        step = units.in_seconds(stated.get("finterval"), stated.get("tunit", "s"))
+        if all(page.resolution) and (unit or distance):
+            if distance is None and depth > 1 and has_slices:  # ImageJ leaves out a spacing of 1.
+                distance = 1
+                notes = ["no distance between slices is stated, which to ImageJ means 1"]
+            lengths = [distance, 1 / page.resolution[1], 1 / page.resolution[0]]
+            own_units = [stated.get(f"{axis}unit", unit) for axis in "zyx"]
+            sizes = [_convert(*each, unit) for each in zip(lengths, own_units, strict=True)]
+            # ImageJ states the index that lies at 0.
+            zeros = [float(stated.get(f"{axis}origin", 0)) for axis in "zyx"]
+            origin = tuple(-zero * (size or 0) for zero, size in zip(zeros, sizes, strict=True))
+    geometry = dataclasses.replace(
+        layout.geometry(page.dtype),
+        spacing=valid_spacing(sizes) if has_slices else None,
+        pixel_size=valid_spacing(sizes[1:], 2),
+        unit=unit if any(sizes) else None,
+        origin=origin if origin and any(origin) else None,
+        time_step=step,
     )
-    options = options | {"ome": True, "metadata": {"axes": axes, **kept}}
-    return Geometry(sizes, units.normalise(unit) if any(sizes) else None, options)
-
-
-def _read_imagej(
-    stated: dict[str, Any], axes: str, options: dict[str, Any], depth: int
-) -> Geometry:
-    """Reads ImageJ's calibration.
-
-    Args:
-        stated: ImageJ's metadata.
-        axes: "ZYX" or "TYX".
-        options: The file's resolution, as options of `imwrite`. Empty if it has none.
-        depth: The number of slices.
-    """
-    kept = {key: stated[key] for key in _IMAGEJ_KEYS if key in stated}
-    write_options = options | {"imagej": True, "metadata": {"axes": axes, **kept}}
-    unit, step, note = units.normalise(kept.get("unit")), kept.get("spacing"), ""
-    if not options or not (unit or step):
-        return Geometry(write_options=write_options)
-    if step is None and depth > 1 and axes == "ZYX":  # ImageJ leaves out a spacing of 1.
-        step, note = 1, "no distance between slices is stated, which to ImageJ means 1"
-    across, down = options["resolution"]
-    sizes = (
-        _convert(step if axes == "ZYX" else None, kept.get("zunit", unit), unit),
-        _convert(1 / down, kept.get("yunit", unit), unit),
-        1 / across,
-    )
-    return Geometry(sizes, unit, write_options, note)
-
-
-def _apply_side_file(geometry: Geometry, path: Path) -> Geometry:
-    """Takes the spacing from `x.json` beside `x.tif` or `x_0000.tif`, as nnU-Net does."""
+    # nnU-Net keeps the spacing of x.tif or x_0000.tif in x.json.
     for stem in dict.fromkeys([path.stem, re.sub(r"_\d{4}$", "", path.stem)]):
         side_file = path.with_name(f"{stem}.json")
-        stated = _read_side_file(side_file)
-        if stated is None:
-            continue
-        is_numbers = isinstance(stated, list) and all(type(s) in (int, float) for s in stated)
-        if not (spacing := valid_spacing(stated) if is_numbers else None):
-            logging.warning("The spacing in %s is not three positive numbers: ignored.", side_file)
-        elif spacing != geometry.sizes:
+        spacing = _read_side_file(side_file) if depth > 1 and not is_frame else None
+        if spacing and spacing != geometry.spacing:
             # The side file has no unit. The TIFF's own holds if both agree within a slice.
-            own = valid_spacing(geometry.sizes[1:], 2) or (0, 0)
-            agrees = all(abs(a - b) < 1e-3 * a for a, b in zip(spacing[1:], own, strict=True))
-            unit, note = geometry.unit if agrees else None, f"spacing from {side_file.name}"
-            return Geometry(spacing, unit, geometry.write_options, note)
-    return geometry
+            pairs = zip(spacing[1:], geometry.pixel_size or (0, 0), strict=True)
+            unit = unit if all(abs(a - b) < 1e-3 * a for a, b in pairs) else None
+            return geometry.with_sizes(spacing, unit), [f"spacing from {side_file.name}"]
+    return geometry, notes
 
 
-def _read_side_file(path: Path) -> Any:
+def for_ome(output: Output) -> dict[str, Any]:
+    """Returns the options of `tifffile.imwrite` that state an output's geometry as OME-TIFF."""
+    geometry = output.source.geometry
+    metadata: dict[str, Any] = {}
+    unit = geometry.unit if geometry.unit in ("m", "mm", "nm", "Å") else "µm"
+    for axis, size in zip("ZYX", output.sizes(unit), strict=True):
+        if size and geometry.unit:  # OME has no lengths without a unit.
+            metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": unit}
+    if geometry.time_step:
+        metadata["TimeIncrement"] = geometry.time_step
+    return {"ome": True, "metadata": metadata}
+
+
+def for_imagej(output: Output) -> dict[str, Any]:
+    """Returns the options of `tifffile.imwrite` that state an output's geometry for ImageJ."""
+    geometry, (depth, height, width) = output.source.geometry, output.sizes()
+    metadata = {"spacing": depth, "unit": geometry.unit and units.in_ascii(geometry.unit)}
+    for axis, position, size in zip("zyx", output.origin(), output.sizes(), strict=True):
+        metadata[f"{axis}origin"] = size and -position / size
+    metadata = (metadata if width else {}) | {"finterval": geometry.time_step}
+    options = {"imagej": True, "metadata": {key: x for key, x in metadata.items() if x}}
+    return options | ({"resolution": (1 / width, 1 / height)} if height and width else {})
+
+
+def _read_side_file(path: Path) -> tuple[float, ...] | None:
     """Returns the "spacing" in a JSON file. None if there is none: other tools write these too."""
-    try:
-        if not path.is_file() or path.stat().st_size > _LARGEST_SIDE_FILE:
-            return None
-        content = json.loads(path.read_bytes())
-    except (OSError, ValueError, RecursionError) as error:
-        logging.warning("%s cannot be read (%s), so any spacing in it is ignored.", path, error)
+    if not path.is_file() or path.stat().st_size > _LARGEST_SIDE_FILE:
         return None
-    return content.get("spacing") if isinstance(content, dict) else None
+    try:
+        content = read_json(path)
+    except InputError as error:
+        logging.warning("%s Any spacing in it is ignored.", error)
+        return None
+    if not isinstance(content, dict) or (stated := content.get("spacing")) is None:
+        return None
+    is_numbers = isinstance(stated, list) and all(type(size) in (int, float) for size in stated)
+    if not (spacing := valid_spacing(stated) if is_numbers else None):
+        logging.warning("The spacing in %s is not three positive numbers: ignored.", path)
+    return spacing
 
 
 def _convert(size: Any, unit: str | None, to: str | None) -> float | None:

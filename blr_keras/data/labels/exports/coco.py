@@ -1,7 +1,6 @@
 """COCO's polygons and run-length masks. pycocotools rasterises the polygons."""
 
 import collections
-import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from blr_keras.data.formats.image_file import Pixels, natural_order
-from blr_keras.data.formats.source import Segment
+from blr_keras.data.formats.source import Segment, Source
 from blr_keras.data.labels.exports import outlines
 from blr_keras.data.labels.exports.json_fields import (
     class_name,
@@ -18,7 +17,7 @@ from blr_keras.data.labels.exports.json_fields import (
     whole_number,
 )
 from blr_keras.data.labels.exports.run_lengths import object_runs
-from blr_keras.data.labels.placement import Loaders, MaskSet, Placement
+from blr_keras.data.labels.placement import MaskPictures
 from blr_keras.errors import InputError, import_format
 
 _TOOL = "the COCO format"
@@ -29,7 +28,7 @@ def is_coco(content: Any) -> bool:
     return isinstance(content, dict) and {"images", "annotations"} <= content.keys()
 
 
-class CocoFile(MaskSet):
+class CocoFile(MaskPictures):
     """The ids are the categories'. Pictures without annotations are unlabelled."""
 
     def __init__(self, path: Path, content: Mapping[str, Any]) -> None:
@@ -46,9 +45,8 @@ class CocoFile(MaskSet):
                 if image not in images or whole_number(category) not in names:
                     raise ValueError(f"the image {image} or the category {category} is not listed")
                 parts = _polygons(annotation.get("segmentation"))
-                strays = sum(not _has_area(part) for part in parts)
-                skipped += strays
-                if not parts or strays < len(parts):
+                skipped += sum(not _has_area(part) for part in parts)
+                if not parts or any(map(_has_area, parts)):
                     by_image[image].append(annotation)
                     used.add(whole_number(category))
             self._images = sorted(
@@ -59,6 +57,9 @@ class CocoFile(MaskSet):
                 key=lambda entry: natural_order(entry[0]),
             )
         outlines.warn_of_skipped(path, skipped)
+        if not self._images:
+            raise InputError(f"{path} holds no annotations. Export it again, with its masks.")
+        self.files = [Path(f"{path}: {stem}") for stem, _, _ in self._images]
         self._blank_count = len(images) - len(by_image)
         # Some exporters number the objects from 0, which here is the background.
         self._shift = int(0 in used and names[0].lower().strip("_") != "background")
@@ -66,28 +67,20 @@ class CocoFile(MaskSet):
             Segment(id_ + self._shift, name) for id_, name in names.items() if id_ in used
         ]
 
-    def place(self, placement: Placement) -> Loaders:
-        if not self._images:
-            raise InputError(f"{self.path} holds no annotations. Export it again, with its masks.")
-        stems = [stem for stem, _, _ in self._images]
-        shown = [Path(f"{self.path}: {stem}") for stem in stems]
-        placed, rule = placement.pair(self.path, stems, shown)
-        self.notes = [rule]
-        if self._blank_count:
-            self.notes = [rule, f"{self._blank_count} pictures without annotations are unlabelled"]
-        loaders = {}
-        for index, number in placed.items():
-            _, image, annotations = self._images[number]
-            with interpreting(self.path, _TOOL):
-                size = whole_number(image["height"]), whole_number(image["width"])
-            is_transposed = placement.is_transposed(size, str(shown[number]))
-            draw = functools.partial(self._draw, annotations, size, is_transposed)
-            loaders[index] = str(shown[number]), draw
-        return loaders
+    def list_names(self, source: Source) -> list[str]:
+        return [stem for stem, _, _ in self._images]
 
-    def _draw(
-        self, annotations: Sequence[Mapping[str, Any]], size: tuple[int, int], is_transposed: bool
-    ) -> Pixels:
+    def read_classes(self, numbers: Sequence[int]) -> None:
+        if count := self._blank_count:
+            self.notes = [*self.notes, f"{count} pictures without annotations are unlabelled"]
+
+    def read_size(self, number: int) -> tuple[int, int]:
+        _, image, _ = self._images[number]
+        with interpreting(self.path, _TOOL):
+            return whole_number(image["height"]), whole_number(image["width"])
+
+    def draw(self, number: int) -> Pixels:
+        annotations, size = self._images[number][2], self.read_size(number)
         values = np.zeros(size[0] * size[1], np.int32)  # Column by column, as COCO counts.
         limit = outlines.LengthLimit(self.path, size)
         with interpreting(self.path, _TOOL):
@@ -97,8 +90,7 @@ class CocoFile(MaskSet):
                 id_ = whole_number(annotations[index]["category_id"]) + self._shift
                 for start, stop in zip(*runs[index].T.tolist(), strict=True):
                     values[start:stop] = id_
-        columns = values.reshape(size[::-1])
-        return Pixels((columns if is_transposed else columns.T)[..., None])
+        return Pixels(values.reshape(size[::-1]).T[..., None])
 
     def _runs(
         self, annotation: Mapping[str, Any], size: tuple[int, int], limit: outlines.LengthLimit
@@ -138,7 +130,7 @@ def _polygons(segmentation: Any) -> list[Any]:
 
 
 def _has_area(polygon: Sequence[Any]) -> bool:
-    """Whether it has more than the one or two points that a stray click leaves."""
+    """Whether it has more than the one or two points that an accidental click leaves."""
     is_paired = len(polygon) > 0 and isinstance(polygon[0], list)
     return len(polygon) > (2 if is_paired else 4)
 

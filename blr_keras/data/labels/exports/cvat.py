@@ -1,8 +1,7 @@
 """CVAT's "Segmentation mask" export: coloured masks, and a `labelmap.txt` that names them."""
 
-import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +11,9 @@ from blr_keras.data.formats.source import Segment
 from blr_keras.data.labels.cleaning import clean
 from blr_keras.data.labels.exports.json_fields import class_name
 from blr_keras.data.labels.label_map import DAVIS_PALETTE, UNLABELLED, VOID_ID, colour_at
-from blr_keras.data.labels.placement import Loaders, MaskFiles, Placement
-from blr_keras.errors import InputError, reading
+from blr_keras.data.labels.placement import MaskFiles
+from blr_keras.errors import InputError
+from blr_keras.files import read_text
 
 _CLASS_FOLDER, _INSTANCE_FOLDER = "SegmentationClass", "SegmentationObject"
 _LINE = re.compile(r"(?P<name>.+?):(?P<colour>\d{1,3}, ?\d{1,3}, ?\d{1,3})(:[^:]*){0,2}")
@@ -28,21 +28,17 @@ def open_pictures(path: Path, pictures: Sequence[Picture]) -> MaskFiles:
     # The colours of instances number the objects, whatever their classes.
     if listing is None or folder.name == _INSTANCE_FOLDER:
         return MaskFiles(path, pictures)
-    try:
-        segments = _read_labelmap(listing)
-    except InputError:
-        if folder.name == _CLASS_FOLDER:
-            raise
+    lines = [line.strip() for line in read_text(listing).splitlines()]
+    lines = [line for line in lines if line and not line.startswith("#")]
+    if folder.name != _CLASS_FOLDER and not any(map(_LINE.fullmatch, lines)):
         return MaskFiles(path, pictures)  # Other tools have files of that name too.
-    return _CvatMasks(path, pictures, listing, segments)
+    return _CvatMasks(path, pictures, listing, _read_labelmap(listing, lines))
 
 
-def _read_labelmap(path: Path) -> list[Segment]:
+def _read_labelmap(path: Path, lines: Sequence[str]) -> list[Segment]:
     """Returns the classes: the background as id 0, and the others from 1 in the file's order."""
-    with reading(path):
-        lines = [line.strip() for line in path.read_text("utf-8-sig", "replace").splitlines()]
     segments, next_id = [], 1
-    for line in (line for line in lines if line and not line.startswith("#")):
+    for line in lines:
         match = _LINE.fullmatch(line)
         channels = [int(part) for part in match["colour"].split(",")] if match else []
         if not match or max(channels) > 255:
@@ -62,14 +58,7 @@ def _read_labelmap(path: Path) -> list[Segment]:
 
 
 class _CvatMasks(MaskFiles):
-    """Masks whose colours stand for the classes of a `labelmap.txt`.
-
-    Args:
-        path: The folder of masks, or the one mask.
-        pictures: The masks.
-        listing: The path of `labelmap.txt`.
-        segments: The classes that it lists.
-    """
+    """Masks whose colours stand for the classes in the file `listing`, a `labelmap.txt`."""
 
     def __init__(
         self, path: Path, pictures: Sequence[Picture], listing: Path, segments: Sequence[Segment]
@@ -77,17 +66,13 @@ class _CvatMasks(MaskFiles):
         super().__init__(path, pictures)
         self._listing, self._listed = listing, segments
 
-    def place(self, placement: Placement) -> Loaders:
-        loaders = super().place(placement)
+    def read_classes(self, numbers: Sequence[int]) -> None:
+        super().read_classes(numbers)
         self.segments = self.segments or self._listed
         self.notes = [*self.notes, f"classes as in {self._listing.name}"]
-        return {
-            index: (name, functools.partial(self._load_ids, load, name))
-            for index, (name, load) in loaders.items()
-        }
 
-    def _load_ids(self, load: Callable[[], Pixels], name: str) -> Pixels:
-        pixels = load()
+    def draw(self, number: int) -> Pixels:
+        pixels, name = super().draw(number), str(self.files[number])
         mask = clean(pixels, name)
         is_rgb = pixels.values.shape[2] == 3
         if not (is_rgb or mask.palette):

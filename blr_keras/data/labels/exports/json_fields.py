@@ -1,29 +1,16 @@
-"""Reads JSON files and their fields, and turns malformed ones into one clear error."""
+"""Reads the fields of JSON files, and turns malformed ones into one clear error."""
 
 import contextlib
-import json
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from blr_keras.errors import InputError, reading
+from blr_keras.errors import InputError
 
 _MAX_NAME, _MAX_CAUSE = 255, 200  # In characters.
 # What using a value of the wrong type, shape or size raises.
 _FIELD_ERRORS = (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError)
-
-
-def read_json(path: Path) -> Any:
-    """Returns what a JSON file holds, in whichever encoding of Unicode it was saved."""
-    with reading(path):
-        content = path.read_bytes()
-    try:
-        return json.loads(content)
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path} is not Unicode text. Save it as UTF-8.") from error
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid JSON ({error}). Export it again.") from error
 
 
 @contextlib.contextmanager

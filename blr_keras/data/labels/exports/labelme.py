@@ -1,10 +1,9 @@
 """The shapes that labelme saves, in a JSON file for each frame."""
 
 import base64
-import functools
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from PIL import Image, ImageDraw
 
 from blr_keras.data.alignment.slice_order import slice_names
 from blr_keras.data.formats.image_file import Pixels
-from blr_keras.data.formats.source import Segment
+from blr_keras.data.formats.source import Segment, Source
 from blr_keras.data.labels.exports import outlines
 from blr_keras.data.labels.exports.json_fields import (
     class_name,
@@ -21,7 +20,7 @@ from blr_keras.data.labels.exports.json_fields import (
     stem_of,
     whole_number,
 )
-from blr_keras.data.labels.placement import Loaders, MaskSet, Placement
+from blr_keras.data.labels.placement import MaskPictures
 
 _SPECIAL_IDS = {"_background_": 0, "background": 0, "__ignore__": -1}
 _LINE_WIDTH, _POINT_RADIUS = 10, 5  # As labelme itself draws them.
@@ -32,61 +31,47 @@ def is_labelme(content: Any) -> bool:
     return isinstance(content, dict) and ("shapes" in content or "imagePath" in content)
 
 
-class LabelmeFiles(MaskSet):
+class LabelmeFiles(MaskPictures):
     """Objects are numbered from 1 in the order of their names. Later shapes cover earlier ones."""
 
     def __init__(self, path: Path, files: Mapping[Path, Mapping[str, Any]]) -> None:
-        self.path, self._files = path, files
+        self.path, self.files, self._contents = path, list(files), list(files.values())
 
-    def place(self, placement: Placement) -> Loaders:
-        paths = list(self._files)
-        known = {*placement.source.all_frame_names, *slice_names(placement.source)}
-        stems = [self._frame_name(path, known) for path in paths]
-        placed, rule = placement.pair(self.path, stems, paths)
-        self.notes = [rule]
-        names, layouts, skipped = set(), {}, 0
-        for index, number in placed.items():
-            path, content = paths[number], self._files[paths[number]]
+    def list_names(self, source: Source) -> list[str]:
+        """Returns each file's own name, or its `imagePath` if only that is a frame's."""
+        known, names = {*source.all_frame_names, *slice_names(source)}, []
+        for path, content in zip(self.files, self._contents, strict=True):
             with interpreting(path, "labelme"):
-                shapes = [shape for shape in content["shapes"] if not _is_stray(shape)]
-                skipped += len(content["shapes"]) - len(shapes)
-                names |= {_name(shape) for shape in shapes}
-                size = whole_number(content["imageHeight"]), whole_number(content["imageWidth"])
-            layouts[index] = size, placement.is_transposed(size, str(path))
+                pictured = stem_of(content.get("imagePath") or "")
+            names.append(pictured if path.stem not in known and pictured in known else path.stem)
+        return names
+
+    def read_classes(self, numbers: Sequence[int]) -> None:
+        names, skipped = set(), 0
+        for number in numbers:
+            with interpreting(self.files[number], "labelme"):
+                shapes = self._contents[number]["shapes"]
+                skipped += sum(map(_lacks_area, shapes))
+                names |= {_name(shape) for shape in shapes if not _lacks_area(shape)}
         outlines.warn_of_skipped(self.path, skipped)
         objects = sorted(name for name in names if name.lower() not in _SPECIAL_IDS)
-        ids = {name: id_ for id_, name in enumerate(objects, start=1)}
-        self.segments = [Segment(id_, name) for name, id_ in ids.items()]
-        return {
-            index: (str(paths[n]), functools.partial(self._draw, paths[n], ids, *layouts[index]))
-            for index, n in placed.items()
-        }
+        self._ids = {name: id_ for id_, name in enumerate(objects, start=1)}
+        self.segments = [Segment(id_, name) for name, id_ in self._ids.items()]
 
-    def _frame_name(self, path: Path, known: set[str]) -> str:
-        """Returns the file's own name, or its `imagePath` if only that is a frame's."""
-        with interpreting(path, "labelme"):
-            pictured = stem_of(self._files[path].get("imagePath") or "")
-        return pictured if path.stem not in known and pictured in known else path.stem
+    def read_size(self, number: int) -> tuple[int, int]:
+        content = self._contents[number]
+        with interpreting(self.files[number], "labelme"):
+            return whole_number(content["imageHeight"]), whole_number(content["imageWidth"])
 
-    def _draw(
-        self, path: Path, ids: Mapping[str, int], size: tuple[int, int], is_transposed: bool
-    ) -> Pixels:
-        """Rasterises the shapes of one file.
-
-        Args:
-            path: The file.
-            ids: The id of each object's name.
-            size: The picture's height and width.
-            is_transposed: Whether to transpose the result to fit the slice.
-        """
+    def draw(self, number: int) -> Pixels:
+        path, size = self.files[number], self.read_size(number)
         canvas, limit = Image.new("I", size[::-1]), outlines.LengthLimit(path, size)
         with interpreting(path, "labelme"):
-            for shape in self._files[path]["shapes"]:
-                if not _is_stray(shape):
-                    name = _name(shape)
-                    _draw_shape(canvas, shape, ids.get(name) or _SPECIAL_IDS[name.lower()], limit)
-        values = np.asarray(canvas)
-        return Pixels((values.T if is_transposed else values)[..., None])
+            for shape in self._contents[number]["shapes"]:
+                if not _lacks_area(shape):
+                    id_ = self._ids.get(_name(shape)) or _SPECIAL_IDS[_name(shape).lower()]
+                    _draw_shape(canvas, shape, id_, limit)
+        return Pixels(np.asarray(canvas)[..., None])
 
 
 def _name(shape: Mapping[str, Any]) -> str:
@@ -99,22 +84,15 @@ def _kind(shape: Mapping[str, Any]) -> str:
     return shape.get("shape_type") or "polygon"
 
 
-def _is_stray(shape: Mapping[str, Any]) -> bool:
-    """Whether it is a polygon of one or two points, as a stray click leaves."""
+def _lacks_area(shape: Mapping[str, Any]) -> bool:
+    """Whether a shape is a polygon of one or two points, as an accidental click leaves."""
     return _kind(shape) == "polygon" and len(outlines.as_points(shape["points"])) < 3
 
 
 def _draw_shape(
     canvas: Image.Image, shape: Mapping[str, Any], id_: int, limit: outlines.LengthLimit
 ) -> None:
-    """Draws one shape.
-
-    Args:
-        canvas: The picture of ids to draw on.
-        shape: An entry of the file's "shapes".
-        id_: The value to fill it with.
-        limit: Counts the length of the picture's outlines.
-    """
+    """Fills an entry of "shapes" with an id, and counts its outline towards the picture's limit."""
     corners = outlines.as_points(shape["points"])
     if not len(corners):
         raise ValueError("a shape has no points")
@@ -147,14 +125,6 @@ def _draw_shape(
 
 
 def _draw_circle(canvas: Image.Image, centre: tuple[float, float], radius: float, id_: int) -> None:
-    """Fills a circle.
-
-    Args:
-        canvas: The picture of ids to draw on.
-        centre: Its x and y.
-        radius: In pixels.
-        id_: The value to fill it with.
-    """
     draw = ImageDraw.Draw(canvas)
     if radius <= max(canvas.size):
         draw.circle(centre, radius, fill=id_)

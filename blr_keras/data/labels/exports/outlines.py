@@ -30,32 +30,14 @@ def as_points(coordinates: Any) -> np.ndarray:
 
 
 def clip_polygon(points: np.ndarray, size: Sequence[int]) -> np.ndarray:
-    """Cuts off the parts of a polygon that lie far outside a picture (Sutherland-Hodgman).
-
-    Args:
-        points: The (N, 2) corners, as x and y.
-        size: The picture's height and width.
-
-    Returns:
-        The corners of a polygon that covers the same pixels. There are none if it covers none.
-    """
-    for axis, length in enumerate(reversed(size)):
-        points = _keep_inside(points, points[:, axis] + _MARGIN)
-        points = _keep_inside(points, length + _MARGIN - points[:, axis])
-    return points
-
-
-def _keep_inside(points: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """Clips a polygon at a line, given each corner's distance from it, negative if outside."""
-    is_inside = distances >= 0
-    if is_inside.all():
+    """Cuts off the parts of a polygon of (x, y) corners that lie far outside a (height, width)."""
+    box = np.array([(-_MARGIN, -_MARGIN), np.add(size[::-1], _MARGIN)])
+    if ((box[0] <= points) & (points <= box[1])).all():
         return points
-    next_points, next_distances = np.roll(points, -1, axis=0), np.roll(distances, -1)
-    crosses = is_inside != (next_distances >= 0)
-    fractions = distances / np.where(crosses, distances - next_distances, 1)
-    crossings = points + fractions[:, None] * (next_points - points)
-    # Each edge gives its start if that is inside, and then the point where it crosses, if it does.
-    return np.stack([points, crossings], axis=1)[np.stack([is_inside, crosses], axis=1)]
+    from matplotlib import path, transforms  # Slow to import, and seldom needed.
+
+    closed = path.Path(np.vstack([points, points[:1]]))
+    return np.asarray(closed.clip_to_bbox(transforms.Bbox(box)).vertices)
 
 
 class LengthLimit:

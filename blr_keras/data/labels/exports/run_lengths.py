@@ -1,7 +1,7 @@
 """COCO's run-length masks, as runs rather than as whole pictures.
 
-pycocotools decodes each object to an array of the picture's size, and reads past the end of its
-buffers if the runs are malformed.
+pycocotools would misread runs that do not fill the picture, returning uninitialised memory, and
+would balloon on a thousand small objects, decoding each to a whole picture. Tests hold both.
 """
 
 from typing import Any
