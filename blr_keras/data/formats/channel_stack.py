@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -36,6 +37,10 @@ class ChannelStack(Source):
     @property
     def primary(self) -> Source:
         return self._parts[0]
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return tuple(file for part in self._parts for file in part.files)
 
     @property
     def held_bytes(self) -> int:

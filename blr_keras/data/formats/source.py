@@ -145,6 +145,11 @@ class Source(abc.ABC):
         return self
 
     @property
+    def files(self) -> tuple[Path, ...]:
+        """Every file that the image is read from, by its headers. Links are not resolved."""
+        return tuple(dict.fromkeys(map(self.file_of, range(self.full_depth))))
+
+    @property
     def is_video(self) -> bool:
         """Whether the frames come from one video or animation file."""
         return self.is_sequence and not self.slice_files

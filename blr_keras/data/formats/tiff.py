@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, Self
@@ -69,6 +70,21 @@ class TiffSource(Writable):
                 shift = 8 if page.colormap.max() > 255 else 0
                 self.palette = (page.colormap.T >> shift).astype(np.uint8).tobytes()
         self.suffix = path.suffix.lower()
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        with self._tifffile.TiffFile(self._file) as file:
+            pages = ome.list_own_series(file)[0] if file.is_ome else ()
+            own = file.filehandle.dirname
+            paths = [
+                os.path.relpath(x.parent.filehandle.path, own)
+                for x in pages
+                if x and x.parent is not file
+            ]
+        others = (self._file.parent / path for path in paths)
+        has_spacing = any(note.startswith("spacing from") for note in self.notes)
+        side_files = tiff_geometry.list_side_files(self._file) if has_spacing else ()
+        return tuple(dict.fromkeys([self._file, *others, *side_files]))
 
     @classmethod
     def write(cls, output: Output) -> None:

@@ -27,7 +27,11 @@ _BDV_ARRAY = re.compile(r"/t\d{5,}/(?P<setup>s\d{2,})/(?P<level>\d+)/cells")
 
 
 class Hdf5Source(ChunkedSource):
-    """The one image in a file, or the one that a path such as `scan.h5/raw` names."""
+    """The one image in a file, or the one that a path such as `scan.h5/raw` names.
+
+    Attributes:
+        array_name: The array's path within the file.
+    """
 
     extensions = written_extensions = (".h5", ".hdf5", ".hdf", ".he5")
     format_name = "HDF5"
@@ -55,8 +59,8 @@ class Hdf5Source(ChunkedSource):
             array = file[inner]
             if isinstance(array, self._h5py.Group):
                 array = array[choose_array(self._find_arrays(array, container), path)]
-            self._name = array.name
-            bdv = _BDV_ARRAY.fullmatch(self._name)
+            self.array_name = inner if array.file != file else array.name
+            bdv = _BDV_ARRAY.fullmatch(self.array_name)
             axes = "zyx" if bdv else axis_letters([each.label for each in array.dims])
             super().__init__(container, array, axes, options, path)
             if bdv and self.dtype.kind == "i":
@@ -66,7 +70,15 @@ class Hdf5Source(ChunkedSource):
                 if f"u{self.dtype.name}" in str(stated):
                     self.dtype = np.dtype(f"u{self.dtype.name}")
         self.suffix = container.suffix.lower()
-        self.notes = [f"the array {self._name}"]
+        self.notes = [f"the array {self.array_name}"]
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        with self._opened() as array:
+            holder, stored = Path(array.file.filename), [name for name, *_ in array.external or ()]
+            virtual = [x.file_name for x in array.virtual_sources()] if array.is_virtual else []
+        others = (holder.parent / name for name in virtual if name != ".")
+        return tuple(dict.fromkeys([self.path, holder, *map(Path, stored), *others]))
 
     @classmethod
     def write(cls, output: Output) -> None:
@@ -116,4 +128,4 @@ class Hdf5Source(ChunkedSource):
     @contextlib.contextmanager
     def _opened(self) -> Iterator[Any]:
         with self._h5py.File(self.path, "r") as file:
-            yield file[self._name]
+            yield file[self.array_name]

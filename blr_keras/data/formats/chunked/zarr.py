@@ -79,6 +79,15 @@ class ZarrSource(ChunkedSource):
         return next((store.name for store in stores), path.name + self.suffix)
 
     @property
+    def files(self) -> tuple[Path, ...]:
+        inner, encoding = Path(self._array.path), self._array.metadata.encode_chunk_key
+        folders = [self.path / each for each in (*inner.parents, inner)]
+        grid = np.ceil(np.divide(self._array.shape, self._array.shards or self._array.chunks))
+        chunks = (self.path / inner / encoding(index) for index in np.ndindex(*grid.astype(int)))
+        metadata = (folder / name for folder in folders for name in (*_MARKERS, ".zattrs"))
+        return tuple(filter(Path.is_file, (*metadata, *chunks)))
+
+    @property
     def spatial_transforms(self) -> list[AxisTransform]:
         """The transforms of frames, rows and columns."""
         letters = ("" if axis is None else self._layout.axes[axis] for axis in self._layout.spatial)

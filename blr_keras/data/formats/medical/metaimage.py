@@ -2,12 +2,14 @@
 
 import contextlib
 import math
+import os
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from blr_keras.data.formats.medical.nrrd_data import list_data_files
 from blr_keras.data.formats.source import ReadOptions
 from blr_keras.data.formats.writing import Output, Writable
 from blr_keras.data.geometry import RAS_LPS, Geometry
@@ -43,6 +45,14 @@ class MetaImageSource(Writable):
         channels = math.prod(size[3:]) * reader.GetNumberOfComponents()
         dtype = sitk.GetArrayFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
         super().__init__(path, (*(*size, 1)[:3], channels), dtype, geometry)
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        with self.path.open("rb") as file:  # The header's last field names them as NRRD's does.
+            line = next(each for each in file if each.lstrip().startswith(b"ElementDataFile"))
+            field = os.fsdecode(line).partition("=")[2].strip()
+            others = None if field.upper() == "LOCAL" else list_data_files(file, field, self.path)
+        return self.path, *(others or ())
 
     @property
     def held_bytes(self) -> int:

@@ -56,6 +56,13 @@ class NrrdSource(Writable):
         self.has_colours = any("color" in kind.lower() for kind in header.get("kinds", ()))
 
     @property
+    def files(self) -> tuple[Path, ...]:
+        with self.path.open("rb") as file:
+            header = self._read_header(file)
+            field = header.get("data file", header.get("datafile"))
+            return self.path, *(nrrd_data.list_data_files(file, field, self.path) or ())
+
+    @property
     def held_bytes(self) -> int:
         return super().held_bytes + 2 * self._stored_bytes  # The file, and its unpacked values.
 

@@ -19,7 +19,7 @@ from blr_keras.errors import InputError, damaged
 
 # Such as "slice%03d.raw 0 11 1": the first and last number, the step, and perhaps a dimension.
 _PATTERN = re.compile(r"([^%]*%\d{0,2}[di][^%]*?)\s+(-?\d+)\s+(-?\d+)\s+(-?\d+)(\s+\d+)?")
-_LIST_FIELD = re.compile(r"data ?file:\s*LIST(\s+\d+)?\s*")
+_LIST_FIELD = re.compile(r"data ?file:\s*LIST(\s+\d+D?)?\s*")
 _MOST_SKIPPED_BYTES = 2**24  # In compressed data, which must be unpacked to be skipped.
 
 
@@ -43,7 +43,7 @@ def read_values(
         if header.get("endian") not in ("big", "little"):
             raise damaged(path, "it does not state its byte order")
         dtype = dtype.newbyteorder(header["endian"])
-    data_files = _list_data_files(file, header, path)
+    data_files = list_data_files(file, header.get("data file", header.get("datafile")), path)
     if data_files is None:
         return _read_block(file, header, dtype, count).reshape(shape, order="F")
     if not data_files or count % len(data_files):
@@ -55,9 +55,8 @@ def read_values(
     return np.concatenate(blocks).reshape(shape, order="F")
 
 
-def _list_data_files(file: BinaryIO, header: Mapping[str, Any], path: Path) -> list[Path] | None:
-    """Returns the files that hold the values, or None if they follow the header."""
-    field = header.get("data file", header.get("datafile"))
+def list_data_files(file: BinaryIO, field: str | None, path: Path) -> list[Path] | None:
+    """Returns the files that a header's field names. A "LIST" of them is the rest of `file`."""
     if field is None:
         return None
     names: Iterator[str] | Sequence[str] = [field]

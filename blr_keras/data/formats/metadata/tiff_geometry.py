@@ -52,9 +52,7 @@ def read(file: Any, path: Path, layout: Layout, is_frame: bool) -> tuple[Geometr
         origin=origin if origin and any(origin) else None,
         time_step=step,
     )
-    # nnU-Net keeps the spacing of x.tif or x_0000.tif in x.json.
-    for stem in dict.fromkeys([path.stem, re.sub(r"_\d{4}$", "", path.stem)]):
-        side_file = path.with_name(f"{stem}.json")
+    for side_file in list_side_files(path):
         spacing = _read_side_file(side_file) if depth > 1 and not is_frame else None
         if spacing and spacing != geometry.spacing:
             # The side file has no unit. The TIFF's own holds if both agree within a slice.
@@ -62,6 +60,13 @@ def read(file: Any, path: Path, layout: Layout, is_frame: bool) -> tuple[Geometr
             unit = unit if all(abs(a - b) < 1e-3 * a for a, b in pairs) else None
             return geometry.with_sizes(spacing, unit), [f"spacing from {side_file.name}"]
     return geometry, notes
+
+
+def list_side_files(path: Path) -> list[Path]:
+    """Returns any x.json beside x.tif or x_0000.tif, in which nnU-Net keeps the spacing."""
+    stems = dict.fromkeys([path.stem, re.sub(r"_\d{4}$", "", path.stem)])
+    files = filter(Path.is_file, (path.with_name(f"{stem}.json") for stem in stems))
+    return [file for file in files if file.stat().st_size <= _LARGEST_SIDE_FILE]
 
 
 def for_ome(output: Output) -> dict[str, Any]:
@@ -90,8 +95,6 @@ def for_imagej(output: Output) -> dict[str, Any]:
 
 def _read_side_file(path: Path) -> tuple[float, ...] | None:
     """Returns the "spacing" in a JSON file. None if there is none: other tools write these too."""
-    if not path.is_file() or path.stat().st_size > _LARGEST_SIDE_FILE:
-        return None
     try:
         content = read_json(path)
     except InputError as error:
