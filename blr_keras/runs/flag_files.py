@@ -7,7 +7,7 @@ import json
 import os
 import re
 import sys
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -33,8 +33,21 @@ def expand(arguments: Sequence[str], values: flags.FlagValues) -> list[str]:
     The command line wins over a file, also for a flag that may be repeated.
     """
     typed = {match["name"] for each in arguments if (match := _FLAG.fullmatch(each))}
-    repeatable = {name for name in values if isinstance(values[name], flags.MultiFlag)}
-    return list(_expand(arguments, (), typed & repeatable, set(values)))
+    overridden = {name for name in typed & set(values) if isinstance(values[name], flags.MultiFlag)}
+
+    def walk(remaining: Iterator[str], open_files: tuple[Path, ...]) -> Iterator[str]:
+        for argument in remaining:
+            name, equals, value = argument.partition("=")
+            if name in ("--flagfile", "-flagfile"):
+                path = Path(value if equals else next(remaining, "")).expanduser()
+                if path.resolve() in open_files:
+                    raise InputError(f"The flag file {path} includes itself. Remove that line.")
+                lines = upgrade(list(_read(path)), set(values))
+                yield from walk(iter(lines), (*open_files, path.resolve()))
+            elif not (open_files and name.lstrip("-") in overridden):
+                yield argument
+
+    return list(walk(iter(arguments), ()))
 
 
 def spell_clean_up(clean_up: "CleanUp") -> list[tuple[str, str]]:
@@ -52,30 +65,6 @@ def to_text(settings: Iterable[tuple[str, str]]) -> str:
         return value if plain and not _MISTYPED.fullmatch(value) else f"json:{json.dumps(value)}"
 
     return "".join(f"--{name}={spelled(value)}\n" for name, value in settings)
-
-
-def _expand(
-    arguments: Iterable[str], parents: tuple[Path, ...], skip: set[str], known: Container[str]
-) -> Iterator[str]:
-    """Yields the arguments, with the flags of each flag file in its place.
-
-    Args:
-        arguments: The arguments of the command line, or of a flag file.
-        parents: The flag files that are being expanded.
-        skip: The flags that count only on the command line.
-        known: The names of the command's flags.
-    """
-    arguments = iter(arguments)
-    for argument in arguments:
-        name, equals, value = argument.partition("=")
-        if name in ("--flagfile", "-flagfile"):
-            path = Path(value if equals else next(arguments, "")).expanduser()
-            if path.resolve() in parents:
-                raise InputError(f"The flag file {path} includes itself. Remove that line.")
-            lines = upgrade(list(_read(path)), known)
-            yield from _expand(lines, (*parents, path.resolve()), skip, known)
-        elif not (parents and name.lstrip("-") in skip):
-            yield argument
 
 
 def read_settings(path: Path) -> list[tuple[str, str]]:

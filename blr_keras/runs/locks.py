@@ -17,9 +17,8 @@ def hold(results: Sequence[Result]) -> Iterator[None]:
     """Keeps other runs from writing these results, or in or over them. A kill releases them."""
     with contextlib.ExitStack() as stack:
         for result in results:
-            path = result.lock_path
-            path.parent.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(_acquire(path, result))
+            result.lock_path.parent.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(_acquire(result.lock_path, result))
         # Each run takes its own locks before it looks at others, so no two can both go on.
         own = {result.lock_path.resolve() for result in results}
         for result in results:

@@ -8,57 +8,45 @@ from blr_keras.evaluation.forecast import ExpectedJ
 from blr_keras.evaluation.views import slice_name
 from blr_keras.viewer.painting.snapshot import Plane
 from blr_keras.viewer.projects.images import Image
-from blr_keras.viewer.running.runs import Run
+from blr_keras.viewer.projects.project import Project
+from blr_keras.viewer.running.masks import StoredMasks
 
 
-class Checking:
-    """Goes through the uncertain slices of one image, for one run."""
+def summarise(project: Project) -> str:
+    """Returns the current image's expected J and slices to check, or else the next step."""
+    image, run, stored = project.image, project.run, project.image.masks.stored
+    if not run:
+        return "Paint each class and the background on a few slices, then press Run."
+    if not stored:
+        return "This image has no masks yet. Choose Model > Apply to this image, or Run."
+    if stored.expected_j:
+        quality = f"From the validation slices, {stored.expected_j.describe()}."
+    elif run.earlier_j and image.name in run.earlier_j:
+        low, high = ExpectedJ(run.earlier_j[image.name]).range
+        quality = f"Before this run continued, the expected J was {low:.2f} to {high:.2f}."
+    elif image.name not in run.digests:
+        quality = "No expected J, since the model has seen no labels of this image."
+    else:
+        quality = "No expected J: that needs two whole masks, and a run of Best without Continue."
+    suggested = _suggest(stored, image.drawing.snapshot.positions(stored.axis))
+    names = ", ".join(slice_name(image.source, stored.axis, each) for each in suggested)
+    return f"{quality} Check {names}." if names else f"{quality} Every slice is labelled."
 
-    def __init__(self, image: Image, run: Run | None) -> None:
-        self.image, self.run = image, run
-        self._stored = run.load_masks(image.name) if run else None
-        self._checked, self._to_check = set[int](), list[int]()
 
-    def summarise(self) -> str:
-        """Returns the J to expect and the slices to check, or else the next step."""
-        if not self.run:
-            return "Paint each class and the background on a few slices, then press Run."
-        if not self._stored:
-            return "This image has no masks yet. Choose Model > Apply to this image, or Run."
-        source, axis = self.image.source, self._stored.axis
-        names = [slice_name(source, axis, each) for each in self._suggest(self._labelled())]
-        check = f"Check {', '.join(names)}." if names else "Every slice is labelled."
-        return f"{self._describe_j(self.run)} {check}"
+def next_to_check(image: Image) -> Plane:
+    """Returns in turn the slices that would help most, the most uncertain first."""
+    masks = image.masks
+    if not masks.stored:
+        raise InputError("Run first: a model's masks tell which slices are uncertain.")
+    done = {*image.drawing.snapshot.positions(masks.stored.axis), *masks.checked}
+    masks.to_check = [x for x in masks.to_check if x not in done] or _suggest(masks.stored, done)
+    if not masks.to_check:
+        masks.checked.clear()
+        raise InputError("Every slice has been labelled or checked.")
+    masks.checked.append(masks.to_check[0])
+    return Plane(masks.stored.axis, masks.to_check[0])
 
-    def next_to_check(self) -> Plane:
-        """Returns in turn the slices that would help most, the most uncertain first."""
-        if not self._stored:
-            raise InputError("Run first: a model's masks tell which slices are uncertain.")
-        done = self._labelled() | self._checked
-        self._to_check = [each for each in self._to_check if each not in done]
-        self._to_check = self._to_check or self._suggest(done)
-        if not self._to_check:
-            self._checked.clear()
-            raise InputError("Every slice has been labelled or checked.")
-        self._checked.add(self._to_check[0])
-        return Plane(self._stored.axis, self._to_check[0])
 
-    def _labelled(self) -> set[int]:
-        assert self._stored
-        return set(self.image.drawing.snapshot.positions(self._stored.axis))
-
-    def _suggest(self, done: Collection[int]) -> list[int]:
-        assert self._stored
-        by_slice = self._stored.by_slice
-        return sorted(evaluation.suggest_slices(by_slice, done), key=lambda i: -by_slice[i])
-
-    def _describe_j(self, run: Run) -> str:
-        name = self.image.name
-        if self._stored and self._stored.expected_j:
-            return f"From the validation slices, {self._stored.expected_j.describe()}."
-        if run.earlier_j and name in run.earlier_j:
-            low, high = ExpectedJ(run.earlier_j[name]).range
-            return f"Before this run continued, the expected J was {low:.2f} to {high:.2f}."
-        if name not in run.digests:
-            return "No expected J, since the model has seen no labels of this image."
-        return "No expected J: that needs two whole masks, and a run of Best without Continue."
+def _suggest(stored: StoredMasks, done: Collection[int]) -> list[int]:
+    by_slice = stored.by_slice
+    return sorted(evaluation.suggest_slices(by_slice, done), key=lambda index: -by_slice[index])

@@ -13,12 +13,14 @@ from blr_keras.imaging.pretrained.weights import SAM2
 from blr_keras.pipeline import model_file
 from blr_keras.pipeline.clean_up import CleanUp
 from blr_keras.runs import folder
+from blr_keras.runs.destinations import Destinations
+from blr_keras.runs.predict_job import PredictJob
 from blr_keras.training.request import Request
+from blr_keras.viewer import checking
 from blr_keras.viewer.activity import Activity
 from blr_keras.viewer.painting import label_files
 from blr_keras.viewer.painting.interpolation import interpolate
 from blr_keras.viewer.painting.snapshot import Snapshot
-from blr_keras.viewer.projects.images import Image
 from blr_keras.viewer.projects.project import Project
 from blr_keras.viewer.running import messages, runs
 from blr_keras.viewer.running.process import TrainingProcess
@@ -32,16 +34,11 @@ def has_teacher() -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Runner:
-    """Each method starts slow work, and returns.
-
-    Attributes:
-        summarise: Returns a sentence on the quality of the shown image's masks.
-    """
+    """Each method starts slow work, and returns."""
 
     project: Project
     process: TrainingProcess
     activity: Activity
-    summarise: Callable[[], str]
 
     def train(self, continues: bool = True, with_teacher: bool = False) -> None:
         """Trains on the paint of all images, from the last model if it `continues` and may."""
@@ -74,7 +71,7 @@ class Runner:
     def load_model(self, path: Path) -> None:
         """Makes a model the project's own, and applies it to the image that shows."""
         model, project = model_file.find(path), self.project
-        target, image = project.choose_run_folder(may_resume=False), self._current
+        target, image = project.choose_run_folder(may_resume=False), self.project.image
 
         def apply() -> messages.Finished:
             finished = self._perform(messages.Apply(model, image.input, target))
@@ -94,8 +91,8 @@ class Runner:
 
     def apply(self) -> None:
         """Predicts the image that shows, without its paint."""
-        run, image = self._require_run(), self._current
-        if run.load_masks(image.name):
+        run, image = self._require_run(), self.project.image
+        if image.masks.stored:
             raise InputError("These are this model's masks already. To change them, paint and run.")
 
         def apply() -> Sequence[str]:
@@ -107,13 +104,10 @@ class Runner:
 
     def apply_to_folder(self, images: Path, output: Path, clean_up: CleanUp) -> None:
         """Writes the masks of a folder of images into another, as `predict` does."""
-        task = messages.ApplyToFolder(self._require_run().model, images, output, clean_up)
+        model = self._require_run().model
+        task = PredictJob(model, images, Destinations(output), clean_up=clean_up)
         text = f"Segmenting the images in {images}"
         self.activity.start(text, lambda: self._perform(task).notes, " ".join, can_cancel=True)
-
-    @property
-    def _current(self) -> Image:
-        return self.project.images[self.project.current]
 
     def _require_run(self) -> Run:
         if not self.project.run:
@@ -148,7 +142,7 @@ class Runner:
         for name in painted:
             if (axis := self.project.images[name].fixed_axis) is not None:
                 return axis
-        usual = self._current.choose_axis()
+        usual = self.project.image.choose_axis()
         return max(range(3), key=lambda axis: (counts[axis], axis == usual))
 
     def _train(
@@ -169,7 +163,7 @@ class Runner:
         flags = runs.list_flags(path, [images[name].input for name in planned.digests], start)
         inputs = [images[name].input for name in drawn]
         task = messages.Train(inputs, list(labels.values()), request, start, path, flags)
-        shown = self._current
+        shown = self.project.image
 
         def show_preview(preview: messages.Preview) -> None:
             masks = images[preview.watch.name].masks
@@ -203,7 +197,9 @@ class Runner:
         return self.process.perform(task, self.activity.cancelled, show, meanwhile)
 
     def _conclude(self, warnings: Sequence[str]) -> str:
-        return " ".join([self.summarise(), *(f"Warning: {each}" for each in warnings)])
+        return " ".join(
+            [checking.summarise(self.project), *(f"Warning: {each}" for each in warnings)]
+        )
 
 
 def _warn_of_thin_masks(drawn: Mapping[str, Snapshot]) -> list[str]:

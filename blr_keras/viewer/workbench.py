@@ -10,8 +10,8 @@ import numpy as np
 from blr_keras import data
 from blr_keras.errors import InputError
 from blr_keras.runs import held_warnings
+from blr_keras.viewer import checking
 from blr_keras.viewer.activity import Activity, describe_error
-from blr_keras.viewer.checking import Checking
 from blr_keras.viewer.painting import label_files
 from blr_keras.viewer.painting.label_files import GivenLabels
 from blr_keras.viewer.painting.snapshot import Plane
@@ -36,7 +36,6 @@ class Workbench:
         self.activity = Activity("Add an image, or open a project.")
         self.process, self.save_error = process or TrainingProcess(), ""
         self._project: Project | None = None
-        self._checking: Checking | None = None
         self._next_save, self._version = 0.0, 0
         self._last_folder: Path | None = None
 
@@ -53,13 +52,13 @@ class Workbench:
     @property
     def image(self) -> Image:
         """The image that shows."""
-        return self.project.images[self.project.current]
+        return self.project.image
 
     @property
     def runner(self) -> Runner:
         """Trains and predicts, with all the paint there is by now."""
         self._save()
-        return Runner(self.project, self.process, self.activity, self._summarise)
+        return Runner(self.project, self.process, self.activity)
 
     def poll(self, wait: bool = False) -> None:
         """Saves what has changed, and finishes work that has ended, or with `wait` once it has."""
@@ -101,10 +100,10 @@ class Workbench:
             raise
         if self._project:
             self._project.close()
-        self._project, self._version = project, project.images[project.current].drawing.version
+        self._project, self._version = project, project.image.drawing.version
         store.remember(project)
         self.process.warm_up()
-        self.activity.say(text := _join(note, problem, self._summarise()))
+        self.activity.say(text := _join(note, problem, checking.summarise(project)))
         return text
 
     def open(self, path: Path) -> None:
@@ -136,7 +135,7 @@ class Workbench:
             for image in added:
                 project.add(image)
             store.remember(project)
-            return _join(*notes, store.mention_others(project, added[-1]), self._summarise())
+            return _join(*notes, store.mention_others(project), checking.summarise(project))
 
         self.activity.start(f"Opening {given[0].name}", prepare, finish)
 
@@ -146,7 +145,7 @@ class Workbench:
         self.project.images[name].open()
         self.project.current = name
         self._version = self.image.drawing.version
-        self.activity.say(self._summarise())
+        self.activity.say(checking.summarise(self.project))
 
     def remove_image(self, name: str) -> None:
         """Takes an image out of the list. Its files stay in the folder."""
@@ -192,9 +191,7 @@ class Workbench:
         self.process.watch(messages.Watch(self.image.name, plane))
 
     def next_to_check(self) -> Plane:
-        if not self._checking or self._checking.image is not self.image:
-            self._checking = Checking(self.image, self.project.run)
-        return self._checking.next_to_check()
+        return checking.next_to_check(self.image)
 
     def accept(self, plane: Plane) -> None:
         """Makes the mask that shows on a slice its label."""
@@ -216,9 +213,7 @@ class Workbench:
 
     def save_as(self, target: Path) -> None:
         """Copies the project into a new folder, with its images, and goes on there."""
-        project, target = self.project, target.absolute()
-        self._refuse_inside_draft(target)
-        self.image.drawing.end_stroke()
+        project, target = self.project, self._start_writing(target)
 
         def finish(paths: dict[str, Path]) -> str:
             earlier, self._last_folder = project.path, target.parent
@@ -234,10 +229,7 @@ class Workbench:
 
     def export(self, target: Path, options: export.Options) -> None:
         """Writes the labels and any results into a new folder."""
-        target = target.absolute()
-        self._refuse_inside_draft(target)
-        self.image.drawing.end_stroke()
-        self.project.classes.include(self.image.drawing.snapshot.numbers)
+        target = self._start_writing(target)
         planned = export.Export(self.project, target, options)
 
         def finish(notes: list[str]) -> str:
@@ -250,13 +242,13 @@ class Workbench:
         self.image.drawing.end_stroke()
         self.project.save()
 
-    def _summarise(self) -> str:
-        self._checking = Checking(self.image, self.project.run)
-        return self._checking.summarise()
-
-    def _refuse_inside_draft(self, target: Path) -> None:
-        if self.project.is_draft and target.is_relative_to(self.project.path):
+    def _start_writing(self, target: Path) -> Path:
+        """Brings the project up to date for a copy, and returns the copy's absolute path."""
+        if self.project.is_draft and target.absolute().is_relative_to(self.project.path):
             raise InputError("The draft's own folder is only temporary. Choose another place.")
+        self.image.drawing.end_stroke()
+        self.project.classes.include(self.image.drawing.snapshot.numbers)
+        return target.absolute()
 
     def _open(
         self,
@@ -281,7 +273,7 @@ class Workbench:
             said = [f"Loaded {count} labelled slice{'s' * (count != 1)}: see the list."]
             if replaced:
                 said.append(f"They replace your paint on {replaced}, which Undo brings back.")
-            return _join(*said, *notes, store.mention_others(project, image))
+            return _join(*said, *notes, store.mention_others(project))
 
         self.activity.start(text, read, finish)
 

@@ -66,9 +66,9 @@ def main() -> None:
 
 def _time_run(project: Project, process: TrainingProcess) -> tuple[float, float, np.ndarray]:
     """Returns the seconds until the first preview, the processor's seconds, and that mask."""
-    activity, shown = Activity(""), project.images[project.current].masks.numbers
+    activity, shown = Activity(""), project.image.masks.numbers
     started, busy = time.monotonic(), _measure_training()
-    Runner(project, process, activity, summarise=str).train()
+    Runner(project, process, activity).train()
     while not shown.patch:
         time.sleep(0.02)
         activity.poll()

@@ -33,7 +33,7 @@ def test_previews_follow_the_slice_that_the_user_looks_at():
         listener(events.StepTaken("learning", step, 99, None))
     previews = {x.step: list(x.probabilities) for x in sent if isinstance(x, messages.Preview)}
     assert (min(previews), previews[20], previews[25]) == (20, [0, 1], [2, 7])
-    inbox.append(messages.Cancel())
+    inbox.append(CancelledError())
     with pytest.raises(CancelledError):
         listener(events.StepTaken("learning", 31, 99, None))
 

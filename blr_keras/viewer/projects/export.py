@@ -63,7 +63,7 @@ class Export:
             for name, drawn in self._drawn.items():
                 if drawn.slices:
                     self._write_labels(partial / runs.LABELS / name, images[name], drawn)
-                if run and (stored := run.load_masks(name)):
+                if run and (stored := images[name].masks.stored):
                     self._write_masks(partial, name, stored, run)
                 elif run:
                     self._notes.append(f"{name} has no masks: apply the model to it, or run.")

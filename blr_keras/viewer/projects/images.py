@@ -4,10 +4,11 @@ import contextlib
 import dataclasses
 import glob
 import hashlib
+import itertools
 import os
 import re
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -115,24 +116,23 @@ class ArrayImage:
         try:
             found = Input(self.name, self.path, self.reading)
             source = found.open()
-            is_same = source.shape[0] == self._depth and all(
-                np.array_equal(frame, self._frame(i)) for i, frame in enumerate(source.frames())
-            )
+            pairs = itertools.zip_longest(source.frames(), self._frames())
+            is_same = all(itertools.starmap(np.array_equal, pairs))
         except InputError:
             return None
         return found if is_same else None
 
     def write(self, path: Path) -> None:
         """Writes the values as a TIFF stack."""
-        first = self._frame(0)
+        first, depth = next(self._frames()), len(self._indices)
         dtype = np.dtype(np.uint8) if first.dtype == bool else first.dtype
         shape = first.shape if self.is_colour else first.shape[:2]
         axes = "TYXS" if len(self.scale or ()) == 2 else "IYXS"  # "I" leaves the meaning open.
         with files.atomic(path) as partial:
             tifffile.imwrite(
                 partial,
-                (self._frame(i).astype(dtype).reshape(shape) for i in range(self._depth)),
-                shape=(self._depth, *shape),
+                (frame.astype(dtype).reshape(shape) for frame in self._frames()),
+                shape=(depth, *shape),
                 dtype=dtype,
                 bigtiff=True,
                 photometric="rgb" if self.is_colour else "minisblack",
@@ -140,16 +140,13 @@ class ArrayImage:
             )
 
     @property
-    def _is_picture(self) -> bool:
-        return len(self.values.shape) - self.is_colour == 2
+    def _indices(self) -> Sequence[Any]:
+        """Picks each frame from the values. A picture is its own only frame."""
+        shape = self.values.shape
+        return [...] if len(shape) - self.is_colour == 2 else range(shape[0])
 
-    @property
-    def _depth(self) -> int:
-        return 1 if self._is_picture else self.values.shape[0]
-
-    def _frame(self, index: int) -> np.ndarray:
-        frame = np.asarray(self.values if self._is_picture else self.values[index])
-        return np.atleast_3d(frame)[..., :3]
+    def _frames(self) -> Iterator[np.ndarray]:
+        return (np.atleast_3d(np.asarray(self.values[index]))[..., :3] for index in self._indices)
 
 
 def identify(source: data.Source, labels: data.Labels | None = None) -> str:

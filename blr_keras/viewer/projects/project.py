@@ -80,6 +80,11 @@ class Project:
             raise
         return project
 
+    @property
+    def image(self) -> Image:
+        """The current image."""
+        return self.images[self.current]
+
     def close(self) -> None:
         for image in self.images.values():
             image.drawing.is_closed = True

@@ -118,7 +118,7 @@ def open_path(
         notes.insert(0, "Your latest work on this image is back.")
     else:
         project = create(input, given)
-    notes.append(mention_others(project, project.images[project.current]))
+    notes.append(mention_others(project))
     return project, " ".join(filter(None, notes))
 
 
@@ -154,9 +154,9 @@ def convert_earlier_work(input: Input, labels: data.Labels | None = None) -> lis
     return failures
 
 
-def mention_others(project: Project, image: Image) -> str:
-    """Says where else there is work on an image, or returns "" if nowhere."""
-    key, listed = image.keys[0], list_projects()
+def mention_others(project: Project) -> str:
+    """Says where else there is work on the current image, or returns "" if nowhere."""
+    key, listed = project.image.keys[0], list_projects()
     if count := sum(bool(each.find(key)) and each.path != project.path for each in listed):
         others = "another project" if count == 1 else f"{count} other projects"
         return f"This image is also in {others}: see Project > Recent."

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,6 +19,7 @@ from blr_keras.viewer.painting.classes import BACKGROUND
 from blr_keras.viewer.painting.snapshot import DTYPE, Plane
 
 _CLASSES, _UNCERTAINTY, _SUMMARY = "classes.npy", "uncertainty.npy", "summary.json"
+_GREYS = range(256)
 _UNCERTAINTY_PIXELS = 2**18  # Upper limit for one slice.
 
 
@@ -95,39 +96,42 @@ class ShownMasks:
     """What the layers Masks and Uncertainty show of an image. Any thread may change it.
 
     Attributes:
+        stored: The latest run's result for the image, if it has one.
         numbers: The predicted classes, by their numbers, but with 0 for the background.
+        checked, to_check: The slices of that result that the user has been sent to, and will be.
         version: A count that rises with each change.
     """
 
     def __init__(self, shape: Sequence[int]) -> None:
         self._shape, self.version = tuple(shape[:3]), 0
         self.numbers, self.uncertainty = Patched(shape, DTYPE), Patched(shape, np.dtype(np.uint8))
+        self.show(None, ())
 
     def show(self, stored: StoredMasks | None, numbers: Sequence[int]) -> None:
         """Shows a result or nothing, given the number of each class, in place of any preview."""
+        self.stored, self.checked, self.to_check = stored, list[int](), list[int]()
         self.numbers.patch = self.uncertainty.patch = None
         self.numbers.base = self.uncertainty.base = None
         if stored:
-            self.uncertainty.base = self._upsample(stored.uncertainty, stored.axis, range(256))
+            self.uncertainty.base = Upsampled(stored.uncertainty, stored.axis, self._shape, _GREYS)
             self.show_classes(stored.classes, stored.axis, numbers)
         self.version += 1
 
     def show_classes(self, classes: np.ndarray, axis: int, numbers: Sequence[int]) -> None:
         """Shows class indices of any size, as slices of `axis`."""
-        self.numbers.base = self._upsample(classes, axis, _hide_background(numbers))
+        self.numbers.base = Upsampled(classes, axis, self._shape, _hide_background(numbers))
         self.version += 1
 
     def show_preview(self, plane: Plane, probabilities: np.ndarray, numbers: Sequence[int]) -> None:
         """Shows one slice's class probabilities of any size, over the rest."""
         classes = planes.resize(probabilities, plane.shape_in(self._shape)).argmax(axis=-1)
-        uncertainty = measure_uncertainty(probabilities)
-        shown = _hide_background(numbers)
-        self.numbers.patch = plane, self._upsample(classes[None], plane.axis, shown)
-        self.uncertainty.patch = plane, self._upsample(uncertainty[None], plane.axis, range(256))
+        uncertainty, shown = measure_uncertainty(probabilities), _hide_background(numbers)
+        self.numbers.patch = plane, Upsampled(classes[None], plane.axis, self._shape, shown)
+        self.uncertainty.patch = (
+            plane,
+            Upsampled(uncertainty[None], plane.axis, self._shape, _GREYS),
+        )
         self.version += 1
-
-    def _upsample(self, slices: np.ndarray, axis: int, values: Iterable[int]) -> Upsampled:
-        return Upsampled(slices, axis, self._shape, list(values))
 
 
 def _hide_background(numbers: Sequence[int]) -> list[int]:

@@ -1,4 +1,8 @@
-"""What the viewer and its training process say to each other."""
+"""What the viewer and its training process say to each other.
+
+A task ends with `Finished`, or with the error that stopped it. A `CancelledError` from the viewer
+ends the task in hand, but not the process.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -8,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from blr_keras import data
-from blr_keras.pipeline.clean_up import CleanUp
+from blr_keras.runs.predict_job import PredictJob
 from blr_keras.training.request import Request
 from blr_keras.viewer.painting.snapshot import Plane
 
@@ -54,26 +58,11 @@ class Apply:
 
 
 @dataclasses.dataclass(frozen=True)
-class ApplyToFolder:
-    """The task to write the masks of a folder of images, as `predict` does."""
-
-    model: Path
-    folder: Path
-    output: Path
-    clean_up: CleanUp
-
-
-@dataclasses.dataclass(frozen=True)
 class Watch:
     """The slice that the user looks at, of which training is to send previews."""
 
     name: str
     plane: Plane
-
-
-@dataclasses.dataclass(frozen=True)
-class Cancel:
-    """Ends the task in hand, but not the process."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,16 +96,9 @@ class Finished:
 
 
 @dataclasses.dataclass(frozen=True)
-class Stopped:
-    """The last message of a task that was refused or failed, or without a reason was cancelled."""
-
-    reason: str | None
-
-
-@dataclasses.dataclass(frozen=True)
 class Ping:
     """The task to do nothing, which finishes once the process is warm."""
 
 
-Task = Train | Apply | ApplyToFolder | Ping
+Task = Train | Apply | PredictJob | Ping
 Update = Progress | Preview

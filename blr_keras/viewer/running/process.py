@@ -84,10 +84,8 @@ class TrainingProcess:
             self._task = None
         if isinstance(last, messages.Finished):
             return last
-        if last and last.reason:
-            raise InputError(last.reason)
         if last or cancelled.is_set():
-            raise CancelledError
+            raise last or CancelledError
         process.close()
         self._worker = None  # Its log stays.
         raise InputError(
@@ -100,7 +98,7 @@ class TrainingProcess:
         with self._lock:
             task, process = self._task, self._worker
         if task and process:
-            process.send(messages.Cancel())
+            process.send(CancelledError())
             timer = threading.Timer(_SECONDS_TO_STOP, self._end_if_busy, [process, task])
             timer.daemon = True
             timer.start()

@@ -1,12 +1,12 @@
 """What runs in the training process: one task after another, with TensorFlow loaded only once."""
 
+import dataclasses
 import gc
 import importlib
 import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from blr_keras import processes
 from blr_keras.data import cases
@@ -14,16 +14,12 @@ from blr_keras.data.disk_cache import DiskCache
 from blr_keras.errors import InputError, TrainingError
 from blr_keras.pipeline import model_file
 from blr_keras.runs import held_warnings, runtime
-from blr_keras.runs.destinations import Destinations
 from blr_keras.runs.folder import RunFolder
 from blr_keras.runs.job import Job
 from blr_keras.runs.predict_job import PredictJob
 from blr_keras.training import events
 from blr_keras.training.case import Case
 from blr_keras.viewer.running import masks, messages, runs
-
-if TYPE_CHECKING:
-    from blr_keras.pipeline.model import Pipeline
 
 _SECONDS_BETWEEN_UPDATES = 0.2  # More would only fill the pipe.
 _FIRST_PREVIEW_STEP = 20  # After only 10 steps, the masks of mitochondria were still empty.
@@ -32,7 +28,7 @@ _PREVIEW_FRACTION = 0.1  # Upper limit of the time that previews of one slice ta
 
 
 def serve(send: processes.Send) -> None:
-    """Does each `Task` that the viewer sends, and answers it with `Finished` or `Stopped`."""
+    """Does each `Task` that the viewer sends, and answers it with `Finished` or an error."""
     runtime.configure()
     runtime.share_cores()  # As every recipe of the viewer would, had it a process of its own.
     runtime.start_tensorflow()
@@ -44,61 +40,51 @@ def serve(send: processes.Send) -> None:
         message = processes.take()
         if isinstance(message, messages.Watch):
             watch = message
-        elif isinstance(message, messages.Ping):
-            send(messages.Finished())
-        elif not isinstance(message, messages.Cancel):  # That came too late for its task.
+        elif isinstance(message, messages.Task):  # A cancellation has come too late for its task.
             listener = Listener(send, lambda: processes.take(wait=False), watch)
-            send(perform(message, listener))
+            try:
+                with held_warnings.holding() as held:
+                    finished = _perform(message, listener)
+                    send(dataclasses.replace(finished, notes=[*finished.notes, *held.take()]))
+            except CancelledError:
+                send(CancelledError())
+            except (InputError, TrainingError, OSError) as error:
+                send(InputError(str(error)))
             watch = listener.watch
             del listener
             keras.backend.clear_session()
             gc.collect()
 
 
-def perform(task: messages.Task, listener: "Listener") -> messages.Finished | messages.Stopped:
-    """Does a task, and returns its last message."""
-    try:
-        with held_warnings.holding() as held:
-            if isinstance(task, messages.ApplyToFolder):
-                return messages.Finished(notes=[_apply_to_folder(task), *held.take()])
-            if isinstance(task, messages.Train):
-                listener.folder = task.folder
-                model = _make_job(task).run(listener)[0].predictor.pipeline
-            else:
-                assert isinstance(task, messages.Apply)
-                listener.folder = task.folder
-                model = _apply(task, listener)
-            return messages.Finished(model.label_map, model.grid.label_axis, held.take())
-    except CancelledError:
-        return messages.Stopped(None)
-    except (InputError, TrainingError, OSError) as error:
-        return messages.Stopped(str(error))
-
-
-def _make_job(task: messages.Train) -> Job:
-    pairs = zip(task.inputs, task.labels, strict=True)
-    opened = [Case(each.name, each.open(), labels) for each, labels in pairs]
-    folder = RunFolder(task.folder, overwrite=True, flags=task.flags)
-    return Job(opened, task.request, folder, task.start, previews=True)
-
-
-def _apply(task: messages.Apply, listener: "Listener") -> "Pipeline":
+def _perform(task: messages.Task, listener: "Listener") -> messages.Finished:
     from blr_keras.pipeline.prediction import Predictor
     from blr_keras.runs.results import report_slices
 
-    name, predictor = task.input.name, Predictor(model_file.load(task.model))
-    listener(events.PredictionStarted(name, 1, 1))
-    prediction = report_slices(predictor(task.input.open()), name, listener)
-    listener(events.PredictionFinished(name, prediction, None))
-    return predictor.pipeline
+    if isinstance(task, messages.Ping):
+        return messages.Finished()
+    if isinstance(task, PredictJob):
+        return messages.Finished(notes=[_predict_folder(task)])
+    listener.folder = task.folder
+    if isinstance(task, messages.Train):
+        pairs = zip(task.inputs, task.labels, strict=True)
+        opened = [Case(each.name, each.open(), labels) for each, labels in pairs]
+        folder = RunFolder(task.folder, overwrite=True, flags=task.flags)
+        job = Job(opened, task.request, folder, task.start, previews=True)
+        predictor = job.run(listener)[0].predictor
+    else:
+        name, predictor = task.input.name, Predictor(model_file.load(task.model))
+        listener(events.PredictionStarted(name, 1, 1))
+        prediction = report_slices(predictor(task.input.open()), name, listener)
+        listener(events.PredictionFinished(name, prediction, None))
+    return messages.Finished(predictor.pipeline.label_map, predictor.pipeline.grid.label_axis)
 
 
-def _apply_to_folder(task: messages.ApplyToFolder) -> str:
-    job = PredictJob(task.model, task.folder, Destinations(task.output), clean_up=task.clean_up)
-    if not cases.is_collection(task.folder):  # It holds the frames of one.
+def _predict_folder(job: PredictJob) -> str:
+    if not cases.is_collection(job.input):  # It holds the frames of one.
         return f"The masks are in {job.run_on_one()}."
     tally = job.run_on_folder()
-    return f"Masks for {tally.count - len(tally.failed)} of {tally.count} are in {task.output}."
+    made = tally.count - len(tally.failed) - tally.unrecorded
+    return f"Masks for {made} of {tally.count} are in {job.outputs.masks}."
 
 
 class Listener:
@@ -125,10 +111,9 @@ class Listener:
 
     def __call__(self, event: events.Event) -> None:
         while (message := self._take()) is not None:
-            if isinstance(message, messages.Cancel):
+            if not isinstance(message, messages.Watch):
                 raise CancelledError
-            if isinstance(message, messages.Watch):
-                self.watch = message
+            self.watch = message
         match event:
             case events.SliceTracked(done, count, seconds_left):
                 self._report(f"SAM 2.1 is on slice {done} of {count}", seconds_left)
