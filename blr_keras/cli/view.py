@@ -9,6 +9,7 @@ Your work is saved as you go, and is back when you open the same input or its pr
 
 import os
 import sys
+from typing import Any
 
 from blr_keras.cli import input_flags, options
 from blr_keras.errors import InputError, optional_import
@@ -30,9 +31,14 @@ def main() -> None:
             "with blr-keras train."
         )
     from blr_keras.viewer.projects import store
+    from blr_keras.viewer.projects.outside import OutsideError
 
     rules, reading = input_flags.rules(FLAGS), options.reading(FLAGS)
-    opened = store.open_path(FLAGS.input, FLAGS.labels, rules, **reading) if FLAGS.input else None
+    opened: Any
+    try:
+        opened = FLAGS.input and store.open_path(FLAGS.input, FLAGS.labels, rules, **reading)
+    except OutsideError as question:  # The window asks it.
+        opened = question
     from blr_keras.viewer import window
 
     window.show(opened)

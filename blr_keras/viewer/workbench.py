@@ -17,6 +17,7 @@ from blr_keras.viewer.painting.label_files import GivenLabels
 from blr_keras.viewer.painting.snapshot import Plane
 from blr_keras.viewer.projects import export, store
 from blr_keras.viewer.projects.images import ArrayImage, Image
+from blr_keras.viewer.projects.outside import OutsideError
 from blr_keras.viewer.projects.project import Project
 from blr_keras.viewer.runner import Runner
 from blr_keras.viewer.running import messages
@@ -30,11 +31,13 @@ class Workbench:
 
     Attributes:
         save_error: Why the project cannot be saved, for as long as that is so.
+        question: Why a project was not opened, if the user may `allow` it.
     """
 
     def __init__(self, process: TrainingProcess | None = None) -> None:
         self.activity = Activity("Add an image, or open a project.")
         self.process, self.save_error = process or TrainingProcess(), ""
+        self.question: OutsideError | None = None
         self._project: Project | None = None
         self._next_save, self._version = 0.0, 0
         self._last_folder: Path | None = None
@@ -110,6 +113,11 @@ class Workbench:
         """Opens a project, or the latest work on an image. The open one stays until then."""
         if not (self._project and path.absolute() == self._project.path):
             self._open(path, lambda: store.open_path(path))
+
+    def allow(self, question: OutsideError) -> None:
+        """Lets a project read the files outside it that the user was asked about, and opens it."""
+        store.allow(question)
+        self.open(question.project)
 
     def start_project(self, path: Path) -> None:
         """Starts a new project on an image, whatever work there is on it."""
@@ -262,7 +270,14 @@ class Workbench:
                 self.add(further_images, note=opened[1])
             return text
 
-        self.activity.start(f"Opening {name}", open_project, finish)
+        def open_or_ask() -> tuple[Project, str]:
+            try:
+                return open_project()
+            except OutsideError as error:
+                self.question = error
+                raise
+
+        self.activity.start(f"Opening {name}", open_or_ask, finish)
 
     def _take_labels(self, text: str, read: Callable[[], tuple[GivenLabels, list[str]]]) -> None:
         project, image = self.project, self.image

@@ -15,7 +15,6 @@ from blr_keras.viewer.projects import export, store
 from blr_keras.viewer.projects.images import ArrayImage
 from tests import processes
 from tests.data import samples
-from tests.data.kinds import KINDS, write
 from tests.viewer import fakes
 from tests.viewer.fakes import OBJECT, finish, stroke
 
@@ -102,17 +101,6 @@ def test_a_project_can_be_moved_and_needs_nothing_outside(bench, benches, tmp_pa
         f"--input={tmp_path / 'moved/images/a/a.tif'}",
         f"--labels={tmp_path / 'out/run/labels/a'}",
     ]
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_project_holds_a_copy_of_an_image_of_any_format(benches, tmp_path, kind):
-    (tmp_path / "data").mkdir()
-    bench = benches(write(tmp_path / "data", kind, samples.noise(fakes.SHAPE)))
-    expected = bench.image.source.read()
-    bench.save_as(tmp_path / "project")
-    finish(bench)
-    shutil.rmtree(tmp_path / "data")
-    np.testing.assert_array_equal(bench.image.source.read(), expected)
 
 
 @pytest.mark.parametrize("shape", [(5, 16, 20), (3, 4, 3), (16, 20), (5, 16, 20, 4), (16, 20, 3)])

@@ -70,6 +70,10 @@ class Controls(qt.QWidget):
         for step in self._steps[1:]:
             step.setEnabled(bench.is_open)
         self._show_status()
+        if (question := bench.question) and not bench.activity.is_busy:
+            bench.question = None
+            if widgets.confirm(self, f"{question} Read those files?"):
+                self.do(lambda: bench.allow(question))
 
     def changeEvent(self, event: QEvent) -> None:
         """Closes the project with the panel, which napari only takes out of its window."""

@@ -111,6 +111,16 @@ def list_entries(items: Iterable[tuple[str, Any]], action: Callable[[Any], objec
     return [(text, functools.partial(action, value)) for text, value in items]
 
 
+def confirm(parent: qt.QWidget, question: str) -> bool:
+    """Asks a question that may hold the user's names, and returns whether the answer is yes."""
+    box, answers = qt.QMessageBox(parent), qt.QMessageBox.StandardButton
+    box.setTextFormat(Qt.TextFormat.PlainText)
+    box.setText(printable(question))
+    box.setStandardButtons(answers.Yes | answers.Cancel)
+    box.setDefaultButton(answers.Cancel)
+    return box.exec() == answers.Yes
+
+
 def tick_box(text: str, tip: str, is_checked: bool = False) -> qt.QCheckBox:
     box = qt.QCheckBox(text)
     box.setToolTip(tip)

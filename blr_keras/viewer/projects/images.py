@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import glob
 import hashlib
 import itertools
 import os
@@ -12,6 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import tifffile
 
@@ -25,8 +25,6 @@ from blr_keras.training.case import digest_sources
 from blr_keras.viewer.painting.drawing import Drawing
 from blr_keras.viewer.running.masks import ShownMasks
 from blr_keras.viewer.running.messages import Input
-
-_HEADERS = (".mhd", ".nhdr")  # Their data is in another file of the same name.
 
 
 class Image:
@@ -173,27 +171,38 @@ def drop_defaults(reading: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def copy_input(input: Input, folder: Path) -> Input:
-    """Copies an input's files into a new folder, and returns the copy.
+    """Copies into a new folder the files that an input is read from, and returns the copy.
 
-    If the copy would not read the same, because the input refers to files elsewhere, this makes no
-    folder and returns the input itself.
+    If the copy would not read the same by itself, as when a header names its data by an absolute
+    path, this makes no folder and returns the input as it is.
     """
-    original = input.open()
-    file = Hdf5Source.container_of(input.path) or input.path
-    if folder.resolve().is_relative_to(file.resolve()):
-        raise InputError(f"A project cannot be inside its own image {file}. Choose another place.")
+    source, named = input.open(), Hdf5Source.container_of(input.path) or input.path
+    if folder.resolve().is_relative_to(named.resolve()):
+        raise InputError(f"A project cannot be inside its own image {named}. Choose another place.")
+    copy = dataclasses.replace(input, path=folder / input.path.relative_to(named.parent))
     with files.atomic(folder) as partial:
         partial.mkdir()
-        if file.is_dir():
-            shutil.copytree(file, partial / file.name, copy_function=shutil.copyfile)
+        if isinstance(source, Hdf5Source):  # Its file may hold other arrays.
+            with h5py.File(named) as old, h5py.File(partial / named.name, "w") as new:
+                new.copy(old[source.array_name], source.array_name)
         else:
-            has_data_file = file.suffix.lower() in _HEADERS
-            others = file.parent.glob(f"{glob.escape(file.stem)}.*") if has_data_file else ()
-            for each in filter(Path.is_file, {file, *others}):
-                shutil.copyfile(each, partial / each.name)
-    copy = dataclasses.replace(input, path=folder / input.path.relative_to(file.parent))
+            for file in _keep_within(named.parent, source.files):
+                (partial / file).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(named.parent / file, partial / file)
     with contextlib.suppress(InputError):
-        if digest_sources([copy.open()]) == digest_sources([original]):
+        copied = copy.open()
+        is_whole = len(_keep_within(folder, copied.files)) == len(copied.files)
+        if is_whole and _fingerprint(copied) == _fingerprint(source):
             return copy
     files.remove(folder)
     return input
+
+
+def _keep_within(folder: Path, paths: Sequence[Path]) -> list[Path]:
+    """Returns those paths that lie in a folder, relative to that folder."""
+    relative = (path.relative_to(folder) for path in paths if path.is_relative_to(folder))
+    return [path for path in relative if ".." not in path.parts]
+
+
+def _fingerprint(source: data.Source) -> tuple[str, str]:
+    return digest_sources([source]), repr(source.geometry)

@@ -11,7 +11,7 @@ import itertools
 import json
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -24,6 +24,7 @@ from blr_keras.viewer.painting.drawing import Drawing, load_paint, save_paint
 from blr_keras.viewer.painting.label_files import GivenLabels
 from blr_keras.viewer.projects import images
 from blr_keras.viewer.projects.images import ArrayImage, Image
+from blr_keras.viewer.projects.outside import OutsideError, find_outside
 from blr_keras.viewer.running.messages import Input
 from blr_keras.viewer.running.runs import Run
 
@@ -68,16 +69,32 @@ class Project:
         return cls(path, is_draft)
 
     @classmethod
-    def open(cls, path: Path) -> Self:
-        if not is_project(path):
-            raise InputError(f"{path} is no project. Choose a folder that holds {FILE_NAME}.")
-        project = cls(path.absolute(), is_draft=False)
-        try:
-            with reading(path / FILE_NAME):
-                project._load(json.loads((path / FILE_NAME).read_bytes()))
-        except InputError:
-            project.close()
-            raise
+    def open(cls, path: Path, allowed: Collection[str] | None) -> Self:
+        """Opens the project in a folder.
+
+        Args:
+            path: The folder.
+            allowed: The real paths outside the folder that the project may read. None allows any.
+
+        Raises:
+            OutsideError: If the project refers to other paths. Nothing has been loaded then.
+        """
+        with reading(path / FILE_NAME):
+            content = json.loads(files.read_text(path / FILE_NAME))
+            if content["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{path} was saved by a newer blr_keras. Upgrade to open it.")
+            inputs = [
+                Input(images.to_file_name(each["name"]), path / each["path"], each["reading"])
+                for each in content["images"]
+            ]
+            if allowed is not None and (unknown := find_outside(path, inputs) - set(allowed)):
+                raise OutsideError(path, unknown)
+            project = cls(path, content["is_draft"])
+            try:
+                project._load(content, inputs)
+            except Exception:
+                project.close()
+                raise
         return project
 
     @property
@@ -181,7 +198,7 @@ class Project:
             copy.current, copy.recipe = self.current, self.recipe
             copy.save()
             if self.run:
-                shutil.copytree(self.run.path, partial / _RUNS / self.run.path.name)
+                shutil.copytree(self.run.path, partial / _RUNS / self.run.path.name, symlinks=True)
         return {name: copy.shorten(image.input.path) for name, image in copy.images.items()}
 
     def continue_in(self, target: Path, paths: dict[str, Path]) -> None:
@@ -195,19 +212,15 @@ class Project:
         self.use_run(self._find_run())
         self.save()
 
-    def _load(self, content: dict[str, Any]) -> None:
-        if content["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{self.path} was saved by a newer blr_keras. Upgrade to open it.")
-        self.classes, self.is_draft = Classes.from_config(content["classes"]), content["is_draft"]
+    def _load(self, content: dict[str, Any], inputs: Sequence[Input]) -> None:
+        self.classes = Classes.from_config(content["classes"])
         self.current, self.recipe = content["current"], content["recipe"]
-        for each in content["images"]:
-            name, shape = images.to_file_name(each["name"]), each["shape"]
-            paint = self.path / _PAINT / f"{name}.npz"
+        for input, each in zip(inputs, content["images"], strict=True):
+            paint, shape = self.path / _PAINT / f"{input.name}.npz", each["shape"]
             drawing = Drawing(shape, load_paint(paint, shape) if paint.exists() else None)
-            input = Input(name, self.path / each["path"], each["reading"])
-            self.images[name] = Image(input, drawing, each["keys"])
+            self.images[input.name] = Image(input, drawing, each["keys"])
             self.classes.include(drawing.snapshot.numbers)
-            self._saved_versions[name] = drawing.version
+            self._saved_versions[input.name] = drawing.version
         self.use_run(self._find_run())
 
     def shorten(self, path: Path) -> Path:

@@ -23,10 +23,13 @@ from blr_keras.viewer.painting.drawing import Drawing
 from blr_keras.viewer.painting.label_files import GivenLabels
 from blr_keras.viewer.projects import images
 from blr_keras.viewer.projects.images import ArrayImage, Image
+from blr_keras.viewer.projects.outside import OutsideError
 from blr_keras.viewer.projects.project import FILE_NAME, Project, is_project
 from blr_keras.viewer.running.messages import Input
 
-_DRAFTS, _RECENT = "drafts", "recent.json"
+_DRAFTS = "drafts"
+# Files with a list for each project's path: its images' keys, and what it may read outside itself.
+_RECENT, _ALLOWED = "recent.json", "allowed.json"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,14 +59,14 @@ def read_input(path: Path, **reading: Any) -> Input:
     """Checks that a path is one image. `reading` is for `open_volume`."""
     if cases.is_collection(path):
         raise InputError(f"{path} holds several inputs. Open one of them, and then add the others.")
-    source = data.open_volume(path, **reading)
-    return Input(name_source(source), Path(os.path.abspath(source.path)), reading)  # noqa: PTH100
+    name = name_source(data.open_volume(path, **reading))
+    return Input(name, Path(os.path.abspath(path)), reading)  # noqa: PTH100 It resolves no link.
 
 
 def list_projects() -> list[Listed]:
     """Returns the drafts and the projects that have been opened here, the latest first."""
     found = []
-    for path in {*_root().glob(f"{_DRAFTS}/*"), *map(Path, _read_recent())}:
+    for path in {*_root().glob(f"{_DRAFTS}/*"), *map(Path, _read_lists(_RECENT))}:
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # Gone, or damaged.
             content, saved = json.loads((path / FILE_NAME).read_bytes()), (path / FILE_NAME).stat()
             keys = {each["name"]: each["keys"] for each in content["images"]}
@@ -75,8 +78,13 @@ def remember(project: Project) -> None:
     """Lists a project, with the keys of its images in case it is moved."""
     if not _is_draft(project.path):
         keys = [key for image in project.images.values() for key in image.keys]
-        recent = {**_read_recent(), str(project.path): keys}
-        files.write_text(_root() / _RECENT, json.dumps(recent, indent=1))
+        _write_list(_RECENT, project.path, keys)
+
+
+def allow(refusal: OutsideError) -> None:
+    """Lets a project read the paths for which it was refused, from now on."""
+    allowed = _read_lists(_ALLOWED).get(str(refusal.project), [])
+    _write_list(_ALLOWED, refusal.project, [*allowed, *refusal.paths])
 
 
 def discard_draft(path: Path) -> None:
@@ -98,12 +106,15 @@ def open_path(
 
     Returns:
         The project, and what to tell the user.
+
+    Raises:
+        OutsideError: If the project refers to files elsewhere. After `allow`, it opens.
     """
     path = path.expanduser().absolute()
     if folder := _find_project_around(path):
         if labels:
             raise InputError(f"{folder} is a project. Leave out --labels, and load them in it.")
-        project = Project.open(folder)
+        project = _open(folder)
         named = (name for name, each in project.images.items() if each.input.path == path)
         project.current = next(named, project.current)
         return project, ""
@@ -113,7 +124,7 @@ def open_path(
     notes = convert_earlier_work(input, given.labels if given else None)
     key = images.identify(source, given.labels if given else None)
     if listed := next((each for each in list_projects() if each.find(key)), None):
-        project = Project.open(listed.path)
+        project = _open(listed.path)
         project.current = listed.find(key) or project.current
         notes.insert(0, "Your latest work on this image is back.")
     else:
@@ -160,10 +171,16 @@ def mention_others(project: Project) -> str:
     if count := sum(bool(each.find(key)) and each.path != project.path for each in listed):
         others = "another project" if count == 1 else f"{count} other projects"
         return f"This image is also in {others}: see Project > Recent."
-    gone = [x for x, keys in _read_recent().items() if key in keys and not is_project(Path(x))]
+    recent = _read_lists(_RECENT)
+    gone = [x for x, keys in recent.items() if key in keys and not is_project(Path(x))]
     if gone and project.is_draft:
         return f"Its project is no longer at {gone[-1]}. If you moved that, use Project > Open."
     return ""
+
+
+def _open(path: Path) -> Project:
+    """Only a draft is certainly the user's own: any other folder may have been replaced."""
+    return Project.open(path, None if _is_draft(path) else _read_lists(_ALLOWED).get(str(path), ()))
 
 
 def _name_draft(image: str) -> Path:
@@ -177,11 +194,16 @@ def _find_project_around(path: Path) -> Path | None:
     return next(filter(is_project, around), None)
 
 
-def _read_recent() -> dict[str, list[str]]:
+def _read_lists(name: str) -> dict[str, list[str]]:
     try:
-        return dict(json.loads((_root() / _RECENT).read_bytes()))
-    except (OSError, ValueError, TypeError):  # It is only a convenience.
+        return dict(json.loads(files.read_text(_root() / name)))
+    except (ValueError, TypeError):  # Without these, the user is only asked again.
         return {}
+
+
+def _write_list(name: str, project: Path, entries: list[str]) -> None:
+    lists = {**_read_lists(name), str(project): entries}
+    files.write_text(_root() / name, json.dumps(lists, indent=1))
 
 
 def _is_draft(path: Path) -> bool:

@@ -132,8 +132,8 @@ class Run:
             inputs: The project's images, where they are now. `train.flags` is left out if one set
                 of flags cannot read all the images that the run trained on.
         """
-        shutil.copytree(self.path, copy, ignore=shutil.ignore_patterns(".partial-*"))
-        shutil.rmtree(copy / PRIVATE)
+        shutil.copytree(self.path, copy, ignore=shutil.ignore_patterns(".partial-*"), symlinks=True)
+        files.remove(copy / PRIVATE)
         flags = flag_files.read_settings(copy / folder.FLAG_FILE)
         (copy / folder.FLAG_FILE).unlink()
         read = [each for name in self.digests for each in inputs if each.name == name]
