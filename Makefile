@@ -26,8 +26,9 @@ test-lowest: $(LOWEST_VENV)/installed
 	$(LOWEST_VENV)/bin/python -m pytest $(TESTS)
 
 # The CUDA libraries take gigabytes, so they are installed only beside a driver.
-test-gpu: .venv/installed-dev $(if $(shell command -v nvidia-smi),.venv/installed-gpu)
-	$(BIN)/python -m tests.gpu
+GPU_VENV := $(if $(shell command -v nvidia-smi),.venv-gpu,.venv)
+test-gpu: $(GPU_VENV)/installed-dev
+	$(GPU_VENV)/bin/python -m tests.gpu
 
 # XLA is slow on a CPU, so of the conformance suite this takes only the whole model.
 # A GPU has no oneDNN, whose stock 3D convolutions give NaN in bfloat16 with AVX-512. The memory check
@@ -73,8 +74,10 @@ check-plugin: .venv/installed-dev
 	$(INSTALL) --no-deps vos-benchmark==0.1.0
 	touch $@
 
-.venv/installed-gpu: .venv/installed requirements-gpu.txt
-	$(INSTALL) --editable ".[gpu]"
+# Apart from .venv, where PyTorch's cuDNN would overwrite TensorFlow's.
+.venv-gpu/installed-dev: requirements.txt requirements-gpu.txt requirements-dev.txt setup.py
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --editable ".[gpu,dev]"
 	touch $@
 
 # It starts afresh, since uv keeps any installed version that the requirements allow.

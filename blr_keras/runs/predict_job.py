@@ -121,7 +121,8 @@ class PredictJob:
             if scheduler:
                 packed = pickle.dumps(dataclasses.replace(self))  # Without its loaded model.
                 shared = packed, self._model_digest
-                outcomes = scheduler.map(_try_case, ((k, (*shared, *v)) for k, v in work.items()))
+                items = ((name, (*shared, *each)) for name, each in work.items())
+                outcomes = scheduler.map(_try_case, items, output_folders=outputs)
             for name, outcome in outcomes:
                 tally.add(name, outcome)
         return tally

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import importlib.metadata
 import logging
 import os
 import platform
@@ -13,7 +14,9 @@ from collections.abc import Iterable, Iterator, Sequence
 import tqdm
 from absl import logging as absl_logging
 
+from blr_keras.errors import InputError
 from blr_keras.imaging import thread_pool
+from blr_keras.imaging.pretrained.weights import SAM2
 from blr_keras.training.planning import recipes, sizing
 from blr_keras.training.request import Request
 
@@ -39,6 +42,8 @@ def configure() -> None:
     global _started
     _started = False
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # Off by default on AVX2, and much faster.
+    # By default TensorFlow takes nearly all of a GPU at once, and leaves the teacher none.
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     os.environ.setdefault(_LOG_LEVEL, "3")
     os.environ["KERAS_BACKEND"] = "tensorflow"
     logger = absl_logging.get_absl_logger()
@@ -85,8 +90,13 @@ def share_cores() -> None:
     )
 
 
-def start_tensorflow(names_device: bool = True) -> None:
-    """Imports TensorFlow without its greeting, and says once which device it will use."""
+def start_tensorflow(names_device: bool = True, gpu_number: int | None = None) -> None:
+    """Imports TensorFlow without its greeting.
+
+    Args:
+        names_device: Whether to say, once, which device TensorFlow will use.
+        gpu_number: Which of the GPUs to keep to, modulo their number. None keeps them all.
+    """
     global _started
     with _quiet():
         import keras
@@ -94,13 +104,30 @@ def start_tensorflow(names_device: bool = True) -> None:
 
         from blr_keras.pipeline import devices
 
-        tf.config.list_physical_devices()
+        gpus = tf.config.list_physical_devices("GPU")
+    if gpus:
+        _refuse_mixed_cuda()
+    if len(gpus) > 1 and gpu_number is not None:
+        index, visible = gpu_number % len(gpus), os.environ.get("CUDA_VISIBLE_DEVICES")
+        tf.config.set_visible_devices(gpus[index], "GPU")
+        # This process has read the variable already, but the teacher's has yet to.
+        os.environ["CUDA_VISIBLE_DEVICES"] = visible.split(",")[index] if visible else str(index)
     if os.environ[_LOG_LEVEL] == "3":
         tf.get_logger().setLevel(logging.ERROR)
     keras.config.set_image_data_format("channels_last")  # Whatever the user's keras.json says.
     if names_device and not _started:
         devices.announce()
     _started = True
+
+
+def _refuse_mixed_cuda() -> None:
+    names = "nvidia-cudnn-cu12", "nvidia-cudnn-cu13"
+    if all(list(importlib.metadata.distributions(name=name)) for name in names):
+        raise InputError(
+            "This environment has TensorFlow's cuDNN for CUDA 12 and PyTorch's for CUDA 13, and "
+            "one has overwritten the other's files. Make it anew without the teacher extra. Then "
+            f"install the teacher apart, with: {SAM2.install_command}"
+        )
 
 
 @contextlib.contextmanager

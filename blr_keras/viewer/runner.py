@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import importlib.util
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from pathlib import Path
@@ -25,11 +24,6 @@ from blr_keras.viewer.projects.project import Project
 from blr_keras.viewer.running import messages, runs
 from blr_keras.viewer.running.process import TrainingProcess
 from blr_keras.viewer.running.runs import Run
-
-
-def has_teacher() -> bool:
-    """Whether the teacher's libraries are installed."""
-    return all(map(importlib.util.find_spec, SAM2.modules))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import shlex
 import shutil
 import types
 
@@ -65,15 +66,24 @@ def test_an_interrupted_prediction_does_only_the_missing_tiles(tmp_path, predict
 
 
 @contextlib.contextmanager
-def dask_cluster():
-    """Yields the address of a scheduler on loopback, and the processes of its two workers."""
+def dask_cluster(count, *flags):
+    """Yields the address of a scheduler on loopback, and workers that the manual's command starts.
+
+    Args:
+        count: Number of workers.
+        *flags: Flags to add to that command.
+    """
     from distributed import LocalCluster
 
+    manual = (processes.ROOT / "docs/large-inputs.md").read_text("utf-8")
     with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         address = cluster.scheduler_address
-        worker = "-m", "dask", "worker", address, "--no-nanny", "--no-dashboard", "--nthreads=1"
-        with processes.running([{}, {}], *worker, "--host=127.0.0.1") as workers:
-            cluster.wait_for_workers(2, timeout=120)
+        line = re.search("^dask worker .*", manual, re.MULTILINE)[0]
+        worker = shlex.split(line.replace("tcp://HOST:8786", address), comments=True)
+        with processes.running([{}] * count, "-m", *worker, *flags) as workers:
+            cluster.wait_for_workers(count, timeout=120)
+            limits = [each.memory_limit for each in cluster.scheduler.workers.values()]
+            assert flags or not any(limits)  # The default would depend on this machine's cores.
             yield address, workers
 
 
@@ -82,7 +92,7 @@ def test_a_cluster_takes_tiles_and_cases_and_survives_a_lost_worker(
     tmp_path, predicting, command, monkeypatch
 ):
     (predict, whole), get_result = predicting, scheduler.Scheduler._get_result
-    with dask_cluster() as (address, workers):
+    with dask_cluster(2) as (address, workers):
 
         def get_and_kill(self, future):
             workers[0].kill()
@@ -102,6 +112,25 @@ def test_a_cluster_takes_tiles_and_cases_and_survives_a_lost_worker(
         assert "Skipping bad" in command("predict", *flags, status=1).err
         np.testing.assert_array_equal(zarr.open(tmp_path / "out" / "b.zarr"), whole.argmax(-1))
         assert "2 of them were there" in command("predict", *flags, status=1).out
+
+        # A worker with a disk of its own has the output folder, but nothing that is put there here.
+        @contextlib.contextmanager
+        def mark_elsewhere(folder, real=scheduler._marking):
+            with real(tmp_path / "other disk") as mark:
+                yield folder / mark.name
+
+        monkeypatch.setattr(scheduler, "_marking", mark_elsewhere)
+        output = command("predict", *flags, f"--output={tmp_path / 'local'}", status=1)
+        assert f"does not share {tmp_path / 'local'}" in output.err and not output.out
+        assert not list(tmp_path.glob("local/*")) and not list(tmp_path.glob("out/.shared*"))
+
+
+@pytest.mark.slow
+def test_a_worker_that_dask_has_paused_stops_the_command(predicting, monkeypatch):
+    monkeypatch.setattr(scheduler, "_POLL_SECONDS", 0.2)
+    with dask_cluster(1, "--memory-limit=50MB", "--no-nanny") as (address, _):
+        errors = predicting[0]("remote", f"--scheduler={address}", status=1)
+    assert "has paused a worker" in errors and "--memory-limit 0" in errors
 
 
 def test_a_scheduler_that_does_not_answer_is_named(tmp_path, command, monkeypatch):

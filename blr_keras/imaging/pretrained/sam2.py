@@ -17,6 +17,7 @@ _MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # ImageNet's.
 _MOST_PROMPTED_SLICES = 4  # The nearest ones are attended to. Each adds to a slice's time.
 _POINTS = 8  # Of an object's scribbles, and as many of the other classes'.
 _QUERIES_AT_ONCE = 512
+_LEAST_GPU_BYTES = 2 * 2**30  # A guess with room to spare: the weights take 156 MB.
 _PROMPTED, _TRACKED = "cond_frame_outputs", "non_cond_frame_outputs"
 _ABSENT = -32.0  # The logit of an object that is not on a slice.
 
@@ -100,9 +101,11 @@ class Tracker:
         torch.save([session.output_dict_per_obj[0][_TRACKED] for session in self._sessions], path)
 
     def load(self, path: Path) -> None:
-        """Takes up the memory that `save` wrote."""
+        """Takes up the memory that `save` wrote, perhaps on a device with another precision."""
         memories = torch.load(path, self._device, weights_only=True)
         for session, tracked in zip(self._sessions, memories, strict=True):
+            for outputs in tracked.values():
+                outputs |= {k: x.to(self._dtype) for k, x in outputs.items() if torch.is_tensor(x)}
             session.output_dict_per_obj[0][_TRACKED] = tracked
 
     def _new_session(self) -> Any:
@@ -150,10 +153,18 @@ class Tracker:
 
 def _choose_device() -> tuple[str, torch.dtype]:
     """SAM 2.1 was trained in bfloat16, which is quicker wherever the hardware has it."""
-    if torch.cuda.is_available():
+    if _measure_free_gpu_bytes() >= _LEAST_GPU_BYTES:
         return "cuda", torch.bfloat16 if torch.cuda.is_bf16_supported(False) else torch.float32
     has_bfloat16 = any(map(torch.cpu.get_capabilities().get, ("avx512_bf16", "amx_bf16")))
     return "cpu", torch.bfloat16 if has_bfloat16 else torch.float32
+
+
+def _measure_free_gpu_bytes() -> int:
+    """TensorFlow keeps all that it has ever needed of a GPU, as for an earlier input or run."""
+    try:
+        return torch.cuda.mem_get_info()[0] if torch.cuda.is_available() else 0
+    except RuntimeError:  # There is no room even for CUDA's context.
+        return 0
 
 
 def _attend_in_blocks(

@@ -7,6 +7,7 @@ import dataclasses
 import json
 import math
 import statistics
+import sys
 import time
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -15,6 +16,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from blr_keras import files
+from blr_keras.imaging.pretrained.weights import SAM2
 from blr_keras.processes import Send
 
 if TYPE_CHECKING:
@@ -46,7 +48,7 @@ class Results:
     def read_timing(self) -> dict[str, float] | None:
         """Returns the `seconds_per_slice` and the `seconds_to_start`, once validation is done."""
         path = self.folder / "timing.json"
-        return json.loads(path.read_text()) if path.exists() else None
+        return json.loads(files.read_text(path)) if path.exists() else None
 
     def write_timing(self, seconds_per_slice: float, seconds_to_start: float) -> None:
         timing = {"seconds_per_slice": seconds_per_slice, "seconds_to_start": seconds_to_start}
@@ -61,7 +63,7 @@ class Task:
         weights: The folder with the model's files.
         images: A `.npy` file of all slices, as uint8 RGB.
         masks: The class indices of the labelled slices, with -1 where there is no label.
-        whole: Those of them that are whole masks, rather than scribbles.
+        whole: The indices of the slices that are whole masks, rather than scribbles.
         objects: The number of classes, without the background.
     """
 
@@ -134,6 +136,7 @@ def track(send: Send, task: Task, results: Results, stride: int) -> None:
 
 def _prompt(task: Task, places: Mapping[int, int]) -> tuple["Tracker", float]:
     """Returns a tracker that has seen the labels at their `places`, and the seconds for one."""
+    sys.path.insert(0, str(SAM2.library_folder))
     from blr_keras.imaging.pretrained.sam2 import Tracker
 
     tracker, images = Tracker(task.weights, task.objects), np.load(task.images, mmap_mode="r")

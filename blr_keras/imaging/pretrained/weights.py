@@ -1,7 +1,9 @@
 """Finding published weights, on the Hugging Face hub or in a folder. It needs no TensorFlow."""
 
 import dataclasses
+import importlib.machinery
 import importlib.util
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +18,10 @@ class PretrainedModel:
     """A model that a flag takes by its name, or as a folder that holds its files.
 
     Attributes:
-        modules: The libraries that it needs.
-        extra: The extra that installs those.
+        modules: The libraries that the model needs.
+        extra: The extra that lists those libraries.
+        has_own_process: Whether the model runs in a process of its own, which takes libraries from
+            `library_folder` before any others.
     """
 
     flag: str
@@ -26,6 +30,27 @@ class PretrainedModel:
     files: tuple[str, ...]
     modules: tuple[str, ...]
     extra: str
+    has_own_process: bool = False
+
+    @property
+    def library_folder(self) -> Path:
+        """Where to install libraries that must not share the environment with TensorFlow's.
+
+        PyTorch's wheels for CUDA 13 and TensorFlow's for CUDA 12 put cuDNN at the same paths.
+        """
+        return Path(sys.prefix, self.extra)
+
+    @property
+    def install_command(self) -> str:
+        """The command that installs the model's libraries."""
+        target = ["--target", str(self.library_folder)] if self.has_own_process else []
+        return install_command(*target, extra=self.extra)
+
+    def list_missing_modules(self) -> list[str]:
+        """Returns the libraries that are not installed. It imports none: PyTorch takes seconds."""
+        own = [str(self.library_folder)] if self.has_own_process else []
+        missing = (name for name in self.modules if not importlib.util.find_spec(name))
+        return [name for name in missing if not importlib.machinery.PathFinder.find_spec(name, own)]
 
     @property
     def hint(self) -> str:
@@ -43,12 +68,11 @@ class PretrainedModel:
 
     def find(self, value: str) -> Path:
         """Returns the folder with the files. For the model's name, they are downloaded once."""
-        for module in self.modules:
-            if not importlib.util.find_spec(module):  # Importing PyTorch would take seconds.
-                raise InputError(
-                    f"--{self.flag} needs {module}, which is not installed. "
-                    f"Install it with: {install_command(extra=self.extra)}"
-                )
+        if missing := self.list_missing_modules():
+            raise InputError(
+                f"--{self.flag} needs {missing[0]}, which is not installed. "
+                f"Install it with: {self.install_command}"
+            )
         if value == self.name:
             *_, last = map(self._download, self.files)
             return last.parent
@@ -61,7 +85,7 @@ class PretrainedModel:
         return Path(value)
 
     def _download(self, name: str) -> Path:
-        hub = optional_import("huggingface_hub", f"--{self.flag}={self.name}", extra=self.extra)
+        hub = optional_import("huggingface_hub", f"--{self.flag}={self.name}")
         if isinstance(cached := hub.try_to_load_from_cache(self.repository, name), str):
             return Path(cached)
         try:
@@ -88,6 +112,7 @@ SAM2 = PretrainedModel(
     (WEIGHTS_FILE, "config.json"),
     ("torch", "transformers"),
     "teacher",
+    has_own_process=True,
 )
 
 

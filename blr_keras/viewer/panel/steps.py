@@ -10,8 +10,8 @@ from qtpy import QtWidgets as qt
 from qtpy.QtCore import Qt
 
 from blr_keras.evaluation.views import printable
+from blr_keras.imaging.pretrained.weights import SAM2
 from blr_keras.pipeline.clean_up import CleanUp
-from blr_keras.viewer import runner
 from blr_keras.viewer.panel import layers, widgets
 from blr_keras.viewer.panel.widgets import Entry, Panel, Step
 from blr_keras.viewer.projects import export, store
@@ -75,12 +75,7 @@ class OpenStep(Step):
         yield "Remove image", widgets.list_entries(((x, x) for x in names), self._remove)
 
     def _remove(self, name: str) -> None:
-        box = qt.QMessageBox(self)
-        box.setTextFormat(Qt.TextFormat.PlainText)
-        box.setText(f"Take {printable(name)} and its paint out of the project?")
-        answers = qt.QMessageBox.StandardButton
-        box.setStandardButtons(answers.Yes | answers.Cancel)
-        if box.exec() == answers.Yes:
+        if widgets.confirm(self, f"Take {name} and its paint out of the project?"):
             self.bench.remove_image(name)
 
 
@@ -103,7 +98,7 @@ class RunStep(Step):
         )
         model = self.menu("Model", "Use a model without painting.", self._list_commands)
         self.add_row(self.continues, self.teacher, model)
-        self.teacher.setVisible(runner.has_teacher())
+        self.teacher.setVisible(not SAM2.list_missing_modules())
 
     def refresh(self) -> None:
         project, activity, buttons = self.bench.project, self.bench.activity, self.panel.buttons
