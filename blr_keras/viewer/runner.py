@@ -8,6 +8,7 @@ from pathlib import Path
 
 from blr_keras import files
 from blr_keras.errors import InputError
+from blr_keras.evaluation.views import slice_name
 from blr_keras.imaging.pretrained.weights import SAM2
 from blr_keras.pipeline import model_file
 from blr_keras.pipeline.clean_up import CleanUp
@@ -42,11 +43,12 @@ class Runner:
         planned = self._plan_run(drawn)
         request = Request(project.recipe, teacher=SAM2.name if with_teacher else None)
         earlier = last if continues and last and last.can_start(planned) else None
+        self._stop_once_in_doubt(drawn, earlier)
         if earlier:
             planned = dataclasses.replace(planned, earlier_j=earlier.list_expected_j())
             request = earlier.shorten(request)
 
-        def train() -> list[str]:
+        def train() -> Sequence[str]:
             try:
                 finished = self._train(planned, drawn, request, earlier)
             except Exception:
@@ -57,7 +59,7 @@ class Runner:
             done.finish()
             project.use_run(done)
             project.remove_earlier_runs()
-            return [*_warn_of_thin_masks(drawn), *finished.notes]
+            return finished.notes
 
         text = "Continuing from the model" if earlier else "Starting afresh"
         self.activity.start(text, train, self._conclude, can_cancel=True)
@@ -127,6 +129,25 @@ class Runner:
             {name: each.digest for name, each in painted.items()},
         )
 
+    def _stop_once_in_doubt(self, drawn: Mapping[str, Snapshot], earlier: Run | None) -> None:
+        """Holds a run back for whatever only the user can tell to be meant. Run again goes on."""
+        doubts = []
+        for name, snapshot in drawn.items():
+            if thin := [plane for plane, each in snapshot.slices.items() if each.is_thin]:
+                where = ", ".join(slice_name(self.project.images[name].source, *x) for x in thin)
+                doubts.append(
+                    f"A whole mask of {name} has only thin strokes ({where}), and all around them "
+                    "would be learnt as background. If they are scribbles, untick Whole mask there."
+                )
+        if earlier and not earlier.digests:
+            doubts.append(
+                "The loaded model would forget some of what it learnt from labels that are not in "
+                "this project. Add those images and labels, or untick Continue."
+            )
+        if new := [each for each in doubts if each not in self.project.doubts_shown]:
+            self.project.doubts_shown.update(new)
+            raise InputError(" ".join([*new, "To go on as it is, press Run again."]))
+
     def _choose_axis(self, painted: Mapping[str, Snapshot]) -> int:
         """Returns the last run's axis, so that its model still serves, or else the most painted."""
         counts = [sum(len(x.positions(axis)) for x in painted.values()) for axis in range(3)]
@@ -194,12 +215,3 @@ class Runner:
         return " ".join(
             [checking.summarise(self.project), *(f"Warning: {each}" for each in warnings)]
         )
-
-
-def _warn_of_thin_masks(drawn: Mapping[str, Snapshot]) -> list[str]:
-    names = [name for name, each in drawn.items() if any(x.is_thin for x in each.slices.values())]
-    return [
-        f"A whole mask of {name} has only thin strokes, so all around them was learnt as "
-        "background. If they are scribbles, untick Whole mask there."
-        for name in names
-    ]

@@ -184,8 +184,7 @@ class Workbench:
             own = label_files.find_for_image(path, image.name)
             with held_warnings.holding() as held:
                 given = label_files.read_file(own, image.source, rules)
-                held.take()  # They name flags. The list shows how each slice has been read.
-            return given, store.convert_earlier_work(image.input, given.labels)
+                return given, held.take() + store.convert_earlier_work(image.input, given.labels)
 
         self._take_labels(f"Reading {path}", read)
 

@@ -85,7 +85,9 @@ def test_a_run_on_one_class_says_what_to_paint(benches, tmp_path):
     with pytest.raises(InputError, match="Paint Background too, or tick Whole mask"):
         bench.runner.train()
     bench.image.drawing.set_whole(Plane(0, 2), True)
-    assert "has only thin strokes" in run(bench)[0]
+    with pytest.raises(InputError, match=r"only thin strokes \(z 2\).*press Run again"):
+        bench.runner.train()
+    assert not bench.process.tasks and run(bench)[1].labels[0].whole
 
 
 def test_a_loaded_model_brings_its_classes_and_segments_without_paint(benches, tmp_path):
@@ -100,3 +102,7 @@ def test_a_loaded_model_brings_its_classes_and_segments_without_paint(benches, t
     assert "Check z 5" in finish(bench)
     np.testing.assert_array_equal(bench.image.masks.numbers, 3 * fakes.blobs(1)[1])
     assert bench.project.classes[3].name == "cell"
+    bench.accept(Plane(0, 2))
+    with pytest.raises(InputError, match="loaded model would forget"):
+        bench.runner.train()
+    assert run(bench)[1].start

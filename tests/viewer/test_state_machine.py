@@ -106,7 +106,9 @@ class Painting(stateful.RuleBasedStateMachine):
         expected = self.read_off()
         try:
             self.bench.runner.train()
-        except InputError:
+        except InputError as error:
+            if "thin strokes" in str(error):
+                return self.run()
             assert len(np.unique(expected[expected >= 0])) < 2
         else:
             fakes.finish(self.bench)

@@ -53,6 +53,7 @@ class Project:
         current: The name of the image that was shown last.
         recipe: The name of the recipe for the next run.
         run: The latest finished run.
+        doubts_shown: The messages with which a run has been held back once, since the opening.
     """
 
     def __init__(self, path: Path, is_draft: bool) -> None:
@@ -60,6 +61,7 @@ class Project:
         self.classes, self.images = Classes(), dict[str, Image]()
         self.current, self.recipe = "", "auto"
         self.run: Run | None = None
+        self.doubts_shown = set[str]()
         self._saved_text, self._saved_versions = "", dict[str, int]()
 
     @classmethod
