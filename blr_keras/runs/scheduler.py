@@ -130,7 +130,8 @@ def connect(address: str) -> Iterator[Scheduler]:
     distributed = optional_import("distributed", "--scheduler", extra="dask")
     import dask
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in ("distributed", "distributed.client"):  # They would log tracebacks.
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -144,7 +145,8 @@ def connect(address: str) -> Iterator[Scheduler]:
         try:
             yield Scheduler(client)
         except Exception as error:
-            if client.status == "running" and "Cancelled" not in type(error).__name__:
+            is_cut_off = any(word in type(error).__name__ for word in ("Cancelled", "CommClosed"))
+            if client.status == "running" and not is_cut_off:
                 raise
             raise InputError(
                 f"The scheduler at {address} is gone. Once it runs again, the same command does "

@@ -133,6 +133,17 @@ def test_a_worker_that_dask_has_paused_stops_the_command(predicting, monkeypatch
     assert "has paused a worker" in errors and "--memory-limit 0" in errors
 
 
+def test_a_scheduler_that_ends_while_no_worker_is_there_is_named(monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr(scheduler, "_POLL_SECONDS", 0.05)
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+        monkeypatch.setattr(scheduler.absl_logging, "info", lambda *_: cluster.close())
+        connection = scheduler.connect(cluster.scheduler_address)
+        with pytest.raises(ValueError, match="is gone"), connection as connected:
+            list(connected.map(abs, [("key", (-1,))]))
+
+
 def test_a_scheduler_that_does_not_answer_is_named(tmp_path, command, monkeypatch):
     monkeypatch.setattr(scheduler, "_CONNECT_SECONDS", 0.2)
     flags = ["--model=m", "--input=i", "--output=o"]
