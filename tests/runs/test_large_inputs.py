@@ -137,6 +137,7 @@ def test_a_scheduler_that_ends_while_no_worker_is_there_is_named(monkeypatch):
     from distributed import LocalCluster
 
     monkeypatch.setattr(scheduler, "_POLL_SECONDS", 0.05)
+    monkeypatch.setattr(scheduler, "_CONNECT_SECONDS", 3)
     with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         monkeypatch.setattr(scheduler.absl_logging, "info", lambda *_: cluster.close())
         connection = scheduler.connect(cluster.scheduler_address)
