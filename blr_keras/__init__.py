@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from blr_keras.layers.stack import LeapfrogStack
     from blr_keras.layers.symmetric import SymmetricBLR
     from blr_keras.layers.training.loss import DiceCrossEntropy
+    from blr_keras.layers.training.metric import Dice
     from blr_keras.layers.training.patches import RandomPatch
     from blr_keras.models.reversible_net import ReversibleNet
     from blr_keras.models.segmenter import Segmenter
@@ -30,6 +31,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "AdaptiveRank",
+    "Dice",
     "DiceCrossEntropy",
     "HaarCoarsen",
     "HaarRefine",
@@ -55,6 +57,7 @@ _SAVED_CLASSES = {
     **dict.fromkeys(
         ("Circulant", "FullSymmetric", "Lean", "SqueezeExpand", "Standard"), "layers.alternatives"
     ),
+    "Dice": "layers.training.metric",
     "DiceCrossEntropy": "layers.training.loss",
     "HaarCoarsen": "layers.haar",
     "HaarRefine": "layers.haar",

@@ -70,7 +70,14 @@ class Sharded:
         hooks = keras.callbacks.CallbackList(callbacks, True, shows, model, **options)
         model.stop_training, logs = False, {}
         hooks.on_train_begin()
-        for epoch in epochs:
+        first = model.take_restored_epoch() or epochs.start
+        replicas = self._step.replicas
+        if len(set(replicas.gather(1 + first)) - {0}) > 1:
+            raise ValueError(
+                "The workers would start at different epochs. Give them the same `initial_epoch`, "
+                "and any BackupAndRestore a folder that all of them can read."
+            )
+        for epoch in range(first, epochs.stop):
             hooks.on_epoch_begin(epoch)
             hooks.on_train_batch_begin(0)
             logs = {"loss": self._step(parts, inputs.sizes[0])}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import threading
 from collections.abc import Callable, Sequence
 
@@ -49,6 +50,7 @@ class ShardedStep:
     def __call__(self, parts: Sequence[Part], depth: int) -> float:
         """Takes a step on a part for each local replica, and returns the whole volume's loss."""
         loss, error, *gradients = self.compute_gradients(parts, depth)
+        self._model.stack.gauge.check(float(error))
         self._update_by_key(self._key)(error, gradients)
         return float(loss)
 
@@ -67,8 +69,9 @@ class ShardedStep:
     @property
     def _key(self) -> tuple:
         """The settings of the model that are built into the graphs."""
-        ranks = [block.rank for block in self._model.stack.blocks]
-        return *ranks, *map(id, self._model.trainable_weights)
+        model = self._model
+        ranks = [block.rank for block in model.stack.blocks]
+        return model.optimizer, model.loss, *ranks, *map(id, model.trainable_weights)
 
     def _trace(self, replica: Replica, working: range, specs: tuple, *_: object) -> Callable:
         """All replicas must trace anew at once, so the last arguments are the same for all."""
@@ -82,7 +85,8 @@ class ShardedStep:
             flat = tf.concat([tf.reshape(each, [-1]) for each in (loss, *terms)], 0)
             sizes = [1, *(weight.shape.num_elements() for weight in weights)]
             loss, *totals = tf.split(replica.reduce(flat, everyone), sizes)
-            error = replica.reduce(tf.convert_to_tensor(error), everyone, "Max")
+            error = tf.where(tf.math.is_nan(error), math.inf, error)  # A maximum may drop a NaN.
+            error = replica.reduce(error, everyone, "Max")
             return [loss[0], error, *map(tf.reshape, totals, (weight.shape for weight in weights))]
 
         return tf.function(gradients, autograph=False).get_concrete_function(*specs)
@@ -101,9 +105,8 @@ class ShardedStep:
 
         @tf.custom_gradient
         def add_shards(sums: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-            return replica.reduce(
-                sums, working
-            ), tf.identity  # The others' terms are theirs to add.
+            # Each replica differentiates only its own terms.
+            return replica.reduce(sums, working), tf.identity
 
         with halo.within(halo.Shard(before, behind, errors.append)), tf.GradientTape() as tape:
             chunked = _as_head(volume.call_prepared(model, x))
@@ -148,6 +151,9 @@ def find_loss(model: ReversibleNet) -> keras.losses.Loss:
             "The loss cannot be added up from shards. Use DiceCrossEntropy, or one of Keras's "
             f"losses of single voxels, without `loss_weights`. Received: {model.loss!r}"
         )
+    if type(model).train_step is not ReversibleNet.train_step:
+        raise ValueError("Sharded takes its own steps, and would ignore the model's `train_step`.")
+    model.check_compiled_for_logits()
     return loss
 
 

@@ -1,9 +1,13 @@
-"""Keeps the true reason why a layer's weights did not load."""
+"""Finds out which weights did not load, and the true reason."""
 
+import contextlib
 import functools
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
+
+import keras
+import numpy as np
 
 Load = Callable[[Any, Any], None]
 
@@ -31,3 +35,23 @@ def keeps_first_error(load: Load) -> Load:
             raise
 
     return wrapper
+
+
+@contextlib.contextmanager
+def finding_skipped(layers: Sequence[keras.Layer]) -> Iterator[list[keras.Variable]]:
+    """Yields a list that, after a load within, holds the layers' weights that were not loaded.
+
+    Keras tells only a warning what it skips. So the weights are NaN during the load.
+    """
+    weights = {id(w): w for layer in layers for w in layer.weights if "float" in w.dtype}
+    before = [(weight, weight.numpy()) for weight in weights.values()]
+    skipped: list[keras.Variable] = []
+    for weight, value in before:
+        weight.assign(np.full_like(value, np.nan))
+    try:
+        yield skipped
+    finally:
+        for weight, value in before:
+            if np.isnan(weight.numpy()).any():
+                skipped.append(weight)
+                weight.assign(value)

@@ -1,6 +1,5 @@
 """What all layers share: a format version, and a check of how Keras is set up."""
 
-import warnings
 from typing import Any, Self
 
 import keras
@@ -32,11 +31,10 @@ def check_keras() -> None:
             "KERAS_BACKEND=tensorflow before importing Keras."
         )
     if keras.config.image_data_format() != "channels_last":
-        warnings.warn(
+        raise ValueError(
             'Keras is set to image_data_format="channels_first", but the layers of blr_keras take '
-            "and return (batch, *spatial, channels). Move the channels last around them, and give "
-            'stock blocks data_format="channels_last".',
-            stacklevel=1,  # One place, so that it shows once and not for each layer.
+            'the channels last. Call keras.config.set_image_data_format("channels_last"), and move '
+            'the channels last. Stock layers can keep theirs first by data_format="channels_first".'
         )
 
 

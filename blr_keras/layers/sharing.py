@@ -3,7 +3,6 @@
 Keras ties repeated layers only while it writes or reads a `.keras` file, and not in `clone_model`.
 """
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -26,10 +25,9 @@ def from_config(config: dict[str, Any]) -> dict[str, Any]:
     blocks = [entries[entry] if isinstance(entry, int) else entry for entry in entries]
     config = {**config, "blocks": blocks}
     if config.pop("shares_layers", False) and not _share_layers(blocks):
-        warnings.warn(
-            f"Different blocks of {config['name']!r} share a layer, but in this copy each has its "
-            "own. Only whole blocks stay tied: build the model again, and copy the weights.",
-            stacklevel=2,
+        raise ValueError(
+            f"Different blocks of {config['name']!r} share a layer, but in a copy each would have "
+            "its own. Build the model again and copy the weights, or save and load it."
         )
     return config
 

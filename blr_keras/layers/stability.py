@@ -1,7 +1,6 @@
-"""Monitors how exactly the backward pass reconstructs a stack's input."""
+"""Measures how exactly the backward pass reconstructs a stack's input, and stops if it fails."""
 
 import collections
-import sys
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -10,11 +9,13 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from blr_keras.errors import TrainingError
 from blr_keras.layers import tracing
 
-ADVICE = (
-    "The leapfrog is unstable: its states no longer reconstruct, so the reversible gradient is "
-    "wrong."
+UNSTABLE = "The leapfrog is unstable: its states no longer reconstruct, so its gradient is wrong."
+_MESSAGE = (
+    f'{UNSTABLE} Lower the learning rate or `step_size`, or use gradient="stored". If the input '
+    "holds NaN or Inf, that is the cause."
 )
 
 _UNMEASURED = -1.0
@@ -30,11 +31,14 @@ class LargestError(keras.Metric):
     `train_on_batch` would break the code that unpacks theirs. There, the result is an empty group
     of values, which Keras drops. The name must still be present: `fit` reads the metrics after an
     epoch only if they have the names that its steps returned.
+
+    Attributes:
+        is_read_by_keras: Whether Keras has reset it, as `fit` does to the metrics that it reads.
     """
 
     def __init__(self) -> None:
         super().__init__(name="reconstruction_error")
-        self._largest = _variable(_UNMEASURED)
+        self._largest, self.is_read_by_keras = _variable(_UNMEASURED), False
         self._of_model = collections.deque([self._largest])  # Keras would copy a shared list.
 
     def record(self, error: tf.Tensor) -> None:
@@ -45,6 +49,7 @@ class LargestError(keras.Metric):
 
     def reset_state(self) -> None:
         self._largest.assign(_UNMEASURED)
+        self.is_read_by_keras = True
 
     def result(self) -> tf.Tensor | dict[str, dict]:
         if step := tracing.current_step():
@@ -59,43 +64,62 @@ class LargestError(keras.Metric):
 
 
 class ReconstructionGauge:
-    """Holds the error of the last backward pass, and warns when it first exceeds the tolerance."""
+    """Holds the error of the last backward pass, and keeps a wrong gradient from being used.
 
-    def __init__(self, name: str, compute_dtypes: Sequence[str]) -> None:
-        self._name = name
-        self.prints = True
+    Attributes:
+        stops: False leaves it to a training loop to ask `take_failure` after each step.
+    """
+
+    def __init__(self, compute_dtypes: Sequence[str]) -> None:
+        self.stops = True
         # 16-bit convolutions round differently on the way back even in a stable network.
         self.tolerance = 1e-1 if any("16" in dtype for dtype in compute_dtypes) else 1e-2
         self.error, self.metric = _variable(), LargestError()
-        # XLA cannot print, so an error above the tolerance is stored for `warn_if_overdue`.
-        self._overdue, self._may_be_overdue = _variable(), False
+        self._failures, self._counts_failures = _variable(), False
 
-    def record(self, error: tf.Tensor) -> None:
-        if tracing.for_saved_model():  # A SavedModel's gradient may not touch this variable.
-            return
+    def guard(
+        self, error: tf.Tensor, gradients: list[tf.Tensor], under_xla: bool
+    ) -> list[tf.Tensor]:
+        """Records a backward pass's error, and returns its gradients only if they are right."""
+        if tracing.for_saved_model():  # A SavedModel's gradient may not touch the variables.
+            return gradients
+        is_right = error <= self.tolerance
+        # XLA cannot raise an error, but `fit` will through `raise_if_overdue`.
+        waits = under_xla and self.metric.is_read_by_keras and bool(tracing.current_step())
+        self.record(error, counts_failure=waits)
+        if not self.stops:
+            return gradients
+        if waits:
+            return [tf.where(is_right, x, tf.zeros([], x.dtype)) for x in gradients]
+        if tf.executing_eagerly():
+            self.check(float(error))
+            return gradients
+        return tracing.require(is_right, _MESSAGE, gradients, under_xla)
+
+    def record(self, error: tf.Tensor, counts_failure: bool = False) -> None:
         error = tf.cast(error, tf.float32)
-        if self.prints:
-            passed = (self.error <= self.tolerance) & ~(error <= self.tolerance)
-            if tracing.for_xla():
-                self._may_be_overdue = True
-                self._overdue.assign(tf.where(passed, error, self._overdue))
-            else:
-                tf.cond(passed, lambda: tf.print(self._warning, error), tf.no_op)
         self.error.assign(error)
         self.metric.record(error)
+        if counts_failure or not self.stops:
+            self._counts_failures = True
+            self._failures.assign_add(tf.cast(~(error <= self.tolerance), tf.float32))
 
-    def warn_if_overdue(self) -> None:
-        """Prints the warning that a step under XLA could not. Call it eagerly."""
-        if self._may_be_overdue and (error := float(self._overdue.numpy())):
-            print(self._warning, f"{error:.3g}", file=sys.stderr, flush=True)
-            self._overdue.assign(0.0)
+    def check(self, error: float) -> None:
+        """Raises a `TrainingError` if `error` is above the tolerance, unless `stops` is off."""
+        if self.stops and not error <= self.tolerance:
+            raise TrainingError(f"{_MESSAGE} The relative error was {error:.2g}.")
 
-    @property
-    def _warning(self) -> str:
-        return (
-            f"WARNING: {self._name}: {ADVICE} Lower the learning rate or `step_size`, or use "
-            'gradient="stored". Relative error:'
-        )
+    def take_failure(self) -> bool:
+        """Whether a pass that did not stop by itself has failed since the last call."""
+        if not self._counts_failures or not self._failures.numpy():
+            return False
+        self._failures.assign(0.0)
+        return True
+
+    def raise_if_overdue(self) -> None:
+        """Raises the error that a step of `fit` under XLA could not. Call it eagerly."""
+        if self.stops and self.take_failure():
+            raise TrainingError(_MESSAGE)
 
 
 def _variable(value: float = 0.0) -> tf.Variable:

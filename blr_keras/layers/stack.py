@@ -1,6 +1,8 @@
 """The reversible multilevel network."""
 
 import contextlib
+import functools
+import inspect
 import itertools
 import math
 from collections.abc import Sequence
@@ -99,8 +101,8 @@ class LeapfrogStack(saving.VersionedLayer):
     def reconstruction_error(self) -> float:
         """The relative error to which the last reversible gradient reconstructed the input.
 
-        Up to about 1e-3 is rounding. Much more means that the gradient is wrong. `fit` logs each
-        epoch's largest under the same name.
+        Up to about 1e-3 is rounding. Above 0.01, or 0.1 in mixed precision, the gradient would be
+        wrong, and training stops. `fit` logs each epoch's largest error under the same name.
         """
         return float(self.gauge.error.numpy()) if self.built else 0.0
 
@@ -108,12 +110,12 @@ class LeapfrogStack(saving.VersionedLayer):
     def metrics(self) -> list[keras.Metric]:
         """The layer's metrics, as in Keras, and the one that logs `reconstruction_error`.
 
-        `fit` reads this eagerly after each epoch, so it also prints any warning that XLA could not.
+        `fit` reads this eagerly after each epoch, so it also raises any error that XLA could not.
         """
         if not self.built or self.gradient == "stored":
             return super().metrics
         if tf.executing_eagerly():
-            self.gauge.warn_if_overdue()
+            self.gauge.raise_if_overdue()
         return [*super().metrics, self.gauge.metric]
 
     @property
@@ -126,7 +128,7 @@ class LeapfrogStack(saving.VersionedLayer):
         rank = arguments.spatial_rank("LeapfrogStack", input_shape)
         self._built_for = tuple(input_shape)
         self._build_blocks(input_shape)
-        self.gauge = ReconstructionGauge(self.name, [b.compute_dtype for b in self.blocks])
+        self.gauge = ReconstructionGauge([b.compute_dtype for b in self.blocks])
         self.input_spec = keras.InputSpec(ndim=rank + 2)  # `inverse` may take other channels.
 
     def call(
@@ -137,11 +139,16 @@ class LeapfrogStack(saving.VersionedLayer):
         context: Any = None,
         previous: tf.Tensor | None = None,
         inverse: bool = False,
+        mask: Any = None,
+        x_mask: Any = None,
     ) -> Any:
         """Returns the last state, or a list of the states after `output_steps`.
 
-        `previous` and `inverse` are how a Functional model records `forward` and `inverse`.
+        `previous` and `inverse` are how a Functional model records `forward` and `inverse`. Keras
+        passes any mask of `x` as `mask` or `x_mask`.
         """
+        if mask is not None or x_mask is not None:
+            _refuse_mask(self.blocks)
         if previous is not None:
             if inverse:
                 return self.inverse(previous, x, context)
@@ -334,8 +341,9 @@ class LeapfrogStack(saving.VersionedLayer):
             segments = _segments(self._steps(state, context, bool(training), updates), ends)
             # Forward mode stores no states anyway, so it takes the plain recurrence below.
             with contextlib.suppress(reversible.ForwardModeError):
-                report = shard.report if (shard := halo.current_shard()) else self.gauge.record
-                result = reversible.forward(state, velocity, segments, report, tracing.for_xla())
+                xla, shard = tracing.for_xla(), halo.current_shard()
+                guard = shard.guard if shard else functools.partial(self.gauge.guard, under_xla=xla)
+                result = reversible.forward(state, velocity, segments, guard, xla)
                 updates.commit()
                 return result
         segments = _segments(self._steps(state, context, bool(training)), ends)
@@ -377,6 +385,19 @@ def _output_steps(value: Any, count: int) -> tuple[int, ...] | None:
             f"{-count} to -1. Received: {value!r}"
         )
     return steps
+
+
+def _refuse_mask(blocks: Sequence[keras.Layer]) -> None:
+    """Raises an error if a layer within the blocks would have used a Keras mask."""
+    for layer in sharing.layers_within(list(blocks), set()):
+        if (
+            not isinstance(layer, keras.Model)
+            and "mask" in inspect.signature(layer.call).parameters
+        ):
+            raise ValueError(
+                f"The stack's input has a Keras mask, which would not reach {layer.name!r}. Remove "
+                "it, and pass it as `stack(x, context=mask)` to blocks that take a `context`."
+            )
 
 
 def _segments(steps: list[leapfrog.Step], ends: Sequence[int]) -> list[list[leapfrog.Step]]:

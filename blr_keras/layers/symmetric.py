@@ -8,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from blr_keras.layers import arguments, loading, saving
+from blr_keras.layers import arguments, loading, saving, tracing
 from blr_keras.layers.arguments import Shape
 from blr_keras.ops.symmetric import SymmetricForce
 
@@ -160,10 +160,20 @@ class SymmetricBLR(saving.VersionedLayer):
         """`scale` times this layer as a pure function, and the tensors that it takes."""
         kernel, bias = (tf.convert_to_tensor(weight) for weight in (self.kernel, self.bias))
         if self.rank < self.max_rank:
-            kernel, bias = kernel[..., : self.rank], bias[: self.rank]
+            kernel, bias = self._rows_in_use(kernel), bias[: self.rank]
         kernel /= KERNEL_SCALE * math.sqrt(math.prod(kernel.shape[:-1]))
         weights = [tf.cast(weight, self.compute_dtype) for weight in (kernel, bias)]
         return SymmetricForce(self.activation, scale), weights
+
+    def _rows_in_use(self, kernel: tf.Tensor) -> tf.Tensor:
+        """Returns the first `rank` rows. A graph has that rank built in, so it checks the rest."""
+        message = (
+            f"The weights of {self.name!r} have a higher rank than the {self.rank} that it runs "
+            "at. After `load_weights`, compile the model again. After `set_weights`, also set "
+            "the layer's `rank`. List AdaptiveRank after EarlyStopping."
+        )
+        is_higher = tf.reduce_any(abs(kernel[..., self.rank :]) > 0)
+        return tracing.require(~is_higher, message, [kernel[..., : self.rank]])[0]
 
     def _active_rows(self, initializer: Callable) -> Callable:
         """Wraps an initializer so that it fills the first `rank` rows, and leaves the rest zero."""

@@ -14,6 +14,7 @@ import tensorflow as tf
 
 from blr_keras.layers import tracing
 from blr_keras.layers.training.loss import DiceCrossEntropy, Sums
+from blr_keras.layers.training.metric import Dice
 from blr_keras.models.lift import affine
 from blr_keras.ops import graph
 from blr_keras.ops.chunks import Chunks, flatten
@@ -140,6 +141,9 @@ class ChunkedHead:
         features, data = self._flat(features), self._flat_data(y, weights)
         if not compiled.built:
             compiled.build(data[0], affine(features, kernel, bias))
+        for metric in compiled.metrics:
+            if isinstance(metric, Dice):
+                metric.build(kernel.shape[-1])
         means = [metric for metric in compiled.metrics if isinstance(metric, keras.metrics.Mean)]
         averaged = {id(variable) for metric in means for variable in metric.variables}
         variables = compiled.variables
@@ -200,6 +204,8 @@ class _FunctionLoss(keras.losses.Loss):
 def _is_per_voxel(loss_or_metric: Any) -> bool:
     is_object = isinstance(loss_or_metric, keras.losses.Loss | keras.Metric)
     origin = type(loss_or_metric) if is_object else loss_or_metric
+    if origin is Dice:
+        return True
     name = getattr(origin, "__name__", "").lower().replace("_", "")
     if name not in _PER_VOXEL or not origin.__module__.startswith("keras."):
         return False

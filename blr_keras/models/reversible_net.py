@@ -10,7 +10,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from blr_keras.layers import alternatives, arguments, saving, sharing
+from blr_keras.layers import alternatives, arguments, loading, saving, sharing
 from blr_keras.layers import levels as level_rules
 from blr_keras.layers.arguments import Shape
 from blr_keras.layers.stack import LeapfrogStack
@@ -21,9 +21,12 @@ from blr_keras.models.block_kinds import BLOCKS
 from blr_keras.models.head import ChunkedHead
 from blr_keras.models.lift import Lift, by_voxel
 from blr_keras.models.output_grid import OutputGrid
-from blr_keras.models.standardization import Padding
+from blr_keras.models.standardization import ZEROS, Padding
 from blr_keras.models.trainer import ChunkedTrainer
 from blr_keras.ops import chunks, graph
+from blr_keras.rank import change
+
+_SKIPS_ZEROS = "skips_zeros"
 
 
 @saving.register
@@ -57,8 +60,9 @@ class ReversibleNet(ChunkedTrainer):
         upscale: How many output voxels the head makes of each of the last state's: one factor, or
             one for each spatial axis of the output.
         standardize: Whether each channel of each example is first given mean 0 and variance 1.
-        padding_value: With `standardize`, slices that hold nothing but this value are padding: they
-            do not count in the mean and variance.
+        padding_value: With `standardize`, slices that hold nothing but this value do not count in
+            the mean and variance, and are set to the mean. "auto" leaves out slices of zeros, but
+            keeps them distinct from the mean. None counts all slices.
 
     >>> ReversibleNet(1, levels=[0, 1, 0])(tf.zeros([1, 5, 9, 7, 3])).shape
     TensorShape([1, 5, 9, 7, 1])
@@ -88,7 +92,7 @@ class ReversibleNet(ChunkedTrainer):
         collapse_axes: int | Sequence[int] = (),
         upscale: int | Sequence[int] = 1,
         standardize: bool = False,
-        padding_value: float | None = None,
+        padding_value: float | str | None = "auto",
         **kwargs: Any,
     ) -> None:
         super().__init__(**{"autocast": False, **kwargs})
@@ -155,7 +159,9 @@ class ReversibleNet(ChunkedTrainer):
     @property
     def padding(self) -> Padding | None:
         """The slices that the standardisation leaves out, if any."""
-        return None if self.padding_value is None else Padding(self.padding_value)
+        if self.padding_value is None or not self.standardize:
+            return None
+        return ZEROS if isinstance(self.padding_value, str) else Padding(self.padding_value)
 
     def build(self, input_shape: Shape) -> None:
         rank = arguments.spatial_rank(type(self).__name__, input_shape)
@@ -213,10 +219,32 @@ class ReversibleNet(ChunkedTrainer):
         nested = {} if len(args) > 3 else {"expand_nested": expand_nested}
         super().summary(*args, **nested, **kwargs)
 
-    def load_weights(self, *args: Any, **kwargs: Any) -> None:
-        """Keras's `load_weights`. The file holds the rank too, so old traces are dropped."""
-        super().load_weights(*args, **kwargs)
-        self.train_function = self.test_function = self.predict_function = None
+    def load_weights(self, filepath: Any, skip_mismatch: bool = False, **kwargs: Any) -> None:
+        """Keras's `load_weights`. `skip_mismatch` may skip the lift and the head, but no block."""
+        skipped = kwargs.get("objects_to_skip") or []
+        blocks = self.stack.blocks if skip_mismatch and self.stack not in skipped else []
+        with loading.finding_skipped([x for x in blocks if x not in skipped]) as missed:
+            super().load_weights(filepath, skip_mismatch, **kwargs)
+        change.retrace(self)  # The file holds the rank too.
+        if missed:
+            raise ValueError(
+                f"{len(missed)} of the stack's weights do not fit {filepath}, and would stay "
+                f"untrained. This model has width={self._design.width}; by default that is the "
+                "number of outputs, but at least 6. Make it with the saved model's `width`, "
+                "`levels`, `kernel_size` and `max_rank`."
+            )
+
+    def save_own_variables(self, store: Any) -> None:
+        super().save_own_variables(store)
+        if self.padding is ZEROS:
+            store[_SKIPS_ZEROS] = np.array(True)
+
+    def load_own_variables(self, store: Any) -> None:
+        """Has padding_value="auto" count all slices for weights that were trained so."""
+        keys = list(store.keys())
+        super().load_own_variables({key: store[key] for key in keys if key != _SKIPS_ZEROS})
+        if self.padding is ZEROS and _SKIPS_ZEROS not in keys:
+            self.padding_value = None
 
     def get_config(self) -> dict[str, Any]:
         design = self.architecture
@@ -259,6 +287,9 @@ class ReversibleNet(ChunkedTrainer):
     def _parts(self) -> list[keras.Layer]:
         """Returns the layers that can be frozen, each before those within it."""
         return [self.lift, self.head, self.stack, *self.stack.blocks]
+
+    def _has_output_voxels(self) -> bool:
+        return not self.built or len(self.collapse_axes) < len(self.free_shape) - 2
 
     def _output_grid(self, rank: int) -> OutputGrid:
         return OutputGrid.of(self._design, rank, self.collapse_axes, self.upscale)
@@ -328,11 +359,13 @@ def _check_own_blocks(blocks: Any, has_other_options: bool) -> None:
         )
 
 
-def _checked_padding_value(value: Any, standardize: bool) -> float | None:
-    if value is None:
-        return None
+def _checked_padding_value(value: Any, standardize: bool) -> float | str | None:
+    if value is None or value == "auto":
+        return value
     if not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise ValueError(f"`padding_value` must be a finite number. Received: {value!r}")
+        raise ValueError(
+            f"`padding_value` takes a finite number, 'auto' or None. Received: {value!r}"
+        )
     if not standardize:
         raise ValueError(
             "`padding_value` only keeps padding out of the standardisation. Leave it out, or pass "

@@ -30,6 +30,8 @@ class Segmenter(ReversibleNet):
     TensorShape([1, 5, 9, 7, 3])
     """
 
+    _gives_class_logits = True
+
     def __init__(
         self,
         num_classes: int = 2,

@@ -54,17 +54,28 @@ class Moments(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Padding:
-    """Slices, along any axis, that hold nothing but `value`. They do not count in the moments."""
+    """Slices, along any axis, that hold nothing but `value`. They do not count in the moments.
+
+    Attributes:
+        value: The value of the padding.
+        limit: The padding is standardised like the rest, and then clipped to this magnitude.
+    """
 
     value: float
+    limit: float = 0
 
     def differs(self, x: tf.Tensor) -> tf.Tensor:
         """Returns, with one channel, whether each voxel holds anything but the padding's value."""
         return tf.reduce_any(x != self.value, -1, keepdims=True)
 
     def fill(self, moments: Moments, x: tf.Tensor, valid: tf.Tensor) -> tf.Tensor:
-        """Returns standardised values with zeros in the padding."""
-        return _masked(x, valid, 0)
+        """Returns standardised values with the padding set to its own."""
+        own = moments.centre(tf.constant(self.value, x.dtype)) * moments.scale
+        return tf.where(valid, x, tf.clip_by_value(own, -self.limit, self.limit))
+
+
+# Slices of zeros may as well be an object's dark background, which must stay visible.
+ZEROS = Padding(0, limit=4)
 
 
 def standardize(x: tf.Tensor, padding: Padding | None = None) -> tf.Tensor:

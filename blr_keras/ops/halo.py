@@ -27,12 +27,17 @@ class Shard:
 
     Attributes:
         before, behind: The exchange with the shard on that side, if there is one.
-        report: Gets the error of the reconstruction, in place of the stack's own variable.
+        report: Gets the error of the reconstruction, which all shards must judge together.
     """
 
     before: Exchange | None
     behind: Exchange | None
     report: Callable[[tf.Tensor], None]
+
+    def guard(self, error: tf.Tensor, gradients: list[tf.Tensor]) -> list[tf.Tensor]:
+        """Reports the error, and lets the gradients pass. It serves `reversible.forward`."""
+        self.report(error)
+        return gradients
 
 
 _shard = contextvars.ContextVar[Shard | None]("shard", default=None)

@@ -34,7 +34,7 @@ def forward(
     state: tf.Tensor,
     velocity: tf.Tensor,
     segments: Sequence[Sequence[Step]],
-    report: Callable[[tf.Tensor], None],
+    guard: Callable[[tf.Tensor, list[tf.Tensor]], list[tf.Tensor]],
     under_xla: bool = False,
 ) -> list[tf.Tensor]:
     """Computes `leapfrog.through`, with a gradient that stores no intermediate state.
@@ -43,7 +43,8 @@ def forward(
         state: The first state.
         velocity: The first state minus the state before it.
         segments: The steps to run, divided wherever the caller wants the state.
-        report: Each backward pass calls it with the relative error of its reconstructed input.
+        guard: Takes the relative error of a backward pass's reconstructed input, and the pass's
+            gradients. It returns the gradients to use, or raises an error.
         under_xla: Whether XLA will compile the graph.
 
     Returns:
@@ -91,8 +92,7 @@ def forward(
                 carried, d_weights = _backward(carried, segments, d_earlier, step_back)
             first, _, *d_inputs = carried
             error = tf.math.divide_no_nan(tf.norm(_probe(first) - probe), tf.norm(probe))
-            report(tf.stop_gradient(error))
-            return [*d_inputs, *(d_weights[key] for key in weights)]
+            return guard(tf.stop_gradient(error), [*d_inputs, *(d_weights[key] for key in weights)])
 
         return result, gradient
 

@@ -237,7 +237,8 @@ class Predictor:
             f"Predicting {source.path} on the model's grid ({format_shape(regridding.shape)})",
             "check the spacing that the file states, or give --max_frames",
         )
-        return from_source(source, grid).with_features(pipeline.features)
+        prepared = from_source(source, grid).without_padding(self.model.padding)
+        return prepared.with_features(pipeline.features)
 
 
 def _enforce_labels(probabilities: Stream, labels: Labels) -> Stream:

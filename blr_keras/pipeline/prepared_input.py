@@ -11,9 +11,10 @@ import tensorflow as tf
 
 from blr_keras.data import Source
 from blr_keras.data.formats.source import array_source
+from blr_keras.distribute.volume import Standardization, Volume
 from blr_keras.imaging import resample
 from blr_keras.imaging.pretrained.features import PretrainedFeatures
-from blr_keras.models.standardization import CONSTANT_WITHIN
+from blr_keras.models.standardization import CONSTANT_WITHIN, Padding
 from blr_keras.ops import graph
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.motion import Motion, choose_flow_size
@@ -49,6 +50,16 @@ class PreparedInput(Generic[S]):
         working_size = self.images.stored().shape[1:3]
         size = choose_flow_size(self.regridding.shape[1:], working_size, self.flow_area)
         return Motion(self.standardized, size)
+
+    def without_padding(self: "PreparedInput[Stream]", padding: Padding | None) -> "PreparedInput":
+        """Returns the input as a `Segmenter` from Keras standardises it, if that skips padding."""
+        if padding is None:
+            return self
+        raw = self.raw.stored()
+        standardize = Standardization.fit(Volume(raw, 3), padding)
+        boxes = [np.s_[index : index + 1, :] for index in range(len(raw))]
+        slices = Stream(len(raw), lambda: (standardize(raw[b], b).numpy()[0, 0] for b in boxes))
+        return dataclasses.replace(self, network_input=slices.cached())
 
     def with_features(self, layer: PretrainedFeatures | None) -> "PreparedInput[S]":
         """Returns the input with the layer's logits as the first channels of `network_input`."""

@@ -9,7 +9,6 @@ from typing import Any
 from absl import logging
 
 from blr_keras.errors import InputError
-from blr_keras.layers.stability import ADVICE
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import model_file
 from blr_keras.pipeline.clean_up import CleanUp, learn_sizes
@@ -154,8 +153,6 @@ def fit(
         replan(steps=budget.count_steps_within(seconds, trainer.time_steps(), trainer.plan))
     state.plan, state.request = trainer.plan, None
     model = trainer.fit(state, start.checkpoint)
-    if state.unstable:
-        logging.warning("In part of this run: %s Check the masks with care.", ADVICE)
     validation = [labelled[number] for number in plan.validation_cases]
     seen = [case for number, case in enumerate(labelled) if number not in plan.validation_cases]
     sizes = learn_sizes([(case.source, case.labels) for case in seen])

@@ -7,6 +7,7 @@ def upgrade(config: dict[str, Any]) -> dict[str, Any]:
     """Returns the config of a `Segmenter`, which has a "pipeline" if `train` made the model."""
     config = dict(config)
     usage, features = config.pop("usage", {}), config.pop("features", None)
+    config.setdefault("padding_value", None)  # Formats 1 and 2 count all slices.
     config["standardize"] = usage.get("standardize", True)
     if not usage.get("coding"):  # Only `train` set it.
         return config

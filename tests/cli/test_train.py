@@ -143,11 +143,13 @@ def test_another_block_trains_and_its_model_predicts(block, tmp_path, command):
     assert f"Pass --block={block}" in command("train", *further, status=1).err
 
 
-def test_divergence_is_announced_and_stops_the_run_with_its_cause(tmp_path, command):
+def test_divergence_stops_the_run_with_its_cause(tmp_path, command):
     flags = [*tiny.write_clip(tmp_path), "--recipe=paper", f"--output_dir={tmp_path / 'run'}"]
-    assert (
-        "no longer reconstruct" in command("train", *flags, "--learning_rate=30", "--steps=2").err
-    )
+    command("train", *flags, "--steps=1")
+    errors = command(
+        "train", *flags, "--learning_rate=30", "--steps=2", "--overwrite", status=1
+    ).err
+    assert "no longer reconstruct" in errors.splitlines()[-1] and "Traceback" not in errors
     errors = command("train", *flags, "--learning_rate=1e12", "--overwrite", status=1).err
     assert "unstable" in errors.splitlines()[-1] and "lower --learning_rate" in errors
     assert (tmp_path / "run" / "model.keras").exists()  # A failed run costs no earlier result.

@@ -39,7 +39,7 @@ ALL = {
     **WEIGHTED,
 }
 # What is no layer has its tests in `test_beside_the_layers.py`, or for a callback in `tests/rank`.
-OTHERS = {"AdaptiveRank", "DiceCrossEntropy", "RandomPatch"}
+OTHERS = {"AdaptiveRank", "Dice", "DiceCrossEntropy", "RandomPatch"}
 FREE_SHAPE = (None, None, None, 4)
 
 

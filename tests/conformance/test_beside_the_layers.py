@@ -1,4 +1,4 @@
-"""What a Keras user expects of a loss and of a dataset's function."""
+"""What a Keras user expects of a loss, a metric and a dataset's function."""
 
 import json
 
@@ -15,10 +15,11 @@ def labels_of(x):
     return np.where(x[..., 1] > 1, 255, (x[..., 0] > 0).astype(np.uint8))
 
 
-def compiled(**options):
+def compiled(xla=False, **options):
     keras.utils.set_random_seed(0)
     model = keras.Sequential([keras.Input([None, None, None, 4]), keras.layers.Dense(2, **options)])
-    model.compile(keras.optimizers.SGD(0.5), blr.DiceCrossEntropy(ignore_class=255))
+    loss, metrics = blr.DiceCrossEntropy(ignore_class=255), [blr.Dice(ignore_class=255)]
+    model.compile(keras.optimizers.SGD(0.5), loss, metrics=metrics, jit_compile=xla)
     return model
 
 
@@ -40,16 +41,17 @@ def test_the_config_of_the_loss_is_json_and_a_newer_format_is_refused():
         loss.from_config({**loss.get_config(), "format_version": 99})
 
 
-@pytest.mark.parametrize("policy", ["float32", "mixed_float16"])
-def test_a_model_trains_on_random_patches_and_is_saved_with_the_loss(policy, tmp_path):
-    model, x = compiled(dtype=policy), example()
+@pytest.mark.parametrize(("policy", "xla"), [("float32", True), ("mixed_float16", False)])
+def test_a_model_trains_on_random_patches_and_is_saved_with_the_loss(policy, xla, tmp_path):
+    model, x = compiled(xla, dtype=policy), example()
     patches = tf.data.Dataset.from_tensor_slices((x, labels_of(x))).map(blr.RandomPatch((2, 3, 4)))
-    before = model.evaluate(x, labels_of(x), verbose=0)
+    before, _ = model.evaluate(x, labels_of(x), verbose=0)
     model.fit(patches.repeat(10).batch(2), verbose=0, shuffle=False)
     model.save(tmp_path / "model.keras")
     loaded = keras.saving.load_model(tmp_path / "model.keras", safe_mode=True)
     assert loaded.loss.ignore_class == 255
-    assert loaded.evaluate(x, labels_of(x), verbose=0) < before / 2
+    loss, dice = loaded.evaluate(x, labels_of(x), verbose=0)
+    assert loss < before / 2 and 0.8 < dice <= 1
 
 
 def test_two_devices_reach_the_weights_of_one_with_the_loss(two_devices):
@@ -57,6 +59,6 @@ def test_two_devices_reach_the_weights_of_one_with_the_loss(two_devices):
     with two_devices.scope():
         mirrored = compiled()
         mirrored.set_weights(alone.get_weights())
-    for model in (alone, mirrored):
-        model.fit(x, labels_of(x), epochs=2, verbose=0, shuffle=False)
+    logs = [m.fit(x, labels_of(x), epochs=2, verbose=0, shuffle=False) for m in (alone, mirrored)]
+    assert logs[0].history["dice"] == pytest.approx(logs[1].history["dice"])
     np.testing.assert_allclose(mirrored.get_weights()[0], alone.get_weights()[0], atol=1e-6)

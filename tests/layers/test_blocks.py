@@ -160,10 +160,16 @@ def test_a_clone_warns_that_it_unties_a_layer_within_two_different_blocks():
     shared = convolution()
     blocks = [keras.Sequential([shared, last]) for last in (layers.ReLU(), layers.ELU())]
     model = keras.Sequential([keras.Input((8, 2)), blr.LeapfrogStack(blocks)])
-    with pytest.warns(UserWarning, match="share a layer"):
+    with pytest.raises(ValueError, match="share a layer"):
         keras.models.clone_model(model)
 
 
 def test_a_block_that_changes_the_shape_is_refused():
     with pytest.raises(ValueError, match="its input's shape"):
         blr.LeapfrogStack([layers.Dense(1)]).build(X.shape)
+
+
+def test_a_keras_mask_that_a_block_would_miss_is_refused():
+    stack = blr.LeapfrogStack([layers.GRU(2, return_sequences=True)])
+    with pytest.raises(ValueError, match=r"Keras mask.*context=mask"):
+        stack(layers.Masking()(np.ones((1, 8, 2))))

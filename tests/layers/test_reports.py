@@ -6,6 +6,7 @@ import h5py
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import blr_keras as blr
 
@@ -47,7 +48,7 @@ def test_a_nested_summary_lists_each_step_with_its_level_block_and_weights(tmp_p
     "options", [{}, {"run_eagerly": True}, {"steps_per_execution": 2}], ids=str
 )
 def test_history_has_the_largest_error_and_other_results_stay_single_losses(options):
-    stacks = [blr.LeapfrogStack([blr.SymmetricBLR(3, 3, None)] * 3, step_size=h) for h in (9, 1e-4)]
+    stacks = [blr.LeapfrogStack([blr.SymmetricBLR(3, 3, None)] * 3, step_size=h) for h in (3, 1e-4)]
     model = keras.Sequential([keras.Input([8, 3]), *stacks])
     model.compile(keras.optimizers.SGD(0.0), "mae", **options)
     x = np.stack([X[0], 0 * X[0]])  # The last batch, of zeros, reconstructs exactly.
@@ -79,3 +80,14 @@ def test_weights_that_do_not_fit_are_refused_for_the_true_reason(tmp_path, optio
     Holder().save_weights(tmp_path / "model.weights.h5")
     with pytest.raises(ValueError, match=message):
         Holder(**options).load_weights(tmp_path / "model.weights.h5")
+
+
+def test_a_graph_of_a_lower_rank_than_the_weights_stops(tmp_path):
+    source, target = Holder(3), Holder(1, max_rank=3)
+    source.save_weights(tmp_path / "model.weights.h5")
+    target.predict(X, verbose=0)
+    target.load_weights(tmp_path / "model.weights.h5")
+    with pytest.raises(tf.errors.InvalidArgumentError, match="compile the model again"):
+        target.predict(X, verbose=0)
+    target.compile()
+    np.testing.assert_allclose(target.predict(X, verbose=0), source(X), atol=1e-6)

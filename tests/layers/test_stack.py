@@ -267,19 +267,6 @@ def test_an_eager_tape_keeps_the_states_only_if_asked_to(monkeypatch, gradient, 
     assert tape.gradient(y, stack.weights[0]) is not None
 
 
-@pytest.mark.parametrize("xla", [False, True])
-def test_fit_warns_once_when_the_states_no_longer_reconstruct(capfd, xla):
-    stack = blr.LeapfrogStack([blr.SymmetricBLR(3, activation=None) for _ in range(9)], step_size=3)
-    model = keras.Sequential([keras.Input((16, 3)), stack])
-    model.compile(keras.optimizers.SGD(0.0), "mae", jit_compile=xla)
-    x = np.random.default_rng(0).normal(size=(1, 16, 3))
-    assert list(model.fit(x, x, verbose=0).history) == ["loss", "reconstruction_error"]
-    assert capfd.readouterr().err.count("no longer reconstruct") == 1
-    model.fit(x, x, epochs=2, verbose=0)
-    assert stack.reconstruction_error > 1
-    assert "no longer reconstruct" not in capfd.readouterr().err
-
-
 def test_a_size_that_does_not_halve_is_refused():
     with pytest.raises(ValueError, match=r"multiples of \(4,\).*Pad"):
         blr.LeapfrogStack([blr.SymmetricBLR(2)], [2])(tf.ones([1, 6, 3]))
@@ -315,9 +302,9 @@ def test_no_level_change_can_run_ahead_of_the_check_of_the_sizes(method, gradien
 
 
 @pytest.mark.parametrize("make", [blr.Segmenter, blr.HaarRefine, lambda: blr.SymmetricBLR(2)])
-def test_another_backend_is_refused_and_channels_first_is_warned_of(make, monkeypatch):
+def test_another_backend_and_channels_first_are_refused(make, monkeypatch):
     monkeypatch.setattr(keras.config, "image_data_format", lambda: "channels_first")
-    with pytest.warns(UserWarning, match="Move the channels last"):
+    with pytest.raises(ValueError, match="move the channels last"):
         make()
     monkeypatch.setattr(keras.config, "backend", lambda: "jax")
     with pytest.raises(ValueError, match=r"'jax'.*KERAS_BACKEND=tensorflow"):

@@ -98,7 +98,13 @@ def iou():
             [X.astype(np.uint16), SPARSE],
             {"loss": cross_entropy(ignore_class=255), "metrics": lambda: ["accuracy", iou()]},
         ),
-        ([X, SPARSE[..., None], WEIGHTS], {"loss": blr.DiceCrossEntropy(255)}),
+        (
+            [X, SPARSE[..., None], WEIGHTS],
+            {
+                "loss": blr.DiceCrossEntropy(255, class_weights=range(CLASSES)),
+                "metrics": lambda: [blr.Dice(255)],
+            },
+        ),
         (
             [X, ONE_HOT, WEIGHTS[:, :, :1]],
             {"loss": "mse", "metrics": lambda: ["mae"], "weighted_metrics": lambda: ["accuracy"]},

@@ -31,6 +31,7 @@ def test_a_converted_segmenter_takes_any_size(convert, tmp_path):
     for shape in [(1, 5, 6, 7, 2), (2, 1, 9, 4, 2)]:
         x = rng.random(shape, np.float32)
         x[0, ..., 1] = 3
+        x[0, :, -2:] = 0
         np.testing.assert_allclose(run(x), model(x), atol=1e-5)
 
 

@@ -79,18 +79,54 @@ def test_frozen_parts_stay_frozen_and_adam_keeps_its_state(frozen, tmp_path):
         np.testing.assert_array_equal(ours, theirs)
 
 
-def test_padding_changes_no_logit_beyond_the_networks_reach():
+@pytest.mark.parametrize("options", [{}, {"padding_value": 0}], ids=str)
+def test_padding_changes_no_logit_beyond_the_networks_reach(options):
     clip = 100 + 20 * RNG.random((1, 12, 10, 2))
     clip[..., 1], clip[0, 3, 4] = 7, (0, 7)  # A constant channel, and a zero that is no padding.
     padded = np.pad(clip, [(0, 0), (0, 12), (2, 3), (0, 0)])
-    model = blr.Segmenter(2, 2, levels=[0], padding_value=0)
-    plain = blr.Segmenter(2, 2, levels=[0])
+    model = blr.Segmenter(2, 2, levels=[0], **options)
+    plain = blr.Segmenter(2, 2, levels=[0], padding_value=None)
     plain(clip), model(clip)
     plain.set_weights(model.get_weights())
     expected, inner = plain(clip)[:, :10, 2:8], np.s_[:, :10, 4:10]
     np.testing.assert_allclose(model(padded)[inner], expected, atol=1e-4)
     assert np.abs(plain(padded)[inner] - expected).max() > 1
     assert np.isfinite(model(0 * padded)).all()
+
+
+def test_by_default_an_object_on_a_background_of_zeros_stays_visible():
+    square = np.pad(np.full((1, 3, 3, 1), 200.0), [(0, 0), (2, 2), (2, 2), (0, 0)])
+    found = without_forces(blr.Segmenter(1, 1, levels=[0]), square)
+    np.testing.assert_allclose(found, np.where(square, 0, -4), atol=1e-6)
+
+
+@pytest.mark.parametrize("padding_value", [None, "auto"])
+def test_loaded_weights_keep_the_standardisation_that_they_had(padding_value, tmp_path):
+    x = np.pad(1 + RNG.random((1, 5, 1)), [(0, 0), (0, 4), (0, 0)])
+    saved = blr.Segmenter(2, 1, levels=[0], padding_value=padding_value)
+    loaded = blr.Segmenter(2, 1, levels=[0])
+    expected, _ = saved(x), loaded(x)
+    saved.save_weights(tmp_path / "model.weights.h5")
+    loaded.load_weights(tmp_path / "model.weights.h5")
+    np.testing.assert_array_equal(loaded(x), expected)
+
+
+@pytest.mark.filterwarnings("ignore:A total of")
+@pytest.mark.parametrize("block", ["blr", "standard"])
+def test_fine_tuning_for_more_classes_loads_the_stack_or_names_the_width(block, tmp_path):
+    def build(classes, **options):
+        model = blr.Segmenter(classes, 2, levels=[0], block=block, **options)
+        model.build((None, None, 1))
+        return model
+
+    old, narrow, wide = build(3), build(14, width=6), build(14)
+    old.save(tmp_path / "old.keras")
+    narrow.load_weights(tmp_path / "old.keras", skip_mismatch=True)
+    np.testing.assert_array_equal(narrow.stack.weights[0], old.stack.weights[0])
+    before = wide.stack.get_weights()[0]
+    with pytest.raises(ValueError, match=r"stay untrained.*width=14"):
+        wide.load_weights(tmp_path / "old.keras", skip_mismatch=True)
+    np.testing.assert_array_equal(wide.stack.weights[0], before)
 
 
 @pytest.mark.parametrize(

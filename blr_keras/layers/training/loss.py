@@ -1,24 +1,29 @@
 """Cross-entropy plus Dice, on the labelled voxels."""
 
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import keras
 import tensorflow as tf
 
 from blr_keras.layers import arguments, saving
+from blr_keras.layers.training import targets as target_rules
 
 
 class Sums(NamedTuple):
-    """Each example's sums over its voxels. Those of the parts of a volume add up to the whole's.
+    """Each example's sums over its voxels. The sums of a volume's parts add up to the whole's.
 
     Attributes:
-        cross_entropy: `(batch,)`.
+        cross_entropy: `(batch,)`: the weighted cross-entropy.
+        weight: `(batch,)`: the total weight, by which the cross-entropy is divided.
         labelled: `(batch, classes)`: the volume that the labels give each class.
-        predicted: The same for the probabilities, on the labelled voxels.
-        overlap: The same for the product of both.
+        predicted: The volume that the probabilities give each class, on the labelled voxels.
+        overlap: The volume of the product of labels and probabilities, for each class.
     """
 
     cross_entropy: tf.Tensor
+    weight: tf.Tensor
     labelled: tf.Tensor
     predicted: tf.Tensor
     overlap: tf.Tensor
@@ -33,11 +38,16 @@ class DiceCrossEntropy(keras.losses.Loss):
 
     Predictions are logits, `(batch, *spatial, classes)`. A single logit is that of class 1 against
     class 0. Labels are class ids, `(batch, *spatial)` with or without a last axis of 1, or soft
-    labels of the logits' shape, which are all zero where nothing is known. A `sample_weight` may
-    have a value for each example or for each voxel.
+    labels of the logits' shape, which are all zero where nothing is known. A `sample_weight` is
+    `(batch,)`, or `(batch, *spatial)` in which any size may be 1.
 
     Args:
-        ignore_class: The id of unlabelled voxels, such as 255.
+        ignore_class: The label of unlabelled voxels, such as 255.
+        class_weights: A weight for each class, in the means of both terms. With `multi_label`, the
+            cross-entropy weights the voxels within each region by it, and those outside by 1.
+        multi_label: Whether each channel is a region with a sigmoid of its own, so that regions may
+            overlap. Labels then have the logits' shape: 0 to 1, or `ignore_class`.
+        include_background: False leaves the first class or channel out of the Dice term.
         reduction, name, dtype: As in Keras. The reduction is over the examples.
 
     >>> loss = DiceCrossEntropy(ignore_class=255)
@@ -49,6 +59,9 @@ class DiceCrossEntropy(keras.losses.Loss):
         self,
         ignore_class: int | None = None,
         *,
+        class_weights: Sequence[float] | None = None,
+        multi_label: bool = False,
+        include_background: bool = True,
         reduction: str | None = "sum_over_batch_size",
         name: str = "dice_cross_entropy",
         dtype: Any = None,
@@ -57,16 +70,21 @@ class DiceCrossEntropy(keras.losses.Loss):
         if ignore_class is not None:
             ignore_class = arguments.integer("ignore_class", ignore_class, None)
         self.ignore_class = ignore_class
+        self.class_weights = None if class_weights is None else _checked_weights(class_weights)
+        self.multi_label, self.include_background = bool(multi_label), bool(include_background)
 
     def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> tf.Tensor:
-        if sample_weight is not None and tf.convert_to_tensor(sample_weight).shape.rank > 1:
-            y_true, y_pred = (keras.ops.convert_to_tensor(x, self.dtype) for x in (y_true, y_pred))
-            y_true, sample_weight = self._soft_labels(y_true, y_pred, sample_weight), None
-            y_pred = _two_or_more(y_pred)
-        return super().__call__(y_true, y_pred, sample_weight)
+        target_rules.refuse_probabilities(y_pred, "DiceCrossEntropy")
+        labels, logits = (keras.ops.convert_to_tensor(x, self.dtype) for x in (y_true, y_pred))
+        if sample_weight is None:
+            return super().__call__(labels, logits)
+        if target_rules.is_by_example(sample_weight):
+            return super().__call__(labels, logits, tf.reshape(sample_weight, [-1]))
+        return super().__call__((labels, tf.convert_to_tensor(sample_weight)), logits)
 
-    def call(self, y_true: tf.Tensor, y_pred: tf.Tensor) -> tf.Tensor:
-        return self.from_sums(self.sums(y_true, y_pred))
+    def call(self, y_true: Any, y_pred: tf.Tensor) -> tf.Tensor:
+        labels, weights = y_true if isinstance(y_true, tuple) else (y_true, None)
+        return self.from_sums(self.sums(labels, y_pred, weights))
 
     def sums(self, labels: tf.Tensor, logits: tf.Tensor, weights: tf.Tensor | None = None) -> Sums:
         """Returns all that the loss needs of a volume, or of a part of one.
@@ -75,65 +93,66 @@ class DiceCrossEntropy(keras.losses.Loss):
             labels, logits: As for a call of the loss.
             weights: Any weights of the voxels.
         """
-        logits = tf.cast(logits, self.dtype)
-        targets = self._soft_labels(tf.cast(labels, self.dtype), logits, weights)
-        axes = list(range(1, targets.shape.rank - 1))
-        log_probabilities = tf.nn.log_softmax(_two_or_more(logits))
+        logits, axes = tf.cast(logits, self.dtype), list(range(1, len(logits.shape) - 1))
+        targets, known = target_rules.read(
+            labels, logits, weights, self.ignore_class, self.multi_label
+        )
         labelled = tf.reduce_sum(targets, axes)
-        cross_entropy = -tf.reduce_sum(targets * log_probabilities, [*axes, -1])
-        probabilities = tf.exp(log_probabilities)
+        if self.multi_label:
+            probabilities = tf.sigmoid(logits)
+            inside = self._weighted(targets) * tf.math.log_sigmoid(logits)
+            log_likelihoods = inside + (known - targets) * tf.math.log_sigmoid(-logits)
+            weight = tf.reduce_sum(known, [*axes, -1])
+        else:
+            log_probabilities = tf.nn.log_softmax(target_rules.two_or_more(logits))
+            log_likelihoods = self._weighted(targets) * log_probabilities
+            probabilities = tf.exp(log_probabilities)
+            weight = tf.reduce_sum(self._weighted(labelled), -1)
+        cross_entropy = -tf.reduce_sum(log_likelihoods, [*axes, -1])
         overlap = tf.reduce_sum(probabilities * targets, axes)
-        predicted = tf.reduce_sum(probabilities * tf.reduce_sum(targets, -1, keepdims=True), axes)
-        return Sums(cross_entropy, labelled, predicted, overlap)
+        predicted = tf.reduce_sum(probabilities * known, axes)
+        return Sums(cross_entropy, weight, labelled, predicted, overlap)
 
     def from_sums(self, sums: Sums) -> tf.Tensor:
         """Returns the loss of each example."""
-        cross_entropy = sums.cross_entropy / (tf.reduce_sum(sums.labelled, -1) + 1e-6)
         dice = (2 * sums.overlap + 1) / (sums.predicted + sums.labelled + 1)
-        return cross_entropy + 1 - tf.reduce_mean(dice, -1)
+        first = 0 if self.include_background else 1
+        weighted = self._weighted(dice)[:, first:]
+        if not any(weights := (self.class_weights or [1] * dice.shape[-1])[first:]):
+            raise ValueError(
+                "include_background=False leaves no class with weight. If the first channel is a "
+                "region, and no background, leave that argument out."
+            )
+        mean_dice = tf.reduce_mean(weighted, -1) * (len(weights) / sum(weights))
+        return sums.cross_entropy / (sums.weight + 1e-6) + 1 - mean_dice
 
     def get_config(self) -> dict[str, Any]:
-        own = {"ignore_class": self.ignore_class, "format_version": saving.FORMAT_VERSION}
-        return {**super().get_config(), **own}
+        names = "ignore_class", "class_weights", "multi_label", "include_background"
+        own = {name: getattr(self, name) for name in names}
+        return {**super().get_config(), **own, "format_version": saving.FORMAT_VERSION}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
         return cls(**saving.current_config(config, cls.__name__))
 
-    def _soft_labels(self, labels: tf.Tensor, logits: tf.Tensor, weights: Any) -> tf.Tensor:
-        """Returns `(batch, *spatial, classes)`: each class's known share of each voxel."""
-        rank, classes = logits.shape.rank, logits.shape[-1]
-        per_voxel = labels[..., None] if labels.shape.rank == rank - 1 else labels
-        same_voxels = per_voxel.shape[:-1].is_compatible_with(logits.shape[:-1])
-        if not same_voxels or per_voxel.shape[-1] not in (1, classes, None):
+    def _weighted(self, by_class: tf.Tensor) -> tf.Tensor:
+        """Multiplies the last axis by the classes' weights."""
+        if self.class_weights is None:
+            return by_class
+        if by_class.shape[-1] not in (None, len(self.class_weights)):
             raise ValueError(
-                f"For logits of shape {logits.shape}, DiceCrossEntropy takes class ids of shape "
-                f"{logits.shape[:-1]}, or soft labels of the logits' shape. Received shape: "
-                f"{labels.shape}"
+                f"`class_weights` needs a weight for each of the {by_class.shape[-1]} classes, "
+                f"with any background. Received: {self.class_weights}"
             )
-        targets = self._from_ids(per_voxel, classes) if per_voxel.shape[-1] == 1 else per_voxel
-        if weights is None:
-            return targets
-        weights = tf.cast(weights, targets.dtype)
-        return targets * (weights if weights.shape.rank == rank else weights[..., None])
+        return by_class * self.class_weights
 
-    def _from_ids(self, ids: tf.Tensor, classes: int) -> tf.Tensor:
-        known = tf.ones_like(ids)
-        if self.ignore_class is not None:
-            known = tf.cast(ids != self.ignore_class, ids.dtype)
-        ids, last = ids * known, max(1, classes - 1)
-        message = (
-            f"DiceCrossEntropy takes class ids from 0 to {last}. Give the id of unlabelled voxels "
-            "as `ignore_class`. The smallest and largest ids were:"
+
+def _checked_weights(given: Any) -> list[float]:
+    is_list = isinstance(given, Iterable) and not isinstance(given, Mapping | str)
+    weights = list(map(float, given)) if is_list else []
+    if not any(weights) or not all(0 <= weight < math.inf for weight in weights):
+        raise ValueError(
+            "`class_weights` takes a list with a weight of 0 or more for each class, such as "
+            f"[1, 50]. Received: {given!r}"
         )
-        low, high = tf.reduce_min(ids), tf.reduce_max(ids)
-        check = tf.debugging.Assert((low >= 0) & (high <= last), [message, low, high])
-        with tf.control_dependencies([check]):
-            if classes == 1:
-                return known * tf.concat([1 - ids, ids], axis=-1)
-            return known * tf.one_hot(tf.cast(ids[..., 0], tf.int32), classes, dtype=ids.dtype)
-
-
-def _two_or_more(logits: tf.Tensor) -> tf.Tensor:
-    """Puts class 0's logit before a single one, so that the softmax equals its sigmoid."""
-    return tf.concat([tf.zeros_like(logits), logits], -1) if logits.shape[-1] == 1 else logits
+    return weights

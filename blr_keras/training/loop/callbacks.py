@@ -11,10 +11,9 @@ from typing import Any
 import keras
 import numpy as np
 import tensorflow as tf
-from absl import logging
 
 from blr_keras.errors import TrainingError
-from blr_keras.layers.stability import ADVICE
+from blr_keras.layers.stability import UNSTABLE
 from blr_keras.ops import graph
 from blr_keras.rank.adaptive_rank import AdaptiveRank
 from blr_keras.training.loop.state import Checkpoint, RunState
@@ -39,25 +38,22 @@ class SetLearningRate(keras.callbacks.Callback):
 
 
 class RecordSteps(keras.callbacks.Callback):
-    """Records each step, warns when the states stop reconstructing, and stops on NaN or Inf."""
+    """Records each step, and stops when the states do not reconstruct or are not finite."""
 
     def __init__(self, state: RunState) -> None:
         super().__init__()
         self._state = state
 
     def on_train_begin(self, logs: Any = None) -> None:
-        self.model.stack.gauge.prints = False
+        self.model.stack.gauge.stops = False
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         stack, state = self.model.stack, self._state
-        error = logs["reconstruction_error"] = stack.reconstruction_error
+        logs["reconstruction_error"] = stack.reconstruction_error
         if not math.isfinite(logs["loss"]):
             raise self._diverged(f"The loss is {logs['loss']} at step {epoch + 1}")
-        if not state.unstable and not error <= stack.gauge.tolerance:
-            state.unstable = True
-            logging.warning(
-                "Step %d: %s (Relative error %.2g.) %s", epoch + 1, ADVICE, error, _HINT
-            )
+        if stack.gauge.take_failure():
+            raise TrainingError(f"Step {epoch + 1}: {UNSTABLE} {_HINT}")
         state.losses.append(float(logs["loss"]))
         logs["rank"] = self.model.rank
         state.ranks.append(logs["rank"])
@@ -117,8 +113,8 @@ class SaveCheckpoint(keras.callbacks.Callback):
     Args:
         save: Gets each checkpoint.
         seconds: The least time between two.
-        state: That of the network in training.
-        rank: Its memory of the losses goes into the state.
+        state: The state of the network in training.
+        rank: The rule for the rank, whose memory of the losses goes into the state.
     """
 
     def __init__(

@@ -21,7 +21,6 @@ class RunState:
         request: In a migrated checkpoint, which has no plan, the request to make one from.
         losses, ranks: Loss and block rank of each finished step.
         trend: What an automatic rank remembers.
-        unstable: Whether the states have failed to reconstruct at some step.
         validation_scores: J on the validation slices, at some late steps of their phase.
     """
 
@@ -31,7 +30,6 @@ class RunState:
     losses: list[float] = dataclasses.field(default_factory=list)
     ranks: list[int] = dataclasses.field(default_factory=list)
     trend: dict[str, Any] = dataclasses.field(default_factory=dict)
-    unstable: bool = False
     validation_scores: list[float] = dataclasses.field(default_factory=list)
 
     def estimate_error(self, training_j: float = 1.0) -> float | None:
