@@ -35,7 +35,7 @@ class SymmetricBLR(saving.VersionedLayer):
         bias_initializer, bias_regularizer, bias_constraint: As in Keras, for `bias`.
 
     Attributes:
-        adaptive: Set it to False to have `AdaptiveRank` leave this layer alone. It is not saved.
+        adaptive: Set it to False to have `AdaptiveRank` leave this layer alone.
 
     >>> SymmetricBLR(4)(tf.zeros([1, 8, 8, 32])).shape
     TensorShape([1, 8, 8, 32])
@@ -56,6 +56,7 @@ class SymmetricBLR(saving.VersionedLayer):
         bias_constraint: Any = None,
         **kwargs: Any,
     ) -> None:
+        adaptive = kwargs.pop("adaptive", True)
         super().__init__(**kwargs)
         self._rank = arguments.integer("rank", rank)
         self.max_rank = arguments.integer("max_rank", rank if max_rank is None else max_rank, rank)
@@ -67,7 +68,7 @@ class SymmetricBLR(saving.VersionedLayer):
         self.bias_regularizer = keras.regularizers.get(bias_regularizer)
         self.kernel_constraint = keras.constraints.get(kernel_constraint)
         self.bias_constraint = keras.constraints.get(bias_constraint)
-        self.adaptive = True
+        self.adaptive = adaptive
 
     @property
     def rank(self) -> int:
@@ -118,6 +119,7 @@ class SymmetricBLR(saving.VersionedLayer):
             **super().get_config(),
             "rank": self.rank,
             "max_rank": self.max_rank,
+            "adaptive": self.adaptive,
             "kernel_size": self.kernel_size,
             "activation": keras.activations.serialize(self.activation),
             **{

@@ -71,8 +71,9 @@ def _serving_function(model: ReversibleNet) -> Callable[[tf.Tensor], dict[str, t
             probabilities = prepared.regridding.to_input(slices, axis=0).whole()
         else:  # A network alone, which may have fewer than three spatial axes.
             logits = call(volume)
-            if logits.shape[-1] == 1:  # Its softmax would be 1 everywhere.
-                labels = tf.cast(logits[..., 0] > 0, tf.int32)
+            is_multi_label = getattr(model.loss, "multi_label", False)
+            if is_multi_label or logits.shape[-1] == 1:  # Each logit has a sigmoid of its own.
+                labels = tf.cast((logits if is_multi_label else logits[..., 0]) > 0, tf.int32)
                 return {"labels": labels, "probabilities": tf.sigmoid(logits), "logits": logits}
             probabilities = tf.nn.softmax(logits)
         labels = tf.gather(tf.constant(ids, tf.int32), tf.argmax(probabilities, axis=-1))

@@ -110,3 +110,11 @@ def test_tiles_shards_and_the_tool_leave_out_padding_as_a_call_does():
     assert found == pytest.approx([float(FROM_LOGITS(y[None], logits))], 1e-4)
     found = list(Predictor(model)(data.array_source(x)).probabilities())
     np.testing.assert_allclose(found, tf.nn.softmax(logits[0]), atol=1e-3)
+
+
+def test_a_model_of_regions_that_overlap_is_served_with_a_sigmoid_for_each(tmp_path):
+    model = make(blr.DiceCrossEntropy(multi_label=True))
+    exported = tf.saved_model.load(str(blr.export(model, tmp_path)))
+    served, logits = exported.serve(X), model(X).numpy()
+    np.testing.assert_allclose(served["probabilities"], 1 / (1 + np.exp(-logits)), atol=1e-5)
+    np.testing.assert_array_equal(served["labels"], logits > 0)

@@ -132,3 +132,9 @@ def test_weights_restored_by_early_stopping_get_their_rank_back():
 def test_a_schedule_beyond_the_largest_rank_is_refused_before_training():
     with pytest.raises(ValueError, match="max_rank=16"):
         compiled()[0].fit(X, X, callbacks=[blr.AdaptiveRank([2, 16])], verbose=0)
+
+
+def test_a_layer_that_is_to_be_left_alone_stays_so_in_a_copy():
+    layer = blr.SymmetricBLR(1, max_rank=2)
+    layer.adaptive = False
+    assert blr.SymmetricBLR.from_config(layer.get_config()).adaptive is False
