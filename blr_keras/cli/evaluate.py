@@ -8,6 +8,7 @@ The times of a 3D+time stack are such cases too.
 
 import dataclasses
 import json
+import statistics
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -106,7 +107,8 @@ def _pair_times(described: dataset_json.Description) -> dict[str, _Pair]:
     volumes = data.open_time_points(path, segy_bytes=options.segy_bytes(FLAGS), axes=FLAGS.axes)
     if volumes[0].time is None:
         return {}
-    truths = pair_with_times(FLAGS.truth, volumes, data.LabelRules(unlabelled=described.unlabelled))
+    rules = data.LabelRules(unlabelled=described.unlabelled, blank_is_unlabelled=False)
+    truths = pair_with_times(FLAGS.truth, volumes, rules)
     return {name_source(volumes[time]): (volumes[time], truths[time]) for time in sorted(truths)}
 
 
@@ -138,6 +140,8 @@ def _score_cases(
     # One case may lack some ids, and so suggest another background than the whole set does.
     ids = {id_ for each in scores.values() for id_ in (*each.objects, each.background)}
     background = background_id([id_ for id_ in ids if id_ is not None], described.unlabelled)
+    if len(ids - {None}) == 2 and 0 not in ids:  # Either may be it, so most cases decide.
+        background = statistics.mode(each.background or background for each in scores.values())
     for name, each in scores.items():
         if (each.background or 0) != background and 0 not in described.names:
             scores[name] = _score_case(*pairs[name], described, background)
@@ -154,6 +158,7 @@ def _score_case(
         unlabelled=described.unlabelled,
         first_frame=FLAGS.first_frame,
         transpose=FLAGS.transpose_labels,
+        reverse=FLAGS.reverse_labels,
     )
     return evaluation.evaluate(
         prediction,

@@ -17,8 +17,10 @@ from blr_keras.cli import input_flags, options
 from blr_keras.cli.evaluate import find_masks
 from blr_keras.data import cases, writers
 from blr_keras.data.formats.tiff import TIFF_SUFFIXES
+from blr_keras.data.labels.cleaning import list_values
 from blr_keras.errors import InputError
 from blr_keras.evaluation import spreadsheet
+from blr_keras.evaluation.matching import find_background
 from blr_keras.evaluation.objects import mesh, reading
 from blr_keras.evaluation.objects.components import Components
 from blr_keras.evaluation.objects.table import ObjectMasks
@@ -37,6 +39,8 @@ _define.path("mesh", None, "An .stl, .ply or .obj file for the objects' surfaces
 input_flags.define_spacing(_define)
 _define.bool("film", None, "The slices are a video's frames; --nofilm says they are a volume's.")
 _define.bool("transpose_labels", None, "The masks have x and y the other way round than --input.")
+_define.bool("reverse_labels", None, "Masks without geometry run by descending position.")
+_define.integer("background_id", None, "The id of the background, if not 0.", lower_bound=0)
 options.define_layout(_define)
 _define.bool("overwrite", False, "Replace earlier results.")
 
@@ -49,9 +53,24 @@ def main() -> None:
     for source in volumes:
         source.geometry = dataclasses.replace(source.geometry, time_axis=time_axis)
     results = _plan_results(volumes[0])
-    transpose = FLAGS.transpose_labels if FLAGS.input else False
+    rules = data.LabelRules(transpose=False, reverse=False)  # The masks are their own input.
+    if FLAGS.input:
+        rules = data.LabelRules(transpose=FLAGS.transpose_labels, reverse=FLAGS.reverse_labels)
+    background = FLAGS.background_id
     tables = []
-    for source, masks in zip(volumes, reading.read_masks(path, volumes, transpose), strict=True):
+    for source, masks in zip(volumes, reading.read_masks(path, volumes, rules), strict=True):
+        ids = masks.label_map.ids
+        if background is None and len(ids) == 2 and 0 not in ids:
+            background = find_background(masks, ids)
+            if background is None:
+                raise InputError(
+                    f"{path} holds only the ids {ids[0]} and {ids[1]}, and either may be the "
+                    "background. Name it with --background_id; with 0, both are objects."
+                )
+        elif background and background not in ids and source.time is None:
+            raise InputError(
+                f"--background_id is {background}, but {path} holds {list_values(ids)}."
+            )
         table = evaluation.measure_objects(
             masks,
             0,
@@ -59,6 +78,7 @@ def main() -> None:
             masks.label_map,
             name=name_source(source),
             with_intensity=bool(FLAGS.input and FLAGS.objects),
+            background=background,
         )
         tables.append(table)
         heading = "" if source.time is None else f"At time {source.time}: "
@@ -68,10 +88,12 @@ def main() -> None:
             if kind == "objects":
                 evaluation.write_objects(draft, tables)
             elif kind == "mesh":
-                evaluation.write_mesh(draft, masks, 0, source, masks.label_map)
+                evaluation.write_mesh(draft, masks, 0, source, masks.label_map, background)
             else:  # A stack's masks are not all held, so those are opened again.
-                again = reading.read_masks(path, volumes, transpose) if source.time else [masks]
-                found = (Components(ObjectMasks(each, each.label_map)) for each in again)
+                again = reading.read_masks(path, volumes, rules) if source.time else [masks]
+                found = (
+                    Components(ObjectMasks(each, each.label_map, background)) for each in again
+                )
                 numbers = data.LabelMap(tuple(range(max(map(len, tables)) + 1)))
                 data.write_masks(
                     draft, (x for each in found for x in each.numbered()), source, numbers

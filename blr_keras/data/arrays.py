@@ -35,6 +35,7 @@ def read_masks(
     frames: Sequence[int] | None = None,
     first_frame: int | None = None,
     transpose: bool | None = None,
+    reverse: bool | None = None,
 ) -> np.ndarray:
     """Reads a folder of masks, one mask or a label volume as one array of ids.
 
@@ -45,14 +46,17 @@ def read_masks(
         frames: Keep only the labels of these frames, counted from 0.
         first_frame: As --first_frame: the number that the masks' names give the first frame.
         transpose: As --transpose_labels: whether the labels have their axes in the other order.
+        reverse: As --reverse_labels: whether labels without geometry run by descending position.
 
     Returns:
         Ids of shape (frames, height, width), with 255 where there is no label. Black-and-white
         masks give 0 and 1.
     """
     source = array_source(like) if isinstance(like, np.ndarray) else open_volume(like)
-    rules = LabelRules(frames, axis=0, first_frame=first_frame, transpose=transpose)
-    labels = read_labels(path, source, rules, require_two=False)
+    rules = LabelRules(
+        frames, axis=0, first_frame=first_frame, transpose=transpose, reverse=reverse
+    )
+    labels = read_labels(path, source, rules, require_two=False, as_stored=True)
     ids = labels.label_map.ids
     if len(set(ids) - {0}) == 1 and ids[-1] in WHITES:
         ids = (*ids[:-1], 1)
@@ -87,7 +91,8 @@ def write_masks(
     if ids[0] < 0:
         raise InputError(f"masks holds the ids {list_values(ids)}. Use 255 for unlabelled voxels.")
     _refuse_losses(Path(path).expanduser(), source, overwrite)
-    frames = (np.searchsorted(ids, values[index]) for index in np.ndindex(values.shape[:-2]))
+    known = np.array(ids, values.dtype)  # Mixed types would be compared as floats.
+    frames = (np.searchsorted(known, values[index]) for index in np.ndindex(values.shape[:-2]))
     writers.write_masks(path, frames, source, LabelMap(tuple(ids)))
 
 

@@ -211,4 +211,6 @@ def load_sequence(
         masks.append(Picture(files.path / MASKS / sequence / f"{name}.png", mask))
     source = ImageSource(frames[0].path.parent, frames, max_frames)
     source.cut(max_frames or len(frames))
-    return source, MaskFiles(masks[0].path.parent, masks)
+    truth = MaskFiles(masks[0].path.parent, masks)
+    truth.marks_void = True
+    return source, truth

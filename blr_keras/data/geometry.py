@@ -90,6 +90,11 @@ class Geometry:
         matrix[:3, 3] = units.convert(self.origin or (0, 0, 0), self.unit, unit)
         return matrix[[*self.xyz, 3]]
 
+    def is_sheared(self, shape: Sequence[int]) -> bool:
+        """Whether the slices drift sideways by over half a pixel, as under a tilted gantry."""
+        steps = np.abs(np.linalg.qr(self.place()[:3, self.xyz]).R)
+        return bool((steps[:2, 2] * (shape[self.xyz[2]] - 1) > steps.diagonal()[:2] / 2).any())
+
     def with_kind(self, depth: int) -> Self:
         """Decides whether `depth` frames are a time series or a volume. No other rule does."""
         if self.spacing:

@@ -5,8 +5,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
+from absl import logging
 
 from blr_keras.data.formats.image_file import save_mask
+from blr_keras.data.formats.image_sequence import ImageSource
 from blr_keras.data.formats.registry import FORMATS
 from blr_keras.data.formats.source import Source, format_shape
 from blr_keras.data.formats.writing import Output, Writable
@@ -30,6 +32,7 @@ def write_masks(
         label_map: The ids, colours and names that the classes get.
     """
     path, frames = checked_target(path, source), checked_frames(frames, source)
+    check_ids(path, source, label_map)
     with atomic(path) as draft:
         if writes_pictures(path, source):
             named = zip(source.frame_names, frames, strict=True)
@@ -37,7 +40,7 @@ def write_masks(
         else:
             ids = map(label_map.to_ids, frames)
             output = Output(draft, source, ids, label_map.dtype, label_map.segments)
-            choose_format(path, source).write(output)
+            _write(choose_format(path, source), output)
 
 
 def write_values(path: PathLike, frames: Iterable[np.ndarray], source: Source) -> None:
@@ -50,7 +53,36 @@ def write_values(path: PathLike, frames: Iterable[np.ndarray], source: Source) -
         np.ascontiguousarray(x, dtype).reshape(shape) for x in itertools.chain([first], frames)
     )
     with atomic(path) as draft:
-        kind.write(Output(draft, source, frames, dtype, channels=channels))
+        _write(kind, Output(draft, source, frames, dtype, channels=channels))
+
+
+def _write(kind: type[Writable], output: Output) -> None:
+    """Writes a file, and says what it cannot hold of the input's place."""
+    kind.write(output)
+    geometry = output.source.geometry
+    place = geometry.place()[:3, [*geometry.xyz, 3]]
+    directions = place[:, :3] / np.linalg.norm(place[:, :3], axis=0)
+    directions = abs(directions) if kind.holds_flips else directions
+    lost = ["position"] * bool(place[:, 3].any() and not kind.holds_origin)
+    lost += ["directions"] * (
+        not (kind.holds_directions or np.allclose(directions, np.eye(3), atol=1e-4))
+    )
+    if lost and not output.channels:
+        logging.warning(
+            "%s has no field for the %s of %s. Its voxels match the input's, but only NIfTI, NRRD "
+            "and MetaImage lie over it in a viewer.",
+            *(output.path.name, " and ".join(lost), output.source.path),
+        )
+
+
+def check_ids(path: Path, source: Source, label_map: LabelMap) -> None:
+    """Refuses ids that the masks at `path` could not hold exactly."""
+    kind = ImageSource if writes_pictures(path, source) else choose_format(path, source)
+    if max(label_map.ids) > kind.largest_id:
+        raise InputError(
+            f"The masks of {source.path} cannot hold the id {max(label_map.ids)} as "
+            f"{kind.format_name}. Use ids up to {kind.largest_id}, or write .h5, .zarr or .nrrd."
+        )
 
 
 def choose_format(path: Path, source: Source, channels: int = 1) -> type[Writable]:
@@ -67,6 +99,7 @@ def choose_format(path: Path, source: Source, channels: int = 1) -> type[Writabl
         if path.name.lower().endswith(kind.written_extensions):
             if kind.library:
                 optional_import(kind.library, f"Writing {path}", extra="formats")
+            kind.check(path, source)
             return kind
     what = "results" if source.time is None else f"{source.times} volumes"
     raise InputError(

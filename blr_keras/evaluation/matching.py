@@ -1,7 +1,7 @@
 """Decides which classes of a prediction and of its ground truth are the same, and are objects."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -16,6 +16,21 @@ def background_id(ids: Collection[int], unlabelled: int | None = None) -> int:
     just two classes, or 0 marks unlabelled voxels. Then it is the lowest id.
     """
     return min(ids) if len(ids) == 2 or (ids and unlabelled == 0) else 0
+
+
+def find_background(masks: Iterable[np.ndarray], ids: Collection[int]) -> int | None:
+    """Returns the background's id in masks of class indices, or None if they leave it in doubt.
+
+    Of two ids without 0, pixel classifiers give either to the background. It is the one that
+    surrounds the other, along the borders of the slices.
+    """
+    if len(ids) != 2 or 0 in ids:
+        return background_id(ids)
+    counts = np.zeros(2, np.int64)
+    for mask in masks:
+        border = np.concatenate([mask[0], mask[-1], mask[:, 0], mask[:, -1]])
+        counts += np.bincount(border[border >= 0], minlength=2)
+    return min(ids) if counts[0] >= counts[1] else max(ids) if counts[1] > 9 * counts[0] else None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,6 +87,9 @@ def match_classes(
     if background is None:
         zero = [0] if 0 in label_map.ids else []
         background = background_id({*true_map.ids, *extra, *zero}, unlabelled)
+        if unlabelled != 0 and len(true_map.ids) == 2 and background == true_map.ids[0]:
+            masks = (ground_truth[index] for index in ground_truth.indices)
+            background = find_background(masks, true_map.ids) or background
 
     ids = [background, *(id_ for id_ in true_map.ids if id_ != background)]
     classes, true_count = {id_: k for k, id_ in enumerate(ids)}, len(ids)

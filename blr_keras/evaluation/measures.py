@@ -50,25 +50,41 @@ def mean_jaccard(predicted: np.ndarray, labelled: np.ndarray) -> float | None:
 def boundary_f(predicted: np.ndarray, true: np.ndarray) -> float:
     """Returns F, the harmonic mean of the boundary's precision and recall."""
     radius = math.ceil(_TOLERANCE * math.hypot(*true.shape))
-    ours, theirs = _boundary(predicted), _boundary(true)
+    stride = true.shape[1] + radius  # The margin keeps a disk from wrapping into the next row.
+    ours, theirs = _boundary(predicted, stride), _boundary(true, stride)
     if not ours.size or not theirs.size:
         return float(ours.size == theirs.size)
-    precision, recall = _fraction_near(ours, theirs, radius), _fraction_near(theirs, ours, radius)
+    precision = _fraction_near(ours, theirs, radius, stride)
+    recall = _fraction_near(theirs, ours, radius, stride)
     return 2 * precision * recall / (precision + recall) if precision + recall else 0.0
 
 
-def _boundary(mask: np.ndarray) -> np.ndarray:
-    """Returns the (n, 2) pixels that differ from their right, lower or lower-right neighbour."""
-    edge = np.zeros(mask.shape, bool)
-    edge[:, :-1] = mask[:, :-1] != mask[:, 1:]
-    edge[:-1] |= mask[:-1] != mask[1:]
-    edge[:-1, :-1] |= mask[:-1, :-1] != mask[1:, 1:]
-    return np.column_stack(np.divmod(np.flatnonzero(edge), mask.shape[1]))
+def _boundary(mask: np.ndarray, stride: int) -> np.ndarray:
+    """Returns the flat positions that differ from their right, lower or lower-right neighbour."""
+    edge = np.zeros((mask.shape[0], stride), bool)
+    width = mask.shape[1]
+    edge[:, : width - 1] = mask[:, :-1] != mask[:, 1:]
+    edge[:-1, :width] |= mask[:-1] != mask[1:]
+    edge[:-1, : width - 1] |= mask[:-1, :-1] != mask[1:, 1:]
+    return np.flatnonzero(edge)
 
 
-def _fraction_near(points: np.ndarray, targets: np.ndarray, radius: int) -> float:
-    """Returns the fraction of points that lie at most `radius` pixels from a target."""
-    from scipy.spatial import KDTree  # Slow to import, and most commands score nothing.
+def _fraction_near(points: np.ndarray, targets: np.ndarray, radius: int, stride: int) -> float:
+    """Returns the fraction of points that have a target nearby.
 
-    distances, _ = KDTree(targets).query(points, distance_upper_bound=radius + 1)
-    return float(np.mean(distances <= radius))
+    Each row of a disk is an interval of flat positions, so searching the sorted targets replaces
+    dilating the whole image.
+
+    Args:
+        points: Flat positions.
+        targets: Flat positions, ascending.
+        radius: The greatest distance that counts as near, in pixels.
+        stride: The difference between the flat positions of two neighbouring rows.
+    """
+    far = points
+    for row in sorted(range(-radius, radius + 1), key=abs):
+        centres, reach = far + row * stride, math.isqrt(radius**2 - row**2)
+        far = far[
+            targets.searchsorted(centres - reach) == targets.searchsorted(centres + reach + 1)
+        ]
+    return 1 - far.size / points.size

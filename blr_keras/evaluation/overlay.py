@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from typing import Any
 
@@ -21,6 +21,7 @@ _OPACITY = 0.45
 _SOFT_FRACTION, _LEAST_SOFT_PIXELS = 0.004, 2
 _LONGEST_VIDEO_SIDE = 16384  # The most that the H.264 encoder takes.
 _BT709, _LIMITED_RANGE = 1, 1  # As FFmpeg numbers them.
+_TICK = Fraction(1, 120_000)  # Of a second. The frames of all usual rates last whole ticks.
 
 
 def display_range(values: np.ndarray) -> tuple[float, float]:
@@ -54,7 +55,7 @@ def write_overlay(
     Args:
         path: The file to write.
         frames: An (H, W) array of class indices for each frame of the source.
-        source: The pictures. The video gets their frame rate and the shape of their pixels.
+        source: The pictures. The video gets their times and the shape of their pixels.
         label_map: The colours of the classes.
     """
     av = optional_import("av", "Writing an overlay video")
@@ -82,8 +83,10 @@ def write_overlay(
         # Without tags, players guess the colour matrix from the picture's size.
         codec.colorspace = codec.color_primaries = codec.color_trc = _BT709
         codec.color_range = _LIMITED_RANGE
-        pairs = zip(_as_rgb(source), checked_frames(frames, source), strict=True)
-        for frame in thread_pool.map_ahead(draw, pairs):
+        pairs = zip(_as_rgb(source, display_range), checked_frames(frames, source), strict=True)
+        codec.time_base, times = _TICK, source.frame_times()
+        for index, frame in enumerate(thread_pool.map_ahead(draw, pairs)):
+            frame.pts, frame.time_base = round((times[index] - times[0]) / _TICK), _TICK
             film.mux(stream.encode(frame))
         film.mux(stream.encode())
 
@@ -107,7 +110,8 @@ def write_cutouts(
     soft = itertools.repeat(None, source.shape[0]) if probabilities is None else probabilities
     with atomic(checked_target(path, source)) as draft:
         draft.mkdir()
-        parts = source.frame_names, _as_rgb(source), checked_frames(frames, source), soft
+        pictures = _as_rgb(source, lambda values: (float(values.min()), float(values.max())))
+        parts = source.frame_names, pictures, checked_frames(frames, source), soft
         for name, picture, classes, chances in zip(*parts, strict=True):
             inside = classes > 0 if only is None else classes == only
             alpha = inside.astype(np.float32)
@@ -135,9 +139,16 @@ def _soften(inside: np.ndarray, probability: np.ndarray) -> np.ndarray:
     return inside + softness * (probability.clip(0, 1) - inside)
 
 
-def _as_rgb(source: Source) -> Iterator[np.ndarray]:
-    low, high = 0.0, 255.0 if source.dtype == np.uint8 else 0.0
-    for picture in source.frames():
-        if low == high:  # One range for the whole video, from its first frame that has any.
-            low, high = display_range(picture)
-        yield to_rgb(picture, low, high)
+def _as_rgb(
+    source: Source, find_range: Callable[[np.ndarray], tuple[float, float]]
+) -> Iterator[np.ndarray]:
+    """Yields the frames in 8 bits, all scaled alike to hold the range of each frame's values."""
+    low, high = 0.0, 255.0
+    if source.is_video and source.shape[3] == 3:  # The decoder fills the whole range.
+        high = 256**source.dtype.itemsize - 1
+    elif source.dtype != np.uint8:
+        ranges = np.array([find_range(picture) for picture in source.frames()])
+        low, high = ranges.min(), ranges.max()
+        if source.geometry.is_photograph and source.dtype.kind == "u":  # Colours need a true black.
+            low, high = 0, 2 ** max(8, int(high).bit_length()) - 1
+    return (to_rgb(picture, low, high) for picture in source.frames())

@@ -85,7 +85,7 @@ def open_ground_truth(
         truth: Masks, polygons or a label volume.
         source: The input that the ground truth belongs to.
         axis: The axis of which mask files are slices.
-        rules: Only `first_frame`, `transpose` and `unlabelled` apply.
+        rules: Only `first_frame`, `transpose`, `reverse` and `unlabelled` apply.
         require_objects: Whether to refuse ground truth that is all background. In a set of
             inputs, some may well be.
     """
@@ -170,6 +170,7 @@ def evaluate(
 def _open(path: PathLike | MaskSet, placement: Placement, unlabelled: int | None) -> ClassSlices:
     masks = open_masks(path, placement.source)
     loaders = masks.place(placement)
+    masks.marks_void |= unlabelled == 0
     # Zeros stay a class here. Only `match_classes` can tell whether they are the background.
     slices = ClassSlices(masks, loaders, placement, unlabelled or None)
     slices.unlabelled = unlabelled

@@ -52,7 +52,8 @@ def to_cells(column: np.ndarray) -> list[str]:
         to_cell = functools.cache(lambda x: as_text(x) if isinstance(x, str) else str(x))
         return list(map(to_cell, column.tolist()))
     distinct, places = np.unique(column, return_inverse=True)
-    return np.array(list(map(as_number, distinct.tolist())), object)[places].tolist()
+    to_text = str if column.dtype.kind in "iu" else as_number  # A float would round a long id.
+    return np.array(list(map(to_text, distinct.tolist())), object)[places].tolist()
 
 
 def raise_unit(unit: str, power: int) -> str:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from blr_keras import data, evaluation
-from blr_keras.data import cases, dataset_json
+from blr_keras.data import cases, dataset_json, writers
 from blr_keras.data.labels.packed import packed
 from blr_keras.data.labels.time_points import pair_with_times
 from blr_keras.errors import InputError
@@ -65,7 +65,7 @@ def open_volumes(
     if volumes[0].time is None:
         return [open_case(volumes[0], labels, ground_truth, rules, request)]
     masks = pair_with_times(labels, volumes, rules)
-    only_unlabelled = data.LabelRules(unlabelled=rules.unlabelled)
+    only_unlabelled = data.LabelRules(unlabelled=rules.unlabelled, blank_is_unlabelled=False)
     truths = pair_with_times(ground_truth, volumes, only_unlabelled) if ground_truth else {}
     opened = []
     for time, source in enumerate(volumes):
@@ -168,6 +168,9 @@ def reconcile(
     shared = data.merge_label_maps(without_slices, label_map, require_two)[0].label_map
     names = {id_: name for each in without_slices for id_, name in each.label_map.names.items()}
     shared = dataclasses.replace(shared, names={**names, **shared.names})
+
+    for case in opened:
+        writers.check_ids(Path("masks" + case.source.suffix), case.source, shared)
 
     def renumber(labels: data.Labels) -> data.Labels:
         if not labels.slices:

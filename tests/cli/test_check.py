@@ -48,13 +48,13 @@ def test_the_preview_needs_no_tensorflow_and_replaces_nothing_unasked(command, t
 def test_a_folder_of_volumes_gets_a_brief_summary_and_one_warning_of_a_kind(command, tmp_path):
     ids = np.zeros((9, 24, 32), np.uint8)
     ids[4] = boxes(1)
-    for folder, volume in (("images", noise(ids.shape)), ("labels", ids)):
+    for folder, volume in (("images", 99 * ids), ("labels", 0.6 * ids)):
         (tmp_path / folder).mkdir()
         for number in range(20):
             write_nifti(tmp_path / folder / f"case{number}.nii", volume)
     text = command("check", "--input=images", "--labels=labels").out
     assert "Inputs: 20 (NIfTI)" in text and "1.5 x 2 x 3 mm" in text and text.count("\n") < 25
-    assert text.count("--sparse_labels") == 1 and "19 more like this" in text
+    assert text.count("holds fractions") == 1 and "19 more like this" in text
 
 
 def test_a_name_that_the_terminal_cannot_show_ends_nothing(tmp_path):

@@ -1,18 +1,21 @@
 import csv
 import json
 
+import mrcfile
 import nibabel
 import numpy as np
 import pytest
+import SimpleITK
 import tifffile
 import trimesh
+import zarr
 from PIL import Image
 from scipy import ndimage
 
 from blr_keras.data import LabelMap, open_volume, write_masks
 from scripts.experiments import measure_speed
 from tests.cli.test_refusals import WITHOUT_TENSORFLOW
-from tests.data.samples import noise, write_folder, write_nifti
+from tests.data.samples import AFFINE, noise, write_folder, write_nifti
 from tests.data.test_memory import run_python
 
 MASKS = np.zeros((6, 24, 32), np.uint8)
@@ -130,3 +133,74 @@ def test_the_benchmark_times_every_contender_on_separate_balls(tmp_path):
     assert ndimage.label(balls, np.ones((3, 3, 3)))[1] == 20
     assert len(measure_speed.time_contenders(balls, tmp_path, turns=1)) == 4
     assert len(read("object", tmp_path / "objects.csv")) == 20
+
+
+@pytest.mark.parametrize(("cells", "around"), [(1, 2), (2, 1)])
+def test_of_two_ids_the_one_around_the_other_is_the_background(command, cells, around):
+    np.save("a.npy", np.where(MASKS, cells, around))
+    command("measure", "--masks=a.npy", "--objects=a.csv")
+    assert (read("id"), read("voxels")) == ([str(cells)] * 3, list(map(str, VOXELS)))
+    scores = command("evaluate", "--prediction=a.npy", "--truth=a.npy", "--json").out
+    assert list(json.loads(scores)["objects"]) == [str(cells)]
+
+
+def test_a_background_in_doubt_needs_the_flag(command):
+    np.save("a.npy", np.broadcast_to(1 + (np.arange(32) > 9), MASKS.shape))
+    assert "--background_id" in command("measure", "--masks=a.npy", status=1).err
+    assert "class 1: 1," in command("measure", "--masks=a.npy", "--background_id=2").out
+    assert "holds 1, 2" in command("measure", "--masks=a.npy", "--background_id=7", status=1).err
+
+
+@pytest.mark.parametrize("count", [3, 600])
+def test_long_ids_stay_exact_in_the_table(command, count):
+    ids = np.arange(count, dtype=np.uint64) + np.uint64(2**59 + 1)
+    np.save("a.npy", np.kron(ids.reshape(1, 3, -1), np.ones((2, 2, 5), np.uint64)))
+    command("measure", "--masks=a.npy", "--objects=a.csv")
+    assert read("id") == read("class") == list(map(str, ids))
+
+
+def write_zarr(path):
+    steps = [
+        {"type": "scale", "scale": [2, -3, 4]},
+        {"type": "translation", "translation": [9, 8, 7]},
+    ]
+    image = {"axes": [{"name": name, "unit": "micrometer"} for name in "zyx"]}
+    image["datasets"] = [{"path": "0", "coordinateTransformations": steps}]
+    zarr.create_group(path, attributes={"multiscales": [image]}).create_array("0", data=MASKS)
+
+
+def write_mrc(path):
+    with mrcfile.new(path, MASKS.astype(np.int8)[:, ::-1]) as file:
+        file.voxel_size, file.header.origin = (4, 3, 2), (7, 8 - 3 * 23, 9)
+
+
+def write_imagej(path):
+    stated = {"axes": "ZYX", "spacing": 2, "unit": "um"}
+    stated |= {"zorigin": -9 / 2, "yorigin": 23 - 8 / 3, "xorigin": -7 / 4}
+    tifffile.imwrite(path, MASKS[:, ::-1], imagej=True, resolution=(1 / 4, 1 / 3), metadata=stated)
+
+
+@pytest.mark.parametrize(
+    ("name", "write"), [("a.zarr", write_zarr), ("a.mrc", write_mrc), ("a.tif", write_imagej)]
+)
+def test_the_mesh_and_the_table_follow_a_files_origin_and_flips(command, name, write):
+    write(name)
+    command("measure", f"--masks={name}", "--objects=a.csv", "--mesh=a.ply")
+    centre = (np.argwhere(MASKS).mean(axis=0) * [2, -3, 4] + [9, 8, 7])[::-1]
+    mesh, volumes = trimesh.load_mesh("a.ply"), list(map(float, read("volume")))
+    assert sum(volumes) == pytest.approx(24 * sum(VOXELS)) == pytest.approx(mesh.volume, rel=0.005)
+    assert mesh.center_mass == pytest.approx(centre, abs=0.2)
+    centroids = [np.average(np.double(read(f"centroid_{x}")), weights=volumes) for x in "xyz"]
+    assert centroids == pytest.approx(centre, abs=1e-3)
+
+
+@pytest.mark.parametrize(("affine", "unit"), [(np.eye(4), "mm"), (AFFINE, "micron"), (None, "mm")])
+def test_the_mesh_of_a_nifti_lies_where_itk_puts_it(command, affine, unit):
+    image = nibabel.Nifti1Image(np.sign(MASKS), affine)
+    image.header.set_xyzt_units(unit)
+    image.to_filename("a.nii")
+    command("measure", "--masks=a.nii", "--mesh=a.ply")
+    shapes, mesh = SimpleITK.LabelShapeStatisticsImageFilter(), trimesh.load_mesh("a.ply")
+    shapes.Execute(SimpleITK.ReadImage("a.nii"))
+    assert mesh.volume == pytest.approx(shapes.GetPhysicalSize(1), rel=0.005)
+    assert mesh.center_mass == pytest.approx(shapes.GetCentroid(1), rel=0.02)

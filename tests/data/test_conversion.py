@@ -1,5 +1,8 @@
 """Masks in any format lie where their input does, by libraries other than ours."""
 
+import errno
+import sys
+
 import h5py
 import mrcfile
 import nibabel
@@ -10,11 +13,12 @@ import slicerio
 import tifffile
 import zarr
 
-from blr_keras.data import LabelMap, LabelRules, open_volume, read_labels, units, writers
+from blr_keras.data import LabelMap, LabelRules, arrays, open_volume, read_labels, units, writers
 from blr_keras.data.formats.metadata import spacing
 from blr_keras.errors import InputError
 from tests.data import kinds
 from tests.data.samples import noise, user_ids, write_folder
+from tests.data.test_memory import run_python
 
 NAMED = LabelMap((0, 3, 7), names={3: "left lobe", 7: "duct"})
 SHAPE, SIZES = (5, 6, 7), (50, 4, 4.5)
@@ -44,7 +48,8 @@ def test_masks_in_any_format_read_back_as_the_labels_of_their_input(tmp_path, ki
     source = open_volume(kinds.write(tmp_path, kind, noise(SHAPE)), **stated)
     for extension in OUTPUTS:
         ids = write(tmp_path / f"out{extension}", source)
-        labels = read_labels(tmp_path / f"out{extension}", source, LabelRules(axis=0))
+        rules = LabelRules(axis=0, reverse=False if extension == ".npy" else None)
+        labels = read_labels(tmp_path / f"out{extension}", source, rules)
         np.testing.assert_array_equal([user_ids(labels, i) for i in range(len(ids))], ids)
         if stated and extension != ".npy":
             masks = open_volume(tmp_path / f"out{extension}")
@@ -186,3 +191,86 @@ def test_a_unit_alone_needs_a_spacing_in_the_file(tmp_path):
     assert np.linalg.norm(source.geometry.affine[:3, 0]) == pytest.approx(
         image.GetSpacing()[0] / 1000
     )
+
+
+@pytest.mark.parametrize("extension", OUTPUTS)
+@pytest.mark.parametrize("is_oblique", [False, True])
+def test_masks_keep_what_their_format_can_hold_of_a_place(tmp_path, caplog, extension, is_oblique):
+    image = oblique(tmp_path / "in.nii", 0)
+    if not is_oblique:
+        image.SetDirection(np.eye(3).ravel())
+        SimpleITK.WriteImage(image, tmp_path / "in.nii")
+    write(tmp_path / f"out{extension}", open_volume(tmp_path / "in.nii"))
+    lacks = ".h5 .npy" + " .tif .ome.tif .mrc .zarr" * is_oblique
+    assert ("has no field for the" in caplog.text) == (extension in lacks.split())
+    if extension != ".npy":
+        geometry = open_volume(tmp_path / f"out{extension}").geometry
+        place = geometry.place("mm")[:3, [*geometry.xyz, 3]]
+        assert place[:, 3] == pytest.approx(image.GetOrigin(), abs=1e-3)
+        if not is_oblique or extension not in (".tif", ".ome.tif", ".mrc"):
+            steps = np.reshape(image.GetDirection(), (3, 3)) * image.GetSpacing()
+            np.testing.assert_allclose(place[:, :3], steps, atol=1e-4)
+
+
+@pytest.mark.parametrize("extension", ["", *OUTPUTS])
+def test_long_ids_are_written_exactly_or_refused(tmp_path, extension):
+    source, path = (
+        open_volume(write_folder(tmp_path / "in", noise(SHAPE))),
+        tmp_path / f"a{extension}",
+    )
+    ids = np.array([0, 2**59 + 1, 2**59 + 2, 2**63 + 5], np.uint64)[noise(SHAPE, top=4)]
+    if extension in ("", ".tif", ".ome.tif", ".mrc"):
+        with pytest.raises(InputError, match=f"cannot hold the id {2**63 + 5}"):
+            arrays.write_masks(path, ids, source.path)
+        return
+    arrays.write_masks(path, ids, source.path)
+    found = open_volume(path)
+    assert (found.read()[..., 0] == (ids.T if found.geometry.is_x_first else ids)).all()
+
+
+FULL_DISK = """
+import resource, sys, numpy as np, h5py, mrcfile, tifffile, zarr
+from blr_keras.data import arrays
+
+ids = np.random.default_rng(0).integers(0, 200, (40, 200, 200))
+for limit in (100, 300_000):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, resource.RLIM_INFINITY))
+    for extension in sys.argv[2].split():
+        try:
+            arrays.write_masks(f"{sys.argv[1]}/a{extension}", ids, ids)
+        except OSError as error:
+            print(error.errno)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_FSIZE")
+def test_a_full_disk_gives_the_systems_error_and_leaves_nothing(tmp_path):
+    files = [extension for extension in OUTPUTS if extension != ".zarr"]
+    printed = run_python(FULL_DISK, tmp_path, " ".join(files))
+    assert printed.split() == [str(errno.EFBIG)] * 2 * len(files)
+    assert not list(tmp_path.iterdir())
+
+
+def test_no_distance_between_slices_is_made_up(tmp_path):
+    sizes = {"axes": "ZYX", "PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5}
+    tifffile.imwrite(tmp_path / "in.ome.tif", noise(SHAPE), metadata=sizes)
+    source = open_volume(tmp_path / "in.ome.tif")
+    for extension in OUTPUTS[:3]:
+        with pytest.raises(InputError, match="--spacing"):
+            write(tmp_path / f"out{extension}", source)
+    for extension in OUTPUTS[3:]:
+        write(tmp_path / f"out{extension}", source)
+        assert open_volume(tmp_path / f"out{extension}").geometry.spacing is None
+
+
+@pytest.mark.parametrize("extension", [".nii", ".nrrd", ".mha"])
+def test_itk_places_the_mask_of_a_single_picture_on_it(tmp_path, extension):
+    image = SimpleITK.GetImageFromArray(noise(SHAPE[1:]))
+    image.SetSpacing((0.5, 2))
+    image.SetOrigin((3, -4))
+    image.SetDirection((0, 1, -1, 0))
+    SimpleITK.WriteImage(image, tmp_path / f"in{extension}")
+    ids = write(tmp_path / f"out{extension}", open_volume(tmp_path / f"in{extension}"))
+    masks = SimpleITK.ReadImage(tmp_path / f"out{extension}")
+    np.testing.assert_array_equal(SimpleITK.GetArrayFromImage(masks).T, ids[..., 0])
+    assert masks.IsSameImageGeometryAs(image)

@@ -4,7 +4,7 @@ import nibabel
 import numpy as np
 import pytest
 
-from blr_keras.data import LabelRules, open_volume, read_labels
+from blr_keras.data import LabelRules, array_source, open_volume, read_labels
 from blr_keras.errors import InputError
 from tests.data.samples import (
     AFFINE,
@@ -132,7 +132,7 @@ def test_nifti_labels_are_aligned_by_the_affines(tmp_path, orientation, max_fram
     np.testing.assert_array_equal(whole(labels, source.shape[:3]), ids[:max_frames])
 
 
-def test_nifti_labels_elsewhere_in_space_are_refused_but_unplaced_ones_are_taken(tmp_path, caplog):
+def test_nifti_labels_elsewhere_in_space_are_refused_but_unplaced_ones_are_taken(tmp_path):
     source = open_volume(write_nifti(tmp_path / "image.nii", BALL))
     shifted = AFFINE.copy()
     shifted[2, 3] += 12
@@ -140,7 +140,6 @@ def test_nifti_labels_elsewhere_in_space_are_refused_but_unplaced_ones_are_taken
         read_labels(write_nifti(tmp_path / "shifted.nii", BALL, shifted), source)
     labels = read_labels(write_nifti(tmp_path / "plain.nii", BALL, np.eye(4)), source)
     np.testing.assert_array_equal(whole(labels, BALL.shape), BALL)
-    assert "voxel by voxel" in caplog.text
 
 
 @pytest.mark.parametrize("axis", range(3))
@@ -161,15 +160,38 @@ def test_slices_drawn_on_another_axis_show_as_lines(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["folder", ".npy"])
-def test_labels_that_look_sparse_give_a_warning_and_dense_ones_none(tmp_path, caplog, kind):
+def test_labels_that_look_sparse_need_the_flag_and_dense_ones_none(tmp_path, kind):
     read_labels(write_volume(tmp_path / "dense", kind, BALL), blank(*BALL.shape))
-    assert not caplog.text
     sparse = BALL * np.isin(np.arange(20), (6, 12))[:, None, None]
-    path = write_volume(tmp_path / "sparse", kind, sparse)
-    assert len(read_labels(path, blank(*BALL.shape)).slices) == 20
-    assert "--sparse_labels" in caplog.text
-    rules = LabelRules(blank_is_unlabelled=True)
-    assert read_labels(path, blank(*BALL.shape), rules).drawn == (6, 12)
+    path, source = write_volume(tmp_path / "sparse", kind, sparse), blank(*BALL.shape)
+    with pytest.raises(InputError, match=r"2 of 20 slices.*--sparse_labels.*--nosparse_labels"):
+        read_labels(path, source)
+    assert len(read_labels(path, source, LabelRules(blank_is_unlabelled=False)).slices) == 20
+    assert read_labels(path, source, LabelRules(blank_is_unlabelled=True)).drawn == (6, 12)
+
+
+@pytest.mark.parametrize(("kind", "axis"), [("folder", 0), (".npy", 0), (".npy", 2)])
+def test_blank_slices_are_unlabelled_where_the_image_shows_the_object_going_on(
+    tmp_path, kind, axis
+):
+    source = array_source(60 * BALL + noise(BALL.shape, top=40))
+    sparse = BALL * np.isin(np.indices(BALL.shape)[axis], (7, 10, 13))
+    labels = read_labels(write_volume(tmp_path / "sparse", kind, sparse), source)
+    assert (labels.axis, labels.drawn) == (axis, (7, 10, 13))
+
+
+@pytest.mark.parametrize("kind", ["folder", ".npy"])
+@pytest.mark.parametrize("depth", [1, 4])
+def test_blank_slices_are_background_where_the_object_ends_in_the_image(tmp_path, kind, depth):
+    box = np.zeros((20, 24, 32), np.uint8)
+    box[9 : 9 + depth] = boxes(1)
+    source = array_source(60 * box + noise(box.shape, top=40))
+    assert len(read_labels(write_volume(tmp_path / "box", kind, box), source).slices) == 20
+
+
+def test_blank_masks_far_from_any_painted_one_are_background(tmp_path):
+    masks = {"1.png": boxes(1), "5.png": boxes(), "9.png": boxes(), "14.png": boxes()}
+    assert read_labels(write_folder(tmp_path, masks), blank(20)).drawn == (1, 5, 9, 14)
 
 
 def test_scribbles_label_only_their_strokes(tmp_path):

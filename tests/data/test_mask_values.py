@@ -71,10 +71,49 @@ def test_ids_may_have_gaps_and_be_missing_from_a_frame(tmp_path):
     np.testing.assert_array_equal(labels.slices[1], boxes(0, 2))
 
 
-def test_white_among_grey_classes_is_void_with_a_warning_unless_told_otherwise(tmp_path, caplog):
-    assert read(tmp_path, [boxes(128, 255)]).label_map.ids == (0, 128)
-    assert "--unlabelled_id=-1" in caplog.text
-    assert read(tmp_path, [boxes(128, 255)], unlabelled=-1).label_map.ids == (0, 128, 255)
+@pytest.mark.parametrize("shades", [(128, 255), (85, 170, 255), (100, 200, 255)])
+def test_white_among_shades_of_grey_is_a_class(tmp_path, shades):
+    assert read(tmp_path, [boxes(*shades)]).label_map.ids == (0, *shades)
+    assert read(tmp_path, [boxes(*shades)], unlabelled=255).label_map.ids == (0, *shades[:-1])
+
+
+@pytest.mark.parametrize(
+    "mask", [boxes(1, 255), 255 - boxes(127, 255), paletted(boxes(1, 255), noise(768).tobytes())]
+)
+def test_a_255_that_may_be_a_class_or_unlabelled_needs_the_flag(tmp_path, mask):
+    with pytest.raises(InputError, match=r"--unlabelled_id=-1 .* --unlabelled_id=255"):
+        read(tmp_path, [mask])
+    assert read(tmp_path, [mask], unlabelled=-1).label_map.ids[-1] == 255
+    assert 255 not in read(tmp_path, [mask], unlabelled=255).label_map.ids
+
+
+def test_255_that_fills_whole_slices_beside_ids_is_unlabelled(tmp_path):
+    labels = read(tmp_path, [boxes(1, 255), boxes() + 255, boxes(2)])
+    assert (labels.label_map.ids, labels.drawn) == ((0, 1, 2), (0, 2))
+
+
+@pytest.mark.parametrize("colours", [6, 16, 200])
+def test_the_shades_of_a_smoothed_edge_in_a_palette_are_no_classes(tmp_path, colours):
+    smoothed = Image.fromarray(COLOURS[boxes(1, 0, 2)]).filter(ImageFilter.GaussianBlur(0.8))
+    with pytest.raises(InputError, match="smoothed edges"):
+        read(tmp_path, [smoothed.quantize(colours + 4)])
+
+
+@pytest.mark.parametrize("mode", ["RGBA", "P"])
+def test_paint_that_fades_out_ends_where_it_is_half_opaque(tmp_path, mode):
+    alpha = np.asarray(WHITE.filter(ImageFilter.GaussianBlur(1)))
+    picture = Image.fromarray(np.dstack([np.broadcast_to(COLOURS[1], (24, 32, 3)), alpha]))
+    if mode == "P":
+        picture = paletted(alpha, COLOURS[1].tobytes() * 256)
+        picture.info["transparency"] = bytes(range(256))
+    assert np.count_nonzero(read(tmp_path, [picture]).slices[0] != boxes(1)) <= 4  # The corners.
+
+
+def test_interpolated_ids_are_refused_but_fractions_of_one_object_are_not(tmp_path):
+    blurred = np.asarray(WHITE.filter(ImageFilter.GaussianBlur(1)), np.float32) / 255
+    assert read(tmp_path / "one", {"0.tif": blurred}).label_map.ids == (0, 1)
+    with pytest.raises(InputError, match="nearest neighbour"):
+        read(tmp_path / "two", {"0.tif": 2 * blurred})
 
 
 @pytest.mark.parametrize(

@@ -115,15 +115,16 @@ def test_a_stacks_masks_go_into_any_format_that_has_time(tmp_path, kind):
         data.write_masks(tmp_path / "out.seg.nrrd", frames, source, IDS)
 
 
-def test_only_the_times_that_were_drawn_on_have_labels(tmp_path, caplog):
+def test_only_the_times_that_were_drawn_on_have_labels(tmp_path):
     volumes = data.open_time_points(write(tmp_path, ".tif", "tzyx", noise((*SHAPE, 1)))[0])
     ids, path = np.zeros(SHAPE, np.uint8), tmp_path / "labels.npy"
     ids[1, 2, :3] = 1
     np.save(path, ids)
     assert list(pair_with_times(path, volumes, data.LabelRules(blank_is_unlabelled=True))) == [1]
-    assert not caplog.text
-    assert list(pair_with_times(path, volumes, data.LabelRules())) == [0, 1, 2]
-    assert "blank at 2 of 3 times" in caplog.text
+    dense = data.LabelRules(blank_is_unlabelled=False)
+    assert list(pair_with_times(path, volumes, dense)) == [0, 1, 2]
+    with pytest.raises(InputError, match=r"blank at 2 of 3 times.*--sparse_labels"):
+        pair_with_times(path, volumes, data.LabelRules())
     ids[0] = 255
     np.save(path, ids)
     assert list(pair_with_times(path, volumes, data.LabelRules())) == [1, 2]

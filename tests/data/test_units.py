@@ -9,6 +9,7 @@ import tifffile
 import zarr
 
 from blr_keras.data import LabelMap, open_volume, units, write_masks
+from blr_keras.errors import InputError
 from tests.data.formats.test_medical import write_nrrd
 from tests.data.samples import AFFINE, noise
 
@@ -98,9 +99,17 @@ def test_imagej_leaves_out_a_spacing_of_one(tmp_path, axes, spacing):
 @pytest.mark.parametrize("name", ["cell_0000.tif", "cell.tif"])
 @pytest.mark.parametrize(
     ("content", "spacing"),
-    [({"spacing": [80, 7.6, 7]}, (80, 7.6, 7)), ({"spacing": [1, "a"]}, None), ([], None)],
+    [({"spacing": [80, 7.6, 7]}, (80, 7.6, 7)), ({"shapes": []}, None), ([], None)],
 )
 def test_nnunets_side_file_gives_a_tiffs_spacing(tmp_path, name, content, spacing):
     tifffile.imwrite(tmp_path / name, VOLUME)
     (tmp_path / "cell.json").write_text(json.dumps(content))
     assert open_volume(tmp_path / name).geometry.spacing == spacing
+
+
+@pytest.mark.parametrize("text", ['{"spacing": [1, "a"]}', '{"spacing": [2, 0,5, 0,5]}', '{"spac'])
+def test_a_faulty_side_file_is_refused(tmp_path, text):
+    tifffile.imwrite(tmp_path / "cell.tif", VOLUME)
+    (tmp_path / "cell.json").write_text(text)
+    with pytest.raises(InputError, match=r"cell\.json"):
+        open_volume(tmp_path / "cell.tif")

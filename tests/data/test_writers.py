@@ -119,7 +119,7 @@ def test_segy_masks_keep_the_traces_and_their_headers(tmp_path, endian):
         segyio.open(path, ignore_geometry=True, endian=endian) as old,
         segyio.open(tmp_path / "out.sgy", ignore_geometry=True, endian=endian) as new,
     ):
-        assert (new.dtype, new.text[0]) == (np.int16, old.text[0])
+        assert new.dtype == np.int16 and b"byte 189" in new.text[0]
         assert [dict(header) for header in new.header] == [dict(header) for header in old.header]
         np.testing.assert_array_equal(new.trace.raw[:], [classes[cell] for cell in cells])
 

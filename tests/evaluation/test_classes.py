@@ -9,7 +9,7 @@ from sklearn.metrics import f1_score
 from blr_keras.data import LabelMap, LabelRules
 from blr_keras.evaluation import open_ground_truth, score
 from blr_keras.evaluation.by_case import DiceTable, dice
-from tests.data.samples import blank, boxes, noise, write_folder, write_nifti
+from tests.data.samples import blank, boxes, noise, paletted, write_folder, write_nifti
 
 
 def scores_of(folder, predicted, true, unlabelled=None, ids=None):
@@ -38,7 +38,8 @@ def test_whatever_is_predicted_on_ignored_voxels_costs_nothing(tmp_path, predict
 
 
 def test_the_void_of_davis_is_background_for_j_but_is_left_out_of_dice(tmp_path):
-    scores = scores_of(tmp_path, boxes(1, 1), boxes(1, 255))
+    truth = open_ground_truth(write_folder(tmp_path, [paletted(boxes(1, 255))]), blank(1))
+    scores = score(boxes(1, 1)[None], LabelMap((0, 1)), truth)
     assert (scores.j, scores.dice) == (0.5, 1)
 
 

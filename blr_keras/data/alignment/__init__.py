@@ -7,7 +7,7 @@ import numpy as np
 from blr_keras.data.alignment.affines import align_by_affines, align_by_transforms
 from blr_keras.data.alignment.grid import AS_STORED, REVERSED, Alignment, grid_of
 from blr_keras.data.alignment.lines import align_by_lines
-from blr_keras.data.alignment.slice_order import align_by_page_labels, warn_of_order
+from blr_keras.data.alignment.slice_order import align_by_page_labels, find_axes_to_reverse
 from blr_keras.data.formats.chunked.zarr import ZarrSource
 from blr_keras.data.formats.segy import SegySource
 from blr_keras.data.formats.source import Source, format_shape
@@ -17,21 +17,40 @@ from blr_keras.errors import InputError
 __all__ = ["Alignment", "align", "grid_of", "on_grid_of"]
 
 
-def align(volume: Source, source: Source, transpose: bool | None = None) -> Alignment:
-    """Returns how `volume` lies on `source`. `transpose` settles what the files leave open."""
-    if isinstance(volume, SegySource) and isinstance(source, SegySource):
-        return align_by_lines(volume, source)
+def align(
+    volume: Source, source: Source, transpose: bool | None = None, reverse: bool | None = None
+) -> Alignment:
+    """Returns how `volume` lies on `source`. The two flags settle what the files leave open."""
     if found := _by_geometry(volume, source):
         return found
     alignment = _by_convention(volume, source, transpose)
-    if found := align_by_page_labels(volume, source, alignment.order):
+    order = alignment.order
+    if found := align_by_page_labels(volume, source, order):
         return found
-    warn_of_order(volume.path, source)
-    warn_of_order(source.path, volume)
-    return alignment
+    if reverse is None and (volume.is_array or _start_alike(volume, source)):
+        return alignment
+    if volume.reversed_axes and not source.reversed_axes:
+        axes = tuple(map(order.index, find_axes_to_reverse(source.path, volume, reverse)))
+    else:
+        axes = find_axes_to_reverse(volume.path, source, reverse)
+    if not axes:
+        return alignment
+    sizes = enumerate(alignment.shape(volume))
+    indices = [np.arange(size)[:: -1 if axis in axes else 1] for axis, size in sizes]
+    return Alignment(order, indices, note="; ".join(filter(None, (alignment.note, "reversed"))))
+
+
+def _start_alike(volume: Source, source: Source) -> bool:
+    """Whether a file states just an origin, as our masks in TIFF do, and it is the image's."""
+    mine, theirs = volume.geometry, source.geometry
+    if not (mine.origin and any(mine.origin) and mine.unit and theirs.affine is not None):
+        return False
+    return np.allclose(mine.place("mm")[:3, 3], theirs.place("mm")[:3, 3], atol=0.01)
 
 
 def _by_geometry(volume: Source, source: Source) -> Alignment | None:
+    if isinstance(volume, SegySource) and isinstance(source.primary, SegySource):
+        return align_by_lines(volume, source.primary)
     if isinstance(volume, ZarrSource) and isinstance(source.primary, ZarrSource):
         return align_by_transforms(volume, source.primary)
     return align_by_affines(volume, source)

@@ -105,13 +105,13 @@ def _allow_for_itk(fit: _Fit, volume: Source, source: Source) -> _Fit:
     if fit.alignment is None:
         return best or next(iter(others), fit)
     if any(not _is_same(each.alignment, fit.alignment) for each in others):
-        logging.warning(
-            "The qform and the sform of %s differ, and %s fits both. It is placed %s. Look at "
-            "`blr-keras check --preview`.",
-            source.path,
-            volume.path,
-            "voxel by voxel, as ITK saves labels" if best else "by the sform",
-        )
+        cause = f"The qform and the sform of {source.path} differ, and {volume.path} fits both."
+        if not best:
+            raise InputError(
+                f"{cause} Save the labels on the image's whole grid, or make the two forms agree, "
+                "as `fslorient -copysform2qform` does."
+            )
+        logging.warning("%s It has the image's grid by the qform, as ITK saves labels.", cause)
     return best or fit
 
 

@@ -49,7 +49,8 @@ class Alignment:
         indices = [self.indices[0][:depth], *self.indices[1:]]
         values = values[np.ix_(*indices)]
         if self.known is not None or self.outside:
-            values = values.astype(np.result_type(values.dtype, np.int8), copy=False)
+            signed = np.result_type(values.dtype, np.int8)  # A float for uint64, which loses ids.
+            values = values.astype(np.int64 if values.dtype == np.uint64 else signed, copy=False)
         for axis, each in enumerate(indices):
             np.moveaxis(values, axis, 0)[each < 0] = self.outside
         if self.known is not None:

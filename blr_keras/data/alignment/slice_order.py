@@ -3,11 +3,11 @@
 from pathlib import Path
 
 import numpy as np
-from absl import logging
 
 from blr_keras.data.alignment.grid import Alignment, grid_of
 from blr_keras.data.formats.source import Source
 from blr_keras.data.formats.tiff import TiffSource
+from blr_keras.errors import InputError
 
 
 def slice_names(source: Source) -> list[str]:
@@ -44,17 +44,21 @@ def align_by_page_labels(
     return Alignment(order, indices, note=note, outside=-1)
 
 
-def warn_of_order(other: Path, source: Source) -> None:
-    """Warns if `source` is not read as it is stored, and so may not match the file `other`."""
-    if not source.reversed_axes:
-        return
-    hint = "Name each mask like its slice's file, or save" if source.slice_files else "Save"
-    logging.warning(
-        "%s is read by ascending %s, which is not the order in which it is stored. %s has no "
-        "geometry, so its order may be reversed: look at `blr-keras check --preview`. %s the "
-        "labels with the input's geometry to be sure.",
-        source.path,
-        " and ".join(source.geometry.axes[axis] for axis in source.reversed_axes),
-        other,
-        hint,
-    )
+def find_axes_to_reverse(other: Path, source: Source, reverse: bool | None) -> tuple[int, ...]:
+    """Returns the axes of `source` against which the file `other`, which has no geometry, runs.
+
+    Args:
+        other: The file or folder that goes with `source`.
+        source: A volume that may be read in another order than it is stored.
+        reverse: The value of --reverse_labels. Without it, such a volume is refused.
+    """
+    if reverse is None and source.reversed_axes:
+        names = " and ".join(source.geometry.axes[axis] for axis in source.reversed_axes)
+        by_name = ", or name each mask like its slice's file" if source.slice_files else ""
+        raise InputError(
+            f"{source.path} is not stored by ascending {names}, and {other} has no geometry that "
+            f"shows the order of its slices. Pass --reverse_labels if they run by descending "
+            f"{names}, or --noreverse_labels if by ascending, as `blr-keras check` counts them"
+            f"{by_name}. Then look at `blr-keras check --preview`."
+        )
+    return (source.reversed_axes or (source.geometry.xyz[2],)) if reverse else ()

@@ -1,7 +1,7 @@
 """Animated WebP and PNG, through Pillow."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +38,14 @@ class AnimationSource(Source):
             shape = (count, image.height, image.width, 3 if self._mode == "RGB" else 1)
         geometry = Geometry(("frame", "y", "x"), is_photograph=True, time_step=step)
         super().__init__(path, shape, np.uint16 if is_deep else np.uint8, geometry)
+
+    def frame_times(self) -> Sequence[float]:
+        durations = []
+        with Image.open(self.path) as image:
+            for frame in itertools.islice(ImageSequence.Iterator(image), self._first, None):
+                frame.load()  # WebP tells a frame's duration only then.
+                durations.append(frame.info.get("duration", 0) / 1000 or 1 / 24)
+        return [0.0, *itertools.accumulate(durations[:-1])]
 
     def _decode(self, start: int) -> Iterator[np.ndarray]:
         with Image.open(self.path) as image:

@@ -5,7 +5,6 @@ import math
 from pathlib import Path
 
 import numpy as np
-from absl import logging
 
 from blr_keras.data.formats.source import ReadOptions, format_shape
 from blr_keras.data.geometry import Geometry
@@ -164,13 +163,11 @@ def array_layout(
 
 
 def _check_usual_order(stored: tuple[int, ...], path: Path) -> None:
-    """Warns or refuses if the shape suggests that unnamed axes are not in the usual order."""
+    """Refuses a shape which suggests that unnamed axes are not in the usual order."""
     what = f"{path} ({format_shape(stored)}) does not name its axes"
     if len(stored) == 4 and stored[1] <= FEW_CHANNELS and stored[3] > _LONG:
         raise InputError(f"{what}. If the second is the channels, pass --axes=zcyx; else zyxc.")
     if len(stored) == 4 and stored[0] <= FEW_CHANNELS and stored[3] > _LONG:
-        logging.warning(
-            "%s. The last is read as channels; if the first is, pass --axes=czyx.", what
-        )
+        raise InputError(f"{what}. If the first is the channels, pass --axes=czyx; else zyxc.")
     if len(stored) == 3 and stored[2] <= FEW_CHANNELS and min(stored[:2]) > _LONG:
-        logging.warning("%s. It is read as a volume; if it is one picture, pass --axes=yxc.", what)
+        raise InputError(f"{what}. If it is one picture, pass --axes=yxc; else zyx.")

@@ -140,6 +140,9 @@ class Picture:
         if channels := _deep_channels(image):  # Pillow would keep only the upper eight bits.
             codecs = optional_import("imagecodecs", f"Reading the 16-bit colour PNG {self.path}")
             return codecs.png_decode(self.content or self.path.read_bytes())[..., :channels]
+        opacities = image.info.get("transparency")
+        if image.mode == "P" and isinstance(opacities, bytes) and len(set(opacities)) > 3:
+            image = image.convert("RGBA")  # Its indices stand for degrees of opacity.
         if image.mode in ("CMYK", "YCbCr"):
             image = image.convert("RGB")
         # Pillow stores True as 255, which NumPy's fast paths do not expect of a bool.
@@ -218,8 +221,6 @@ def save_mask(
     is_case: bool = False,
 ) -> None:
     """Writes ids as a PNG whose text holds their names and the input's spacing."""
-    if ids.itemsize > 2:
-        raise InputError(f"A PNG cannot hold the id {segments[-1].id}. Use ids up to 65535.")
     image, text = Image.fromarray(ids), PngImagePlugin.PngInfo()
     if palette:
         image.putpalette(palette)

@@ -31,6 +31,8 @@ class ImageSource(Writable):
     is_sequence = True
     written_extensions = (".png",)
     needs_own_input = True
+    holds_directions = False
+    largest_id = 2**16 - 1
 
     @classmethod
     def recognises(cls, path: Path) -> bool:

@@ -32,7 +32,8 @@ class MrcSource(Writable):
     extensions = (*written_extensions, ".mrc.gz", ".map.gz")
     format_name = "MRC"
     library = "mrcfile"
-    holds_time = False
+    holds_time = holds_directions = False
+    largest_id = 2**24  # It has no integers beyond 16 bits, only float32.
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self._mrcfile = import_format("mrcfile", path)

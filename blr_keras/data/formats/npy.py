@@ -21,6 +21,7 @@ class NpySource(Writable):
     format_name = "NumPy"
     suffix = ".npy"
     takes_axes = holds_channels = True
+    holds_origin = holds_directions = False
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         with path.open("rb") as file:

@@ -74,7 +74,8 @@ def open_time_points(
         {"y", "x"} <= set(letters) <= set("tzyxc") and len(set(letters)) == len(letters)
     ):
         raise InputError(f"--axes takes y, x and any of t, z and c, such as czyx, not {axes!r}.")
-    source = open_with(path, ReadOptions(max_frames, segy_bytes, letters, takes_stacks=True))
+    options = ReadOptions(max_frames, segy_bytes, letters, None, True, spacing is not None)
+    source = open_with(path, options)
     if letters and not source.takes_axes:
         raise InputError(f"--axes does not apply to {path} ({source.format_name}). Leave it out.")
     restate(source, spacing, unit)

@@ -17,6 +17,9 @@ _WRITTEN_FORMATS = {"f4": 5, "i2": 3, "i4": 2}  # The two that every SEG-Y reade
 _UNSUPPORTED_FORMATS = {4: "fixed-point", 7: "24-bit", 15: "unsigned 24-bit"}
 _REVISION_FIELD, _EXTENSIONS_FIELD = slice(3500, 3502), slice(3506, 3510)
 _MAX_CELLS_PER_TRACE = 20
+# The bytes of the binary header and of a trace header that hold numbers. The rest may hold text.
+_NUMERIC_FIELDS = (slice(3200, 3260), slice(3268, 3300), slice(3500, 3504))
+_NUMERIC_TRACE_BYTES = 232
 
 
 class SegySource(Writable):
@@ -29,6 +32,7 @@ class SegySource(Writable):
     extensions = written_extensions = (".sgy", ".segy")
     format_name = "SEG-Y"
     needs_own_input = True
+    largest_id = 2**31 - 1
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         segy_bytes = options.segy_bytes
@@ -88,7 +92,7 @@ class SegySource(Writable):
         own._write_like(output)
 
     def _write_like(self, output: Output) -> None:
-        # Headers are copied as bytes: segyio's copy drops those outside the fields it knows.
+        """Writes the input's traces anew, with their headers' numbers and none of their text."""
         path, frames, dtype = output.path, output.frames, output.dtype
         kind = "f4" if dtype.kind == "f" else "i2" if dtype.itemsize == 1 else "i4"
         stored = np.dtype(kind).newbyteorder(self._endian)
@@ -98,14 +102,21 @@ class SegySource(Writable):
         traces = self._traces[: self.shape[0]]
         places = np.searchsorted(np.sort(traces[traces >= 0]), traces)
         with self.path.open("rb") as old, path.open("wb") as new:
-            headers = bytearray(old.read(self._first_trace))
+            lines = "C 1 inline numbers at byte {}, crossline numbers at byte {}"
+            text = lines.format(*self.options.segy_bytes).ljust(_TEXT_HEADER)
+            headers = bytearray(text.encode("cp037") + bytes(_BINARY_HEADER))  # EBCDIC.
+            stated = old.read(len(headers))
+            for field in _NUMERIC_FIELDS:
+                headers[field] = stated[field]
+            kept = max(_NUMERIC_TRACE_BYTES, max(self.options.segy_bytes) + 3)
             headers[_FORMAT_FIELD] = _WRITTEN_FORMATS[kind].to_bytes(2, self._endian)
             new.write(headers)
             for inline, frame in enumerate(frames):
                 for crossline in np.flatnonzero(traces[inline] >= 0):
                     old.seek(self._first_trace + traces[inline, crossline] * old_size)
-                    new.seek(self._first_trace + places[inline, crossline] * new_size)
-                    new.write(old.read(_TRACE_HEADER) + frame[crossline].astype(stored).tobytes())
+                    new.seek(len(headers) + places[inline, crossline] * new_size)
+                    header = old.read(kept).ljust(_TRACE_HEADER, b"\0")
+                    new.write(header + frame[crossline].astype(stored).tobytes())
 
     def _open(self, path: Path) -> Any:
         return self._segyio.open(str(path), ignore_geometry=True, endian=self._endian)

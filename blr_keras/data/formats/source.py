@@ -39,6 +39,7 @@ class ReadOptions:
         labelled: If this file holds labels, the size of their image. `axes` then describe that
             image, and apply here only if this file has as many axes, with or without "c".
         takes_stacks: Whether the file may have a volume for each of several times.
+        has_spacing: Whether the user states a spacing, so that the file's own may be uneven.
     """
 
     max_frames: int | None = None
@@ -46,6 +47,7 @@ class ReadOptions:
     axes: str | None = None
     labelled: tuple[int, ...] | None = None
     takes_stacks: bool = False
+    has_spacing: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +71,7 @@ class Source(abc.ABC):
         suffix: Extension of this input's file of masks, unless the user chooses another.
         probabilities_suffix: Extension of this input's file of probabilities.
         is_sequence: Whether masks are written as a folder of PNGs rather than as one file.
+        is_array: Whether a program has handed over the values, rather than a file.
         takes_axes: Whether --axes applies to the format.
         is_in_millimetres: Whether ITK and Slicer convert the format's lengths to millimetres.
         geometry: The meaning of the axes, the size and place of the voxels, and the kind of input.
@@ -95,6 +98,7 @@ class Source(abc.ABC):
     suffix = ""
     probabilities_suffix = ".npy"
     is_sequence = False
+    is_array = False
     takes_axes = False
     is_in_millimetres = False
     file_geometry: Geometry | None = None
@@ -239,6 +243,7 @@ class Source(abc.ABC):
 
 class _ArraySource(Source):
     suffix = ".npy"
+    is_array = True
 
     def __init__(self, array: np.ndarray, name: str) -> None:
         is_photograph = array.shape[3:] == (3,) and array.dtype == np.uint8

@@ -1,12 +1,14 @@
 """TIFF stacks (plain, ImageJ and OME), through tifffile."""
 
 import contextlib
+import io
 import itertools
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, Self
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -34,6 +36,8 @@ class TiffSource(Writable):
     extensions = written_extensions = TIFF_SUFFIXES
     format_name = "TIFF"
     takes_axes = True
+    holds_directions = False
+    largest_id = 2**32 - 1
 
     @classmethod
     def recognises(cls, path: Path) -> bool:
@@ -49,8 +53,8 @@ class TiffSource(Writable):
     def __init__(self, path: Path, options: ReadOptions, *, is_frame: bool = False) -> None:
         """With `is_frame`, planes that could be slices or channels are channels."""
         self._tifffile = optional_import("tifffile", f"Reading {path}")
-        self._file = path
-        with self._tifffile.TiffFile(path) as file:
+        self._file, self._is_frame = path, is_frame
+        with ome.open_tiff(path, is_frame) as file:
             _check_complete(file, path)
             ome.check_plane_count(file, path)
             page = file.pages.first
@@ -73,7 +77,7 @@ class TiffSource(Writable):
 
     @property
     def files(self) -> tuple[Path, ...]:
-        with self._tifffile.TiffFile(self._file) as file:
+        with ome.open_tiff(self._file, self._is_frame) as file:
             pages = ome.list_own_series(file)[0] if file.is_ome else ()
             own = file.filehandle.dirname
             paths = [
@@ -82,9 +86,11 @@ class TiffSource(Writable):
                 if x and x.parent is not file
             ]
         others = (self._file.parent / path for path in paths)
+        stated = self._tifffile.tiffcomment(self._file) if self._is_ome else "<none/>"
+        metadata = ome.find_metadata_file(ElementTree.fromstring(stated), self._file)
         has_spacing = any(note.startswith("spacing from") for note in self.notes)
         side_files = tiff_geometry.list_side_files(self._file) if has_spacing else ()
-        return tuple(dict.fromkeys([self._file, *others, *side_files]))
+        return tuple(dict.fromkeys(filter(None, [self._file, *others, metadata, *side_files])))
 
     @classmethod
     def write(cls, output: Output) -> None:
@@ -99,16 +105,17 @@ class TiffSource(Writable):
         if own and not geometry.pixel_size and all(own._resolution[0]):
             options["resolution"], options["resolutionunit"] = own._resolution
         is_large = math.prod(layout.stored) * output.dtype.itemsize > _CLASSIC_TIFF_BYTES
-        optional_import("tifffile", f"Writing {output.path}").imwrite(
-            output.path,
-            output.planes(),
-            shape=layout.stored,
-            dtype=output.dtype,
-            photometric="minisblack",
-            bigtiff=is_large and is_ome,
-            extratags=[(274, "H", 1, own.orientation if own else 1, False)],
-            **options,
-        )
+        with _FileWithoutDescriptor(output.path.open("wb", buffering=0)) as file:
+            optional_import("tifffile", f"Writing {output.path}").imwrite(
+                file,
+                output.planes(),
+                shape=layout.stored,
+                dtype=output.dtype,
+                photometric="minisblack",
+                bigtiff=is_large and is_ome,
+                extratags=[(274, "H", 1, own.orientation if own else 1, False)],
+                **options,
+            )
 
     def _check_pages(self, file: Any, max_frames: int | None) -> None:
         """Refuses pages that the metadata declares but the files lack, and sets `slice_files`."""
@@ -155,7 +162,7 @@ class TiffSource(Writable):
 
     def _page_reader(self, files: contextlib.ExitStack) -> Callable[[int], np.ndarray]:
         """Returns a function from a page's number to its pixels."""
-        file = files.enter_context(self._tifffile.TiffFile(self._file))
+        file = files.enter_context(ome.open_tiff(self._file, self._is_frame))
         first = file.pages.first
         pages = ome.list_own_series(file)[0] if is_described(file) else file.pages
 
@@ -179,6 +186,13 @@ class TiffSource(Writable):
         return read_page
 
 
+class _FileWithoutDescriptor(io.BufferedWriter):
+    """Keeps tifffile from calling NumPy's `tofile`, whose errors do not tell a full disk."""
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation
+
+
 def is_ome_name(path: Path) -> bool:
     """Whether a TIFF's name ends as that of an OME-TIFF does."""
     return path.stem.lower().endswith(".ome")
@@ -194,9 +208,8 @@ def _find_file_set(folder: Path) -> Path | None:
     tiffs = [file for file in tiffs if is_ome_name(file)] or tiffs
     if len(tiffs) < 2:
         return None
-    tifffile = optional_import("tifffile", f"Reading {folder}")
     try:
-        with reading(tiffs[0]), tifffile.TiffFile(tiffs[0]) as file:
+        with reading(tiffs[0]), ome.open_tiff(tiffs[0]) as file:
             images = ome.list_images(file)
     except InputError:  # Whoever reads that file will say what is wrong.
         return None

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -45,6 +45,8 @@ class VideoSource(Source):
             aspect = Fraction(stream.sample_aspect_ratio or 1)
             self.is_lossy = stream.codec_context.codec.lossy
             count, times, is_key = _count_frames(container, rate, path)
+            is_timed = len(set(times)) == len(times) == count
+            self._seconds = [float(x * stream.time_base) for x in sorted(times) if is_timed]
             start, is_indexed = min(times, default=None), container.format.name.startswith(_INDEXED)
         with self._open(path) as container:
             decoded = self._decoded(container)
@@ -67,6 +69,9 @@ class VideoSource(Source):
         size = self._coded_size[:: -1 if self._orientation[0] else 1]
         shape = (count, *size, 1 if is_grey else 3)
         super().__init__(path, shape, np.uint16 if is_deep else np.uint8, geometry)
+
+    def frame_times(self) -> Sequence[float]:
+        return self._seconds[-self.full_depth :] or super().frame_times()
 
     def _open(self, path: Path) -> Any:
         # Before version 19, PyAV fails on a title that is not UTF-8 unless it is told otherwise.

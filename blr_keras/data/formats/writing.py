@@ -15,6 +15,7 @@ from blr_keras.data.formats.axes import Layout
 from blr_keras.data.formats.source import FEWER_FRAMES, Segment, Source, stack
 from blr_keras.data.geometry import RAS_LPS
 from blr_keras.data.memory import require_memory
+from blr_keras.errors import InputError
 
 Format = TypeVar("Format", bound=Source)
 
@@ -129,6 +130,9 @@ class Writable(Source):
         library: Name of the module that `write` needs, if it is in the extra `formats`.
         holds_time: Whether a file can hold a volume for each of several times.
         holds_channels: Whether a file can hold several channels.
+        holds_origin, holds_directions: Whether other programs find those in a file.
+        holds_flips: Whether a file without directions can at least state that an axis is reversed.
+        largest_id: The largest id that a file can hold exactly.
         needs_own_input: Whether `write` serves only inputs of this same format.
     """
 
@@ -136,7 +140,21 @@ class Writable(Source):
     library: str | None = None
     holds_time = True
     holds_channels = False
+    holds_origin = holds_directions = True
+    holds_flips = False
+    largest_id = 2**64 - 1
     needs_own_input = False
+
+    @classmethod
+    def check(cls, path: Path, source: Source) -> None:
+        """Refuses an input whose results this format would misplace."""
+        geometry = source.geometry
+        is_volume = geometry.time_axis is None and source.shape[0] > 1
+        if cls.holds_directions and is_volume and geometry.pixel_size and not geometry.spacing:
+            raise InputError(
+                f"{source.path} states no distance between its slices, and {path.name} would have "
+                "to. Give --spacing: three sizes for a volume, or two for a time series."
+            )
 
     @classmethod
     @abc.abstractmethod

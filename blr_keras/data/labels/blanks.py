@@ -1,67 +1,147 @@
-"""Warns where zeros are more likely unlabelled than background."""
+"""Decides whether the zeros of labels are background or unlabelled, by the image beneath them."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from absl import logging
 
+from blr_keras.data.formats.source import Source
 from blr_keras.data.labels.drawn_planes import cover, lone_planes
+from blr_keras.data.lazy import LazyVolume
+from blr_keras.errors import InputError
 
 _ABRUPT = 0.5  # A last slice with this fraction of the largest area means the object was cut off.
-_MAX_SLICES = 20
+_MAX_SLICES, _MAX_PICTURES = 20, 4
+_RING = 3  # The width, in pixels, of the surroundings that a region is compared with.
+_VISIBLE = 0.5  # The least contrast of an object to its surroundings, in standard deviations.
 
 
-def warn_of_blank_slices(path: Path, drawn: int, total: int) -> None:
-    """Warns that only `drawn` of `total` slices are painted, and suggests --sparse_labels."""
-    logging.warning(
-        "%s seems to be drawn on only %d of %d slices, yet its blank slices count as background. "
-        "If they are unlabelled, pass --sparse_labels.",
-        path,
-        drawn,
-        total,
+class Gaps(NamedTuple):
+    """Blank slices that may be unlabelled.
+
+    Attributes:
+        axis: The axis of the slices.
+        drawn: Number of painted slices.
+        cuts: Pairs of a painted slice and a blank neighbour, between which the paint stops short.
+        are_lone: Whether no two painted slices are neighbours.
+    """
+
+    axis: int
+    drawn: int
+    cuts: Sequence[tuple[int, int]]
+    are_lone: bool
+
+
+def find_gaps(areas: Mapping[int, int], axis: int) -> Gaps | None:
+    """Looks for few painted slices that end abruptly, given each labelled slice's painted area."""
+    painted = np.array(sorted(index for index, area in areas.items() if area), int)
+    runs = np.split(painted, np.flatnonzero(np.diff(painted) > 1) + 1) if len(painted) else []
+    ends, cuts = 0, []
+    for run in runs:
+        for last, step in ((int(run[0]), -1), (int(run[-1]), 1)):
+            if last + step in areas:
+                ends += 1
+                if areas[last] >= _ABRUPT * max(areas[index] for index in run):
+                    cuts.append((last, last + step))
+    are_lone = len(runs) == len(painted)
+    are_few = len(cuts) > len(painted) if are_lone else False
+    are_few |= len(areas) - len(painted) >= max(len(painted), 2)
+    return (
+        Gaps(axis, len(painted), cuts, are_lone) if are_few and 2 * len(cuts) >= ends > 0 else None
     )
 
 
-def warn_of_strokes(path: Path) -> None:
-    """Warns that the labels look like scribbles, and suggests --unlabelled_id=0."""
-    logging.warning(
-        "%s seems to hold thin strokes, yet the zeros around them count as a class. If they are "
-        "scribbles, pass --unlabelled_id=0; the background then needs strokes of its own.",
-        path,
-    )
-
-
-def masks_look_sparse(painted: Collection[int], indices: Collection[int]) -> bool:
-    """Whether an exporter seems to have written blank masks for the slices that nobody drew."""
-    blank = set(indices) - set(painted)
-    beside = {index + step for index in painted for step in (-1, 1)}
-    are_lone = not beside & set(painted) and len(beside & blank) > len(painted)
-    return bool(painted) and (are_lone or (len(blank) >= max(len(painted), 2)))
-
-
-def sparse_axis(painted: np.ndarray) -> tuple[int, int] | None:
-    """Returns the axis and the number of painted slices, if a volume seems sparsely labelled."""
-    lone = [lone_planes(painted, axis) for axis in range(3)]
+def find_gaps_in_volume(painted: np.ndarray) -> Gaps | None:
+    """Does as `find_gaps` for a boolean volume, which may be painted on slices of several axes."""
+    areas = [np.count_nonzero(painted, axis=others) for others in ((1, 2), (0, 2), (0, 1))]
+    cuts = [
+        [
+            (index, beside)
+            for index in lone_planes(painted, axis)
+            for beside in (index - 1, index + 1)
+            if 0 <= beside < len(areas[axis]) and areas[axis][beside] < _ABRUPT * areas[axis][index]
+        ]
+        for axis in range(3)
+    ]
+    lone = [sorted({index for index, _ in each}) for each in cuts]
     if painted[cover(lone, painted.shape)].sum() > 0.5 * np.count_nonzero(painted):
         axis = max(range(3), key=lambda a: len(lone[a]))
-        return axis, len(lone[axis])
-    areas = [np.count_nonzero(painted, axis=others) for others in ((1, 2), (0, 2), (0, 1))]
-    for axis in sorted(range(3), key=lambda a: np.count_nonzero(areas[a]))[:1]:
-        drawn = np.count_nonzero(areas[axis])
-        if 0 < drawn <= painted.shape[axis] / 2 and _ends_abruptly(areas[axis]):
-            return axis, int(drawn)
-    return None
+        return Gaps(axis, len(lone[axis]), cuts[axis], not (np.diff(lone[axis]) == 1).any())
+    axis = min(range(3), key=lambda a: np.count_nonzero(areas[a]))
+    return find_gaps(dict(enumerate(areas[axis].tolist())), axis)
 
 
-def _ends_abruptly(areas: np.ndarray) -> bool:
-    """Whether runs of painted slices stop short, where a whole object would taper off."""
-    steps = np.diff((areas > 0).astype(int), prepend=0, append=0)
-    fractions = []
-    for start, stop in zip(np.flatnonzero(steps > 0), np.flatnonzero(steps < 0), strict=True):
-        ends = [start] * int(start > 0) + [stop - 1] * int(stop < len(areas))
-        fractions += [areas[end] / areas[start:stop].max() for end in ends]
-    return bool(np.mean(np.array(fractions) >= _ABRUPT) >= 0.5)
+def are_unlabelled(
+    gaps: Gaps, slices: Mapping[int, np.ndarray] | np.ndarray, source: Source, path: Path
+) -> bool:
+    """Whether blank slices are unlabelled. It refuses labels whose image does not show that.
+
+    Args:
+        gaps: The blank slices in question.
+        slices: The class indices of the slices along their axis, with 0 for the background.
+        source: The image.
+        path: The labels, for the message.
+    """
+    image, remaining = LazyVolume(source), []
+    for painted, blank in gaps.cuts[:: 1 + len(gaps.cuts) // _MAX_PICTURES]:
+        classes = slices[painted]
+        largest = np.bincount(classes[classes > 0]).argmax()
+        (own, noise), (beside, _) = (
+            _measure_contrast(image[(slice(None),) * gaps.axis + (index,)], classes, largest)
+            for index in (painted, blank)
+        )
+        if (np.abs(own) > _VISIBLE * noise).any():
+            remaining.append(beside @ own / (own @ own))
+    if remaining and gaps.are_lone and np.median(remaining) > 0.5:  # The object goes on.
+        return True
+    # An object that seems to end may have moved, in a video or between far-apart slices.
+    may_move = source.geometry.time_axis == gaps.axis or (gaps.are_lone and gaps.drawn > 1)
+    if remaining and max(remaining) < 0.5 and not may_move:
+        return False
+    raise InputError(
+        f"{path} is drawn on only {gaps.drawn} of {source.shape[gaps.axis]} slices, and stops "
+        "short of the blank ones. Pass --sparse_labels if those are unlabelled, or "
+        "--nosparse_labels if they are background."
+    )
+
+
+def refuse_scribbles(
+    slices: Mapping[int, np.ndarray], axis: int, objects: int, source: Source, path: Path
+) -> None:
+    """Refuses thin strokes on a background of 0, unless they trace thin objects in the image."""
+    sizes = np.delete(source.geometry.spacing or (1, 1, 1), axis)
+    if sizes.max() > 3 * sizes.min():  # Across thick slices, whole objects are a few pixels wide.
+        return
+    if not look_like_strokes((classes > 0 for classes in slices.values()), objects):
+        return
+    image, painted = LazyVolume(source), [index for index in slices if slices[index].max() > 0]
+    are_visible: dict[int, list[bool]] = {}
+    for index in painted[:: 1 + len(painted) // _MAX_PICTURES]:
+        picture, classes = image[(slice(None),) * axis + (index,)], slices[index]
+        for each in np.unique(classes[classes > 0])[:_MAX_SLICES]:
+            contrast, noise = _measure_contrast(picture, classes, each)
+            are_visible.setdefault(each, []).append(bool((abs(contrast) > _VISIBLE * noise).any()))
+    if np.mean([np.mean(each) >= 0.5 for each in are_visible.values()]) < 0.75:
+        raise InputError(
+            f"{path} holds thin strokes that look like the image around them. If they are "
+            "scribbles, pass --unlabelled_id=0; the background then needs strokes of its own. If "
+            "the zeros are background, pass --unlabelled_id=-1."
+        )
+
+
+def _measure_contrast(
+    picture: np.ndarray, classes: np.ndarray, index: int | np.integer
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns by channel a class's mean less that of the background around it, and their spread."""
+    import cv2
+
+    inside, brush = classes == index, np.ones((2 * _RING + 1,) * 2, np.uint8)
+    ring = (cv2.dilate(np.ascontiguousarray(inside, np.uint8), brush) > 0) & (classes == 0)
+    within, around = (
+        picture[each].astype(float) for each in (inside, ring if ring.any() else inside)
+    )
+    return within.mean(0) - around.mean(0), np.sqrt((within.var(0) + around.var(0)) / 2)
 
 
 def look_like_strokes(slices: Iterable[np.ndarray], objects: int) -> bool:

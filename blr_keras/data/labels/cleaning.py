@@ -81,6 +81,8 @@ def clean(pixels: Pixels, name: str) -> Mask:
     if pixels.palette:
         mask = Mask(values, pixels.palette)
         if any(mask.colour(level) != bytes([level] * 3) for level in mask.levels):
+            if _has_blends(mask):
+                raise _not_flat(name, [f"#{mask.colour(level).hex()}" for level in mask.levels])
             return mask
     repair = None
     if values.dtype.kind == "f":
@@ -88,7 +90,12 @@ def clean(pixels: Pixels, name: str) -> Mask:
             raise InputError(f"{name} holds NaN, Inf or huge values. Labels must be whole ids.")
         whole = np.rint(values)
         if np.abs(values - whole).max() > 0.25:
-            repair = "has values far from whole numbers; they are rounded"
+            if whole.max() > 1:  # Between the classes 0 and 2 would be a rim of class 1.
+                raise InputError(
+                    f"{name} holds values far from whole numbers, as interpolated labels do. "
+                    "Resample labels by nearest neighbour."
+                )
+            repair = "holds fractions; those above a half count as the object"
         values = whole.astype(np.int32)
     mask = Mask(values, repair=repair)
     if len(mask.levels) > 2 and (pixels.is_lossy or (mask.is_shaded and _is_soft(values))):
@@ -104,7 +111,8 @@ def _without_alpha(pixels: Pixels) -> np.ndarray:
     values, alpha = pixels.values, pixels.alpha
     if alpha is None or alpha.min() == alpha.max():
         return values
-    visible = values * (alpha > 0)[..., None]
+    # A smoothing brush fades its edge out, and paint ends where it is half as opaque.
+    visible = values * (alpha > (alpha.max() // 2 if _is_soft(alpha) else 0))[..., None]
     return visible if visible.any() else alpha[..., None]  # Black paint on a clear layer.
 
 
@@ -137,6 +145,18 @@ def _is_soft(values: np.ndarray) -> bool:
     # Thin strokes of a few ids are rough too, but they are not steps from one level to another.
     shading = low < high if len(levels) > _FEW_LEVELS else (low < values) & (values < high)
     return bool(shading[(levels[0] < values) & (values < levels[-1])].mean() > 0.5)
+
+
+def _has_blends(mask: Mask) -> bool:
+    """Whether many of a palette's colours occur only as steps between darker and lighter ones."""
+    if len(mask.levels) < 4:
+        return False
+    colours = np.frombuffer(mask.palette or b"", np.uint8).reshape(-1, 3)
+    brightness = colours.sum(axis=1, dtype=np.int16)[mask.values]
+    low, high = _neighbourhood(brightness)
+    steps = np.bincount(mask.values[(low < brightness) & (brightness < high)], minlength=256)
+    blends = np.count_nonzero(steps > 0.6 * np.bincount(mask.values.ravel(), minlength=256))
+    return bool(blends >= max(2, len(mask.levels) / 3))
 
 
 def _thresholded(mask: Mask, name: str) -> Mask:

@@ -2,16 +2,18 @@
 
 import dataclasses
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from blr_keras import files
 from blr_keras.data.formats.source import Segment
+from blr_keras.data.labels.exports.json_fields import class_name, whole_number
 from blr_keras.errors import InputError, reading
 
 FILE_NAME = "blr-keras-labels.json"
 FORMAT_VERSION = 3
+_TRUTH = {True: True, False: False}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,18 +68,64 @@ class Description:
     def _read(cls, folder: Path) -> Self:
         path = folder / FILE_NAME
         content = files.read_json(path)
-        with reading(path):
-            if content["format_version"] > FORMAT_VERSION:
-                raise InputError(f"{path} was saved by a newer blr_keras. Upgrade to read it.")
-            first_frame = content["first_frame"]
-            return cls(
-                folder / Path(content["volume"] or "").name,
-                int(content["unlabelled_id"]),
-                int(content["label_axis"]),
-                None if first_frame is None else int(first_frame),
-                [
-                    Segment(int(x["id"]), str(x["name"]), bytes.fromhex(x["colour"])[:3] or None)
-                    for x in content["classes"]
-                ],
-                [(int(x["axis"]), int(x["index"]), bool(x["whole"])) for x in content["slices"]],
+        fields = _Fields(path, content)
+        if fields.number("format_version") > FORMAT_VERSION:
+            raise InputError(f"{path} was saved by a newer blr_keras. Upgrade to read it.")
+        volume = fields.get("volume", lambda name: Path(name or "").name, "a file's name or null")
+        segments = [
+            Segment(
+                each.number("id"),
+                each.get("name", _parse_name, "text"),
+                each.get("colour", _parse_colour, 'a colour like "ff8000"'),
             )
+            for each in fields.entries("classes")
+        ]
+        slices = [
+            (x.axis("axis"), x.number("index"), x.get("whole", _TRUTH.__getitem__, "true or false"))
+            for x in fields.entries("slices")
+        ]
+        has_first = fields.get("first_frame", lambda value: value is not None, "")
+        first_frame = fields.number("first_frame") if has_first else None
+        unlabelled, axis = fields.number("unlabelled_id"), fields.axis("label_axis")
+        return cls(folder / volume, unlabelled, axis, first_frame, segments, slices)
+
+
+class _Fields:
+    """An object in the JSON file at `path`, whose faults are reported with their keys."""
+
+    def __init__(self, path: Path, content: Any, prefix: str = "") -> None:
+        self._path, self._content, self._prefix = path, content, prefix
+
+    def get(self, key: str, parse: Callable[[Any], Any], expected: str) -> Any:
+        where, way_out = f'"{self._prefix}{key}"', "Correct it, or export the labels again."
+        if not isinstance(self._content, dict) or key not in self._content:
+            raise InputError(f"{self._path} lacks the key {where}. {way_out}")
+        try:
+            return parse(self._content[key])
+        except (TypeError, ValueError, LookupError, OverflowError) as error:
+            found = json.dumps(self._content[key], ensure_ascii=False)[:80]
+            message = f"In {self._path}, {where} must be {expected}, not {found}. {way_out}"
+            raise InputError(message) from error
+
+    def number(self, key: str) -> int:
+        return self.get(key, whole_number, "a whole number")
+
+    def axis(self, key: str) -> int:
+        return self.get(key, lambda value: range(3).index(whole_number(value)), "0, 1 or 2")
+
+    def entries(self, key: str) -> list["_Fields"]:
+        listed = self.get(key, list.copy, "a list")
+        return [_Fields(self._path, each, f"{key}[{n}].") for n, each in enumerate(listed)]
+
+
+def _parse_name(value: Any) -> str:
+    if isinstance(value, list | dict):
+        raise TypeError(value)
+    return class_name(value)
+
+
+def _parse_colour(value: Any) -> bytes | None:
+    colour = bytes.fromhex(str.strip(value or "").removeprefix("#"))
+    if len(colour) not in (0, 3, 4):
+        raise ValueError(value)
+    return colour[:3] or None

@@ -74,7 +74,7 @@ class LabelMap:
     @property
     def dtype(self) -> np.dtype:
         """The smallest unsigned type that holds the ids."""
-        return np.min_scalar_type(max(self.ids))
+        return np.dtype(np.min_scalar_type(max(self.ids)).name)  # Zarr knows no `ulonglong`.
 
     @property
     def colours(self) -> list[bytes]:

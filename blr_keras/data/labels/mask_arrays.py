@@ -23,6 +23,8 @@ def wrap_arrays(labels: Mapping[int, ArrayLike] | ArrayLike) -> MaskSet:
 
 
 class _MasksByIndex(MaskSet):
+    marks_void = True
+
     def __init__(self, masks: Mapping[int, ArrayLike]) -> None:
         self.path, self._masks = Path("labels"), masks
 

@@ -25,7 +25,7 @@ class MaskVolume(MaskSet):
     def __init__(self, volume: Source) -> None:
         self.path, self._volume, self.segments = volume.path, volume, volume.segments
         self._values: np.ndarray | None = None
-        self._is_lossy = False
+        self._is_lossy, self.marks_void = False, volume.is_array
 
     def place(self, placement: Placement) -> Loaders:
         values = self.read(placement)
@@ -48,7 +48,7 @@ class MaskVolume(MaskSet):
     def read(self, placement: Placement) -> np.ndarray | None:
         """Returns the (D, H, W, C) values on the input's grid, or None if they are streamed."""
         source, volume = placement.source, self._volume
-        alignment = align(volume, source, placement.transpose)
+        alignment = align(volume, source, placement.transpose, placement.reverse)
         self._check_size(alignment.shape(volume), placement)
         self.notes = [alignment.note] if alignment.note else volume.notes
         if alignment.is_identity:

@@ -73,6 +73,10 @@ def _open_folder(folder: Path, source: Source) -> MaskSet:
     )
     if pictures and holds_frames and (beside := frames_and_masks(pictures)[1]):
         pictures, holds_frames = beside, False
+    pickles = {path.name.removesuffix("_seg.npy"): path for path in folder.glob("*_seg.npy")}
+    drawn_on = {picture.path.stem for picture in pictures}
+    if pickles and (not pictures or drawn_on & pickles.keys()) and not _has_polygons(folder):
+        open_with(min(pickles.values()), ReadOptions())  # It refuses Cellpose's pickles.
     if not pictures and (volumes := list_class_files(folder)) and not _has_polygons(folder):
         return ClassFiles(folder, volumes, _options_for(source))
     contents, errors = _json_files(folder)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from absl import logging
 
-from blr_keras.data.alignment.slice_order import slice_names, warn_of_order
+from blr_keras.data.alignment.slice_order import find_axes_to_reverse, slice_names
 from blr_keras.data.formats.image_file import Picture, Pixels
 from blr_keras.data.formats.source import (
     FEWER_FRAMES,
@@ -42,6 +42,7 @@ class Placement:
         open_ended: Whether masks may go on past the source's last frame.
         first_frame: The number that the masks' names give the first slice.
         transpose: Whether the masks have their axes in the opposite order. None is by the files.
+        reverse: Whether masks without geometry run against the input's ascending positions.
     """
 
     source: Source
@@ -50,6 +51,7 @@ class Placement:
     open_ended: bool = False
     first_frame: int | None = None
     transpose: bool | None = None
+    reverse: bool | None = None
 
     def __post_init__(self) -> None:
         if self.axis not in (0, 1, 2):
@@ -107,8 +109,10 @@ class Placement:
             names = source.all_frame_names if self.axis == 0 else list(map(str, range(count)))
             frames = pairing.Frames(names, are_named, self.first_frame, self.open_ended)
             positions, rule = pairing.pair(stems, frames)
-            warn_of_order(path, source)
-        if self.open_ended and len(names) - 1 in positions and not source.reversed_axes:
+            if self.axis in find_axes_to_reverse(path, source, self.reverse):
+                positions = [x if x is None else len(names) - 1 - x for x in positions]
+                rule = f"{rule}, from the last slice"
+        if self.open_ended and len(names) - 1 in positions and not self.reverse:
             end = positions.index(len(names) - 1) + 1
             warn_of_surplus(path, len(positions) - end, source)
             positions = positions[:end]
@@ -137,11 +141,13 @@ class MaskSet(abc.ABC):
     Attributes:
         segments: The names and colours of the ids, once the masks are placed.
         notes: How the masks were placed, in words.
+        marks_void: Whether 255 beside other ids is known to mark unlabelled voxels.
     """
 
     path: Path
     segments: Sequence[Segment] = ()
     notes: Sequence[str] = ()
+    marks_void = False
 
     @abc.abstractmethod
     def place(self, placement: Placement) -> Loaders:
@@ -160,11 +166,14 @@ class MaskPictures(MaskSet):
     def place(self, placement: Placement) -> Loaders:
         placed, rule = placement.pair(self.path, self.list_names(placement.source), self.files)
         self.notes, loaders = [rule], {}
+        others = [axis for axis in range(3) if axis != placement.axis]
+        turned = placement.source.reversed_axes if placement.reverse else ()
+        flips = tuple(position for position, axis in enumerate(others) if axis in turned)
         for index, number in placed.items():
             name = str(self.files[number])
             if is_transposed := placement.is_transposed(self.read_size(number), name):
                 self.notes = [rule, "transposed, since a picture's rows are y"]
-            loaders[index] = name, functools.partial(self._load, number, is_transposed)
+            loaders[index] = name, functools.partial(self._load, number, is_transposed, flips)
         self.read_classes(sorted(placed.values()))
         return loaders
 
@@ -184,9 +193,8 @@ class MaskPictures(MaskSet):
     def draw(self, number: int) -> Pixels:
         """Returns a picture's pixels."""
 
-    def _load(self, number: int, is_transposed: bool) -> Pixels:
-        pixels = self.draw(number)
-        return pixels.map(lambda values: values.swapaxes(0, 1)) if is_transposed else pixels
+    def _load(self, number: int, is_transposed: bool, flips: tuple[int, ...]) -> Pixels:
+        return self.draw(number).map(lambda x: np.flip(x.swapaxes(0, int(is_transposed)), flips))
 
 
 class MaskFiles(MaskPictures):
@@ -231,7 +239,9 @@ class ClassSlices:
             loaders,
         )
         cleaned = ((loaders[index][0], self._mask(index)) for index in self.indices)
-        self._legend = read_legend(cleaned, str(self.path), unlabelled, masks.segments)
+        self._legend = read_legend(
+            cleaned, str(self.path), unlabelled, masks.segments, masks.marks_void
+        )
         self.label_map, self.has_void = self._legend.label_map, self._legend.has_void
 
     def __getitem__(self, index: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -39,8 +39,8 @@ class LabelRules:
         frames: Use only the masks at these positions, counted from 0.
         axis: The axis whose slices are labelled. None is 0, or for a label volume a guess.
         unlabelled: The id that marks unlabelled voxels.
-        blank_is_unlabelled: Whether only the slices that were drawn on are labelled. None takes
-            blank slices for background, unless the labels look sparse.
+        blank_is_unlabelled: Whether only the slices that were drawn on are labelled. None goes by
+            the labels and the image, and refuses labels that they leave in doubt.
         first_frame: The number that the masks' names give the first frame.
         transpose: Whether the labels have their axes in the opposite order. None is by the files.
         reverse: Whether labels without geometry run against the input's ascending positions.
@@ -64,7 +64,7 @@ class LabelRules:
 
     def placement(self, source: Source, axis: int) -> Placement:
         """Returns where to place all masks of a set, whichever frames are picked."""
-        return Placement(source, axis, first_frame=self.first_frame, transpose=self.transpose)
+        return Placement(source, axis, None, False, self.first_frame, self.transpose, self.reverse)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -98,6 +98,7 @@ class Labels:
 
 
 _WHOLE_FRACTION = 0.9
+_SPARSE = "blank slices are unlabelled, since the image shows that the object goes on there"
 _DEFAULT_RULES = LabelRules()
 
 
@@ -107,6 +108,7 @@ def read_labels(
     rules: LabelRules = _DEFAULT_RULES,
     *,
     require_two: bool = True,
+    as_stored: bool = False,
 ) -> Labels:
     """Reads the labels of an input.
 
@@ -115,6 +117,7 @@ def read_labels(
         source: The input that the masks label.
         rules: How to read the masks.
         require_two: Whether to refuse labels with fewer than two classes.
+        as_stored: Whether 0 is the background and 255 unlabelled, whatever the labels look like.
     """
     if described := Description.find(path):
         path, rules = described.masks, rules.completed_by(described)
@@ -131,17 +134,21 @@ def read_labels(
                 f"Positions count from 0, and end at {source.shape[placement.axis] - 1}.{hint}"
             )
     masks.segments = described.segments if described else masks.segments
+    masks.marks_void |= as_stored
     classes = ClassSlices(masks, loaders, placement, rules.unlabelled)
+    image = None if as_stored or 0 not in classes.label_map.ids else source
     is_volume = isinstance(masks, MaskVolume)
     is_sparse = rules.blank_is_unlabelled or rules.unlabelled is not None
     # A sparse volume that is too large to hold can still be gone through along the stated axis.
     is_too_large = is_sparse and 4 * math.prod(classes.shape) > available_memory() / 2
     if is_volume and rules.frames is None and not is_too_large:
-        labels = _from_volume(classes, source, rules)
+        labels = _from_volume(classes, source.geometry.spacing, image, rules)
     else:
-        labels = _from_slices(classes, placement, rules)
+        labels = _from_slices(classes, placement, image, rules)
     files = {} if is_volume else {index: loaders[index][0] for index in labels.slices}
-    labels = dataclasses.replace(labels, files=files, notes=tuple(masks.notes), hint=hint)
+    labels = dataclasses.replace(
+        labels, files=files, notes=(*masks.notes, *labels.notes), hint=hint
+    )
     return _checked(labels, str(masks.path), require_two)
 
 
@@ -150,7 +157,7 @@ def labels_from_arrays(
 ) -> Labels:
     """Takes `{index: 2D mask}` or a whole array of ids as the labels of a volume of `shape`."""
     source = array_source(np.broadcast_to(np.uint8(0), shape[:3]), "the volume")
-    return read_labels(wrap_arrays(labels), source, LabelRules(axis=axis))
+    return read_labels(wrap_arrays(labels), source, LabelRules(axis=axis), as_stored=True)
 
 
 def merge_label_maps(
@@ -208,8 +215,10 @@ def _union(label_maps: Sequence[LabelMap]) -> LabelMap:
     return LabelMap(tuple(sorted(ids)), widest.palette, names=names)
 
 
-def _from_slices(classes: ClassSlices, placement: Placement, rules: LabelRules) -> Labels:
-    """Reads the masks one at a time, and keeps those that have something labelled."""
+def _from_slices(
+    classes: ClassSlices, placement: Placement, image: Source | None, rules: LabelRules
+) -> Labels:
+    """Reads the masks one at a time. Given the `image`, it checks that zeros are background."""
 
     def require_room(count: int) -> None:
         require_memory(
@@ -220,58 +229,55 @@ def _from_slices(classes: ClassSlices, placement: Placement, rules: LabelRules) 
 
     if not rules.blank_is_unlabelled and rules.unlabelled is None:
         require_room(len(classes.indices))
-    slices, painted = {}, []
+    slices, areas, notes = {}, {}, []
     for index in classes.indices:
         part = classes[index]
-        if is_painted := _painted(part, classes.label_map).any():
-            painted.append(index)
-        if is_painted or (part.max() > UNLABELLED and not rules.blank_is_unlabelled):
+        area = int(np.count_nonzero(_painted(part, classes.label_map)))
+        if area or (part.max() > UNLABELLED and not rules.blank_is_unlabelled):
             require_room(1)
-            slices[index] = part
-    is_sparse = rules.frames is None and blanks.masks_look_sparse(painted, slices.keys())
-    if not _warned_of_strokes(slices.values(), classes, rules) and is_sparse:
-        blanks.warn_of_blank_slices(classes.path, len(painted), len(slices))
-    return Labels(placement.axis, slices, tuple(slices), classes.label_map)
+            slices[index], areas[index] = part, area
+    if image and rules.unlabelled is None:
+        objects = len(classes.label_map.ids) - 1
+        blanks.refuse_scribbles(slices, placement.axis, objects, image, classes.path)
+    if image and rules.frames is None and rules.blank_is_unlabelled is None:
+        gaps = blanks.find_gaps(areas, placement.axis)
+        if gaps and blanks.are_unlabelled(gaps, slices, image, classes.path):
+            slices, notes = {index: x for index, x in slices.items() if areas[index]}, [_SPARSE]
+    return Labels(placement.axis, slices, tuple(slices), classes.label_map, notes=notes)
 
 
-def _from_volume(classes: ClassSlices, source: Source, rules: LabelRules) -> Labels:
+def _from_volume(
+    classes: ClassSlices, spacing: Sequence[float] | None, image: Source | None, rules: LabelRules
+) -> Labels:
     """Reads a whole label volume, and works out on which slices it was painted."""
-    volume, sparse = classes.volume(), None
-    if rules.blank_is_unlabelled:
-        axis, planes = drawn_planes(
-            _painted(volume, classes.label_map), source.geometry.spacing, rules.axis
+    volume, is_sparse, notes = classes.volume(), rules.blank_is_unlabelled, []
+    painted, gaps = _painted(volume, classes.label_map), None
+    if image and volume.min() > UNLABELLED and min(volume.shape) > 1:
+        gaps = blanks.find_gaps_in_volume(painted)
+    if image and rules.unlabelled is None:
+        # Strokes show only in the plane in which they were drawn: from the side, any slice is thin.
+        counts = [painted.any(axis=others).sum() for others in ((1, 2), (0, 2), (0, 1))]
+        plane, objects = (
+            gaps.axis if gaps else int(np.argmin(counts)),
+            len(classes.label_map.ids) - 1,
         )
+        by_index = dict(enumerate(np.moveaxis(volume, plane, 0)))
+        blanks.refuse_scribbles(by_index, plane, objects, image, classes.path)
+    if image and gaps and is_sparse is None:
+        along = np.moveaxis(volume, gaps.axis, 0)
+        is_sparse = blanks.are_unlabelled(gaps, along, image, classes.path)
+        notes = [_SPARSE] if is_sparse else []
+    axis, planes = drawn_planes(painted if is_sparse else volume > UNLABELLED, spacing, rules.axis)
+    if is_sparse:
         volume[~cover(planes, volume.shape)] = UNLABELLED
-    else:
-        axis, planes = drawn_planes(volume > UNLABELLED, source.geometry.spacing, rules.axis)
-        if volume.min() > UNLABELLED and min(volume.shape) > 1:
-            sparse = blanks.sparse_axis(_painted(volume, classes.label_map))
-    # Strokes show only in the plane in which they were drawn: from the side, any slice is thin.
-    painted = _painted(volume, classes.label_map)
-    counts = [painted.any(axis=others).sum() for others in ((1, 2), (0, 2), (0, 1))]
-    plane = sparse[0] if sparse else int(np.argmin(counts))
-    if not _warned_of_strokes(np.moveaxis(volume, plane, 0), classes, rules) and sparse:
-        blanks.warn_of_blank_slices(classes.path, sparse[1], volume.shape[plane])
     parts = enumerate(np.moveaxis(volume, axis, 0))
     slices = {index: part.copy() for index, part in parts if part.max() > UNLABELLED}
-    return Labels(axis, slices, tuple(planes[axis]), classes.label_map)
+    return Labels(axis, slices, tuple(planes[axis]), classes.label_map, notes=notes)
 
 
 def _painted(classes: np.ndarray, label_map: LabelMap) -> np.ndarray:
     """Returns where there is a class other than that of the id 0."""
     return classes > (0 if 0 in label_map.ids else UNLABELLED)
-
-
-def _warned_of_strokes(
-    slices: Iterable[np.ndarray], classes: ClassSlices, rules: LabelRules
-) -> bool:
-    """Warns if the labels look like scribbles on a background of 0. Returns whether it did."""
-    ids = classes.label_map.ids
-    if rules.unlabelled is not None or 0 not in ids:
-        return False
-    if found := blanks.look_like_strokes((part > 0 for part in slices), len(ids) - 1):
-        blanks.warn_of_strokes(classes.path)
-    return found
 
 
 def _checked(labels: Labels, name: str, require_two: bool) -> Labels:

@@ -62,13 +62,16 @@ class _Survey:
     palette_entries: set[tuple[bytes, int]] = dataclasses.field(default_factory=set)
     palette: bytes | None = None
     has_colour: bool = False
-    has_black_and_white: bool = False
     is_shaded: bool = False
+    has_white_mask: bool = False
+    white_lead: int = 0  # How many more pixels are 255 than are not.
 
     def add(self, mask: Mask) -> None:
         self.colours.update(map(mask.colour, mask.levels))
         self.has_colour |= mask.is_colour
-        self.has_black_and_white |= mask.is_shaded and mask.levels == [0, 255]
+        self.has_white_mask |= mask.levels == [VOID_ID]
+        whites = np.count_nonzero(mask.values == VOID_ID) if VOID_ID in mask.levels else 0
+        self.white_lead += 2 * int(whites) - mask.values.size
         self.is_shaded |= mask.is_shaded
         for level in () if mask.is_colour else mask.levels:
             (self.whites if mask.is_binary and level else self.ids).add(level)
@@ -87,6 +90,7 @@ def read_legend(
     name: str,
     unlabelled: int | None,
     segments: Sequence[Segment] = (),
+    marks_void: bool = False,
 ) -> Legend:
     """Goes through a set of masks once, and decides which value stands for which class.
 
@@ -95,6 +99,7 @@ def read_legend(
         name: What messages call the whole set.
         unlabelled: The id that marks unlabelled pixels. None applies the rules for 255.
         segments: The names and colours of the ids, if the file lists them.
+        marks_void: Whether 255 beside other ids is known to mark unlabelled pixels.
     """
     survey, repairs = _Survey(), []
     for mask_name, mask in masks:
@@ -111,7 +116,7 @@ def read_legend(
         return _colour_legend(survey, name, unlabelled)
     if unlabelled is None and any(segment.id == VOID_ID for segment in segments):
         unlabelled = UNLABELLED  # The file itself lists 255 as a class.
-    legend = _id_legend(survey, name, unlabelled)
+    legend = _id_legend(survey, name, unlabelled, marks_void)
     return dataclasses.replace(legend, label_map=legend.label_map.described(segments))
 
 
@@ -123,17 +128,10 @@ def _colour_legend(survey: _Survey, name: str, unlabelled: int | None) -> Legend
     return Legend(dataclasses.replace(label_map, ids=ids), has_void=VOID_ID in label_map.ids)
 
 
-def _id_legend(survey: _Survey, name: str, unlabelled: int | None) -> Legend:
+def _id_legend(survey: _Survey, name: str, unlabelled: int | None, marks_void: bool) -> Legend:
     ids = {id_ for id_ in survey.ids if id_ >= 0 and id_ != unlabelled}
-    if VOID_ID in ids and _is_void(survey, ids, unlabelled):
+    if VOID_ID in ids and _is_void(survey, ids, name, unlabelled, marks_void):
         ids.remove(VOID_ID)
-        if survey.has_black_and_white or (not survey.palette and max(ids) > _MAX_SHADES):
-            logging.warning(
-                "%s holds the values %s, and 255 counts as unlabelled. If it is a class, give it "
-                "another id, or for grey masks pass --unlabelled_id=-1.",
-                name,
-                list_values(sorted(survey.ids)),
-            )
     palette = survey.palette
     objects = ids - {0}
     object_id = min(objects if len(objects) == 1 else survey.whites, default=1)
@@ -153,12 +151,26 @@ def _id_legend(survey: _Survey, name: str, unlabelled: int | None) -> Legend:
     return Legend(LabelMap(tuple(sorted(ids)), palette), object_id, has_void)
 
 
-def _is_void(survey: _Survey, ids: set[int], unlabelled: int | None) -> bool:
-    """Whether 255 marks unlabelled pixels. Beside 0 alone it is the object, as Fiji has it."""
-    has_others = bool(ids - {0, VOID_ID})
-    if survey.palette:
-        return has_others or colour_at(survey.palette, VOID_ID) == colour_at(DAVIS_PALETTE, VOID_ID)
-    return has_others and unlabelled is None
+def _is_void(
+    survey: _Survey, ids: set[int], name: str, unlabelled: int | None, marks_void: bool
+) -> bool:
+    """Whether 255 marks unlabelled pixels, or is a class. It refuses masks that leave that open."""
+    others = ids - {0, VOID_ID}
+    if palette := survey.palette:  # DAVIS and PASCAL VOC have a void, and are known by colour.
+        like_davis = {i for i in ids if colour_at(palette, i) == colour_at(DAVIS_PALETTE, i)}
+        if VOID_ID in like_davis or (others and others <= like_davis):
+            return True
+    if not others or unlabelled is not None:  # Beside 0 alone it is the object, as Fiji has it.
+        return False
+    # Shades are spread out so that they show, and end at white. Ids count up from 0.
+    are_shades = min(others) > _MAX_SHADES and len(others) <= _MAX_SHADES
+    fills_the_rest = survey.has_white_mask or survey.white_lead > 0
+    if not marks_void and are_shades == fills_the_rest:
+        raise InputError(
+            f"{name} holds the values {list_values(sorted(ids))}, and 255 may be a class or mark "
+            "unlabelled pixels. Pass --unlabelled_id=-1 if it is a class, or --unlabelled_id=255."
+        )
+    return marks_void or fills_the_rest
 
 
 def _check_count(values: list[int] | list[str], is_shaded: bool, name: str) -> None:

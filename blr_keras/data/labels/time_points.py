@@ -4,8 +4,6 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from absl import logging
-
 from blr_keras.data import cases
 from blr_keras.data.alignment import grid_of
 from blr_keras.data.formats.medical.nifti import NiftiSource
@@ -27,7 +25,7 @@ def pair_with_times(
     Args:
         labels: For a stack, a stack of labels, or a folder with the labels of some of its times.
         volumes: What `open_time_points` returned. Any input but a stack just gets `labels`.
-        rules: They say which values of a stack of labels are unlabelled.
+        rules: The rules that say which values of a stack of labels are unlabelled.
     """
     if volumes[0].time is None:
         return {0: labels}
@@ -40,7 +38,10 @@ def pair_with_times(
             "a stack of the same size, or a folder with a label volume or a folder of masks for "
             "some times, named like t000 and t012."
         )
-    return {time: MaskVolume(stack[time]) for time in _find_labelled_times(stack, rules)}
+    masks = {time: MaskVolume(stack[time]) for time in _find_labelled_times(stack, rules)}
+    for each in masks.values():  # A time was left out since it holds only 255.
+        each.marks_void = len(masks) < len(stack) and not rules.blank_is_unlabelled
+    return dict(masks)
 
 
 def _find_labelled_times(stack: Sequence[Source], rules: LabelRules) -> list[int]:
@@ -57,11 +58,11 @@ def _find_labelled_times(stack: Sequence[Source], rules: LabelRules) -> list[int
     unlabelled |= {0} if rules.blank_is_unlabelled else set()
     if not (labelled := [time for time, each in enumerate(values) if each - unlabelled]):
         raise InputError(f"Nothing is labelled in {path}. Label some slices of at least one time.")
-    if 2 * (blank := sum(values[time] == {0} for time in labelled)) >= len(stack):
-        logging.warning(
-            "%s is blank at %d of %d times, which count as background. If they are unlabelled, "
-            "pass --sparse_labels.",
-            *(path, blank, len(stack)),
+    blank = sum(values[time] == {0} for time in labelled)
+    if rules.blank_is_unlabelled is None and 2 * blank >= len(stack):
+        raise InputError(
+            f"{path} is blank at {blank} of {len(stack)} times. Pass --sparse_labels if those are "
+            "unlabelled, or --nosparse_labels if they are background."
         )
     return labelled
 

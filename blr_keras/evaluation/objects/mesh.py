@@ -37,9 +37,14 @@ def check_mesh(path: PathLike, source: Source) -> None:
 
 
 def write_mesh(
-    path: PathLike, masks: Iterable[np.ndarray], axis: int, source: Source, label_map: LabelMap
+    path: PathLike,
+    masks: Iterable[np.ndarray],
+    axis: int,
+    source: Source,
+    label_map: LabelMap,
+    background: int | None = None,
 ) -> None:
-    """Writes a closed surface around each object, in the coordinates of the table of objects.
+    """Writes a closed surface around each object, where ITK and Slicer put the masks.
 
     Args:
         path: A .stl, .ply or .obj file. PLY has the classes' colours, and OBJ their names too.
@@ -47,10 +52,11 @@ def write_mesh(
         axis: The axis of those slices.
         source: The input, which gives the geometry.
         label_map: The ids, names and colours of the classes.
+        background: The id of the background. None goes by the masks.
     """
     check_mesh(path, source)
     trimesh = optional_import("trimesh", "Writing a mesh")
-    objects = ObjectMasks(reslice(masks, axis, 0, source), label_map)
+    objects = ObjectMasks(reslice(masks, axis, 0, source), label_map, background)
     found = Components(objects)
     if not found.count:
         raise InputError("The masks show no object, so there is no surface to write as a mesh.")
@@ -60,7 +66,7 @@ def write_mesh(
     trimesh.smoothing.filter_taubin(smoothed, 0.5, 0.53, iterations=20)
     vertices = vertices + (smoothed.vertices - vertices).clip(-_MOST_SMOOTHING, _MOST_SMOOTHING)
     vertices = _fit_volumes(np.asarray(vertices), faces, owners, found.voxels)
-    place = source.geometry.place()
+    place = source.geometry.place("mm" if source.is_in_millimetres else None)
     if np.linalg.det(place) < 0:  # A mirror turns the triangles inside out.
         faces = faces[:, ::-1]
     positions = trimesh.transform_points(vertices + found.low[owners], place)

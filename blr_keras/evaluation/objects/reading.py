@@ -12,7 +12,7 @@ from blr_keras.data.formats.source import Source
 from blr_keras.data.labels.cleaning import clean
 from blr_keras.data.labels.label_map import UNLABELLED, LabelMap
 from blr_keras.data.labels.opening import open_masks
-from blr_keras.data.labels.placement import ClassSlices, Loaders, MaskSet, Placement
+from blr_keras.data.labels.placement import ClassSlices, Loaders, MaskSet
 from blr_keras.data.labels.slices import LabelRules
 from blr_keras.data.labels.time_points import pair_with_times
 from blr_keras.errors import InputError
@@ -33,38 +33,40 @@ class StoredMasks:
         return map(self.read, range(self.depth))
 
 
-def read_masks(
-    path: Path, volumes: Sequence[Source], transpose: bool | None = None
-) -> Iterator[StoredMasks]:
+def read_masks(path: Path, volumes: Sequence[Source], rules: LabelRules) -> Iterator[StoredMasks]:
     """Opens the masks of each of an input's volumes in turn, on its grid.
 
     Args:
         path: Masks of any kind that labels may be.
         volumes: What `open_time_points` returned for the input, or for the masks themselves.
-        transpose: Whether the masks have their axes in the opposite order. None is by the files.
+        rules: How the masks lie on the input. Only `transpose` and `reverse` apply.
     """
-    by_time = pair_with_times(path, volumes, LabelRules(unlabelled=UNLABELLED))
+    by_time = pair_with_times(
+        path, volumes, LabelRules(unlabelled=UNLABELLED, blank_is_unlabelled=False)
+    )
     if len(by_time) < len(volumes):
         raise InputError(
             f"{path} has masks for only {len(by_time)} of the {len(volumes)} times of "
             f"{volumes[0].path}. Give masks for all."
         )
     for time, source in enumerate(volumes):
-        yield _read_volume(by_time.pop(time), source, transpose)
+        yield _read_volume(by_time.pop(time), source, rules)
 
 
 def borrow_spacing(source: Source, masks: Source, transpose: bool | None = None) -> None:
     """Gives an input that states no spacing that of its masks, if they have one."""
     mine, theirs = masks.geometry, source.geometry
     if mine.spacing and not theirs.spacing:
-        sizes = [mine.spacing[axis] for axis in align(masks, source, transpose).order]
+        sizes = [
+            mine.spacing[axis] for axis in align(masks, source, transpose, reverse=False).order
+        ]
         source.geometry = theirs.with_sizes(sizes, mine.unit).with_kind(source.shape[0])
     elif mine.pixel_size and not (theirs.spacing or theirs.pixel_size):
         source.geometry = theirs.with_sizes(mine.pixel_size, mine.unit)
 
 
-def _read_volume(path: Path | MaskSet, source: Source, transpose: bool | None) -> StoredMasks:
-    masks, placement = open_masks(path, source), Placement(source, transpose=transpose)
+def _read_volume(path: Path | MaskSet, source: Source, rules: LabelRules) -> StoredMasks:
+    masks, placement = open_masks(path, source), rules.placement(source, 0)
     loaders, depth = masks.place(placement), source.shape[0]
     if len(loaders) < depth:
         raise InputError(
@@ -107,10 +109,11 @@ def _read_instances(loaders: Loaders) -> StoredMasks | None:
         inside += int(np.count_nonzero(within))
     if changes > _MOST_CHANGES * inside:
         return None
-    ascending = np.array(sorted(ids))
+    ascending = np.array(sorted(ids), np.uint64)
 
     def read(index: int) -> np.ndarray:
         name, load = loaders[index]
-        return np.searchsorted(ascending, clean(load(), name).values)
+        values = clean(load(), name).values.clip(min=0)
+        return np.searchsorted(ascending, values.astype(np.uint64))  # Not compared as floats.
 
     return StoredMasks(LabelMap(tuple(ascending)), len(loaders), read)

@@ -12,7 +12,7 @@ from blr_keras.data.geometry import Geometry
 from blr_keras.data.labels.label_map import LabelMap
 from blr_keras.data.memory import require_memory
 from blr_keras.evaluation import spreadsheet
-from blr_keras.evaluation.matching import background_id
+from blr_keras.evaluation.matching import background_id, find_background
 from blr_keras.evaluation.objects.components import Components, Measure, Slab
 from blr_keras.evaluation.objects.surface import Surface
 from blr_keras.files import PathLike
@@ -45,23 +45,28 @@ class ObjectMasks:
     Args:
         masks: Class indices, as slices of any axis.
         label_map: What the class indices stand for.
+        background: The id of the background. None goes by the masks.
 
     Attributes:
         classes: The class index for each value of these masks.
     """
 
-    def __init__(self, masks: Iterable[np.ndarray], label_map: LabelMap) -> None:
-        self._masks = masks
-        self._shift = int(background_id(label_map.ids) not in label_map.ids)
-        self.classes = np.arange(len(label_map.ids) + self._shift) - self._shift
+    def __init__(
+        self, masks: Iterable[np.ndarray], label_map: LabelMap, background: int | None = None
+    ) -> None:
+        self._masks, ids = masks, label_map.ids
+        if background is None:
+            background = find_background(masks, ids) or background_id(ids)
+        own = ids.index(background) if background in ids else -1
+        self.classes = np.array([own, *(index for index in range(len(ids)) if index != own)])
 
     def __iter__(self) -> Iterator[np.ndarray]:
         dtype = np.min_scalar_type(len(self.classes))
+        values = np.zeros(len(self.classes) + 1, dtype)  # Unlabelled voxels, -1, take the last.
+        values[self.classes[1:]] = range(1, len(self.classes))
         for mask in self._masks:
-            if self._shift:
-                mask = mask.astype(np.int32) + 1
-            # Unlabelled voxels, which are -1, belong to no object.
-            yield (mask.clip(min=0) if mask.dtype.kind == "i" else mask).astype(dtype, copy=False)
+            is_ready = self.classes[0] == 0 and mask.dtype == dtype
+            yield mask if is_ready else values.take(mask)
 
 
 class _Space:
@@ -111,6 +116,7 @@ def measure_objects(
     *,
     name: str = "",
     with_intensity: bool = False,
+    background: int | None = None,
 ) -> ObjectTable:
     """Measures each connected object, or in a time series each class on each frame.
 
@@ -121,8 +127,12 @@ def measure_objects(
         label_map: The ids and names of the classes.
         name: What the table calls the input.
         with_intensity: Whether to read the input, for each object's mean intensity.
+        background: The id of the background. None goes by the masks.
     """
-    objects, space = ObjectMasks(reslice(masks, axis, 0, source), label_map), _Space(source)
+    objects, space = (
+        ObjectMasks(reslice(masks, axis, 0, source), label_map, background),
+        _Space(source),
+    )
     is_volume = source.geometry.time_axis is None
     measure = _measure_components if is_volume else _measure_frames
     values, numbers, measured = measure(objects, source.frames() if with_intensity else None, space)
@@ -131,7 +141,7 @@ def measure_objects(
     columns = {
         "input": name,
         "object" if is_volume else "frame": numbers,
-        "id": np.array(label_map.ids)[classes],
+        "id": label_map.to_ids(classes),
         "class": np.array(names, object)[classes],
         **measured,
     }

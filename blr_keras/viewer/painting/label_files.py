@@ -88,7 +88,7 @@ def read_array(ids: np.ndarray, source: data.Source) -> GivenLabels:
             f"That layer is {format_shape(ids.shape)}, but the image is "
             f"{format_shape(source.shape[:3])}. Choose the labels of this image."
         )
-    labels = data.read_labels(wrap_arrays(volume), bare, rules, require_two=False)
+    labels = data.read_labels(wrap_arrays(volume), bare, rules, require_two=False, as_stored=True)
     return GivenLabels(labels, may_be_scribbles=True)
 
 

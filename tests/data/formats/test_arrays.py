@@ -12,7 +12,7 @@ import zarr
 from blr_keras.data import LabelMap, open_volume, read_labels, write_masks
 from blr_keras.data.formats.registry import is_volume
 from blr_keras.errors import InputError
-from tests.data.samples import label_ids, noise, random_values
+from tests.data.samples import label_ids, noise, random_values, write_folder
 from tests.data.test_memory import run_python
 
 CODING = LabelMap((0, 2, 9), names={2: "Läsion", 9: "rim"})
@@ -181,6 +181,7 @@ def test_mrc_follows_its_axes_and_its_masks_have_its_header(tmp_path, seed):
     np.testing.assert_array_equal(source.read(), volume)
     assert (source.geometry.spacing, source.geometry.unit) == ((4, 3, 2), "Å")
     out, ids = written(tmp_path, source)
+    assert mrcfile.validate(out)
     with mrcfile.open(out) as masks:
         np.testing.assert_array_equal(masks.data, arranged(ids, axes))
         assert (masks.voxel_size.item(), masks.header.origin.item()) == ((2, 3, 4), (10, 20, 30))
@@ -212,23 +213,18 @@ def test_npy_follows_the_flag_and_its_masks_read_back_with_it(tmp_path, seed):
 
 
 @pytest.mark.parametrize(
-    ("stored", "shape", "flag"),
-    [
-        ((20, 30, 1), (1, 20, 30, 1), None),
-        ((1, 5, 20, 30, 1), (5, 20, 30, 1), None),
-        ((20, 30, 3), (20, 30, 3, 1), "--axes=yxc"),
-        ((2, 9, 20, 30), (2, 9, 20, 30), "--axes=czyx"),
-    ],
+    ("stored", "shape"), [((20, 30, 1), (1, 20, 30, 1)), ((1, 5, 20, 30, 1), (5, 20, 30, 1))]
 )
-def test_unnamed_axes_that_look_unusual_name_the_flag(tmp_path, caplog, stored, shape, flag):
+def test_unnamed_axes_of_one_are_dropped(tmp_path, stored, shape):
     np.save(tmp_path / "a.npy", noise(stored))
     assert open_volume(tmp_path / "a.npy").shape == shape
-    assert flag in caplog.text if flag else not caplog.text
 
 
 @pytest.mark.parametrize(
     ("stored", "axes", "cause"),
     [
+        ((20, 30, 3), None, "--axes=yxc"),
+        ((2, 9, 20, 30), None, "--axes=czyx"),
         ((9, 2, 20, 30), None, "--axes=zcyx"),
         ((2, 3, 4, 5, 6), None, "--axes=tczyx"),
         ((4, 5, 6), "czyx", "names 4 axes"),
@@ -240,3 +236,12 @@ def test_axes_that_cannot_be_right_are_refused(tmp_path, stored, axes, cause):
     np.save(tmp_path / "a.npy", noise(stored))
     with pytest.raises(InputError, match=cause):
         open_volume(tmp_path / "a.npy", axes=axes)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_folder_with_an_empty_group_in_it_is_no_zarr(tmp_path, version):
+    zarr.create_group(write_folder(tmp_path, noise((3, 6, 7))), zarr_format=version)
+    zarr.create_array(tmp_path / "masks.zarr", data=noise((3, 6, 7)))
+    assert open_volume(tmp_path).format_name == "pictures"
+    zarr.create_array(tmp_path / "unnamed", data=noise((3, 6, 7)), zarr_format=version)
+    assert open_volume(tmp_path / "unnamed").format_name == "Zarr"

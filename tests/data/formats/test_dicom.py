@@ -12,7 +12,7 @@ from pydicom.pixels import apply_color_lut, apply_modality_lut
 
 from blr_keras.data import open_volume
 from blr_keras.errors import InputError
-from tests.data.formats.test_medical import write_dicom
+from tests.data.formats.test_medical import check_masks, write_dicom
 from tests.data.samples import noise
 
 SAMPLES = sorted((Path(pydicom.__file__).parent / "data" / "test_files").glob("*.dcm"))
@@ -142,15 +142,31 @@ def test_more_frames_than_a_file_can_hold_are_refused_from_the_header(tmp_path):
         open_volume(write_frames(tmp_path / "a.dcm", NumberOfFrames=10**9))
 
 
-def test_a_tilted_gantry_is_warned_of(tmp_path, caplog):
-    affine = np.eye(4)
-    write_dicom(tmp_path / "upright", STORED, affine)
-    open_volume(tmp_path / "upright")
-    assert not caplog.text
-    affine[1, 2] = np.tan(np.radians(20))
-    write_dicom(tmp_path / "tilted", STORED, affine)
-    open_volume(tmp_path / "tilted")
-    assert "tilt of 20 degrees" in caplog.text and "NRRD" in caplog.text
+@pytest.mark.parametrize("degrees", [0, 20, -7])
+def test_itk_finds_the_masks_of_a_tilted_series_in_their_place(tmp_path, degrees):
+    affine = np.diag([1.0, 1, 5, 1])
+    affine[1, 2] = 5 * np.tan(np.radians(degrees))
+    write_dicom(tmp_path / "ct", STORED, affine)
+    source = open_volume(tmp_path / "ct")
+    assert source.masks_name == ("ct.nrrd" if degrees else "ct.nii.gz")
+    for name in (source.masks_name, "a.mha"):
+        check_masks(tmp_path / name, source, affine, np.transpose)
+    if degrees:
+        with pytest.raises(InputError, match=r"gantry tilt.*\.nrrd"):
+            check_masks(tmp_path / "a.nii", source, affine)
+
+
+@pytest.mark.parametrize("places", [[0, 1, 3, 4], [0, 1, 2, 7], [0, 1, 2, 3.8]])
+def test_uneven_steps_are_refused_unless_a_spacing_is_given(tmp_path, places):
+    write_dicom(tmp_path, STORED, places=places)
+    with pytest.raises(InputError, match=r"uneven steps \(3 to .* mm apart.*--spacing"):
+        open_volume(tmp_path)
+    assert open_volume(tmp_path, spacing="3,2,1.5").geometry.spacing == (3, 2, 1.5)
+
+
+def test_rounded_positions_are_even_steps(tmp_path):
+    write_dicom(tmp_path, STORED, np.eye(4), places=[0, 0.6, 1.3, 1.9])
+    assert open_volume(tmp_path).geometry.spacing[0] == pytest.approx(1.9 / 3)
 
 
 def test_a_series_tells_the_file_of_each_slice_and_whether_it_changed_their_order(tmp_path):

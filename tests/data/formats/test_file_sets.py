@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from blr_keras.data import LabelMap, cases, open_volume, write_masks
+from blr_keras.data import LabelMap, cases, open_volume, read_labels, write_masks
 from blr_keras.errors import InputError
 from tests.data.samples import noise, write_folder, write_segy
 
@@ -93,6 +93,25 @@ def test_a_file_of_an_ome_set_gives_the_image_that_it_belongs_to(tmp_path):
     np.testing.assert_array_equal(open_volume(folder / "p1_0_1.ome.tif").read(), VOLUME[3:6])
 
 
+@pytest.mark.parametrize("holder", ["p0_0_4.ome.tif", "cells.companion.ome"])
+def test_a_file_without_metadata_of_its_own_gives_the_whole_set(tmp_path, holder):
+    folder = write_ome_set(tmp_path / "cells", [VOLUME[:4, ..., :1]])
+    if not (folder / holder).exists():
+        (folder / holder).write_text(tifffile.tiffcomment(folder / "p0_0_4.ome.tif"))
+    for path in set(folder.glob("*.tif")) - {folder / holder}:
+        reference = f'<OME UUID="urn:{path.name}"><BinaryOnly MetadataFile="{holder}"/></OME>'
+        tifffile.tiffcomment(path, f'<?xml version="1.0"?>{reference}')
+    for path in (folder, folder / "p0_0_2.ome.tif"):
+        source = open_volume(path)
+        np.testing.assert_array_equal(source.read(), VOLUME[:4, ..., :1])
+        assert source.geometry.spacing == (2, 0.5, 0.5) and set(source.files) == set(
+            folder.iterdir()
+        )
+    (folder / holder).unlink()
+    with pytest.raises(InputError, match=f"{holder}, which is missing"):
+        open_volume(folder / "p0_0_2.ome.tif")
+
+
 @pytest.mark.parametrize("field", ["s%02d.raw 7 1 -2", "s%02d.raw 7 1 -2 2", "LIST\n{}"])
 def test_a_detached_nrrd_header_may_name_many_data_files(tmp_path, field):
     volume, names = noise((5, 6, 4), ">u2", top=999), [f"s0{n}.raw" for n in (7, 5, 3, 1)]
@@ -145,6 +164,9 @@ def test_cellposes_pickle_is_named_and_not_loaded(tmp_path):
     np.save(tmp_path / "a_seg.npy", {"masks": VOLUME})
     with pytest.raises(InputError, match=r"pickle.*PNG or TIFF"):
         open_volume(tmp_path / "a_seg.npy")
+    source = open_volume(write_folder(tmp_path, {f"{name}.png": noise((24, 32)) for name in "ab"}))
+    with pytest.raises(InputError, match=r"a_seg\.npy is a pickle"):
+        read_labels(tmp_path, source)
 
 
 def test_segy_tells_the_axes_whose_lines_fall(tmp_path):

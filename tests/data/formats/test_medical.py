@@ -9,7 +9,7 @@ import pydicom
 import pytest
 import SimpleITK as sitk
 
-from blr_keras.data import LabelMap, open_volume, read_labels, write_masks
+from blr_keras.data import LabelMap, LabelRules, open_volume, read_labels, write_masks
 from blr_keras.data.formats.registry import is_volume
 from blr_keras.errors import InputError
 from tests.data.samples import (
@@ -27,6 +27,7 @@ SPACES = {
     "left-anterior-superior": np.diag([-1.0, 1, 1, 1]),
     "left-posterior-superior": LPS,
 }
+DENSE = LabelRules(blank_is_unlabelled=False)
 CODING = LabelMap((0, 2, 300), names={2: "Läsion", 300: "two\nlines"})
 
 
@@ -103,7 +104,7 @@ def test_slicers_cropped_layers_come_with_their_names_and_colours(tmp_path, capl
         fields |= {f"Segment{index}_{key}": each for key, each in segment.items()}
     moved = AFFINE @ nibabel.affines.from_matvec(np.eye(3), [3, 2, 1])
     labels = read_labels(
-        write_nrrd(tmp_path / "s.seg.nrrd", layers, moved, list_axis=0, **fields), source
+        write_nrrd(tmp_path / "s.seg.nrrd", layers, moved, list_axis=0, **fields), source, DENSE
     )
     np.testing.assert_array_equal(label_ids(labels, source.shape), expected)
     assert labels.label_map.names == {1: "a", 2: "b", 3: "c"}
@@ -208,10 +209,8 @@ def test_contours_among_dicom_slices_are_passed_over_but_a_truncated_slice_is_na
         open_volume(tmp_path).read()
 
 
-def test_dicom_with_a_missing_slice_warns_and_with_two_at_one_place_is_refused(tmp_path, caplog):
+def test_dicom_with_two_slices_at_one_place_is_refused(tmp_path):
     stored = noise((4, 4, 5), np.int16)
-    write_dicom(tmp_path / "gap", stored, places=[0, 1, 3, 4])
-    assert open_volume(tmp_path / "gap").shape[0] == 4 and "3 to 6 mm apart" in caplog.text
     write_dicom(tmp_path / "twice", stored, places=[0, 0, 1, 1])
     with pytest.raises(InputError, match="same place"):
         open_volume(tmp_path / "twice")

@@ -1,12 +1,14 @@
 """TIFF's compressions and axes, animations, cut videos, and SEG-Y that cannot be read."""
 
+import json
+
 import av
 import numpy as np
 import pytest
 import tifffile
 from PIL import Image
 
-from blr_keras.data import LabelMap, open_volume, read_labels, write_masks
+from blr_keras.data import LabelMap, LabelRules, open_volume, read_labels, write_masks
 from blr_keras.data.formats.registry import is_volume
 from blr_keras.errors import InputError
 from tests.data.samples import (
@@ -67,14 +69,18 @@ def test_tiff_gives_the_stored_values_under_any_compression(tmp_path, compressio
         (2, {"ome": True, "metadata": {"axes": "CYX"}}, True, "zyx"),
     ],
 )
-def test_planes_are_what_the_tiff_says_or_else_a_warning_names_the_flag(
-    tmp_path, caplog, planes, options, are_channels, flag
+def test_planes_are_what_the_tiff_says_or_else_the_flag(
+    tmp_path, planes, options, are_channels, flag
 ):
     stored = noise((planes, 6, 7))
     tifffile.imwrite(tmp_path / "a.tif", stored, **options)
     readings = {True: stored.transpose(1, 2, 0)[None], False: stored[..., None]}
-    np.testing.assert_array_equal(open_volume(tmp_path / "a.tif").read(), readings[are_channels])
-    assert f"--axes={flag}" in caplog.text if flag else not caplog.text
+    if flag == "cyx" and planes <= 4:
+        with pytest.raises(InputError, match=r"--axes=zyx.*--axes=cyx"):
+            open_volume(tmp_path / "a.tif")
+    else:
+        found = open_volume(tmp_path / "a.tif").read()
+        np.testing.assert_array_equal(found, readings[are_channels])
     if flag:
         other = open_volume(tmp_path / "a.tif", axes=flag)
         np.testing.assert_array_equal(other.read(), readings[not are_channels])
@@ -102,12 +108,42 @@ def test_a_folder_of_files_with_channels_is_one_sequence(tmp_path):
     assert not is_volume(tmp_path / "t0.ome.tif")
 
 
-def test_a_series_that_is_left_out_is_named(tmp_path, caplog):
-    with tifffile.TiffWriter(tmp_path / "a.ome.tif") as file:
-        for depth in (5, 6):
-            file.write(noise((depth, 6, 7)), metadata={"axes": "ZYX"})
-    assert open_volume(tmp_path / "a.ome.tif").shape[0] == 5
-    assert "holds 2 series" in caplog.text
+def test_a_second_series_is_refused_unless_it_is_only_a_preview(tmp_path):
+    for name, second in {"a": (6, 16, 17), "b": (1, 8, 8)}.items():
+        with tifffile.TiffWriter(tmp_path / f"{name}.ome.tif") as file:
+            for shape in ((5, 16, 17), second):
+                file.write(noise(shape), metadata={"axes": "ZYX"})
+    with pytest.raises(InputError, match="holds 2 series"):
+        open_volume(tmp_path / "a.ome.tif")
+    assert open_volume(tmp_path / "b.ome.tif").shape[0] == 5
+
+
+def write_micro_manager(path, planes):
+    """Writes a plane for each stage position, under Micro-Manager's header and index."""
+    summary = {"MicroManagerVersion": "2.0", "Frames": 1, "Positions": len(planes)}
+    text, offsets = json.dumps(summary).encode(), []
+    with path.open("wb") as file, tifffile.TiffWriter(file, byteorder="<") as tiff:
+        tiff.filehandle.write(bytes(32 + len(text) + len(text) % 2))
+        for plane in planes:
+            tiff.write(plane, metadata=None, extratags=[(51123, "s", 0, '{"Frame": 0}', False)])
+    with tifffile.TiffFile(path) as file:
+        offsets = [page.offset for page in file.pages]
+    with path.open("r+b") as file:
+        index = file.seek(0, 2)
+        entries = [number for n, at in enumerate(offsets) for number in (0, 0, 0, n, at)]
+        file.write(np.array([3453623, len(planes), *entries], "<u4").tobytes())
+        file.seek(8)
+        fields = [54773648, index, 483765892, 0, 99384722, 0, 2355492, len(text)]
+        file.write(np.array(fields, "<u4").tobytes() + text)
+    return path
+
+
+def test_stage_positions_do_not_become_slices(tmp_path):
+    with pytest.raises(InputError, match="2 stage positions"):
+        open_volume(write_micro_manager(tmp_path / "a_MMStack.tif", noise((2, 24, 32))))
+    names = (f"img_channel000_position00{n}_time000000000_z000.tif" for n in range(2))
+    with pytest.raises(InputError, match="2 stage positions"):
+        open_volume(write_folder(tmp_path / "b", dict.fromkeys(names, noise((24, 32)))))
 
 
 @pytest.mark.parametrize("name", ["a.webp", "a.png", "a.apng"])
@@ -164,7 +200,9 @@ def test_ids_in_a_losslessly_coded_video_stay_ids(tmp_path):
     masks = np.stack([boxes(1, 2), boxes(2, 255)])
     first, second = map(Image.fromarray, masks)
     first.save(tmp_path / "a.webp", save_all=True, append_images=[second], lossless=True)
-    labels = read_labels(tmp_path / "a.webp", open_volume(tmp_path / "a.webp"))
+    labels = read_labels(
+        tmp_path / "a.webp", open_volume(tmp_path / "a.webp"), LabelRules(unlabelled=255)
+    )
     np.testing.assert_array_equal(label_ids(labels, masks.shape), masks.astype(np.int8))
 
 

@@ -5,10 +5,11 @@ from fractions import Fraction
 import av
 import numpy as np
 import pytest
+from PIL import Image
 
 from blr_keras.data import LabelMap, array_source, open_volume
-from blr_keras.evaluation.overlay import write_overlay
-from tests.data.samples import noise
+from blr_keras.evaluation.overlay import write_cutouts, write_overlay
+from tests.data.samples import noise, write_folder, write_video
 
 RED = np.full((3, 32, 48, 3), (200, 30, 60), np.uint8)
 
@@ -66,3 +67,31 @@ def test_the_overlay_of_frames_too_wide_for_h264_is_downsampled(tmp_path):
     source = array_source(np.zeros((1, 8, 40000), np.uint8))
     write_overlay(tmp_path / "a.mp4", np.zeros((1, 8, 40000), int), source, LabelMap((0, 1)))
     assert open_volume(tmp_path / "a.mp4").shape == (1, 4, 13334, 3)
+
+
+@pytest.mark.parametrize("name", ["a.mp4", "a.mkv", "a.gif", "a.webp"])
+def test_each_frame_of_the_overlay_shows_when_the_videos_does(tmp_path, name):
+    frames, ticks = noise((6, 32, 48, 3)), [0, 1, 2, 6, 10, 30]
+    if name in ("a.mp4", "a.mkv"):
+        write_video(tmp_path / name, frames, "h264", "yuv420p", times=ticks)
+    else:
+        first, *rest = map(Image.fromarray, frames)
+        durations = (40 * np.diff(ticks, append=31)).tolist()
+        first.save(tmp_path / name, save_all=True, append_images=rest, duration=durations)
+    source = open_volume(tmp_path / name)
+    write_overlay(tmp_path / "b.mp4", np.zeros(source.shape[:3], int), source, LabelMap((0, 1)))
+    with av.open(str(tmp_path / "b.mp4")) as container:
+        times = [frame.time for frame in container.decode(video=0)]
+    assert times == pytest.approx(np.divide(ticks, 25), abs=1e-3)
+
+
+def test_a_dim_first_frame_clips_no_later_cutout(tmp_path):
+    frames = RED.copy()
+    frames[0] = noise(RED.shape[1:], top=20)
+    video = write_video(tmp_path / "a.mkv", frames, "ffv1", "gbrp10le")
+    grey = write_folder(tmp_path / "grey", frames[..., 0].astype(np.uint16) * 9)
+    for path, expected in ((video, RED[0]), (grey, 255)):
+        write_cutouts(tmp_path / "out", np.ones(RED.shape[:3], int), open_volume(path))
+        first, second = (np.asarray(Image.open(tmp_path / f"out/0000{n}.png")) for n in (0, 1))
+        np.testing.assert_allclose(second[..., :3], np.broadcast_to(expected, RED[0].shape), atol=2)
+        assert first[..., :3].max() < 30

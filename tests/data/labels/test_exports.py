@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from blr_keras.data import open_volume, read_labels
+from blr_keras.data.labels import description
 from blr_keras.errors import InputError
+from tests.data.formats.test_medical import write_nrrd
 from tests.data.samples import (
     AFFINE,
     blank,
@@ -105,3 +107,54 @@ def test_a_folder_of_label_volumes_is_not_taken_for_classes(tmp_path, masks, cau
     source = open_volume(write_nifti(tmp_path / "scan_007_0000.nii", np.stack([boxes()] * 3)))
     with pytest.raises(InputError, match=cause):
         read_labels(write_classes(tmp_path, masks), source)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("folder", ["SegmentationClass", "masks"])
+def test_a_labelmap_in_another_encoding_is_refused_by_that_name(tmp_path, encoding, folder):
+    masks = write_cvat(tmp_path, [COLOURS[boxes(3)]], folder=folder)
+    (tmp_path / "labelmap.txt").write_text(LABELMAP.replace("leaf", "Blüte"), encoding)
+    with pytest.raises(InputError, match=r"labelmap\.txt is not UTF-8"):
+        read_labels(masks, blank())
+
+
+def write_description(folder, **changes):
+    write_folder(folder, [boxes(1, 2)])
+    description.Description(folder, 2, 0).write(folder)
+    path = folder / description.FILE_NAME
+    content = json.loads(path.read_text()) | changes
+    path.write_text(json.dumps({key: value for key, value in content.items() if value != "gone"}))
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"unlabelled_id": "gone"}, 'lacks the key "unlabelled_id"'),
+        ({"unlabelled_id": 2.5}, '"unlabelled_id" must be a whole number, not 2.5'),
+        ({"label_axis": 3}, '"label_axis" must be 0, 1 or 2'),
+        ({"format_version": None}, '"format_version" must be a whole number, not null'),
+        ({"volume": 3}, '"volume" must be'),
+        ({"classes": {"id": 1}}, '"classes" must be a list'),
+        ({"classes": [{"id": 1, "name": "a", "colour": "red"}]}, r'"classes\[0\].colour" must'),
+        ({"slices": [{"axis": 0, "index": 0, "whole": "no"}]}, "true or false"),
+    ],
+)
+def test_a_fault_in_a_description_is_named_by_its_key(tmp_path, changes, cause):
+    with pytest.raises(InputError, match=cause):
+        read_labels(write_description(tmp_path, **changes), blank())
+
+
+def test_a_class_whose_name_is_null_has_no_name(tmp_path):
+    folder = write_description(tmp_path, classes=[{"id": 1, "name": None, "colour": "#FF8000"}])
+    label_map = read_labels(folder, blank()).label_map
+    assert (label_map.names, label_map.colours[1]) == ({}, bytes([255, 128, 0]))
+
+
+def test_a_later_and_larger_segment_hides_no_smaller_one(tmp_path):
+    layers = np.stack([[boxes(1)] * 3, [boxes(1, 1)] * 3])
+    fields = {
+        f"Segment{n}_{key}": x for n in (0, 1) for key, x in (("Layer", n), ("LabelValue", 1))
+    }
+    path = write_nrrd(tmp_path / "a.seg.nrrd", layers, list_axis=0, **fields)
+    np.testing.assert_array_equal(open_volume(path).read()[0, ..., 0], boxes(1, 2))

@@ -13,7 +13,7 @@ import zarr
 
 from blr_keras.data import LabelMap, cases, open_volume, read_labels, write_masks
 from blr_keras.errors import InputError
-from tests.data.formats.test_medical import LPS, SPACES, write_dicom, write_nrrd
+from tests.data.formats.test_medical import DENSE, LPS, SPACES, write_dicom, write_nrrd
 from tests.data.samples import label_ids, noise, random_affine, write_nifti, write_segy
 
 SHAPE = (12, 13, 7)  # x, y, z
@@ -60,7 +60,7 @@ def write_placed(stem, kind, image, rng):
 def assert_labels_equal_image(labels, image):
     """The image's values are the ids, so this holds in whatever order the image is read."""
     source = open_volume(image)
-    found = label_ids(read_labels(labels, source), source.shape)
+    found = label_ids(read_labels(labels, source, DENSE), source.shape)
     np.testing.assert_array_equal(found, source.read()[..., 0])
 
 
@@ -139,9 +139,8 @@ def test_labels_that_itk_saved_fit_a_series_from_a_tilted_gantry(tmp_path, kind,
     files = sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(tmp_path / "ct"))
     sitk.WriteImage(sitk.ReadImage(files, sitk.sitkUInt8), tmp_path / f"labels{kind}")
     assert_labels_equal_image(tmp_path / f"labels{kind}", tmp_path / "ct")
-    write_masks(tmp_path / "masks.nii", stored - 1024, open_volume(tmp_path / "ct"), FOUR_IDS)
-    sitk.WriteImage(sitk.ReadImage(tmp_path / "masks.nii"), tmp_path / f"corrected{kind}")
-    assert_labels_equal_image(tmp_path / f"corrected{kind}", tmp_path / "ct")
+    write_masks(tmp_path / "masks.nrrd", stored - 1024, open_volume(tmp_path / "ct"), FOUR_IDS)
+    assert_labels_equal_image(tmp_path / "masks.nrrd", tmp_path / "ct")
 
 
 def write_ome_zarr(path, values, scale, start, rng, first="z"):
@@ -208,7 +207,7 @@ def test_segy_labels_land_on_their_lines_in_any_order_of_traces(tmp_path, seed):
         return write_segy(tmp_path / name, ids, cells)
 
     source = open_volume(write("a.sgy", range(12), range(13)))
-    labels = read_labels(write("b.sgy", range(12)[box[0]], range(13)[box[1]]), source)
+    labels = read_labels(write("b.sgy", range(12)[box[0]], range(13)[box[1]]), source, DENSE)
     expected = np.full(SHAPE, -1)
     expected[box[:2]] = ids[box[:2]]
     np.testing.assert_array_equal(label_ids(labels, SHAPE), expected)

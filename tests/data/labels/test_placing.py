@@ -183,35 +183,47 @@ def test_a_lookup_table_with_only_0_and_255_is_background_and_object(tmp_path, c
         tmp_path / "a.tif", np.stack([boxes(255), boxes()]), colormap=palette.T.astype("u2") * 257
     )
     for name in ("png", "a.tif"):
-        ids = label_ids(read_labels(tmp_path / name, blank(2)), (2, 24, 32))
+        ids = label_ids(
+            read_labels(tmp_path / name, blank(2), LabelRules(frames=[0, 1])), (2, 24, 32)
+        )
         np.testing.assert_array_equal(ids, [boxes(255), boxes()])
 
 
 @pytest.mark.parametrize("kind", ["folder", ".npy"])
 @pytest.mark.parametrize("drawn", [[0], [19], [4, 5], [0, 1, 2, 3], [2, 3, 9, 17], range(5, 15)])
-def test_blank_masks_for_slices_that_nobody_drew_give_a_warning(tmp_path, caplog, kind, drawn):
+def test_blank_masks_for_slices_that_nobody_drew_need_the_flag(tmp_path, kind, drawn):
     volume = np.zeros((20, 24, 32), np.uint8)
     volume[list(drawn), 2:22, 3:29] = 1
     path = write_volume(tmp_path / "a", kind, volume)
     read_labels(path, blank(20), LabelRules(blank_is_unlabelled=True))
-    assert not caplog.text
-    read_labels(path, blank(20))
-    assert f"only {len(drawn)} of 20 slices" in caplog.text and "--sparse_labels" in caplog.text
+    with pytest.raises(InputError, match=f"only {len(drawn)} of 20 slices.*--sparse_labels"):
+        read_labels(path, blank(20))
 
 
-def test_a_small_whole_object_gives_no_warning(tmp_path, caplog):
+def test_a_small_whole_object_needs_no_flag(tmp_path):
     ball = np.square(np.indices((40, 40, 40)) - 17).sum(axis=0) < 40
-    read_labels(write_volume(tmp_path / "a", ".npy", ball.astype(np.uint8)), blank(40, 40, 40))
-    assert not caplog.text
+    path = write_volume(tmp_path / "a", ".npy", ball.astype(np.uint8))
+    assert len(read_labels(path, blank(40, 40, 40)).slices) == 40
 
 
 @pytest.mark.parametrize("kind", ["folder", ".npy"])
 @pytest.mark.parametrize("width", [1, 3, 7])
-def test_thin_strokes_on_zero_name_the_unlabelled_id(tmp_path, caplog, kind, width):
+def test_thin_strokes_on_zero_need_the_flag_unless_the_image_shows_them(tmp_path, kind, width):
     volume = np.zeros((5, 200, 200), np.uint8)
     volume[2, 20 : 20 + width, 30:120], volume[2, 60:150, 80 : 80 + width] = 1, 2
     path = write_volume(tmp_path / "a", kind, volume)
-    read_labels(path, blank(5, 200, 200), LabelRules(unlabelled=0))
-    assert not caplog.text
-    read_labels(path, blank(5, 200, 200))
-    assert "--unlabelled_id=0" in caplog.text and "--sparse_labels" not in caplog.text
+    assert read_labels(path, blank(5, 200, 200), LabelRules(unlabelled=0)).label_map.ids == (1, 2)
+    with pytest.raises(InputError, match="--unlabelled_id=0"):
+        read_labels(path, array_source(noise(volume.shape)))
+    fibres = array_source(50 * volume + noise(volume.shape, top=40))
+    assert read_labels(path, fibres).label_map.ids == (0, 1, 2)
+
+
+def test_objects_seen_across_thick_slices_are_no_strokes(tmp_path):
+    volume = np.zeros((40, 200, 10), np.uint8)
+    volume[5:35, 20:60, 2:5], volume[5:35, 90:140, 4:7] = 1, 2
+    image = write_nifti(tmp_path / "a.nii", noise(volume.shape), np.diag([1.5, 1.5, 10, 1]))
+    labels = read_labels(
+        write_volume(tmp_path / "b", ".npy", volume), open_volume(image), LabelRules([9])
+    )
+    assert labels.label_map.ids == (0, 1, 2)

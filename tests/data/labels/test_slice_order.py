@@ -1,7 +1,9 @@
 """Labels without geometry, on inputs that are not read in the order in which they are stored."""
 
 import numpy as np
+import pydicom
 import pytest
+import segyio
 import tifffile
 
 from blr_keras.data import LabelRules, merge_label_maps, open_volume, read_labels
@@ -64,7 +66,7 @@ def test_pages_go_with_the_files_that_their_slice_labels_name(tmp_path, caplog, 
 
 @pytest.mark.parametrize("labels", ["a.npy", "masks"])
 @pytest.mark.parametrize("kind", ["dicom", "inlines", "crosslines", "ascending"])
-def test_labels_that_may_be_in_the_stored_order_give_a_warning(tmp_path, caplog, kind, labels):
+def test_labels_that_may_be_in_the_stored_order_need_the_flag(tmp_path, kind, labels):
     ids = noise((5, 24, 32), top=2)
     np.save(tmp_path / "a.npy", ids)
     write_folder(tmp_path / "masks", ids)
@@ -75,8 +77,36 @@ def test_labels_that_may_be_in_the_stored_order_give_a_warning(tmp_path, caplog,
         crosslines = range(24)[:: -1 if kind == "crosslines" else 1]
         cells = [(inline, crossline) for inline in inlines for crossline in crosslines]
         source = open_volume(write_segy(tmp_path / "a.sgy", ids, cells))
-    read_labels(tmp_path / labels, source)
-    assert ("order may be reversed" in caplog.text) == (kind != "ascending")
+    if kind != "ascending":
+        with pytest.raises(InputError, match=r"order.*--reverse_labels.*--noreverse_labels"):
+            read_labels(tmp_path / labels, source)
+    for reverse, expected in ((False, ids), (True, np.flip(ids, int(kind == "crosslines")))):
+        found = read_labels(tmp_path / labels, source, LabelRules(reverse=reverse))
+        np.testing.assert_array_equal(label_ids(found, ids.shape), expected)
+
+
+def test_slices_whose_numbers_fall_need_the_flag_whatever_their_names(tmp_path):
+    for index, path in enumerate(write_dicom(tmp_path / "ct", noise((5, 24, 32), "i2"), AXIAL)):
+        file = pydicom.dcmread(path)
+        file.InstanceNumber = 5 - index
+        file.save_as(path.with_name(f"{index}.dcm"))
+        path.unlink()
+    np.save(tmp_path / "a.npy", noise((5, 24, 32), top=2))
+    with pytest.raises(InputError, match="--reverse_labels"):
+        read_labels(tmp_path / "a.npy", open_volume(tmp_path / "ct"))
+
+
+def test_segy_labels_of_another_survey_are_refused(tmp_path):
+    ids = noise((4, 5, 6), top=2)
+    source = open_volume(write_segy(tmp_path / "a.sgy", ids))
+    segyio.tools.from_array(tmp_path / "counted.sgy", ids.astype(np.float32))
+    found = read_labels(tmp_path / "counted.sgy", source)
+    np.testing.assert_array_equal(label_ids(found, ids.shape), ids)
+    with segyio.open(tmp_path / "counted.sgy", "r+") as file:
+        for header in file.header:
+            header[189] += 900
+    with pytest.raises(InputError, match="no traces or times in common"):
+        read_labels(tmp_path / "counted.sgy", source)
 
 
 @pytest.mark.parametrize("frames", [[1, 2], [25]])

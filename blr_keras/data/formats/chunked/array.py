@@ -26,6 +26,7 @@ from blr_keras.errors import InputError
 
 _BLOCK_BYTES = 256 * 2**20
 _CHUNK_SIDE = 1024
+_AFFINE_KEY = "affine_zyx_to_ras_mm"  # Our own, since neither format has a usual field for it.
 _AXIS_WORDS = {"channel": "c", "channels": "c", "time": "t"}
 
 
@@ -33,6 +34,7 @@ class ChunkedSource(Writable):
     """An array in a container. Subclasses open it in `_opened`."""
 
     takes_axes = True
+    holds_directions = False
 
     def __init__(
         self, path: Path, array: Any, declared: str | None, options: ReadOptions, shown: Path
@@ -53,6 +55,9 @@ class ChunkedSource(Writable):
         if "element_size_um" in attributes:  # It is always z, y, x.
             spacing = valid_spacing(attributes["element_size_um"])
             geometry = dataclasses.replace(geometry, spacing=spacing, unit="µm")
+        if _AFFINE_KEY in attributes and geometry.spacing:
+            affine = np.array(attributes[_AFFINE_KEY], float).reshape(4, 4)
+            geometry = dataclasses.replace(geometry, affine=affine)
         super().__init__(path, self._layout.shape, array.dtype, geometry)
         self.times = self._layout.times
         self.segments = names_from_json(attributes.get(NAMES_KEY))
@@ -85,11 +90,13 @@ def choose_chunks(layout: Layout) -> tuple[int, ...]:
 
 
 def describe(output: Output) -> dict[str, Any]:
-    """Returns an array's attributes: the names of its ids, and its spacing as Fiji reads it."""
+    """Returns an array's attributes: its ids' names, its spacing as Fiji reads it, its affine."""
     geometry, names = output.source.geometry, names_as_json(output.segments)
     attributes: dict[str, Any] = {NAMES_KEY: names} if names else {}
     if geometry.spacing and geometry.unit:
         attributes["element_size_um"] = output.sizes("µm")
+    if geometry.affine is not None:
+        attributes[_AFFINE_KEY] = geometry.affine[:, [*output.order(x_first=False), 3]].tolist()
     return attributes
 
 

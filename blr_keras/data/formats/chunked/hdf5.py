@@ -1,6 +1,7 @@
 """HDF5 files, through h5py."""
 
 import contextlib
+import io
 import json
 import re
 from collections.abc import Iterator
@@ -26,6 +27,38 @@ _ILASTIK_AXIS_TYPES = {"c": 1, "z": 2, "y": 2, "x": 2, "t": 8}
 _BDV_ARRAY = re.compile(r"/t\d{5,}/(?P<setup>s\d{2,})/(?P<level>\d+)/cells")
 
 
+class _PatientFile(io.FileIO):
+    """Raises an error in writing only once it is closed. HDF5 would crash on a full disk."""
+
+    _error: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = memoryview(content).cast("B")
+        size = len(rest)
+        with self._deferring():
+            while rest:
+                rest = rest[super().write(rest) :]
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._deferring():
+            super().truncate(size)
+        return size or 0
+
+    def close(self) -> None:
+        super().close()
+        error, self._error = self._error, None
+        if error:
+            raise error
+
+    @contextlib.contextmanager
+    def _deferring(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._error = error
+
+
 class Hdf5Source(ChunkedSource):
     """The one image in a file, or the one that a path such as `scan.h5/raw` names.
 
@@ -35,6 +68,7 @@ class Hdf5Source(ChunkedSource):
 
     extensions = written_extensions = (".h5", ".hdf5", ".hdf", ".he5")
     format_name = "HDF5"
+    holds_origin = False
 
     @classmethod
     def container_of(cls, path: Path) -> Path | None:
@@ -85,7 +119,8 @@ class Hdf5Source(ChunkedSource):
         """Writes the array `masks` or `values`, with its axes named as ilastik reads them."""
         own, name = output.input_as(cls), "masks" if output.has_ids else "values"
         layout = output.layout(own._layout if own else None)
-        with optional_import("h5py", f"Writing {output.path}").File(output.path, "w") as file:
+        h5py = optional_import("h5py", f"Writing {output.path}")
+        with _PatientFile(output.path, "w+") as raw, h5py.File(raw, "w") as file:
             array = file.create_dataset(
                 name, layout.stored, output.dtype, chunks=choose_chunks(layout), compression="gzip"
             )

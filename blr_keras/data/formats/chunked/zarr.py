@@ -21,6 +21,7 @@ from blr_keras.data.formats.source import ReadOptions, Segment
 from blr_keras.data.formats.writing import Output
 from blr_keras.data.geometry import valid_spacing
 from blr_keras.errors import import_format
+from blr_keras.files import read_text
 
 _MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _AXIS_TYPES = {"t": "time", "c": "channel"}
@@ -46,10 +47,16 @@ class ZarrSource(ChunkedSource):
     format_name = "Zarr"
     suffix = ".zarr"
     library = "zarr"
+    holds_flips = True
 
     @classmethod
     def recognises(cls, path: Path) -> bool:
-        return any((path / marker).is_file() for marker in _MARKERS)
+        """An empty group does not count: napari-ome-zarr leaves one above a store."""
+        if not _is_node(path) or path.suffix.lower() == cls.suffix or (path / ".zarray").is_file():
+            return _is_node(path)
+        if any(_is_node(each) and each.suffix.lower() != cls.suffix for each in path.iterdir()):
+            return True
+        return (path / "zarr.json").is_file() and '"shape"' in read_text(path / "zarr.json")
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self._zarr = import_format("zarr", path)
@@ -165,6 +172,10 @@ class ZarrSource(ChunkedSource):
 
     def _opened(self) -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext(self._array)
+
+
+def _is_node(path: Path) -> bool:
+    return any((path / marker).is_file() for marker in _MARKERS)
 
 
 def _ome(node: Any) -> Mapping[str, Any]:

@@ -33,10 +33,14 @@ class DicomSource(Source):
         self._frames = frames = dicom_series.sort_frames(listed, path)
         first, last = frames[0], frames[-1]
         shape = (len(frames), *first.header.shape[1:])
-        geometry = self._read_geometry(dicom_series.measure_step(frames, path))
+        geometry = self._read_geometry(dicom_series.measure_step(frames, path, options.has_spacing))
         super().__init__(path, shape, dicom_pixels.choose_dtype(frames), geometry)
         self.streams = first.header is not last.header
-        if frames != listed:
+        if geometry.is_sheared(shape):  # ITK would drop the tilt of a NIfTI file.
+            self.suffix = ".nrrd"
+        # Programs stack the slices by their files' names, by their numbers, or by their positions.
+        numbers_fall = len(frames) > 1 and (np.diff([x.header.number for x in frames]) < 0).all()
+        if frames != listed or numbers_fall:
             self.reversed_axes = (0,)
         if self.streams:
             self.slice_files = tuple(frame.header.path.name for frame in frames)

@@ -22,6 +22,7 @@ _CLASSES_WITHOUT_PICTURES = re.compile(
     rb"|1\.3\.12\.2\.1107\.5\.9\.1"  # Siemens' own.
 )
 _SAME_PLACE = 1e-3  # In millimetres.
+_MOST_UNEVEN = 0.15  # In steps. Scanners round the positions of evenly spaced slices.
 
 
 def is_dicom(path: Path) -> bool:
@@ -80,7 +81,7 @@ def sort_frames(frames: Sequence[Frame], path: Path) -> list[Frame]:
     return sorted(frames, key=lambda frame: round(_locate(frame) @ normal / _SAME_PLACE))
 
 
-def measure_step(frames: Sequence[Frame], path: Path) -> np.ndarray | None:
+def measure_step(frames: Sequence[Frame], path: Path, allow_uneven: bool) -> np.ndarray | None:
     """Returns the vector from one sorted frame to the next, or None if they are not a volume."""
     if len(frames) == 1:
         return None if frames[0].position is None else frames[0].normal * frames[0].slice_step
@@ -96,17 +97,20 @@ def measure_step(frames: Sequence[Frame], path: Path) -> np.ndarray | None:
             f"In {path}, {one.name} and {other.name} lie at the same place, so the series has "
             f"several times or echoes. {hint}, or convert the series to NIfTI."
         )
-    if gaps.max() > 1.1 * gaps.min():
-        logging.warning(
-            "The slices of %s lie %.3g to %.3g mm apart: some may be missing, as after %s. Sizes, "
-            "and the places of the masks, assume even steps.",
-            path,
-            gaps.min(),
-            gaps.max(),
-            frames[int(gaps.argmax())].name,
-        )
     step = (origins[-1] - origins[0]) / len(gaps)
-    _warn_of_tilt(frames, step, path)
+    errors = origins - origins[0] - np.arange(len(frames))[:, None] * step
+    along = np.abs(errors @ frames[0].normal).max() / gaps.mean()
+    sideways = np.abs(errors @ frames[0].directions.T).max() / min(frames[0].pixel_size or (1,))
+    if (along > _MOST_UNEVEN or sideways > 1) and not allow_uneven:
+        cause = "they are shifted sideways"
+        if along > _MOST_UNEVEN:
+            widest = frames[gaps.argmax()].name
+            cause = f"{gaps.min():.3g} to {gaps.max():.3g} mm apart, most after {widest}"
+        raise InputError(
+            f"The slices of {path} lie in uneven steps ({cause}), so sizes and positions would be "
+            "wrong. Add any missing files, put each evenly spaced part in a folder of its own, or "
+            "resample the series. To take the steps for even, give --spacing."
+        )
     return step
 
 
@@ -147,20 +151,4 @@ def _check_stackable(frame: Frame, first: Frame, path: Path) -> None:
             f"In {path}, {frame.name} ({format_shape(header.shape[1:3])}) differs in size or "
             f"direction from {first.name} ({format_shape(first.header.shape[1:3])}) of the same "
             f"series, as a localiser does. {hint}."
-        )
-
-
-def _warn_of_tilt(frames: Sequence[Frame], step: np.ndarray, path: Path) -> None:
-    """Warns if the slices drift sideways by more than half a pixel from the first to the last."""
-    along = step @ frames[0].normal
-    sideways = np.linalg.norm(step - along * frames[0].normal)
-    drift = sideways * (len(frames) - 1)
-    if drift > min(frames[0].pixel_size or (1,)) / 2:
-        logging.warning(
-            "%s was scanned with a gantry tilt of %.3g degrees. Tools built on ITK drop the tilt "
-            "of a NIfTI file, and show its masks up to %.3g mm off. NRRD holds the tilt: predict "
-            "with --output=masks.nrrd.",
-            path,
-            np.degrees(np.arctan2(sideways, along)),
-            drift,
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from blr_keras.data import units
 from blr_keras.data.formats.axes import FEW_CHANNELS
-from blr_keras.data.formats.source import ReadOptions
+from blr_keras.data.formats.source import ReadOptions, Source
 from blr_keras.data.formats.writing import Output, Writable
 from blr_keras.data.geometry import RAS_LPS, Geometry, valid_spacing
 from blr_keras.errors import InputError, optional_import
@@ -82,6 +82,15 @@ class NiftiSource(Writable):
                 "--axes=xyzt. If it is channels, pass --axes=xyzc."
             )
         return False
+
+    @classmethod
+    def check(cls, path: Path, source: Source) -> None:
+        super().check(path, source)
+        if source.geometry.is_sheared(source.shape) and not isinstance(source.primary, cls):
+            raise InputError(
+                f"The slices of {source.path} are sheared, as by a gantry tilt, which ITK and "
+                f"Slicer would drop from {path.name}. End its name with .nrrd or .mha."
+            )
 
     @classmethod
     def write(cls, output: Output) -> None:

@@ -64,7 +64,7 @@ class NrrdSource(Writable):
 
     @property
     def held_bytes(self) -> int:
-        return super().held_bytes + 2 * self._stored_bytes  # The file, and its unpacked values.
+        return super().held_bytes + 3 * self._stored_bytes  # Unpacked, and pynrrd's copies.
 
     @classmethod
     def write(cls, output: Output) -> None:

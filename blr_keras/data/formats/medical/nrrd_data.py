@@ -1,10 +1,12 @@
-"""Reads the values of an NRRD file, and never more of them than its header declares.
+"""Hands pynrrd the values of an NRRD file, and never more of them than its header declares.
 
-`nrrd.read_data` would balloon on a small file that unpacks to far more than its header declares,
+By itself it would balloon on a small file that unpacks to far more than its header declares,
 and cannot read a volume whose values lie in several files. The tests hold both.
 """
 
 import bz2
+import io
+import itertools
 import math
 import os
 import re
@@ -15,11 +17,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from blr_keras.errors import InputError, damaged
+from blr_keras.errors import InputError, damaged, optional_import
 
 # Such as "slice%03d.raw 0 11 1": the first and last number, the step, and perhaps a dimension.
 _PATTERN = re.compile(r"([^%]*%\d{0,2}[di][^%]*?)\s+(-?\d+)\s+(-?\d+)\s+(-?\d+)(\s+\d+)?")
 _LIST_FIELD = re.compile(r"data ?file:\s*LIST(\s+\d+D?)?\s*")
+_BLOCK_FIELDS = ("type", "endian", "line skip", "lineskip", "byte skip", "byteskip")
 _MOST_SKIPPED_BYTES = 2**24  # In compressed data, which must be unpacked to be skipped.
 
 
@@ -38,11 +41,6 @@ def read_values(
     """Returns the array, given the file at `path`, which is open just after its header."""
     shape = [int(size) for size in header["sizes"]]
     count = math.prod(shape)
-    is_text = header["encoding"].lower() in ("ascii", "text", "txt")
-    if dtype.itemsize > 1 and not is_text:
-        if header.get("endian") not in ("big", "little"):
-            raise damaged(path, "it does not state its byte order")
-        dtype = dtype.newbyteorder(header["endian"])
     data_files = list_data_files(file, header.get("data file", header.get("datafile")), path)
     if data_files is None:
         return _read_block(file, header, dtype, count).reshape(shape, order="F")
@@ -77,24 +75,17 @@ def _read_block(
     file: BinaryIO, header: Mapping[str, Any], dtype: np.dtype, count: int
 ) -> np.ndarray:
     """Reads `count` values from one data file. A byte skip of -1 counts from its end."""
+    block = {key: header[key] for key in _BLOCK_FIELDS if key in header}
     encoding, size = header["encoding"].lower(), count * dtype.itemsize
-    skip = header.get("byte skip", header.get("byteskip", 0))
-    for _ in range(header.get("line skip", header.get("lineskip", 0))):
-        if not file.readline():
-            break
     if encoding in ("gzip", "gz", "bzip2", "bz2"):
+        for _ in itertools.islice(file, block.pop("line skip", block.pop("lineskip", 0))):
+            pass
+        skip = block.get("byte skip", block.get("byteskip", 0))
         most = size + min(_MOST_SKIPPED_BYTES, skip if skip >= 0 else _MOST_SKIPPED_BYTES)
         unpacker = zlib.decompressobj(31) if encoding[0] == "g" else bz2.BZ2Decompressor()
         unpacked = unpacker.decompress(file.read(), most + 1)
         if len(unpacked) > most:
             raise ValueError(f"it unpacks to more than the {size} bytes that its header declares")
-        values = np.frombuffer(memoryview(unpacked)[skip if skip >= 0 else -size :], dtype)
-    elif encoding in ("raw", "ascii", "text", "txt"):
-        file.seek(*((skip, os.SEEK_CUR) if skip >= 0 else (-size, os.SEEK_END)))
-        values = np.fromfile(file, dtype, count + 1, sep="" if encoding == "raw" else " ")
-    else:
-        raise ValueError(f"its encoding, {encoding}, is not raw, ascii, gzip or bzip2")
-    if values.size != count:
-        amount = "more" if values.size > count else "fewer"
-        raise ValueError(f"it holds {amount} values than its header declares")
-    return values
+        file, encoding = io.BytesIO(unpacked), "raw"
+    block |= {"encoding": encoding, "dimension": 1, "sizes": np.array([count])}
+    return optional_import("nrrd", "Reading NRRD", "pynrrd").read_data(block, file)

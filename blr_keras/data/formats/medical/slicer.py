@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from absl import logging
 
 from blr_keras.data.formats.source import Segment
+from blr_keras.data.overlaps import merge_regions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,18 +53,13 @@ def read_segments(header: Mapping[str, Any]) -> list[StoredSegment]:
 def flatten(
     layers: np.ndarray, stored: Sequence[StoredSegment], dtype: np.dtype, path: Path
 ) -> np.ndarray:
-    """Merges (x, y, z, layers) values into one volume of ids. Later segments cover earlier ones."""
-    ids, covered = np.zeros(layers.shape[:3], dtype), 0
-    for each in stored:
+    """Merges (x, y, z, layers) values into one volume of ids."""
+
+    def find(each: StoredSegment) -> tuple[int, np.ndarray]:
         layer = layers[..., each.layer]
-        inside = layer != 0 if each.value is None else layer == each.value
-        covered += int(np.count_nonzero(ids[inside]))
-        ids[inside] = each.segment.id
-    if covered:
-        logging.warning(
-            "Segments of %s overlap in %d voxels, which go to the later segment.", path, covered
-        )
-    return ids
+        return each.segment.id, layer != 0 if each.value is None else layer == each.value
+
+    return merge_regions(map(find, stored), np.zeros(layers.shape[:3], dtype), path)
 
 
 def format_header_lines(segments: Sequence[Segment], shape: Sequence[int]) -> bytes:

@@ -21,6 +21,7 @@ _CHANNEL_PATTERNS = (
 )
 _TIME = re.compile(r"(?<![a-z])(?:time|tp|t)[-_]?(\d+)|(?<=^img_)(\d{9})(?=_)", re.IGNORECASE)
 _SLICE = re.compile(r"(?<![a-z])z[-_]?(\d+)|^img_\d{9}_.+_(\d{3})$", re.IGNORECASE)
+_POSITION = re.compile(r"(?<![a-z])(?:position|pos)[-_]?(\d+)", re.IGNORECASE)
 _COLOURS = ["red", "green", "blue"]
 
 
@@ -49,7 +50,13 @@ def split_channels(files: Sequence[Path]) -> list[list[Path]]:
 
 
 def check_one_axis(files: Sequence[Path]) -> None:
-    """Refuses files that are numbered by both time and slice, which would be one long stack."""
+    """Refuses files that are numbered by two of time, slice and stage position."""
+    positions = {match[1] for file in files if (match := _POSITION.search(file.stem))}
+    if len(positions) > 1 and (_TIME.search(files[0].stem) or _SLICE.search(files[0].stem)):
+        raise InputError(
+            f"The names in {files[0].parent} count {len(positions)} stage positions, as in "
+            f"{files[-1].name}. Put each position in its own folder."
+        )
     pairs = set()
     for file in files:
         time, index = _TIME.search(file.stem), _SLICE.search(file.stem)

@@ -5,10 +5,45 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from blr_keras.errors import damaged
+from blr_keras.errors import InputError, damaged, optional_import
+from blr_keras.files import read_text
 
 # tifffile keeps a list entry for each declared plane, so it is not shown many more than exist.
 _MOST_MISSING_PLANES = 100_000
+
+
+def open_tiff(path: Path, is_frame: bool = False) -> Any:
+    """Returns an open `TiffFile`, with the metadata of its whole set unless it is one frame."""
+    tifffile, options = optional_import("tifffile", f"Reading {path}"), dict[str, Any]()
+    if is_frame:
+        return tifffile.TiffFile(path)
+    with tifffile.TiffFile(path) as file:
+        summary = (file.micromanager_metadata or {}).get("Summary", {})
+        if int(summary.get("Positions", 1)) > 1 and file.is_ome and count_positions(file) == 1:
+            options["is_mmstack"] = False  # It would add the files of the other positions.
+        root = ElementTree.fromstring(file.ome_metadata if file.is_ome else "<none/>")
+    if (other := find_metadata_file(root, path)) is not None:
+        if not other.is_file():
+            raise InputError(
+                f"{path} keeps its metadata in {other.name}, which is missing. Copy it too."
+            )
+        is_tiff = other.suffix.lower() in (".tif", ".tiff")
+        whole = ElementTree.fromstring(tifffile.tiffcomment(other) if is_tiff else read_text(other))
+        whole.set("UUID", root.get("UUID", ""))
+        options["omexml"] = ElementTree.tostring(whole, "unicode")
+    return tifffile.TiffFile(path, **options)
+
+
+def find_metadata_file(root: ElementTree.Element, path: Path) -> Path | None:
+    """Returns the file to which the OME-XML of `path` refers for all of its metadata, if any."""
+    reference = root.find("{*}BinaryOnly")
+    return None if reference is None else path.parent / reference.get("MetadataFile", "")
+
+
+def count_positions(file: Any) -> int:
+    """Returns how many of Micro-Manager's stage positions an open `TiffFile` holds planes of."""
+    index = (file.micromanager_metadata or {}).get("IndexMap")
+    return 1 if index is None else len(set(index[:, 3].tolist()))
 
 
 def list_images(file: Any) -> list[ElementTree.Element]:

@@ -12,6 +12,7 @@ from blr_keras.data.formats.source import ReadOptions, format_shape
 from blr_keras.errors import InputError
 
 _TIFFFILE_AS_IMAGEJ = "1.11a"  # The version of ImageJ that tifffile writes into its files.
+_SPLIT = "Save each as a file of its own, as Bio-Formats in Fiji can, and give their folder."
 
 
 def is_described(file: Any) -> bool:
@@ -29,15 +30,15 @@ def read_layout(file: Any, path: Path, options: ReadOptions, is_frame: bool) -> 
         is_frame: Whether the file is one frame of a folder, so that its planes are channels.
     """
     stored, axes = _read_declared_axes(file, path)
-    count = len(ome.list_own_series(file)) if is_described(file) else 1
-    if count > 1 and not is_frame:
-        logging.warning(
-            "%s holds %d series, and only the first (%s) is read. To use another, export it as a "
-            "file of its own.",
-            path,
-            count,
-            format_shape(stored),
-        )
+    first, *others = ome.list_own_series(file) if is_described(file) else file.series[:1]
+    if others and not is_frame:
+        what = f"{path} holds {1 + len(others)} series"
+        if any(2 * each.size > first.size for each in others):  # More than a preview or a label.
+            raise InputError(f"{what}, such as stage positions. {_SPLIT}")
+        logging.warning("%s. The first is read, and the others are far smaller.", what)
+    places = [size for size, axis in zip(stored, axes, strict=True) if axis in "RM"]
+    if (positions := max([*places, ome.count_positions(file)])) > 1:
+        raise InputError(f"{path} holds {positions} stage positions. {_SPLIT}")
     if given := given_layout(stored, options, path):
         return given
     if len(axes) > 3 and set(axes[:-2]) == {"Q"} and sum(n > 1 for n in stored[:-2]) > 1:
@@ -50,15 +51,10 @@ def read_layout(file: Any, path: Path, options: ReadOptions, is_frame: bool) -> 
         are_slices = stored[0] > FEW_CHANNELS or axes == "CYXS" or not hints_at_channels
         if options.labelled:
             are_slices = options.labelled[0] > 1 and (are_slices or stored[0] in options.labelled)
-        elif not is_frame and axes != "CYXS":
-            taken, other = ("slices", "cyx") if are_slices else ("channels", "zyx")
-            logging.warning(
-                "%s does not show whether its %d planes are slices or channels. They are read as "
-                "%s; if they are not, pass --axes=%s.",
-                path,
-                stored[0],
-                taken,
-                other,
+        elif are_slices and stored[0] <= FEW_CHANNELS and axes != "CYXS":
+            raise InputError(
+                f"{path} does not show whether its {stored[0]} planes are slices or channels. Pass "
+                "--axes=zyx for slices, or --axes=cyx for channels."
             )
         axes = ("Z" if are_slices else "C") + axes[1:]
     return Layout.checked(stored, axes.lower().replace("s", "c"), path)

@@ -1,11 +1,13 @@
 """The size and origin of a TIFF's voxels: in OME's or ImageJ's metadata, or nnU-Net's side file."""
 
 import dataclasses
+import json
+import math
 import re
 from pathlib import Path
 from typing import Any
 
-from absl import logging
+import numpy as np
 
 from blr_keras.data import units
 from blr_keras.data.formats.axes import Layout
@@ -25,12 +27,15 @@ def read(file: Any, path: Path, layout: Layout, is_frame: bool) -> tuple[Geometr
     sizes: list[float | None] = [None] * 3
     unit, origin, step = None, None, None
     if images := ome.list_images(file):
-        stated = next((x for x in images if path.name in ome.list_files(x)), images[0]).attrib
+        stated = next((x for x in images if path.name in ome.list_files(x)), images[0])
         own_units = [stated.get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"]
         lengths = [stated.get(f"PhysicalSize{axis}") for axis in "ZYX"]
         unit = units.normalise(own_units[2]) if any(lengths) else None
         sizes = [_convert(*each, unit) for each in zip(lengths, own_units, strict=True)]
         step = units.in_seconds(stated.get("TimeIncrement"), stated.get("TimeIncrementUnit", "s"))
+        plane: Any = next(stated.iterfind("{*}Plane"), {})
+        starts = ((plane.get(f"Position{a}"), plane.get(f"Position{a}Unit")) for a in "ZYX")
+        origin = tuple(_convert(*each, unit) or 0.0 for each in starts) if unit else None
     elif stated := file.imagej_metadata:
         unit, distance = units.normalise(stated.get("unit")), stated.get("spacing")
         step = units.in_seconds(stated.get("finterval"), stated.get("tunit", "s"))
@@ -77,6 +82,13 @@ def for_ome(output: Output) -> dict[str, Any]:
     for axis, size in zip("ZYX", output.sizes(unit), strict=True):
         if size and geometry.unit:  # OME has no lengths without a unit.
             metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": unit}
+    if geometry.unit and any(output.origin()):
+        count, planes = math.prod(output.layout().stored[:-2]), {}
+        steps = np.arange(count) % output.layout().shape[0] * (output.sizes(unit)[0] or 0)
+        for axis, start in zip("ZYX", output.origin(unit), strict=True):
+            planes[f"Position{axis}"] = (start + steps * (axis == "Z")).tolist()
+            planes[f"Position{axis}Unit"] = [unit] * count
+        metadata["Plane"] = planes
     if geometry.time_step:
         metadata["TimeIncrement"] = geometry.time_step
     return {"ome": True, "metadata": metadata}
@@ -95,16 +107,15 @@ def for_imagej(output: Output) -> dict[str, Any]:
 
 def _read_side_file(path: Path) -> tuple[float, ...] | None:
     """Returns the "spacing" in a JSON file. None if there is none: other tools write these too."""
-    try:
-        content = read_json(path)
-    except InputError as error:
-        logging.warning("%s Any spacing in it is ignored.", error)
-        return None
+    content = read_json(path)
     if not isinstance(content, dict) or (stated := content.get("spacing")) is None:
         return None
     is_numbers = isinstance(stated, list) and all(type(size) in (int, float) for size in stated)
     if not (spacing := valid_spacing(stated) if is_numbers else None):
-        logging.warning("The spacing in %s is not three positive numbers: ignored.", path)
+        raise InputError(
+            f'In {path}, "spacing" must be three positive numbers, such as [2, 0.5, 0.5], not '
+            f"{json.dumps(stated)[:80]}. Correct it, or remove the key."
+        )
     return spacing
 
 

@@ -3,11 +3,10 @@
 import dataclasses
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from absl import logging
 
 from blr_keras.data.formats.image_file import natural_order
 from blr_keras.data.formats.registry import open_with
@@ -17,6 +16,7 @@ from blr_keras.data.labels.exports.json_fields import class_name
 from blr_keras.data.labels.label_map import UNLABELLED
 from blr_keras.data.labels.mask_volume import MaskVolume
 from blr_keras.data.labels.placement import Placement
+from blr_keras.data.overlaps import merge_regions
 from blr_keras.errors import InputError
 
 _EXTENSION = re.compile(r"\.(nii|nii\.gz|(seg\.)?nrrd|nhdr|mha|mhd)$", re.IGNORECASE)
@@ -45,23 +45,16 @@ class ClassFiles(MaskVolume):
         self._refuse_cases(source.path)
         source.require_memory(4 * math.prod(source.shape[:3]))
         ids = np.zeros(source.shape[:3], np.int16)
-        sizes, overlap = [math.inf], 0  # The sizes are by id, so any object covers the background.
-        for id_, volume in enumerate(self._volumes, start=1):
-            # Along the last axis, a volume is never streamed.
-            values = MaskVolume(volume).read(dataclasses.replace(placement, axis=2))
-            assert values is not None
-            inside = _binary(values, volume.path)
-            sizes.append(int(np.count_nonzero(inside)))
-            below = ids[inside]
-            overlap += int(np.count_nonzero(below > 0))
-            ids[inside] = np.where(np.array(sizes)[below.clip(0)] < sizes[id_], below, id_)
-            ids[(values[..., 0] < 0) & (ids == 0)] = UNLABELLED
-        if overlap:
-            logging.warning(
-                "The classes in %s overlap in %d voxels. The smaller class wins.",
-                self.path,
-                overlap,
-            )
+
+        def read_regions() -> Iterator[tuple[int, np.ndarray]]:
+            for id_, volume in enumerate(self._volumes, start=1):
+                # Along the last axis, a volume is never streamed.
+                values = MaskVolume(volume).read(dataclasses.replace(placement, axis=2))
+                assert values is not None
+                ids[(values[..., 0] < 0) & (ids == 0)] = UNLABELLED
+                yield id_, _binary(values, volume.path)
+
+        merge_regions(read_regions(), ids, self.path)
         self.notes = [f"{len(self._volumes)} files, one for each class"]
         return ids[..., None]
 
