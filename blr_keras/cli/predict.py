@@ -87,6 +87,8 @@ def _run(job: PredictJob, scheduler: Scheduler | None) -> None:
             f"{tally.unrecorded} of them were there already and are left as they are, but no "
             "record says that this model made them so."
         )
+    if tally.unfamiliar:
+        print(f"Unlike the training data, so check their masks: {', '.join(tally.unfamiliar)}")
     if tally.failed:
         raise InputError(
             f"{', '.join(tally.failed)} could not be predicted, as said above. Once that is "

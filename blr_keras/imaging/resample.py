@@ -22,8 +22,12 @@ def resize(x: tf.Tensor, sizes: Sequence[Any]) -> tf.Tensor:
         if size is None or (isinstance(size, int) and isinstance(old, int) and size == old):
             continue
         order = [*range(axis), *range(axis + 1, len(shape)), axis]
-        lines = _resized_lines(tf.reshape(tf.transpose(x, order), [-1, old]), old, size)
-        x = tf.reshape(lines, [*shape[:axis], *shape[axis + 1 :], size])
+        lines = tf.transpose(x, order)
+        if lines.shape.is_fully_defined():  # One product is faster than a batch of them.
+            lines = _resized_lines(tf.reshape(lines, [-1, old]), old, size)
+            x = tf.reshape(lines, [*shape[:axis], *shape[axis + 1 :], size])
+        else:  # tf2onnx would merge those reshapes with its own, into one that is invalid.
+            x = _resized_lines(lines, old, size)
         x = tf.transpose(x, [order.index(i) for i in range(len(shape))])
     return x
 
@@ -58,7 +62,7 @@ def _resized_lines(lines: tf.Tensor, old: Any, new: Any) -> tf.Tensor:
     if not graph.has_gpu():  # Not `on_gpu`: XLA ignores a request for the CPU.
         return lines @ weights
     # A GPU rounds the factors to 11 bits, which must go to the variation and not to an offset.
-    offset = tf.reduce_mean(lines, axis=1, keepdims=True)
+    offset = tf.reduce_mean(lines, axis=-1, keepdims=True)
     return (lines - offset) @ weights + offset
 
 

@@ -1,47 +1,24 @@
 """The last stage of a prediction: it removes specks from the masks, and may fill holes.
 
-It takes masks rather than probabilities, and needs no TensorFlow, so the viewer can use it
-too. An object or a hole with a labelled voxel in it always stays as it is.
+It needs no TensorFlow, so the viewer can use it too.
+ An object or a hole with a labelled voxel in it always stays as it is.
 """
 
 import dataclasses
-import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
-from blr_keras.data import LabelMap, Labels, Source, units
+from blr_keras.data import Labels, Source
 from blr_keras.data.disk_cache import DiskCache
 from blr_keras.errors import InputError
 from blr_keras.evaluation.objects.components import Components, Measure, Slab
 
-_OUTLIERS = 20  # One labelled object in this many may be a slip of the brush, and is passed over.
-# A speck is at most this fraction of the smallest labelled object. With few of those, unseen ones
-# may well be far smaller, so the fraction starts near 0, and is at half with this many objects.
-_MOST_FRACTION, _HALFWAY_COUNT = 0.75, 12
-
-
-@dataclasses.dataclass(frozen=True)
-class SpeckLimit:
-    """What the labelled objects of one class say about its specks.
-
-    Attributes:
-        size: A speck is smaller than this.
-        fraction: All specks together are at most this fraction of the class, so that a thin
-            structure which the prediction has broken into many parts stays.
-    """
-
-    size: float = 0
-    fraction: float = 0
-
-    @classmethod
-    def from_objects(cls, sizes: np.ndarray, count: int) -> Self:
-        """Takes the sizes of the labelled objects, of which `count` are known to be distinct."""
-        if not len(sizes):
-            return cls()
-        fraction = _MOST_FRACTION * count**2 / (count**2 + _HALFWAY_COUNT**2)
-        return cls(fraction * float(np.sort(sizes)[len(sizes) // _OUTLIERS]), fraction)
+CERTAIN = 255  # A probability of 1 in the confidences.
+_SMALL = 0.15  # As a fraction of the median size of a class's labelled, or else sure, objects.
+_SURE = 0.95  # An object is sure if any voxel has this probability.
+_THIN_SLICES, _SURE_ON_AVERAGE = 2, 0.9  # A thin object needs this mean probability too.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,30 +27,23 @@ class Cleaned:
 
     Attributes:
         masks: The class indices. They are the very ones that were given if nothing has changed.
-        specks: How many objects were too small.
-        limits: By class index, the voxels under which they were.
-        others: How many further objects went because they were not the largest.
-        holes: How many holes were filled.
+        specks: Number of objects that were removed as specks.
+        others: Number of further objects that were removed because they were not the largest.
+        holes: Number of holes that were filled.
+        reason: What made an object a speck.
     """
 
     masks: Any
     specks: int = 0
-    limits: Mapping[int, int] = dataclasses.field(default_factory=dict)
     others: int = 0
     holes: int = 0
+    reason: str = ""
 
-    def describe(self, label_map: LabelMap) -> str:
+    def describe(self) -> str:
         """Says what has changed, or returns "" if nothing has."""
         parts = []
         if self.specks:
-            ids = {label_map.ids[index]: size for index, size in self.limits.items()}
-            sizes = [f"{size:,} voxels for class {id_}" for id_, size in ids.items()]
-            if len(set(ids.values())) == 1:
-                sizes = [f"{max(ids.values()):,} voxels"]
-            parts.append(
-                f"removed {_count(self.specks, 'speck')} (under {', '.join(sizes)}; --min_size=0 "
-                "keeps all)"
-            )
+            parts.append(f"removed {_count(self.specks, 'speck')} ({self.reason})")
         if self.others:
             parts.append(f"removed {_count(self.others, 'object')} other than the largest")
         if self.holes:
@@ -83,10 +53,10 @@ class Cleaned:
 
 @dataclasses.dataclass(frozen=True)
 class CleanUp:
-    """How to clean masks up. The fields are flags. In a film, they apply to each frame by itself.
+    """How to clean masks up. The fields are flags. In a video, each frame is cleaned alone.
 
     Attributes:
-        min_size: Objects of fewer voxels are removed. None takes a size from the labels.
+        min_size: Objects of fewer voxels are removed. None removes small, uncertain ones.
         keep_largest: Whether to remove all but the largest object of each class.
         fill_holes: Whether to fill the background that objects enclose.
     """
@@ -106,85 +76,64 @@ class CleanUp:
         source: Source,
         axis: int,
         labels: Labels | None = None,
-        learnt: Mapping[str, Any] | None = None,
+        confidences: DiskCache | None = None,
     ) -> Cleaned:
         """Cleans masks up, a few slices at a time.
 
         Args:
             masks: Class indices, as slices of `axis`. They are gone through several times.
-            source: Their input.
+            source: The input that was predicted.
             axis: The axis of those slices.
-            labels: Any that the input has, in the same classes and on the same axis.
-            learnt: What `learn_sizes` found in the training labels. It serves if there are none.
+            labels: Any labels of the input, in the same classes and on the same axis.
+            confidences: Like `masks`, the probability of each voxel's class, from 0 to `CERTAIN`.
+                Without them, only `min_size` makes specks.
         """
-        film = source.geometry.time_axis == axis
-        cleaned = Cleaned(masks)
-        has_default = self.min_size is None and (labels or learnt)
-        if self.min_size or has_default or self.keep_largest:
-            found = Components(masks, film, measures={"labelled": _count_labelled(labels)})
-            is_free = found.sums["labelled"] == 0
-            is_largest = _mark_largest(found, film)
-            if self.min_size is not None:
-                is_speck = is_free & (found.voxels < self.min_size)
-                sizes = dict.fromkeys(found.values.tolist(), float(self.min_size))
+        by_frame, cleaned = source.geometry.time_axis == axis, Cleaned(masks)
+        by_confidence = self.min_size is None and confidences is not None
+        if self.min_size or by_confidence or self.keep_largest:
+            measures = {"labelled": _count_labelled(labels)}
+            if by_confidence and confidences is not None:
+                measures["confidence"] = _sum_confidences(confidences)
+            found = Components(masks, by_frame, measures=measures)
+            is_free, is_largest = found.sums["labelled"] == 0, _mark_largest(found, by_frame)
+            if by_confidence:
+                is_speck = is_free & ~is_largest & _mark_specks(found, ~is_free, by_frame)
+                reason = "small and uncertain; --min_size=0 keeps all"
             else:
-                limits = _limit_by(found, ~is_free, film) if labels else _recall(learnt, source)
-                is_speck, sizes = _mark_specks(found, is_free & ~is_largest, limits)
+                is_speck = is_free & (found.voxels < (self.min_size or 0))
+                reason = f"under {self.min_size} voxels"
             is_other = is_free & ~is_largest & ~is_speck & self.keep_largest
-            cleaned = Cleaned(
-                _replace(masks, found, is_speck | is_other),
-                specks=int(is_speck.sum()),
-                limits={k: math.ceil(sizes[k]) for k in np.unique(found.values[is_speck]).tolist()},
-                others=int(is_other.sum()),
-            )
-        return _fill_holes(cleaned, labels, film) if self.fill_holes else cleaned
+            masks = _replace(masks, found, is_speck | is_other)
+            cleaned = Cleaned(masks, int(is_speck.sum()), int(is_other.sum()), reason=reason)
+        return _fill_holes(cleaned, labels, by_frame) if self.fill_holes else cleaned
 
 
-def learn_sizes(inputs: Sequence[tuple[Source, Labels]]) -> dict[str, Any]:
-    """Returns the limits for inputs without labels, as the JSON that a model stores.
-
-    Labels show only a part of most objects, so these are lower than an input's own labels give.
-    """
-    inputs = [(source, labels) for source, labels in inputs if labels.slices]
-    in_mm3 = all(_measure_voxel(source) for source, _ in inputs)
-    sizes: dict[int, list[np.ndarray]] = {}
-    counts: dict[int, int] = {}
-    for source, labels in inputs:
-        film = source.geometry.time_axis == labels.axis
-        found = Components(_stack_labels(labels), film)
-        scale = _measure_voxel(source) if in_mm3 else 1
-        for index in np.unique(found.values).tolist():
-            own = found.values == index
-            sizes.setdefault(index, []).append(found.voxels[own] * scale)
-            counts[index] = max(counts.get(index, 0), _count_distinct(found, own, film))
-    limits = {k: SpeckLimit.from_objects(np.concatenate(sizes[k]), counts[k]) for k in sizes}
-    by_class = {str(index): dataclasses.asdict(limit) for index, limit in limits.items()}
-    return {"in_mm3": in_mm3, "classes": by_class}
+def _mark_specks(found: Components, is_labelled: np.ndarray, by_frame: bool) -> np.ndarray:
+    """Returns whether each object is both far smaller than its class's usual one, and uncertain."""
+    sure_voxels, total = found.sums["confidence"].T
+    is_sure, is_small = sure_voxels > 0, np.zeros(found.count, bool)
+    for index in np.unique(found.values):
+        own = found.values == index
+        usual = own & (is_labelled if is_labelled[own].any() else is_sure)
+        if usual.any():
+            is_small |= own & (found.voxels < _SMALL * np.median(found.voxels[usual]))
+    # A network that sees one slice at a time makes confident mistakes that the next slices lack.
+    first, last = found.low[:, 0], found.high[:, 0]
+    is_thin = (last - first < _THIN_SLICES) & (first > 0) & (last < found.shape[0] - 1)
+    is_doubted = is_thin & (total < _SURE_ON_AVERAGE * found.voxels) & (not by_frame)
+    return is_small & (~is_sure | is_doubted)
 
 
-def _recall(learnt: Mapping[str, Any] | None, source: Source) -> dict[int, SpeckLimit]:
-    """Returns what `learn_sizes` found, in an input's voxels. Without their size, nothing."""
-    scale = learnt and (_measure_voxel(source) if learnt["in_mm3"] else 1)
-    if not (learnt and scale):
-        return {}
-    limits = learnt["classes"].items()
-    return {int(k): SpeckLimit(limit["size"] / scale, limit["fraction"]) for k, limit in limits}
+def _sum_confidences(confidences: DiskCache) -> Measure:
+    """Measures each piece's number of sure voxels, and the sum of its probabilities."""
 
+    def measure(slab: Slab) -> np.ndarray:
+        inside = slab.own_pieces > 0
+        pieces = slab.own_pieces[inside]
+        values = confidences[slab.start : slab.start + len(inside)][inside] / CERTAIN
+        return np.stack([slab.sum_by_piece(pieces, x) for x in (values > _SURE, values)], axis=1)
 
-def _measure_voxel(source: Source) -> float:
-    """Returns the volume of a voxel in mm³, or 0 if that is not known."""
-    if not (source.geometry.spacing and units.are_convertible(source.geometry.unit, "mm")):
-        return 0
-    return math.prod(units.convert(source.geometry.spacing, source.geometry.unit, "mm"))
-
-
-def _stack_labels(labels: Labels) -> Iterator[np.ndarray]:
-    """Yields the labelled slices as masks, with a blank one for each gap between them."""
-    for index in sorted(labels.slices):
-        mask = labels.slices[index].clip(min=0)
-        yield mask
-        if index + 1 not in labels.slices:
-            yield np.zeros_like(mask)
+    return measure
 
 
 def _count_labelled(labels: Labels | None) -> Measure:
@@ -198,52 +147,19 @@ def _count_labelled(labels: Labels | None) -> Measure:
     return measure
 
 
-def _limit_by(found: Components, is_labelled: np.ndarray, film: bool) -> dict[int, SpeckLimit]:
-    """Returns each class's limit, from the whole size of the objects that the labels touch.
-
-    So a stroke, or a slice that grazes an object, counts for all that was predicted of it.
-    """
-    limits = {}
-    for index in np.unique(found.values[is_labelled]).tolist():
-        own = is_labelled & (found.values == index)
-        limits[index] = SpeckLimit.from_objects(
-            found.voxels[own], _count_distinct(found, own, film)
-        )
-    return limits
-
-
-def _count_distinct(found: Components, chosen: np.ndarray, film: bool) -> int:
-    """Counts some objects. A film shows the same ones again, so only its fullest frame counts."""
-    return int(np.bincount(found.low[chosen, 0]).max() if film else chosen.sum())
-
-
-def _mark_largest(found: Components, film: bool) -> np.ndarray:
-    """Returns whether each object is the largest of its class, in a film on its own frame."""
-    groups = found.values * found.shape[0] + film * found.low[:, 0]
+def _mark_largest(found: Components, by_frame: bool) -> np.ndarray:
+    """Returns whether each object is the largest of its class, in a video on its own frame."""
+    groups = found.values * found.shape[0] + by_frame * found.low[:, 0]
     by_size = np.argsort(-found.voxels, kind="stable")
     is_largest = np.zeros(found.count, bool)
     is_largest[by_size[np.unique(groups[by_size], return_index=True)[1]]] = True
     return is_largest
 
 
-def _mark_specks(
-    found: Components, may_go: np.ndarray, limits: Mapping[int, SpeckLimit]
-) -> tuple[np.ndarray, dict[int, float]]:
-    """Returns whether each object is a speck, and for each class the size that they are under."""
-    is_speck, sizes = np.zeros(found.count, bool), {}
-    for index, limit in limits.items():
-        own = found.values == index
-        ascending = np.sort(found.voxels[own & may_go])
-        too_many = ascending.cumsum() > limit.fraction * found.voxels[own].sum()
-        sizes[index] = float(ascending[too_many].astype(float).min(initial=limit.size))
-        is_speck |= own & may_go & (found.voxels < sizes[index])
-    return is_speck, sizes
-
-
-def _fill_holes(cleaned: Cleaned, labels: Labels | None, film: bool) -> Cleaned:
+def _fill_holes(cleaned: Cleaned, labels: Labels | None, by_frame: bool) -> Cleaned:
     # Objects join at corners, so the background must not pass between voxels that meet there.
     measures = {"labelled": _count_labelled(labels)}
-    found = Components(_Background(cleaned.masks), film, connectivity=6, measures=measures)
+    found = Components(_Background(cleaned.masks), by_frame, connectivity=6, measures=measures)
     is_hole = ~found.touch_border() & (found.sums["labelled"] == 0)
     masks = _replace(cleaned.masks, found, is_hole)
     return dataclasses.replace(cleaned, masks=masks, holes=int(is_hole.sum()))

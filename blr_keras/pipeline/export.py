@@ -1,10 +1,12 @@
 """Export as a SavedModel, in TensorFlow Serving's layout."""
 
+import math
 import os
 from collections.abc import Callable
 from pathlib import Path
 
 import tensorflow as tf
+from absl import logging
 
 from blr_keras.errors import InputError
 from blr_keras.files import atomic
@@ -13,6 +15,7 @@ from blr_keras.models.reversible_net import ReversibleNet
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.ops import graph
 from blr_keras.pipeline import prepared_input, stages
+from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.model import Pipeline, TrainedModel
 
 
@@ -25,6 +28,9 @@ def export(
     That of a `Segmenter` returns `labels`, in the ids of the training masks, and `probabilities`.
     With one logit, those are of class 1, and it returns `logits` too. That of any other
     `ReversibleNet` returns `outputs`, as the model does. Loading it needs only TensorFlow.
+
+    An array has no geometry, so it must have the axes and spacing that a model from `train` was
+    trained on. The signature `expected_input` returns those.
 
     `device` is where it will be served, "cpu" or "gpu": its convolutions are arranged for that. It
     defaults to what this machine has.
@@ -42,13 +48,41 @@ def export(
     module = tf.Module()
     module.serve = tf.function(serve, [spec], autograph=False)
     module.format_version = tf.Variable(FORMAT_VERSION, trainable=False)
+    signatures = {"serving_default": module.serve}
+    if isinstance(model, TrainedModel):
+        signatures["expected_input"] = _state_geometry(model.pipeline.grid)
+        logging.info("%s", describe_input(model.pipeline.grid))
     versions = [int(path.name) for path in folder.glob("*") if path.name.isdecimal()]
     target = folder / str(max(versions, default=0) + 1)
     with graph.made_for(device):  # Saving traces the function again.
         module.weights = list(module.serve.get_concrete_function().variables)
         with atomic(target) as draft:  # A server must never see half a version.
-            tf.saved_model.save(module, str(draft), signatures=module.serve)
+            tf.saved_model.save(module, str(draft), signatures=signatures)
     return target
+
+
+def describe_input(grid: Grid) -> str:
+    """Says how an array must be laid out for an export, which cannot reorient or resample it."""
+    needs = [f"the axes {', '.join(grid.axes)}, in this order"] if grid.axes else []
+    if grid.orientation:
+        needs.append(f"the orientation {grid.orientation}")
+    if any(grid.spacing):
+        sizes = (
+            "any" if size is None else f"{size:.4g}" for size in grid.slices_back(grid.spacing)
+        )
+        needs.append(f"a spacing of {' x '.join(sizes)} {grid.unit or ''}".rstrip())
+    return f"Give the export arrays with {'; '.join(needs or ['the axes of the training data'])}."
+
+
+def _state_geometry(grid: Grid) -> Callable[[], dict[str, tf.Tensor]]:
+    spacing = [size or math.nan for size in grid.slices_back(grid.spacing)]
+    stated = {"axes": ",".join(grid.axes or ()), "orientation": grid.orientation or ""}
+    stated["unit"] = grid.unit or ""
+
+    def state() -> dict[str, tf.Tensor]:
+        return {name: tf.constant(x) for name, x in {**stated, "spacing": spacing}.items()}
+
+    return tf.function(state, input_signature=[], autograph=False)
 
 
 def _serving_function(model: ReversibleNet) -> Callable[[tf.Tensor], dict[str, tf.Tensor]]:

@@ -52,7 +52,6 @@ class Pipeline:
     boundary_network: Segmenter | None = None
     expected_error: float | None = None
     trained_on: dict[str, list[int]] = dataclasses.field(default_factory=dict)
-    speck_sizes: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, model: Segmenter) -> "Pipeline":
@@ -164,7 +163,7 @@ class TrainedModel(Segmenter):
         return super().from_config(config | {"pipeline": pipeline}, custom_objects)
 
     def _to_input(self, logits: S, regridding: Regridding) -> S:
-        if self.pipeline.grid.size:
+        if regridding.working_size:
             logits = logits.resized(regridding.shape[1:])
         return regridding.to_input(logits, axis=0)
 

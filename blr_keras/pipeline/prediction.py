@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+from absl import logging
 
 from blr_keras.data import (
     LabelRules,
@@ -26,15 +27,24 @@ from blr_keras.errors import InputError
 from blr_keras.evaluation import suggest
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import outlines, stages
-from blr_keras.pipeline.clean_up import Cleaned, CleanUp
+from blr_keras.pipeline.clean_up import CERTAIN, Cleaned, CleanUp
 from blr_keras.pipeline.coarse import Coarse
 from blr_keras.pipeline.grid import Grid
-from blr_keras.pipeline.model import Pipeline
+from blr_keras.pipeline.model import Pipeline, TrainedModel
 from blr_keras.pipeline.prepared_input import PreparedInput, from_source
 from blr_keras.pipeline.propagated import PropagatedLabels
 from blr_keras.pipeline.regrid import Regridding
 from blr_keras.pipeline.slices import Stream
 from blr_keras.pipeline.windows import Windows
+
+_UNFAMILIAR = (
+    "%s is unlike the data that the model was trained on: %s. Check its masks. If they are poor, "
+    "label a few of its slices and train on those too."
+)
+_LACKS_RECORD = (
+    "This model is from an earlier release, and does not record %s. It is right only on inputs "
+    "that are like its training data in that. Train it again to lift this limit."
+)
 
 Teach = Callable[[Labels, PreparedInput[Stream]], PropagatedLabels | None]
 
@@ -47,15 +57,17 @@ class Prediction:
         slices: Class probabilities at full size. Each pass over them computes them anew.
         axis: The input's axis along which `slices` run.
         expected_errors: For each slice, the 1 - J that validation lets one expect, if it tells.
-        clean_up: The last stage, which takes the masks. The probabilities stay as they are.
+        clean_up: The last stage. It takes the masks and their confidences.
         on_slice: Called with how many of the masks are done, and how many there are.
+        is_unfamiliar: Whether the input is far from all that the model was trained on.
     """
 
     slices: Stream
     axis: int
     expected_errors: np.ndarray | None = None
-    clean_up: Callable[[DiskCache], Cleaned] = Cleaned
+    clean_up: Callable[[DiskCache, DiskCache], Cleaned] = lambda masks, _: Cleaned(masks)
     on_slice: Callable[[int, int], None] | None = None
+    is_unfamiliar: bool = False
 
     def probabilities(self) -> Iterator[np.ndarray]:
         """Yields the probabilities of the input's frames, the slices of its first axis."""
@@ -79,27 +91,30 @@ class Prediction:
     @functools.cached_property
     def cleaned(self) -> Cleaned:
         """The masks, with what the clean-up has done to them."""
-        return self.clean_up(self._masks_and_uncertain_areas[0])
+        return self.clean_up(*self._decisions[:2])
 
     def uncertainty(self) -> np.ndarray:
         """Returns for each slice the 1 - J that the model's own probabilities imply."""
-        return suggest.uncertainty(self._masks_and_uncertain_areas[1])
+        return suggest.uncertainty(self._decisions[2])
 
     def _to_frames(self, slices: Stream) -> Stream:
         return slices.reoriented(np.argsort(Grid(self.axis).slices_first((0, 1, 2))).tolist(), ())
 
     @functools.cached_property
-    def _masks_and_uncertain_areas(self) -> tuple[DiskCache, list[np.ndarray]]:
-        """Both come from one pass, since a pass runs the later stages again."""
-        areas: list[np.ndarray] = []
+    def _decisions(self) -> tuple[DiskCache, DiskCache, list[np.ndarray]]:
+        """Masks, confidences and uncertain areas, from one pass: each runs the later stages."""
+        confidences, areas = DiskCache((), np.uint8, pack_all=True), list[np.ndarray]()
 
         def decide(plane: np.ndarray) -> np.ndarray:
             areas.append(suggest.uncertain_areas(plane))
             if self.on_slice:
                 self.on_slice(len(areas), len(self.slices))
-            return plane.argmax(axis=-1).astype(np.min_scalar_type(plane.shape[-1]))
+            classes = plane.argmax(axis=-1)
+            chosen = np.take_along_axis(plane, classes[..., None], axis=-1)[..., 0]
+            confidences.extend([np.rint(CERTAIN * chosen.clip(max=1)) * (classes > 0)])
+            return classes.astype(np.min_scalar_type(plane.shape[-1]))
 
-        return DiskCache(map(decide, self.slices), dtype=None), areas
+        return DiskCache(map(decide, self.slices), dtype=None), confidences, areas
 
 
 def propagate_labels(
@@ -157,6 +172,10 @@ class Predictor:
     def __post_init__(self) -> None:
         if self.propagates:
             self._require_slices("follow")
+        grid = self.pipeline.grid
+        if isinstance(self.model, TrainedModel) and grid.standardize and not grid.intensities:
+            lacking = "" if grid.label_axis is None else "orientation, scale or "
+            logging.warning(_LACKS_RECORD, f"the {lacking}intensities that it saw")
 
     def __call__(
         self,
@@ -180,20 +199,27 @@ class Predictor:
             self._require_slices("teacher")
         if propagates is None:
             propagates = pipeline.grid.label_axis is not None if labels else pipeline.propagates
-        prepared = prepared or self._prepare(source)
-        teacher_masks = teacher(labels, prepared) if teacher and labels else None
-        propagated = propagate_labels(labels if propagates else None, prepared, teacher_masks)
-        later = pipeline.build_stages(labels=labels, propagates=propagates, propagated=propagated)
+        prepared = prepared or self._prepare(source, labels)
+        regridding, has_slices = prepared.regridding, pipeline.grid.label_axis is not None
+        on_grid = regridding.labels_to_grid(labels) if labels and has_slices else None
+        teacher_masks = teacher(on_grid, prepared) if teacher and on_grid else None
+        propagated = propagate_labels(on_grid if propagates else None, prepared, teacher_masks)
+        later = pipeline.build_stages(labels=on_grid, propagates=propagates, propagated=propagated)
         windows = dataclasses.replace(windows or Windows(), length=self.window)
         slices = stages.run(later, windows.predict(self._coarse, prepared.network_input), prepared)
-        axis = labels.axis if labels else pipeline.grid.axis
-        slices = prepared.regridding.to_input(slices, axis)
+        axis = labels.axis if labels else regridding.order[0] if has_slices else 0
+        slices = regridding.to_input(slices, axis)
+        errors = estimate_errors(pipeline.expected_error, propagated, len(prepared.images))
+        oddity = prepared.match.describe_oddity() if prepared.match else ""
+        if oddity:
+            logging.warning(_UNFAMILIAR, source.path, oddity)
         return Prediction(
             _enforce_labels(slices, labels) if labels else slices,
             axis,
-            estimate_errors(pipeline.expected_error, propagated, len(prepared.images)),
-            lambda x: self.clean_up.apply(x, source, axis, labels, pipeline.speck_sizes),
+            None if errors is None else errors[regridding.grid_slices],
+            lambda masks, sure: self.clean_up.apply(masks, source, axis, labels, sure),
             self.on_slice,
+            bool(oddity),
         )
 
     def read_labels(
@@ -205,7 +231,9 @@ class Predictor:
             The labels of each of the input's `volumes` that has any, by its place among them.
         """
         paired, labels = pair_with_times(masks, volumes, rules), {}
-        rules = dataclasses.replace(rules, axis=self.pipeline.grid.label_axis)
+        grid = self.pipeline.grid
+        axis = None if grid.label_axis is None else Regridding.for_source(volumes[0], grid).order[0]
+        rules = dataclasses.replace(rules, axis=axis)
         for time in list(paired):  # Popped, since a set of masks holds all that it has read.
             read = read_labels(paired.pop(time), volumes[time], rules, require_two=False)
             (read,) = merge_label_maps([read], self.pipeline.label_map)
@@ -225,19 +253,20 @@ class Predictor:
         if self.pipeline.grid.label_axis is None:
             raise InputError(f"This model looks across the slices itself. Leave out --{flag}.")
 
-    def _prepare(self, source: Source) -> PreparedInput[Stream]:
+    def _prepare(self, source: Source, labels: Labels | None) -> PreparedInput[Stream]:
         """Checks that the model can take an input, and brings that input to the model's grid."""
         check_input(self.model, source)
         pipeline, grid = self.pipeline, self.pipeline.grid
-        regridding = Regridding.for_source(source, grid)
-        shape = (*(regridding.resampled_shape or source.shape[:3]), source.shape[-1])
+        regridding = Regridding.for_source(source, grid, labels)
+        regridding.require_near_spacing(source, grid)
+        shape = (*grid.slices_back(regridding.shape), source.shape[-1])
         classes, reorients = len(pipeline.label_map.ids), not regridding.keeps_axes
         require_temporary_space(
             grid.temporary_bytes(shape, classes, pipeline.propagates, reorients),
             f"Predicting {source.path} on the model's grid ({format_shape(regridding.shape)})",
             "check the spacing that the file states, or give --max_frames",
         )
-        prepared = from_source(source, grid).without_padding(self.model.padding)
+        prepared = from_source(source, grid, labels).without_padding(self.model.padding)
         return prepared.with_features(pipeline.features)
 
 

@@ -3,25 +3,27 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Generic
 
 import numpy as np
 import tensorflow as tf
 
-from blr_keras.data import Source
+from blr_keras.data import Labels, Source
 from blr_keras.data.formats.source import array_source
 from blr_keras.distribute.volume import Standardization, Volume
 from blr_keras.imaging import resample
 from blr_keras.imaging.pretrained.features import PretrainedFeatures
-from blr_keras.models.standardization import CONSTANT_WITHIN, Padding
+from blr_keras.models.standardization import Padding
 from blr_keras.ops import graph
+from blr_keras.pipeline import intensity
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.motion import Motion, choose_flow_size
-from blr_keras.pipeline.regrid import Regridding, warn_of_far_spacing
-from blr_keras.pipeline.slices import InGraph, S, Slices, Stream
+from blr_keras.pipeline.regrid import Regridding
+from blr_keras.pipeline.slices import InGraph, S, Slices, Stream, pick_nearest
 
-_SAMPLED_FRAMES = 64
+LONG_INPUT_VALUES = 2**29
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,12 +31,13 @@ class PreparedInput(Generic[S]):
     """One input's slices, with the grid's axes, in each form that a stage needs.
 
     Attributes:
-        raw: The raw values.
+        raw: The values on the training data's scale, or as they are if the grid lacks that.
         standardized: The values on the network's scale.
         images: The standardised values at the working size.
         network_input: What the coarse network takes: any pretrained features, then `images`.
         regridding: How the input was brought to the grid, and so how a result goes back.
         flow_area: Upper limit of a slice's pixels in the optical flow.
+        match: How the input's values compare with the training data's, if the grid has those.
     """
 
     raw: S
@@ -43,6 +46,7 @@ class PreparedInput(Generic[S]):
     network_input: S
     regridding: Regridding
     flow_area: int = Grid.flow_area
+    match: intensity.Match | None = None
 
     @functools.cached_property
     def motion(self: "PreparedInput[Stream]") -> Motion:
@@ -79,11 +83,26 @@ def read_slices(source: Source, regridding: Regridding) -> Stream:
     return regridding.to_grid(Stream(source.shape[0], source.frames))
 
 
-def from_source(source: Source, grid: Grid) -> PreparedInput[Stream]:
-    """Prepares a file or an array, a few slices at a time."""
-    warn_of_far_spacing(source, grid)
-    regridding = Regridding.for_source(source, grid)
+def from_source(source: Source, grid: Grid, labels: Labels | None = None) -> PreparedInput[Stream]:
+    """Prepares a file or an array, a few slices at a time. Any `labels` decide the slices' axis."""
+    regridding = Regridding.for_source(source, grid, labels)
+    regridding.require_near_spacing(source, grid)
     return _prepare(read_slices(source, regridding), regridding, grid)
+
+
+def is_long(source: Source, regridding: Regridding) -> bool:
+    """Whether an input is worth reading by single frames, and its frames are the grid's slices."""
+    is_on_grid = regridding.keeps_axes and not regridding.resampled_shape
+    return is_on_grid and math.prod(source.shape) >= LONG_INPUT_VALUES
+
+
+def read_images(source: Source, regridding: Regridding) -> Stream:
+    """Returns an input's raw slices at the working size; of a long one, only a sample."""
+    slices = read_slices(source, regridding)
+    if is_long(source, regridding):
+        indices = pick_nearest(len(slices), min(intensity.SAMPLED_SLICES, len(slices))).tolist()
+        slices = Stream(len(indices), lambda: (next(source.frames(index)) for index in indices))
+    return slices.resized(regridding.working_size or ()).cached()
 
 
 def from_frames(frames: Stream, sizes: Sequence[int], grid: Grid) -> PreparedInput[Stream]:
@@ -93,23 +112,18 @@ def from_frames(frames: Stream, sizes: Sequence[int], grid: Grid) -> PreparedInp
 
 
 class SlicesOnDemand:
-    """A long input's prepared images, as an array that prepares only the frames that are read.
+    """A long input's prepared images, as an array that prepares only the frames that are read."""
 
-    Its standardisation comes from frames that are spread evenly over the input.
-    """
-
-    def __init__(self, source: Source, grid: Grid) -> None:
-        self._source, self.shape = source, (*grid.shape(source.shape), source.shape[-1])
-        indices = np.unique(np.linspace(0, self.shape[0] - 1, _SAMPLED_FRAMES).astype(int)).tolist()
-        sample = Stream(len(indices), lambda: (next(source.frames(i)) for i in indices))
-        sample = sample.resized(self.shape[1:3])
-        self._standardize = _fit_standardization(sample) if grid.standardize else tf.identity
+    def __init__(self, source: Source, regridding: Regridding, grid: Grid) -> None:
+        self._source, self.shape = source, (*regridding.working_shape, source.shape[-1])
+        self._restore, self._standardize, _ = _fit_scaling(read_images(source, regridding), grid)
 
     def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
         indices = range(self.shape[0])[box[0]]
         frames = itertools.islice(self._source.frames(indices.start), len(indices))
-        resized = (resample.resize_array(frame, self.shape[1:3])[box[1:]] for frame in frames)
-        return np.stack([self._standardize(tf.constant(x[None, None]))[0, 0] for x in resized])
+        resized = (resample.resize_array(frame, self.shape[1:3]) for frame in frames)
+        scaled = (self._standardize(self._restore(tf.constant(x[None, None]))) for x in resized)
+        return np.stack([x[0, 0].numpy()[box[1:]] for x in scaled])
 
 
 def from_tensor(volumes: tf.Tensor, grid: Grid) -> PreparedInput[InGraph]:
@@ -119,37 +133,36 @@ def from_tensor(volumes: tf.Tensor, grid: Grid) -> PreparedInput[InGraph]:
 
 
 def _prepare(raw: S, regridding: Regridding, grid: Grid) -> PreparedInput[S]:
-    images = raw.resized(grid.size or ()).cached()
+    images = raw.resized(regridding.working_size or ()).cached()
     if not grid.standardize:
         return PreparedInput(raw, raw, images, images, regridding, grid.flow_area)
-    standardize = _fit_standardization(images)
-    if any(grid.ranges):
-        standardize = functools.partial(_scale_by_range, ranges=grid.ranges, otherwise=standardize)
-    images = images.map(standardize).cached()
-    return PreparedInput(raw, raw.map(standardize), images, images, regridding, grid.flow_area)
+    restore, standardize, match = _fit_scaling(images, grid)
+    images, standardized = (x.map(lambda x: standardize(restore(x))) for x in (images, raw))
+    images, raw = images.cached(), raw.map(restore) if match else raw
+    return PreparedInput(raw, standardized, images, images, regridding, grid.flow_area, match)
 
 
-def _fit_standardization(volume: Slices) -> Callable[[tf.Tensor], tf.Tensor]:
-    """Returns the map that gives each channel mean 0 and variance 1, and a constant one 0."""
-    lows, highs, means, variances = tf.unstack(volume.map(_measure_slices).whole(), axis=2)
-    low, high = tf.reduce_min(lows, 1), tf.reduce_max(highs, 1)
-    varies = high - low > CONSTANT_WITHIN * tf.abs(high)
-    variance = tf.reduce_mean(variances, 1) + tf.math.reduce_variance(means, 1)
-    scale = tf.cast(varies, tf.float64) / tf.sqrt(tf.where(varies, variance, 1))
-    mean, scale = (x[:, None, None, None] for x in (tf.reduce_mean(means, 1), scale))
-    return lambda x: tf.cast((tf.cast(x, tf.float64) - mean) * scale, x.dtype)
+def _fit_scaling(images: Slices, grid: Grid) -> tuple[Callable, Callable, intensity.Match | None]:
+    """Returns the maps to the training data's scale and on to the network's, and their basis."""
+    if trained := grid.intensities:
+        match = intensity.match(images, grid)
+        mean, scale = (tf.constant([x], tf.float64) for x in (trained.mean, trained.scale))
+    else:
+        match, (mean, scale) = (
+            None,
+            intensity.find_mean_and_scale(intensity.measure_moments(images)),
+        )
+
+    def standardize(x: tf.Tensor) -> tf.Tensor:
+        centred = tf.cast(x, tf.float64) - mean[:, None, None, None]
+        standardized = tf.cast(centred * scale[:, None, None, None], x.dtype)
+        return _scale_by_range(x, grid.ranges, standardized) if any(grid.ranges) else standardized
+
+    return match.restore if match else tf.identity, standardize, match
 
 
-def _scale_by_range(x: tf.Tensor, *, ranges: Sequence, otherwise: Callable) -> tf.Tensor:
+def _scale_by_range(x: tf.Tensor, ranges: Sequence, otherwise: tf.Tensor) -> tf.Tensor:
     """Takes each channel's range to -2 to 2, and cuts off what lies far beyond, such as metal."""
     low, high = np.transpose([each or (0, 1) for each in ranges])
     scaled = tf.clip_by_value(4 * (x - (low + high) / 2) / (high - low), -4, 4)
-    return tf.where([bool(each) for each in ranges], scaled, otherwise(x))
-
-
-def _measure_slices(x: tf.Tensor) -> tf.Tensor:
-    """Returns the minimum, maximum, mean and variance of each slice and channel."""
-    # With the pixels last, the reductions run along contiguous rows, many times faster.
-    x = tf.cast(tf.transpose(x, [0, 1, 4, 2, 3]), tf.float64)
-    reductions = tf.reduce_min, tf.reduce_max, tf.reduce_mean, tf.math.reduce_variance
-    return tf.stack([reduce(x, [3, 4]) for reduce in reductions], axis=2)
+    return tf.where([bool(each) for each in ranges], scaled, otherwise)

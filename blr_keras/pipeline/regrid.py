@@ -7,58 +7,74 @@ from typing import Any, Self
 
 import numpy as np
 import tensorflow as tf
-from absl import logging
 from nibabel import orientations
 
-from blr_keras.data import Source, units
+from blr_keras.data import Labels, Source
+from blr_keras.data.geometry import RAS_LPS, Geometry
+from blr_keras.data.labels.packed import packed
+from blr_keras.errors import InputError
 from blr_keras.ops import graph
-from blr_keras.pipeline.grid import Grid
-from blr_keras.pipeline.slices import S
+from blr_keras.pipeline.grid import Grid, round_size
+from blr_keras.pipeline.slices import S, pick_nearest
 
 _SAME_SPACING = 0.03  # Resampling blurs, so a spacing this near to the grid's is taken as it is.
-_FAR_SPACING = 5  # As a factor along any axis.
+FAR_SPACING = 5  # As a factor along any axis.
+_BETTER_FIT = 4  # The factor by which the sizes must favour another order of axes than the usual.
 
 
-def find_orientation(source: Source) -> str | None:
-    """Returns where each axis points, such as "RAS", if the file says."""
-    codes = (
-        () if source.geometry.affine is None else orientations.aff2axcodes(source.geometry.affine)
+def find_directions(geometry: Geometry) -> np.ndarray | None:
+    """Returns a unit vector of right, anterior and superior for each axis, if the file says."""
+    states_identity = geometry.is_x_first and geometry.origin is not None
+    if geometry.affine is None and not states_identity:
+        return None
+    steps = (RAS_LPS @ geometry.place())[:3, :3].T
+    if np.linalg.matrix_rank(steps) < 3:
+        return None
+    return steps / np.linalg.norm(steps, axis=1, keepdims=True)
+
+
+def convert_spacing(geometry: Geometry, grid: Grid) -> list[float | None]:
+    """Returns a voxel's sizes in the grid's unit. A grid without one may well be in mm."""
+    known = list(filter(None, grid.spacing))
+    if grid.unit or not known or not any(geometry.sizes()):
+        return geometry.sizes(grid.unit)
+
+    def measure_misfit(sizes: list[float | None]) -> float:
+        return abs(np.log(list(filter(None, sizes))).mean() - np.log(known).mean())
+
+    return min(geometry.sizes(), geometry.sizes("mm"), key=measure_misfit)
+
+
+def format_spacing(spacing: Sequence[float | None], unit: str | None) -> str:
+    """Returns the known sizes, such as "0.8x0.8x2 mm"."""
+    return f"{'x'.join(f'{size:.3g}' for size in spacing if size)} {unit or ''}".rstrip()
+
+
+def _match_axes(source: Source, grid: Grid) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Returns `Regridding.order` and `Regridding.flips`."""
+    geometry, stored = source.geometry, grid.slices_first((0, 1, 2))
+    if grid.directions and (own := find_directions(geometry)) is not None:
+        # Comparing the vectors, and not their nearest anatomical axes, also suits oblique scans.
+        relative = np.eye(4)
+        relative[:3, :3] = grid.directions @ own.T
+        targets, signs = orientations.io_orientation(relative).T
+        return tuple(np.argsort(targets).tolist()), tuple(np.flatnonzero(signs < 0).tolist())
+    if not (grid.axes and grid.trained_shape):
+        return stored, ()
+    # NIfTI stores x first, and TIFF last. Converters keep either the names or the order.
+    trained = Geometry(grid.axes)
+    by_name = tuple(geometry.xyz[trained.xyz.index(axis)] for axis in stored)
+    has_names = None not in (trained.is_x_first, geometry.is_x_first)
+    usual, other = (by_name, stored) if has_names else (stored, by_name)
+    misfit, other_misfit = (
+        np.abs(np.log(np.take(source.shape, order) / grid.trained_shape)).sum()
+        for order in (usual, other)
     )
-    return "".join(codes) if codes and all(codes) else None
+    return other if misfit > other_misfit + math.log(_BETTER_FIT) else usual, ()
 
 
-def convert_spacing(source: Source, grid: Grid) -> tuple[float, ...] | None:
-    """Returns a source's spacing in the grid's unit. If one lacks a unit, it has the other's."""
-    if not source.geometry.spacing or grid.unit or not grid.spacing:
-        return source.geometry.spacing and units.convert(
-            source.geometry.spacing, source.geometry.unit, grid.unit
-        )
-    # A model of format 2 has a spacing without its unit. For scans, that is usually millimetres.
-    readings = (
-        source.geometry.spacing,
-        units.convert(source.geometry.spacing, source.geometry.unit, "mm"),
-    )
-    usual = math.prod(grid.spacing)
-    return min(readings, key=lambda each: abs(math.log(math.prod(each) / usual)))
-
-
-def warn_of_far_spacing(source: Source, grid: Grid) -> None:
-    """Warns if a file's voxels are so unlike the grid's that its header may well be wrong."""
-    if not grid.spacing or not (spacing := convert_spacing(source, grid)):
-        return
-    ours = Regridding.for_source(source, grid).reorder(spacing)
-    if np.abs(np.log(np.divide(ours, grid.spacing))).max() > np.log(_FAR_SPACING):
-        logging.warning(
-            "The voxels of %s are %s, and far from the model's %s. If the file's spacing or unit "
-            "is wrong, so is the result. Correct its header then.",
-            source.path,
-            *(format_spacing(each, grid.unit) for each in (ours, grid.spacing)),
-        )
-
-
-def format_spacing(spacing: Sequence[float], unit: str | None) -> str:
-    """Returns such as "0.8x0.8x2 mm"."""
-    return f"{'x'.join(f'{size:.3g}' for size in spacing)} {unit or ''}".rstrip()
+def _round_tensor(size: tf.Tensor) -> tf.Tensor:
+    return tf.maximum(tf.cast(size + 0.5, tf.int32), 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,45 +85,82 @@ class Regridding:
         order: For each axis of the grid, the input's axis that becomes it.
         flips: The input's axes that are reversed.
         input_shape: The input's three sizes, in its own order.
-        resampled_shape: Those after resampling, or None if the voxels stay as they are.
+        resampled_shape: The sizes after resampling, or None if the voxels stay as they are.
+        working_size: The size of the slices that the coarse network takes, if they are resized.
+        zoom: For each axis of the grid, the input's spacing over the grid's.
     """
 
     order: tuple[int, ...]
     flips: tuple[int, ...]
     input_shape: Sequence[Any]
     resampled_shape: Sequence[Any] | None = None
+    working_size: Sequence[Any] | None = None
+    zoom: Sequence[float] = (1, 1, 1)
 
     @classmethod
-    def for_source(cls, source: Source, grid: Grid) -> Self:
-        """Compares a file's geometry with the grid's. What either lacks is taken to match."""
-        order, flips = grid.slices_first((0, 1, 2)), tuple[int, ...]()
-        if grid.orientation and (own := find_orientation(source)):
-            change = orientations.ornt_transform(
-                orientations.axcodes2ornt(own), orientations.axcodes2ornt(grid.orientation)
-            )
-            order = tuple(np.argsort(change[:, 0]).tolist())
-            flips = tuple(np.flatnonzero(change[:, 1] < 0).tolist())
-        zoom = np.ones(3)
-        if grid.spacing and (spacing := convert_spacing(source, grid)):
-            zoom = np.take(spacing, order) / grid.spacing
-        zoom = np.where(np.abs(zoom - 1) < _SAME_SPACING, 1, zoom) / (grid.downsampling or 1)
-        sizes = source.shape[:3] * zoom[np.argsort(order)]
-        resampled = tuple(max(1, int(size + 0.5)) for size in sizes)
-        return cls(order, flips, source.shape[:3], resampled if any(zoom != 1) else None)
+    def for_source(cls, source: Source, grid: Grid, labels: Labels | None = None) -> Self:
+        """Compares a file's geometry with the grid's. What either lacks is taken to match.
+
+        A grid of slices cuts an input that has `labels` along their axis.
+        """
+        order, flips = _match_axes(source, grid)
+        if labels and grid.label_axis is not None:
+            order = (labels.axis, *(order[0] if x == labels.axis else x for x in order[1:]))
+        spacing = convert_spacing(source.geometry, grid)
+        pairs = zip((spacing[axis] for axis in order), grid.spacing, strict=True)
+        zoom = np.array([own / usual if own and usual else 1 for own, usual in pairs])
+        factors = np.where(np.abs(zoom - 1) < _SAME_SPACING, 1, zoom) / (grid.downsampling or 1)
+        sizes = tuple(map(round_size, source.shape[:3] * factors[np.argsort(order)]))
+        plane = [sizes[axis] for axis in order[1:]]
+        stretch = float(source.geometry.pixel_aspect) ** (1 if order[1] < order[2] else -1)
+        return cls(
+            order,
+            flips,
+            source.shape[:3],
+            sizes if any(factors != 1) else None,
+            grid.choose_working_size(plane, stretch),
+            zoom.tolist(),
+        )
 
     @classmethod
     def for_tensor(cls, volumes: tf.Tensor, grid: Grid) -> Self:
-        """A tensor has no geometry, so it is taken to have the grid's orientation and spacing."""
-        resampled = None
+        """A tensor has no geometry, so it is taken to have that of the training input."""
+        shape, order, resampled = graph.shape_of(volumes)[1:4], grid.slices_first((0, 1, 2)), None
+        lengths = [float(x) if isinstance(x, int) else tf.cast(x, tf.float32) for x in shape]
+
+        def to_size(length: Any) -> Any:
+            return round_size(length) if isinstance(length, float) else _round_tensor(length)
+
         if any(factor != 1 for factor in grid.downsampling):
-            sizes = tf.cast(tf.shape(volumes)[1:4], tf.float64) / grid.downsampling + 0.5
-            resampled = tf.unstack(tf.maximum(tf.cast(sizes, tf.int32), 1))
-        return cls(grid.slices_first((0, 1, 2)), (), graph.shape_of(volumes)[1:4], resampled)
+            resampled = [to_size(x / y) for x, y in zip(lengths, grid.downsampling, strict=True)]
+        working_size = grid.choose_working_size(grid.slices_first(lengths)[1:], None, to_size)
+        return cls(order, (), shape, resampled, working_size)
+
+    def require_near_spacing(self, source: Source, grid: Grid) -> None:
+        """Refuses an input whose voxels are far from any that the grid's model has seen."""
+        if np.abs(np.log(self.zoom)).max() > math.log(FAR_SPACING * grid.spacing_spread):
+            own = self.reorder(convert_spacing(source.geometry, grid))
+            own, usual = (format_spacing(self.unorder(x), grid.unit) for x in (own, grid.spacing))
+            raise InputError(
+                f"The spacing of {source.path} is {own}, far from the model's {usual}. If its "
+                "header is wrong, give the true voxel size with --spacing and --unit. If it is "
+                "right, train a model on data of that scale."
+            )
 
     @property
     def shape(self) -> tuple[Any, ...]:
         """The input's size on the grid, before any resizing to the working size."""
         return self.reorder(self.resampled_shape or self.input_shape)
+
+    @property
+    def working_shape(self) -> tuple[Any, ...]:
+        """The size of the volume that the coarse network takes."""
+        return self.shape[0], *(self.working_size or self.shape[1:])
+
+    @property
+    def downsampling(self) -> float:
+        """How many pixels of the grid's slices one of the working size is wide."""
+        return math.sqrt(math.prod(self.shape) / math.prod(self.working_shape))
 
     @property
     def keeps_axes(self) -> bool:
@@ -117,6 +170,30 @@ class Regridding:
     def reorder(self, by_axis: Sequence[Any]) -> tuple[Any, ...]:
         """Puts a value for each of the input's axes in the order of the grid's."""
         return tuple(by_axis[axis] for axis in self.order)
+
+    def unorder(self, by_axis: Sequence[Any]) -> tuple[Any, ...]:
+        """Undoes `reorder`."""
+        return tuple(by_axis[self.order.index(axis)] for axis in range(3))
+
+    @property
+    def grid_slices(self) -> np.ndarray:
+        """For each of the input's slices along the grid's first axis, the nearest of the grid's."""
+        nearest = pick_nearest(self.shape[0], self.input_shape[self.order[0]])
+        return nearest[::-1] if self.order[0] in self.flips else nearest
+
+    def labels_to_grid(self, labels: Labels) -> Labels:
+        """Returns labels that lie on the grid's first axis as labels of the grid's slices."""
+        if not (self.flips or self.resampled_shape or self.order[1] > self.order[2]):
+            return labels
+        places = self.grid_slices.tolist()
+
+        def move(mask: np.ndarray) -> np.ndarray:
+            mask = self.reorient(np.expand_dims(mask, labels.axis))[0]
+            return mask[np.ix_(*map(pick_nearest, mask.shape, self.shape[1:]))]
+
+        slices = {places[index]: move(mask) for index, mask in labels.slices.items()}
+        drawn = tuple(sorted({places[index] for index in labels.drawn}))
+        return packed(Labels(labels.axis, dict(sorted(slices.items())), drawn, labels.label_map))
 
     def reorient(self, volume: np.ndarray) -> np.ndarray:
         """Gives an array the grid's axes in place of the input's, and keeps its resolution."""

@@ -23,6 +23,11 @@ from blr_keras.imaging import resample, thread_pool, thread_safe
 _BLOCK_BYTES = 64 * 2**20
 
 
+def pick_nearest(old: int, new: int) -> np.ndarray:
+    """Returns for each of `new` samples the nearest of `old` that span the same length."""
+    return (2 * np.arange(new) + 1) * old // (2 * new)
+
+
 class Traces:
     """The traced graphs of one function, for several streams to share.
 
@@ -64,6 +69,9 @@ class Slices(Protocol):
     def reoriented(self, order: Sequence[int], flips: Sequence[int]) -> Self:
         """The volume with the axes in `flips` reversed, and then all three in another `order`."""
 
+    def sampled(self, count: int) -> Self:
+        """At most `count` of the slices, evenly spread."""
+
     def cached(self) -> Self:
         """The same slices, computed now, for reading more than once."""
 
@@ -93,6 +101,13 @@ class InGraph:
         x = tf.reverse(self.tensor, [1 + axis for axis in flips]) if flips else self.tensor
         is_in_order = tuple(order) == (0, 1, 2)
         return InGraph(x if is_in_order else tf.transpose(x, [0, *(1 + a for a in order), 4]))
+
+    def sampled(self, count: int) -> "InGraph":
+        depth = tf.shape(self.tensor)[1]
+        count = tf.minimum(count, depth)
+        return InGraph(
+            tf.gather(self.tensor, (2 * tf.range(count) + 1) * depth // (2 * count), axis=1)
+        )
 
     def cached(self) -> Self:
         return self
@@ -153,6 +168,10 @@ class Stream:
                 yield from block.transpose(*order, 3)
 
         return Stream(cache.shape[axis], produce)
+
+    def sampled(self, count: int) -> "Stream":
+        stored, indices = self.stored(), pick_nearest(len(self), min(count, len(self))).tolist()
+        return Stream(len(indices), lambda: (stored[index : index + 1][0] for index in indices))
 
     def to_array(self) -> np.ndarray:
         """Gathers all slices in memory."""

@@ -11,7 +11,7 @@ from absl import logging
 from blr_keras.errors import InputError
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import model_file
-from blr_keras.pipeline.clean_up import CleanUp, learn_sizes
+from blr_keras.pipeline.clean_up import CleanUp
 from blr_keras.pipeline.model import Pipeline
 from blr_keras.pipeline.prediction import Prediction, Predictor
 from blr_keras.pipeline.prepared_input import PreparedInput
@@ -154,9 +154,6 @@ def fit(
     state.plan, state.request = trainer.plan, None
     model = trainer.fit(state, start.checkpoint)
     validation = [labelled[number] for number in plan.validation_cases]
-    seen = [case for number, case in enumerate(labelled) if number not in plan.validation_cases]
-    sizes = learn_sizes([(case.source, case.labels) for case in seen])
-    model.pipeline = dataclasses.replace(Pipeline.of(model), speck_sizes=sizes)
     return TrainedRun(
         model,
         Predictor(model, None, clean_up or CleanUp(), Pipeline.of(model).propagates),
@@ -184,7 +181,7 @@ def _teach(
         number: teacher
         for number, case in enumerate(data.cases)
         if not case.is_fully_labelled
-        and (teacher := teaching.try_out(case.labels, data.keep_input(number)))
+        and (teacher := teaching.try_out(data.labels[number], data.keep_input(number)))
     }
     if deadline and teachers and not stride:
         seconds = _TEACHER_FRACTION * (deadline - time.monotonic()) / len(teachers)

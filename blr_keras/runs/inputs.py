@@ -162,7 +162,9 @@ def reconcile(
                 f"{paths} have {first.source.shape[-1]} and {other.source.shape[-1]} channels. "
                 "Train on inputs of one kind."
             )
-        if other.labels.slices and other.labels.axis != first.labels.axis and not any_axis:
+        is_oriented = all(case.source.geometry.affine is not None for case in (first, other))
+        differs = other.labels.slices and other.labels.axis != first.labels.axis
+        if differs and not (any_axis or is_oriented):
             raise InputError(f"{paths} are labelled on different axes. Choose with --label_axis.")
     without_slices = [dataclasses.replace(case.labels, slices={}) for case in labelled]
     shared = data.merge_label_maps(without_slices, label_map, require_two)[0].label_map

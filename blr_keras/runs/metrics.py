@@ -39,20 +39,14 @@ class CaseScores:
         return f"J {each.j:.3f}, F {each.f:.3f}, Dice {each.dice:.3f} on {each.frames} slices"
 
 
-def score(case: Case, prediction: "Prediction", only_unlabelled: bool) -> CaseScores | None:
-    """Scores a case's unlabelled slices, if it has ground truth.
-
-    Where that covers only labelled slices, those are scored with a warning, unless
-    `only_unlabelled`.
-    """
+def score(case: Case, prediction: "Prediction") -> CaseScores | None:
+    """Scores a case's unlabelled slices, if it has ground truth for any."""
     if not case.open_ground_truth:
         return None
     ground_truth, labels, excluded = case.open_ground_truth(), case.labels, case.labels.drawn
     if ground_truth.axis == labels.axis and set(ground_truth.indices) <= set(excluded):
-        if only_unlabelled:
-            return None
-        logging.warning("Every slice of --truth has labels too, so the scores flatter the model.")
-        excluded = ()
+        logging.info("%s gets no score: every slice of its --truth has labels too.", case.name)
+        return None
     try:
         scores = evaluation.score(
             prediction.classes(), labels.label_map, ground_truth, exclude=excluded, axis=labels.axis

@@ -34,6 +34,7 @@ class Outcome(enum.Enum):
     """What became of one of a folder's cases: see `Tally`."""
 
     WRITTEN = enum.auto()
+    UNFAMILIAR = enum.auto()
     KEPT = enum.auto()
     UNRECORDED = enum.auto()
 
@@ -46,18 +47,22 @@ class Tally:
         count: Number of cases.
         kept: Number of cases whose results were there already, from this model, input and flags.
         unrecorded: Number of cases whose results were there already, edited or without a record.
+        unfamiliar: The names of the cases that were far from the model's training data.
         failed: The names of the cases that were skipped.
     """
 
     count: int
     kept: int = 0
     unrecorded: int = 0
+    unfamiliar: list[str] = dataclasses.field(default_factory=list)
     failed: list[str] = dataclasses.field(default_factory=list)
 
     def add(self, name: str, outcome: "Outcome | InputError") -> None:
         """Counts a case, and warns of one that has failed."""
         self.kept += outcome is Outcome.KEPT
         self.unrecorded += outcome is Outcome.UNRECORDED
+        if outcome is Outcome.UNFAMILIAR:
+            self.unfamiliar.append(name)
         if isinstance(outcome, InputError):
             logging.warning("Skipping %s: %s", name, outcome)
             self.failed.append(name)
@@ -161,7 +166,8 @@ class PredictJob:
             results = {kind: x for kind, x in results.items() if found[kind][0] in _MISSING}
         if results:
             logging.info("Predicting %s (%s).", case.name, place)
-            self._write(results, [source], labels, origin)
+            if self._write(results, [source], labels, origin):
+                return Outcome.UNFAMILIAR
         if not self.overwrite and any(
             s in (State.UNRECORDED, State.CHANGED) for s, _ in found.values()
         ):
@@ -216,8 +222,8 @@ class PredictJob:
         labels: Mapping[int, data.Labels],
         origin: str,
         scheduler: Scheduler | None = None,
-    ) -> None:
-        """Predicts an input, and writes its results.
+    ) -> bool:
+        """Predicts an input and writes its results. Returns whether the model found it unfamiliar.
 
         Args:
             results: The results to write, by kind.
@@ -235,15 +241,18 @@ class PredictJob:
         )
         workers = scheduler.predict_tiles if scheduler else None
         writer = InputWriter(results, label_map, origin, cutout_id=self.cutout_id)
+        is_unfamiliar = False
         for time, source in enumerate(volumes):
             if len(volumes) > 1:
                 logging.info("Predicting time %d of %d.", time + 1, len(volumes))
             windows = Windows(workers=workers, folder=first.tiles_path / f"{origin[:16]}-{time}")
             prediction = self._predictor(source, labels.get(time), None, teacher or None, windows)
             writer.add(prediction, source)
-            if cleaned := prediction.cleaned.describe(label_map):
+            is_unfamiliar |= prediction.is_unfamiliar
+            if cleaned := prediction.cleaned.describe():
                 logging.info("%s: %s", name_source(source), cleaned)
         shutil.rmtree(first.tiles_path, ignore_errors=True)
+        return is_unfamiliar
 
     @functools.cached_property
     def _named(self) -> Destinations:

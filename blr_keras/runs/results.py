@@ -94,8 +94,8 @@ class _Writer:
         expected_j = metrics.estimate_j(case, prediction)
         self._listener(events.PredictionFinished(case.name, prediction, expected_j))
         self._measure(case, prediction.masks, prediction.axis)
-        cleaned = prediction.cleaned.describe(self._label_map)
-        if scores := metrics.score(case, prediction, only_unlabelled=folder.by_kind):
+        cleaned = prediction.cleaned.describe()
+        if scores := metrics.score(case, prediction):
             self._scores[case.name] = scores
         if (subfolder := folder.choose_subfolder(case, cases)) is None:
             if cleaned:  # Of many cases, only the totals go with the results.

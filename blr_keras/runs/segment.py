@@ -217,7 +217,7 @@ def _gather_ids(
             progress(events.PredictionStarted(inputs.name_source(source), time + 1, len(volumes)))
         prediction = next(predictions)
         ids[time] = label_map.to_ids(prediction.classes())
-        if progress and (cleaned := prediction.cleaned.describe(label_map)):
+        if progress and (cleaned := prediction.cleaned.describe()):
             print(f"{inputs.name_source(source)}: {cleaned}", file=sys.stderr)
     return ids.reshape(volumes[0].masks_shape)
 

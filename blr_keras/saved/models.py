@@ -2,6 +2,9 @@
 
 from typing import Any
 
+_DIRECTIONS = {"R": (1, 0, 0), "A": (0, 1, 0), "S": (0, 0, 1)}
+_DIRECTIONS |= {"L": (-1, 0, 0), "P": (0, -1, 0), "I": (0, 0, -1)}
+
 
 def upgrade(config: dict[str, Any]) -> dict[str, Any]:
     """Returns the config of a `Segmenter`, which has a "pipeline" if `train` made the model."""
@@ -18,6 +21,9 @@ def upgrade(config: dict[str, Any]) -> dict[str, Any]:
         "standardize": usage["standardize"],
         "downsampling": grid.pop("shrink", ()),
     }
+    grid["spacing"] = grid.get("spacing") or (None, None, None)
+    if orientation := grid.pop("orientation", None):
+        grid["directions"] = [_DIRECTIONS[letter] for letter in orientation]
     config["pipeline"] = {
         "grid": grid,
         "label_map": usage["coding"],
@@ -28,7 +34,6 @@ def upgrade(config: dict[str, Any]) -> dict[str, Any]:
         "boundary_network": usage.get("fine"),
         "expected_error": usage.get("expected_error"),
         "trained_on": usage.get("trained_on", {}),
-        "speck_sizes": usage.get("speck_sizes"),
     }
     return config
 

@@ -76,9 +76,9 @@ class Labeller:
             return patches
         if phase.pseudo_labels is PseudoLabels.DISTILLED:
             return pseudo_labels.add_pseudo_labels(patches, found, trust)
-        prepared = self._data.inputs[number]
+        prepared, labels = self._data.inputs[number], self._data.labels[number]
         context = stages.Context(
-            case.labels,
+            labels,
             propagates=True,
             propagated=self._data.propagate_labels(number),
             expected_error=state.estimate_error(),
@@ -87,7 +87,7 @@ class Labeller:
         improved = stages.run(stages.build(self._plan.stages, context), found, prepared)
         slices = DiskCache(map(pseudo_labels.keep_confident, found, improved))
         positions = prepared.motion.positions
-        nearest = pseudo_labels.pick_nearest(positions, case.labels.slices, phase.reach)
+        nearest = pseudo_labels.pick_nearest(positions, labels.slices, phase.reach)
         corrections = pseudo_labels.measure_corrections(found, slices)[nearest]
         trust *= pseudo_labels.weigh_corrections(corrections)
         corrected = np.compress(corrections >= np.median(corrections), nearest).tolist()

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -15,8 +14,9 @@ from blr_keras.data.labels.packed import as_volume
 from blr_keras.imaging.resample import resize_array
 from blr_keras.pipeline import prediction
 from blr_keras.pipeline.grid import Grid
-from blr_keras.pipeline.prepared_input import PreparedInput, SlicesOnDemand, from_source
+from blr_keras.pipeline.prepared_input import PreparedInput, SlicesOnDemand, from_source, is_long
 from blr_keras.pipeline.propagated import PropagatedLabels
+from blr_keras.pipeline.regrid import Regridding
 from blr_keras.pipeline.slices import Stream
 from blr_keras.training import classifier
 from blr_keras.training.case import Case
@@ -26,7 +26,7 @@ from blr_keras.training.sampling.arrays import Array, Box, OnDisk, OneHot, SomeS
 from blr_keras.training.sampling.sampler import PreparedCase
 
 _LEAST_GUESS_SCALE = 2.0  # A coarse network errs by a pixel or two, however fine its grid.
-_LONG_INPUT_VALUES, _FEW_SLICES = 2**29, 256
+_FEW_SLICES = 256
 
 
 class TrainingData:
@@ -38,6 +38,8 @@ class TrainingData:
         features: The `--features`, if any. Their classifier is fitted to the labels at once.
 
     Attributes:
+        regriddings: How each case comes to the grid.
+        labels: Each case's labels on the grid's slices, or as they are if the grid has no slices.
         inputs: By number, the cases that are kept whole, for their predictions to use again.
         features: The layer of pretrained features, if there is one.
         teacher_masks: By number, the teacher's masks of the cases that have a teacher.
@@ -45,6 +47,11 @@ class TrainingData:
 
     def __init__(self, cases: Sequence[Case], grid: Grid, features: str | None = None) -> None:
         self.cases, self.grid = cases, grid
+        self.regriddings = [Regridding.for_source(x.source, grid, x.labels) for x in cases]
+        self.labels = [
+            case.labels if grid.label_axis is None else regridding.labels_to_grid(case.labels)
+            for case, regridding in zip(cases, self.regriddings, strict=True)
+        ]
         self.inputs: dict[int, PreparedInput[Stream]] = {}
         self.features = None
         self.teacher_masks: dict[int, PropagatedLabels] = {}
@@ -75,7 +82,7 @@ class TrainingData:
     def propagate_labels(self, number: int) -> list[PropagatedLabels]:
         """Returns a case's labels as interpolation and any teacher propagate them."""
         if number not in self._propagated:
-            labels, prepared = self.cases[number].labels, self.keep_input(number)
+            labels, prepared = self.labels[number], self.keep_input(number)
             self._propagated[number] = prediction.propagate_labels(
                 labels, prepared, self.teacher_masks.get(number)
             )
@@ -83,13 +90,13 @@ class TrainingData:
 
     def _prepare_slices(self, number: int) -> PreparedCase:
         """Of a long input, only the labelled slices are prepared until the others are needed."""
-        case, known = self.cases[number], self._out_of_fold[number]
-        is_long = math.prod(case.source.shape) >= _LONG_INPUT_VALUES and not self.grid.axis
-        if not is_long or number in self.inputs or len(case.labels.slices) > _FEW_SLICES:
+        source, regridding = self.cases[number].source, self.regriddings[number]
+        labelled, known = self.labels[number].slices, self._out_of_fold[number]
+        if not is_long(source, regridding) or number in self.inputs or len(labelled) > _FEW_SLICES:
             image = self.keep_input(number).network_input.stored()
             return label_slices(SomeSlices(known, image), self._soften(number))
-        on_demand = SlicesOnDemand(case.source, self.grid)
-        known = {index: read_slice(on_demand, index) for index in case.labels.slices}
+        on_demand = SlicesOnDemand(source, regridding, self.grid)
+        known = {index: read_slice(on_demand, index) for index in labelled}
         rest = _UntilKept(on_demand, lambda: self.inputs.get(number))
         return label_slices(SomeSlices(known, rest), self._soften(number))
 
@@ -105,25 +112,25 @@ class TrainingData:
 
     def _prepare_boundaries(self, number: int) -> PreparedCase:
         """Stacks the slices that have whole masks, at full size."""
-        case, slices = self.cases[number], self.keep_input(number).standardized
-        masks = locations.pick_whole_masks(case.labels)
+        slices = self.keep_input(number).standardized
+        masks = locations.pick_whole_masks(self.labels[number])
         images = DiskCache(image for index, image in enumerate(slices) if index in masks)
         return PreparedCase(
             images,
             OneHot(DiskCache(masks.values(), dtype=None), self._classes),
             locations.near_boundaries(masks.values(), images.shape),
-            guess_scale=max(self.grid.measure_downsampling(case.source.shape), _LEAST_GUESS_SCALE),
+            guess_scale=max(self.regriddings[number].downsampling, _LEAST_GUESS_SCALE),
         )
 
     def keep_input(self, number: int) -> PreparedInput[Stream]:
         """Returns a case as a prepared input, and keeps that in `inputs`."""
         if number not in self.inputs:
-            self.inputs[number] = from_source(self.cases[number].source, self.grid)
+            case = self.cases[number]
+            self.inputs[number] = from_source(case.source, self.grid, case.labels)
         return self.inputs[number]
 
     def _soften(self, number: int) -> dict[int, np.ndarray]:
-        case = self.cases[number]
-        return soften(case.labels, self.grid.shape(case.source.shape)[1:])
+        return soften(self.labels[number], self.regriddings[number].working_shape[1:])
 
     @functools.cached_property
     def _folder(self) -> tempfile.TemporaryDirectory:

@@ -5,7 +5,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from blr_keras.pipeline.regrid import Regridding
+from blr_keras.pipeline.slices import pick_nearest
 from blr_keras.training import events
 from blr_keras.training.labeller import Labeller
 from blr_keras.training.preparation import TrainingData
@@ -28,15 +28,15 @@ class OfferPreviews(keras.callbacks.Callback):
         self._listener(events.PreviewOffered(self._predict))
 
     def _predict(self, name: str, axis: int, index: int) -> np.ndarray | None:
-        names, grid = [case.name for case in self._data.cases], self._data.grid
+        names = [case.name for case in self._data.cases]
         if name not in names:
             return None
         number, labeller = names.index(name), self._labeller.load(self.model.get_weights())
-        if axis == grid.label_axis and self.model.architecture.is_flat:
-            return next(iter(labeller.predict(number, [index])))
-        source = self._data.cases[number].source
-        regridding = Regridding.for_source(source, grid)
-        on_grid = labeller.predict(number).to_array()
+        regridding, chosen = self._data.regriddings[number], None
+        if axis == regridding.order[0] and self.model.architecture.is_flat:
+            chosen = [regridding.grid_slices[index]]
+        on_grid = labeller.predict(number, chosen).to_array()
         volume = np.flip(on_grid.transpose(*np.argsort(regridding.order), 3), regridding.flips)
-        nearest = (2 * index + 1) * volume.shape[axis] // (2 * source.shape[axis])
-        return volume.take(nearest, axis)
+        return volume.take(
+            pick_nearest(volume.shape[axis], regridding.input_shape[axis])[index], axis
+        )

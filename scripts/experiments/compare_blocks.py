@@ -150,7 +150,7 @@ def _train(sequence: str, request: Request) -> Result:
     except TrainingError:
         return {"loss": math.inf, "j": math.nan}
     prediction = Predictor(model)(case.source, prepared=trainer.data.inputs[0])
-    found = metrics.score(case, prediction, only_unlabelled=True)
+    found = metrics.score(case, prediction)
     assert found
     return {"loss": statistics.fmean(state.losses[-len(state.losses) // 5 :]), "j": found.scores.j}
 

@@ -1,15 +1,14 @@
 """Removing specks and filling holes."""
 
-import json
-
 import numpy as np
 import pytest
 from scipy import ndimage
 
 from blr_keras.data import LabelMap, Labels, array_source
+from blr_keras.data.disk_cache import DiskCache
 from blr_keras.errors import InputError
 from blr_keras.evaluation.objects import components
-from blr_keras.pipeline.clean_up import CleanUp, learn_sizes
+from blr_keras.pipeline.clean_up import CERTAIN, CleanUp
 
 CLASSES = LabelMap((0, 1, 2))
 CORNERS = np.ones((3, 3, 3))
@@ -19,9 +18,10 @@ def label(masks, *indices):
     return Labels(0, {i: masks[i].astype(np.int16) for i in indices}, indices, CLASSES)
 
 
-def clean(masks, labels=None, learnt=None, channels=1, **options):
+def clean(masks, labels=None, probabilities=None, channels=1, **options):
     source = array_source(np.zeros((*masks.shape, channels), np.uint8))
-    return CleanUp(**options).apply(masks, source, 0, labels, learnt)
+    sure = None if probabilities is None else DiskCache(CERTAIN * probabilities, np.uint8)
+    return CleanUp(**options).apply(masks, source, 0, labels, sure)
 
 
 def cells():
@@ -72,49 +72,42 @@ def test_no_flag_changes_a_labelled_voxel(seed, channels):
     np.testing.assert_array_equal(cleaned[is_labelled], masks[is_labelled])
 
 
-def test_by_default_specks_go_and_objects_like_the_labelled_ones_stay():
+@pytest.mark.parametrize("has_labels", [True, False])
+def test_by_default_only_what_is_both_small_and_uncertain_goes(has_labels):
     masks = cells()
-    cleaned = clean(with_specks(masks), label(masks, 3))
-    np.testing.assert_array_equal(cleaned.masks[:], masks)
-    assert cleaned.describe(CLASSES).startswith("removed 2 specks (under 235 voxels;")
-    for unchanged in (clean(with_specks(masks), label(masks, 3), min_size=0), clean(masks)):
-        assert not unchanged.describe(CLASSES) and isinstance(unchanged.masks, np.ndarray)
+    masks[9:12, 20:23, 20:23] = masks[9:12, 30:33, 30:33] = 1  # A fourteenth of the usual size.
+    probabilities = np.ones(masks.shape)
+    probabilities[9:] = 0.7
+    probabilities[10, 31, 31] = 0.99
+    labels, expected = label(masks, 3) if has_labels else None, masks.copy()
+    expected[9:12, 20:23, 20:23] = 0
+    cleaned = clean(masks, labels, probabilities)
+    np.testing.assert_array_equal(cleaned.masks[:], expected)
+    assert cleaned.describe().startswith("removed 1 speck (small and uncertain;")
+    for unchanged in (clean(masks, labels, probabilities, min_size=0), clean(masks, labels)):
+        assert not unchanged.describe() and isinstance(unchanged.masks, np.ndarray)
 
 
-def test_strokes_and_grazing_slices_count_for_their_whole_objects():
-    masks = cells()
-    masks[0, 2::12, 2::12] = 1  # Slice 0 shows one voxel of each.
-    strokes = np.full(masks.shape, -1)
-    strokes[3, 4::12, 4::12] = 1
-    for labels in (label(masks, 0), label(strokes, 3)):
-        np.testing.assert_array_equal(clean(with_specks(masks), labels).masks[:], masks)
+@pytest.mark.parametrize(("index", "mean", "stays"), [(12, 0.8, 0), (12, 0.97, 1), (15, 0.8, 1)])
+def test_a_thin_object_must_be_sure_throughout_unless_the_volume_ends_there(index, mean, stays):
+    masks, probabilities = cells(), np.ones((16, 60, 60))
+    masks[index, 30:35, 30:35], probabilities[index] = 1, mean
+    probabilities[index, 32, 32] = 1
+    assert clean(masks, label(masks, 3), probabilities).masks[:][index, 32, 32] == stays
 
 
-def test_small_objects_stay_if_the_labels_show_some_but_one_slip_does_not_count():
+def test_a_class_of_which_the_network_is_never_sure_loses_nothing():
     masks = with_specks(cells())
-    masks[3, 10, 10] = 1
-    assert clean(masks, label(masks, 3)).specks == 2
-    masks[3:5, 20:24, 57:60] = masks[3:5, 40:44, 57:60] = 1
-    cleaned = clean(masks, label(masks, 3))
-    assert cleaned.specks == 1 and cleaned.masks[:][10, 20, 20] == 1
+    assert not clean(masks, None, np.full(masks.shape, 0.6)).specks
 
 
-def test_one_labelled_organ_says_little_so_a_small_neighbour_and_a_broken_vessel_stay():
-    masks = np.zeros((20, 40, 60), np.uint8)
-    masks[:, :30, :30] = masks[8:13, 32:37, 40:45] = 1
-    specked = masks.copy()
-    specked[18, 38, 58] = 1
-    np.testing.assert_array_equal(clean(specked, label(masks, 3)).masks[:], masks)
-    masks[5::2, :30:3, 35:55] = 1
-    assert not clean(masks, label(masks, 3)).specks
-
-
-def test_an_object_that_recedes_in_a_film_stays():
+def test_an_object_that_recedes_in_a_video_stays():
     masks = np.zeros((3, 90, 90), np.uint8)
     masks[:2, :80, :80] = masks[2, 5, 5] = 1
     specked = masks.copy()
     specked[1, 85, 85] = 1
-    np.testing.assert_array_equal(clean(specked, label(masks, 0), channels=3).masks[:], masks)
+    cleaned = clean(specked, label(masks, 0), np.full(masks.shape, 0.7), channels=3)
+    np.testing.assert_array_equal(cleaned.masks[:], masks)
 
 
 def test_a_speck_or_a_hole_takes_the_class_around_it():
@@ -124,18 +117,7 @@ def test_a_speck_or_a_hole_takes_the_class_around_it():
     flawed[2, 2, 2], flawed[2, 6, 4], flawed[2, 4, 9] = 1, 0, 2
     cleaned = clean(flawed, min_size=2, fill_holes=True)
     np.testing.assert_array_equal(cleaned.masks[:], masks)
-    assert cleaned.describe(CLASSES).endswith("filled 1 hole")
-
-
-def test_sizes_learnt_from_labels_serve_another_input_at_its_own_spacing():
-    masks = cells()
-    source = array_source(masks)
-    source.geometry = source.geometry.with_sizes((1, 1, 1), "mm")
-    learnt = json.loads(json.dumps(learn_sizes([(source, label(masks, 3))])))
-    assert CleanUp().apply(with_specks(masks), source, 0, learnt=learnt).specks == 2
-    source.geometry = source.geometry.with_sizes((2000, 2000, 2000), "µm")
-    assert CleanUp().apply(with_specks(masks), source, 0, learnt=learnt).specks == 1
-    assert not clean(with_specks(masks), learnt=learnt).specks  # Its voxels have no known size.
+    assert cleaned.describe().endswith("filled 1 hole")
 
 
 @pytest.mark.parametrize("size", [-1, 2.5, "9"])

@@ -1,6 +1,5 @@
 """`train` and `predict` in Python give what the commands write."""
 
-import dataclasses
 import io
 import sys
 
@@ -30,8 +29,7 @@ def test_train_gives_the_model_of_the_command_and_leaves_a_start_as_it_is(tmp_pa
     written = model_file.load(tmp_path / "run")
     model = train(video, {1: truth[1], 4: truth[4]}, **QUICK)
     np.testing.assert_equal(model.get_weights(), written.get_weights())
-    assert model.pipeline.speck_sizes == written.pipeline.speck_sizes
-    assert set(model.pipeline.speck_sizes["classes"]) == {"1", "2"}
+    assert model.pipeline.grid == written.pipeline.grid
 
     further = train(tmp_path / "input", str(tmp_path / "labels"), model, **QUICK | {"seed": 9})
     np.testing.assert_equal(model.get_weights(), written.get_weights())
@@ -71,14 +69,11 @@ def test_a_model_remembers_its_specks_size_and_a_released_one_removes_none(relea
     video = tiny.clip(shape=(2, 14, 18))[0]
     video[0, 9:12, 1:4] = video[0, 3, 3]
     volume = {"spacing": (1, 1, 1)}
-    raw = predict(released, video, **volume)
+    raw = predict(released, video, min_size=0, **volume)
     specks = count_small(raw)
     assert specks and "speck" not in capfd.readouterr().err
-    limits = {"in_mm3": False, "classes": {k: {"size": 20, "fraction": 0.5} for k in "12"}}
-    model = dataclasses.replace(released.pipeline, speck_sizes=limits).wrap(released)
-    assert not count_small(predict(model, video, **volume))
+    assert not count_small(predict(released, video, min_size=20, **volume))
     assert f"removed {specks} speck" in capfd.readouterr().err
-    np.testing.assert_array_equal(predict(model, video, min_size=0, **volume), raw)
 
 
 def test_a_notebook_gets_one_line_that_is_redrawn(released, monkeypatch):

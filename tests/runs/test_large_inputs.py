@@ -15,7 +15,7 @@ from blr_keras import data
 from blr_keras.data import disk_cache
 from blr_keras.distribute import tiles
 from blr_keras.imaging.resample import resize_array
-from blr_keras.pipeline import windows
+from blr_keras.pipeline import prepared_input, windows
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.model import Pipeline
 from blr_keras.pipeline.slices import Stream
@@ -189,7 +189,7 @@ def test_of_a_long_input_only_a_sample_is_prepared_until_the_rest_is_needed(monk
     case = Case("clip", source, data.labels_from_arrays({301: truth[1]}, source.shape))
     expected = preparation.TrainingData([case], Grid(size=(7, 9))).prepare(0, Near.LABELLED_SLICES)
     monkeypatch.setattr(source, "frames", note_frames)
-    monkeypatch.setattr(preparation, "_LONG_INPUT_VALUES", 0)
+    monkeypatch.setattr(prepared_input, "LONG_INPUT_VALUES", 0)
     lazy = preparation.TrainingData([case], Grid(size=(7, 9)))
     image, box = lazy.prepare(0, Near.LABELLED_SLICES).image, np.s_[299:303, 1:6, 2:8]
     np.testing.assert_allclose(image[box], expected.image[box], atol=0.05)

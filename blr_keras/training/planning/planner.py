@@ -173,7 +173,8 @@ def _plan_boundaries(
     numbers = tuple(
         number
         for number, case in enumerate(cases)
-        if layout.grid.measure_downsampling(case.source.shape) >= _LEAST_DOWNSAMPLING
+        if Regridding.for_source(case.source, layout.grid, case.labels).downsampling
+        >= _LEAST_DOWNSAMPLING
         and any(map(locations.find_boundaries, locations.pick_whole_masks(case.labels).values()))
     )
     if not numbers:
@@ -211,9 +212,9 @@ def _suit_augmentation(phase: Phase, case: Case) -> Phase:
 
 def _estimate_work(case: Case, grid: Grid, augmentations: int) -> float:
     """Returns a case's `TrainingPlan.prediction_work`. A forward pass is a quarter of a step."""
-    depth, *plane = Regridding.for_source(case.source, grid).shape
-    working = depth * math.prod(grid.size or plane)
-    return augmentations * working / 4 + _LATER_STAGES * depth * math.prod(plane)
+    regridding = Regridding.for_source(case.source, grid, case.labels)
+    working, whole = math.prod(regridding.working_shape), math.prod(regridding.shape)
+    return augmentations * working / 4 + _LATER_STAGES * whole
 
 
 def _check_start(start: Segmenter, case: Case, request: Request) -> None:

@@ -21,13 +21,13 @@ from blr_keras.training.request import Request
 
 _SLICES_FOR_3D = 40  # Labelled slices, in all cases together.
 _THINNEST_SCAN = 4  # Voxels along each axis.
-_LIKE_GEOMETRY = 0.25  # The relative difference in voxel size up to which scans count as alike.
 
 
 def pick_recipe(cases: Sequence[Case], request: Request) -> str:
     """Returns the name of the recipe that was asked for, or of the one that suits the cases.
 
-    A 3D network is better once several scans show it enough labelled slices.
+    A 3D network is better once several scans show it enough labelled slices, or slices of
+    different planes.
     """
     if request.recipe != "auto":
         return request.recipe
@@ -37,7 +37,7 @@ def pick_recipe(cases: Sequence[Case], request: Request) -> str:
         len(labelled) > 1
         and not (request.features or request.teacher)
         and all(_is_scan(case.source) for case in cases)
-        and (slices >= _SLICES_FOR_3D or _differ_in_geometry(cases))
+        and (slices >= _SLICES_FOR_3D or _differ_in_plane(labelled))
     )
     return AUTOMATIC_3D if in_3d else AUTOMATIC
 
@@ -120,8 +120,9 @@ def _is_scan(source: Source) -> bool:
     return is_volume and min(source.shape[:3]) >= _THINNEST_SCAN
 
 
-def _differ_in_geometry(cases: Sequence[Case]) -> bool:
-    """Whether the files' axes point different ways, or their voxels differ much in size."""
-    affines = [x[:3, :3] for case in cases if (x := case.source.geometry.affine) is not None]
-    steps = [np.linalg.lstsq(affines[0], affine, rcond=None)[0] for affine in affines]
-    return any(np.abs(np.diag(step) - 1).max() > _LIKE_GEOMETRY for step in steps)
+def _differ_in_plane(cases: Sequence[Case]) -> bool:
+    """Whether the labelled slices of some scans are nearer to right angles than to parallel."""
+    placed = [case for case in cases if case.source.geometry.affine is not None]
+    normals = [case.source.geometry.place()[:3, case.labels.axis] for case in placed]
+    normals = [normal / np.linalg.norm(normal) for normal in normals]
+    return any(abs(normal @ normals[0]) < np.sqrt(0.5) for normal in normals)

@@ -132,17 +132,12 @@ def describe_sizes(asked: Request, chosen: Request, survey: Survey) -> list[str]
     return notes
 
 
-def make_grid(size: Size, axis: int) -> Grid:
-    """Returns the grid for slices of `axis` at a `size` that is not "auto"."""
-    return Grid(axis, None if isinstance(size, str) else tuple(size))
-
-
 def make_smallest_grid(shape: Shape, request: Request, axis: int) -> Grid:
     """Returns the smallest grid that the request may come to, for an input of `shape`."""
     size = request.size
     if size == "auto":
         size = _scale_to_area(Grid(axis).shape(shape)[1:], _SMALLEST_AREA)
-    return make_grid(size, axis)
+    return Grid(axis, None if isinstance(size, str) else tuple(size))
 
 
 def count_least_voxels(shape: Shape, request: Request, axis: int) -> int:

@@ -1,39 +1,21 @@
-"""Choosing one grid in physical space for a set of volumes."""
+"""Choosing the resolution and the CT scale of a grid in physical space."""
 
-import collections
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from blr_keras.data.labels.packed import as_volume
 from blr_keras.pipeline.grid import Grid
-from blr_keras.pipeline.regrid import Regridding, convert_spacing, find_orientation
+from blr_keras.pipeline.regrid import Regridding, convert_spacing
 from blr_keras.training.case import Case
-from blr_keras.training.planning import round_trip
+from blr_keras.training.planning import round_trip, usual_grid
 
 _DOWNSAMPLINGS = (1.5, 2, 3, 4, 6)
 _MOST_VOXELS = 128**3  # Of a usual volume. In a larger one, a patch would see little context.
 _LEAST_IOU = 0.85  # The round-trip IoU that the labels must keep.
-_SURVEYED = 12  # Volumes whose values are looked at.
 _AIR = -1100, -900  # In Hounsfield units.
 _LEAST_HOUNSFIELD = -3100  # What scanners write outside their field of view.
-
-
-def find_usual_grid(cases: Sequence[Case]) -> Grid:
-    """Returns the grid with the most common orientation, and the median spacing."""
-    sources = [case.source for case in cases]
-    orientation = _find_most_common(map(find_orientation, sources))
-    unit = _find_most_common(source.geometry.unit for source in sources if source.geometry.spacing)
-    grid = Grid(downsampling=(1.0, 1.0, 1.0), orientation=orientation, unit=unit)
-    spacings = [
-        Regridding.for_source(source, grid).reorder(spacing)
-        for source in sources
-        if (spacing := convert_spacing(source, grid))
-    ]
-    if spacings:
-        return dataclasses.replace(grid, spacing=tuple(np.median(spacings, axis=0).tolist()))
-    return grid
 
 
 def measure_shapes(cases: Sequence[Case], grid: Grid) -> np.ndarray:
@@ -48,7 +30,7 @@ def choose_size(cases: Sequence[Case], grid: Grid) -> str | tuple[int, ...]:
     """
     usual, spacing = np.median(measure_shapes(cases, grid), axis=0), np.array(grid.voxel_size)
     source, labels = cases[0].source, cases[0].labels
-    own = np.array(convert_spacing(source, grid) or (1, 1, 1))
+    own = np.array([size or 1 for size in convert_spacing(source.geometry, grid)])
     downsampling = np.ones(3)
     for factor in _DOWNSAMPLINGS:
         voxel = factor * spacing.min()
@@ -82,7 +64,7 @@ def find_ct_ranges(cases: Sequence[Case]) -> tuple[tuple[float, float] | None, .
     A channel is CT if it is said to be, or if half of the volumes show air as CT does.
     """
     of_objects, has_air = [], []
-    for case in cases[:: 1 + len(cases) // _SURVEYED]:
+    for case in usual_grid.pick_some(cases):
         volume = case.source.read()
         some = volume[::2, ::2, ::2].reshape(-1, volume.shape[-1])
         air = np.mean((some > _AIR[0]) & (some < _AIR[1]), axis=0)
@@ -98,8 +80,3 @@ def find_ct_ranges(cases: Sequence[Case]) -> tuple[tuple[float, float] | None, .
     margin = np.maximum(high - low, 100) / 2  # Their surroundings matter too.
     ranges = zip((low - margin).tolist(), (high + margin).tolist(), strict=True)
     return tuple(each if ct else None for each, ct in zip(ranges, is_ct, strict=True))
-
-
-def _find_most_common(values: Iterable[str | None]) -> str | None:
-    counts = collections.Counter(filter(None, values))
-    return max(counts, key=counts.__getitem__, default=None)

@@ -14,7 +14,7 @@ from blr_keras.models.step_cost import StepCost
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.regrid import format_spacing
 from blr_keras.training.case import Case
-from blr_keras.training.planning import volume_grid
+from blr_keras.training.planning import usual_grid, volume_grid
 from blr_keras.training.planning.layout import Design, Layout
 from blr_keras.training.planning.recipes import get_recipe, plan_phases
 from blr_keras.training.planning.sizing import Device
@@ -42,10 +42,11 @@ def lay_out(
     training = [case for number, case in enumerate(cases) if number not in validation]
     grid, size = start, request.size
     if not grid:
-        grid = volume_grid.find_usual_grid(training)
+        grid = usual_grid.for_volumes(training)
         size = volume_grid.choose_size(training, grid) if size == "auto" else size
         grid = volume_grid.downsample_to(size, training, grid)
         grid = dataclasses.replace(grid, ranges=volume_grid.find_ct_ranges(training))
+    grid = usual_grid.add_intensities(grid, training)
     architecture, shapes = design(grid.voxel_size), volume_grid.measure_shapes(training, grid)
 
     voxels, batch_size = _PATCH_VOXELS[device.kind], plan_phases(request)[-1].batch_size
@@ -111,7 +112,7 @@ def _describe(grid: Grid, shapes: np.ndarray, patch: Sequence[int], validation: 
         f"Training in 3D on {len(shapes)} volumes of about {format_shape(usual.tolist())}, {how}, "
         f"and validating on {validation}."
     ]
-    if grid.spacing:
+    if any(grid.spacing):
         spacing = format_spacing(grid.spacing, grid.unit)
         notes.append(f"Their usual spacing is {spacing}, along {grid.orientation or 'any axes'}.")
     return notes + [

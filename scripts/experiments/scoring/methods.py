@@ -159,7 +159,7 @@ class Contest:
         prediction = Prediction(
             slices, labels.axis, errors, lambda x: clean_up.apply(x, source, labels.axis, labels)
         )
-        found = metrics.score(self.case, prediction, only_unlabelled=True)
+        found = metrics.score(self.case, prediction)
         assert found
         row = {"j": found.scores.j, "f": found.scores.f, "dice": found.scores.dice}
         return row | {"expected_j": found.expected_j.value} if found.expected_j else row
