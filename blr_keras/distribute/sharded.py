@@ -105,7 +105,8 @@ class Sharded:
         planes = self._step.divide(inputs.sizes[0])
         owned = [planes[replica.index] for replica in replicas.local]
         boxes = [(slice(r.start, r.stop), *(slice(0, n) for n in inputs.sizes[1:])) for r in owned]
-        raw, prepare = list(map(inputs.read, boxes)), volume.as_batch
+        raw = list(map(inputs.read, boxes))
+        prepare: volume.Prepare = volume.as_batch
 
         def blocks() -> Iterator[tuple[volume.Box, np.ndarray]]:
             for values, own in zip(raw, owned, strict=True):

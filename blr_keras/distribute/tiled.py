@@ -53,7 +53,8 @@ def predict_tiled(
 @functools.singledispatch
 def write_outputs(model: keras.Model, inputs: Volume, out: Any, tile_size: Any) -> None:
     """Fills `out` tile by tile. A class of model that resizes its input registers its own way."""
-    call, prepare = functools.partial(model, training=False), volume.as_batch
+    call = functools.partial(model, training=False)
+    prepare: volume.Prepare = volume.as_batch
     strides, width, collapsed = (_ANY_STRIDE,) * inputs.axes, _ANY_WIDTH, []
     if isinstance(model, ReversibleNet):
         volume.check_model(model, "predict_tiled")

@@ -16,6 +16,7 @@ from blr_keras.models.reversible_net import ReversibleNet
 from blr_keras.models.standardization import Moments, Padding
 
 Box = tuple[slice, ...]  # One for each spatial axis, or for only the first few.
+Prepare = Callable[[np.ndarray, Box], tf.Tensor]  # From a box's values to a network's input.
 _BLOCK_VALUES = 2**22
 
 
@@ -123,7 +124,8 @@ class Standardization:
                 used.append(tf.reshape(gather(of_axis).any(axis=0), shape))
 
         def merge(parts: Sequence[Any]) -> Moments:
-            return standardization.merge(Moments(*np.float32(np.concatenate(parts, axis=2))))
+            in_a_row = np.concatenate(parts, axis=2, dtype=np.float32)
+            return standardization.merge(Moments(*in_a_row))
 
         own = [np.zeros((len(Moments._fields), *[1] * (1 + volume.axes), volume.channels))]
         for box, values in blocks():
