@@ -30,14 +30,14 @@ def atomic(target: PathLike) -> Iterator[Path]:
     target.parent.mkdir(parents=True, exist_ok=True)
     scratch = _make_scratch(target)
     try:
-        draft = scratch / target.name
-        yield draft
-        if draft.is_file():
-            with draft.open("rb+") as file:
+        partial = scratch / target.name
+        yield partial
+        if partial.is_file():
+            with partial.open("rb+") as file:
                 os.fsync(file.fileno())
         elif target.is_dir():  # A rename cannot replace a folder that holds files.
             target.rename(scratch / f"{target.name}.old")
-        draft.replace(target)
+        partial.replace(target)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
@@ -75,8 +75,8 @@ def read_json(path: PathLike) -> Any:
 
 def write_text(target: PathLike, text: str) -> None:
     """Writes UTF-8 text atomically."""
-    with atomic(target) as draft:
-        draft.write_text(text, encoding="utf-8")
+    with atomic(target) as partial:
+        partial.write_text(text, encoding="utf-8")
 
 
 def remove(target: Path) -> None:

@@ -84,11 +84,11 @@ def main() -> None:
         heading = "" if source.time is None else f"At time {source.time}: "
         print(heading + "\n".join(map(printable, _summarise(table))))
     for kind, result in results.items():
-        with result.writing("measure") as draft:
+        with result.writing("measure") as partial:
             if kind == "objects":
-                evaluation.write_objects(draft, tables)
+                evaluation.write_objects(partial, tables)
             elif kind == "mesh":
-                evaluation.write_mesh(draft, masks, 0, source, masks.label_map, background)
+                evaluation.write_mesh(partial, masks, 0, source, masks.label_map, background)
             else:  # A stack's masks are not all held, so those are opened again.
                 again = reading.read_masks(path, volumes, rules) if source.time else [masks]
                 found = (
@@ -96,7 +96,7 @@ def main() -> None:
                 )
                 numbers = data.LabelMap(tuple(range(max(map(len, tables)) + 1)))
                 data.write_masks(
-                    draft, (x for each in found for x in each.numbered()), source, numbers
+                    partial, (x for each in found for x in each.numbered()), source, numbers
                 )
         print(f"Wrote {FLAGS[kind].value}")
 

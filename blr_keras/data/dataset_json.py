@@ -9,6 +9,7 @@ from typing import Any
 from absl import logging
 
 from blr_keras.data.labels.exports.json_fields import class_name
+from blr_keras.errors import InputError
 from blr_keras.files import read_json
 
 _ID = re.compile(r"(\d{1,10})(\.0)?")
@@ -35,12 +36,18 @@ def beside(folder: Path) -> Description:
     if not (path := next(filter(Path.is_file, places), None)):
         return Description()
     content = read_json(path)
-    names = {}
+    names, faulty = {}, []
     for key, value in _table(content, "labels").items():
         if (id_ := _as_id(value)) is not None:  # nnU-Net maps names to ids.
             names[id_] = class_name(key)
         elif (id_ := _as_id(key)) is not None and isinstance(value, str):  # The Decathlon inverts.
             names[id_] = class_name(value)
+        elif not isinstance(value, list):
+            faulty.append(key)
+    if names and faulty:
+        raise InputError(
+            f'In {path}, the label "{faulty[0][:40]}" has no whole number as its id. Add one.'
+        )
     if not names:
         logging.warning("%s names no classes as nnU-Net does, so they go by their ids.", path)
     kinds = _table(content, "channel_names") or _table(content, "modality")

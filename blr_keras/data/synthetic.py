@@ -43,8 +43,8 @@ def write(folder: Path) -> None:
     frames, masks = draw()
     labels = {index: masks[index] for index in LABELLED_FRAMES}
     parts = {"frames": enumerate(frames), "labels": labels.items(), "truth": enumerate(masks)}
-    with atomic(folder) as draft:
+    with atomic(folder) as partial:
         for name, pictures in parts.items():
-            (draft / name).mkdir(parents=True)
+            (partial / name).mkdir(parents=True)
             for index, picture in pictures:
-                Image.fromarray(picture).save(draft / name / f"{index:05d}.png")
+                Image.fromarray(picture).save(partial / name / f"{index:05d}.png")

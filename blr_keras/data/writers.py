@@ -33,13 +33,13 @@ def write_masks(
     """
     path, frames = checked_target(path, source), checked_frames(frames, source)
     check_ids(path, source, label_map)
-    with atomic(path) as draft:
+    with atomic(path) as partial:
         if writes_pictures(path, source):
             named = zip(source.frame_names, frames, strict=True)
-            write_mask_pictures(draft, named, label_map, source.geometry)
+            write_mask_pictures(partial, named, label_map, source.geometry)
         else:
             ids = map(label_map.to_ids, frames)
-            output = Output(draft, source, ids, label_map.dtype, label_map.segments)
+            output = Output(partial, source, ids, label_map.dtype, label_map.segments)
             _write(choose_format(path, source), output)
 
 
@@ -52,8 +52,8 @@ def write_values(path: PathLike, frames: Iterable[np.ndarray], source: Source) -
     frames = (
         np.ascontiguousarray(x, dtype).reshape(shape) for x in itertools.chain([first], frames)
     )
-    with atomic(path) as draft:
-        _write(kind, Output(draft, source, frames, dtype, channels=channels))
+    with atomic(path) as partial:
+        _write(kind, Output(partial, source, frames, dtype, channels=channels))
 
 
 def _write(kind: type[Writable], output: Output) -> None:

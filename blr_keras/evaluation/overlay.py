@@ -72,10 +72,10 @@ def write_overlay(
         return frame.reformat(format="yuv420p", dst_colorspace="ITU709", dst_color_range="MPEG")
 
     with (
-        atomic(checked_target(path, source)) as draft,
-        av.open(str(draft.absolute()), "w", "mp4", options={"movflags": "+faststart"}) as film,
+        atomic(checked_target(path, source)) as partial,
+        av.open(str(partial.absolute()), "w", "mp4", options={"movflags": "+faststart"}) as video,
     ):
-        stream = film.add_stream("h264", rate, options={"crf": "20", "preset": "veryfast"})
+        stream = video.add_stream("h264", rate, options={"crf": "20", "preset": "veryfast"})
         stream.height, stream.width = height + height % 2, width + width % 2
         stream.pix_fmt = "yuv420p"
         codec = stream.codec_context
@@ -87,8 +87,8 @@ def write_overlay(
         codec.time_base, times = _TICK, source.frame_times()
         for index, frame in enumerate(thread_pool.map_ahead(draw, pairs)):
             frame.pts, frame.time_base = round((times[index] - times[0]) / _TICK), _TICK
-            film.mux(stream.encode(frame))
-        film.mux(stream.encode())
+            video.mux(stream.encode(frame))
+        video.mux(stream.encode())
 
 
 def write_cutouts(
@@ -108,8 +108,8 @@ def write_cutouts(
         only: The index of the one class to cut out. None takes all but the background.
     """
     soft = itertools.repeat(None, source.shape[0]) if probabilities is None else probabilities
-    with atomic(checked_target(path, source)) as draft:
-        draft.mkdir()
+    with atomic(checked_target(path, source)) as partial:
+        partial.mkdir()
         pictures = _as_rgb(source, lambda values: (float(values.min()), float(values.max())))
         parts = source.frame_names, pictures, checked_frames(frames, source), soft
         for name, picture, classes, chances in zip(*parts, strict=True):
@@ -119,7 +119,7 @@ def write_cutouts(
                 alpha = _soften(inside, 1 - chances[..., 0] if only is None else chances[..., only])
             alpha = np.rint(255 * alpha).astype(np.uint8)[..., None]
             cutout = Image.fromarray(np.concatenate([picture * (alpha > 0), alpha], axis=2))
-            cutout.save(draft / f"{name}.png", compress_level=3)
+            cutout.save(partial / f"{name}.png", compress_level=3)
 
 
 def _soften(inside: np.ndarray, probability: np.ndarray) -> np.ndarray:

@@ -22,8 +22,8 @@ _DIGITS = 7  # Files state their spacing in float32.
 def write(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     """Writes the rows as CSV, with a byte order mark so that Excel reads it as UTF-8."""
     with (
-        atomic(path) as draft,
-        draft.open("w", encoding="utf-8", errors="replace", newline="") as file,
+        atomic(path) as partial,
+        partial.open("w", encoding="utf-8", errors="replace", newline="") as file,
     ):
         file.write("\N{BYTE ORDER MARK}")
         table = csv.writer(file)

@@ -71,9 +71,9 @@ def new_figure(width: float, height: float) -> "Figure":
 
 def save(figure: "Figure", path: PathLike) -> None:
     """Writes a figure as a PNG."""
-    with atomic(path) as draft, warnings.catch_warnings():
+    with atomic(path) as partial, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in another script.
-        figure.savefig(draft, format="png", pil_kwargs={"compress_level": 3})
+        figure.savefig(partial, format="png", pil_kwargs={"compress_level": 3})
 
 
 def printable(text: str) -> str:

@@ -54,8 +54,8 @@ class InputWriter:
                 self._probabilities.extend(prediction.probabilities())
             return
         for kind, result in self._results.items():
-            with result.writing(self._origin) as draft:
-                self.write(kind, draft, prediction, source)
+            with result.writing(self._origin) as partial:
+                self.write(kind, partial, prediction, source)
 
     def write(self, kind: str, path: Path, prediction: "Prediction", source: data.Source) -> None:
         """Writes one result.

@@ -118,3 +118,10 @@ def test_both_forms_of_dataset_json_give_names_and_ct(tmp_path, content):
     (tmp_path / "dataset.json").write_text(json.dumps(content), "utf-8-sig")
     found = dataset_json.beside(tmp_path / "imagesTr")
     assert found == dataset_json.Description({1: "liver", 2: "ignore"}, 2, (1,))
+
+
+@pytest.mark.parametrize("id_", [None, "n/a", 2.5])
+def test_a_label_of_dataset_json_without_an_id_is_refused(tmp_path, id_):
+    (tmp_path / "dataset.json").write_text(json.dumps({"labels": {"liver": 1, "ignore": id_}}))
+    with pytest.raises(InputError, match='"ignore" has no whole number'):
+        dataset_json.beside(tmp_path)

@@ -17,6 +17,10 @@ _RING = 3  # The width, in pixels, of the surroundings that a region is compared
 _VISIBLE = 0.5  # The least contrast of an object to its surroundings, in standard deviations.
 
 
+class ScribblesError(InputError):
+    """The labels may be scribbles, and nothing says so."""
+
+
 class Gaps(NamedTuple):
     """Blank slices that may be unlabelled.
 
@@ -123,7 +127,7 @@ def refuse_scribbles(
             contrast, noise = _measure_contrast(picture, classes, each)
             are_visible.setdefault(each, []).append(bool((abs(contrast) > _VISIBLE * noise).any()))
     if np.mean([np.mean(each) >= 0.5 for each in are_visible.values()]) < 0.75:
-        raise InputError(
+        raise ScribblesError(
             f"{path} holds thin strokes that look like the image around them. If they are "
             "scribbles, pass --unlabelled_id=0; the background then needs strokes of its own. If "
             "the zeros are background, pass --unlabelled_id=-1."

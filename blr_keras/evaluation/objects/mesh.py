@@ -81,7 +81,7 @@ def write_mesh(
         mesh = trimesh.Scene(dict(zip(names, meshes, strict=True)))
         least_step = np.linalg.norm(place[:3, :3], axis=0).min()
         options = {"digits": max(1, 5 - math.floor(math.log10(least_step)))}
-    with atomic(path) as draft, draft.open("wb") as file:
+    with atomic(path) as partial, partial.open("wb") as file:
         mesh.export(file, kind, **options)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from blr_keras import data, files
 from blr_keras.data.formats.source import format_shape
 from blr_keras.data.labels import description
+from blr_keras.data.labels.blanks import ScribblesError
 from blr_keras.data.labels.description import Description
 from blr_keras.data.labels.drawn_planes import drawn_planes
 from blr_keras.data.labels.mask_arrays import wrap_arrays
@@ -73,7 +74,11 @@ def read_file(path: Path, source: data.Source, rules: data.LabelRules) -> GivenL
     described = Description.find(path)
     if not described and (described := earlier.describe_labels(path, flag_files.read_settings)):
         path, rules = described.masks, rules.completed_by(described)
-    labels = data.read_labels(path, source, rules, require_two=False)
+    try:
+        labels = data.read_labels(path, source, rules, require_two=False)
+    except ScribblesError:  # The viewer shows how it took them, and has no flag to ask for.
+        labels = data.read_labels(path, source, rules, require_two=False, as_stored=True)
+        return GivenLabels(labels, may_be_scribbles=True)
     slices = described.slices if described else ()
     return GivenLabels(labels, {Plane(axis, index): whole for axis, index, whole in slices})
 

@@ -26,7 +26,7 @@ LABELMAP = """# label:color_rgb:parts:actions
 stem: old:90,90,90::
 background:176,112,32::
 shadow:0,0,0::
-leaf:48,112,32::
+leaf: 48 , 112,32::
 """
 
 
@@ -60,11 +60,12 @@ def test_labelmap_txt_gives_the_ids_and_names_of_colours(tmp_path, encode):
         ("background:176,112,32::", "48,112,32.*0 labels"),
         (LABELMAP + "twin:48,112,32::", "2 labels"),
         ("leaf:48,112,999::", "has the line"),
+        ("leaf:48;112;32::", "has the line"),
     ],
 )
 def test_a_labelmap_that_does_not_settle_the_colours_is_refused(tmp_path, labelmap, cause):
     with pytest.raises(InputError, match=cause):
-        read_labels(write_cvat(tmp_path, [COLOURS[boxes(3)]], labelmap), blank())
+        read_labels(write_cvat(tmp_path, [COLOURS[boxes(3)]], labelmap, "masks"), blank())
 
 
 @pytest.mark.parametrize(

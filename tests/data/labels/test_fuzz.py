@@ -19,9 +19,13 @@ def test_mutated_files_are_read_or_refused(tmp_path, kind):
 
 def test_dataset_json_may_hold_huge_numbers_and_broken_text(tmp_path):
     huge = "9" * 5000
-    content = {"labels": {"a": huge, huge: "b", "c\ud800": 1}, "channel_names": {huge: "CT"}}
+    content = {"labels": {"c\ud800": 1}, "channel_names": {huge: "CT"}}
     (tmp_path / "dataset.json").write_text(json.dumps(content))
     assert dataset_json.beside(tmp_path) == dataset_json.Description({1: "c?"})
+    for labels in ({"a": huge}, {huge: "b"}):
+        (tmp_path / "dataset.json").write_text(json.dumps({"labels": {"c": 1, **labels}}))
+        with pytest.raises(InputError, match=r"^.{,300}no whole number"):
+            dataset_json.beside(tmp_path)
 
 
 def test_an_endless_name_is_refused_in_a_short_message(tmp_path):

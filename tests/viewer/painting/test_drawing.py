@@ -98,6 +98,16 @@ def test_a_layer_of_labels_has_scribbles_where_it_is_thin_and_whole_masks_elsewh
         label_files.read_array(ids[0], data.array_source(ids))
 
 
+def test_a_file_of_thin_strokes_is_loaded_as_scribbles(tmp_path):
+    ids = np.zeros((5, 200, 200), np.uint8)
+    ids[2, 20:22, 5:60], ids[2, 90:150, 70:72] = 1, 2
+    np.save(tmp_path / "a.npy", ids)
+    source, rules = data.array_source(0 * ids), data.LabelRules(blank_is_unlabelled=True)
+    given = label_files.read_file(tmp_path / "a.npy", source, rules)
+    drawing = Drawing(ids.shape, given.to_paint(ids.shape, Classes().adopt(given.labels.label_map)))
+    assert kinds(drawing) == {Plane(0, 2): Kind.SCRIBBLES}
+
+
 def test_classes_match_by_name_before_id_and_get_colours_of_their_own():
     classes = Classes()
     assert classes.adopt(data.LabelMap((0, 1, 65535), names={1: "cell"})) == (1, 2, 3)

@@ -16,7 +16,7 @@ from blr_keras.errors import InputError
 from blr_keras.files import read_text
 
 _CLASS_FOLDER, _INSTANCE_FOLDER = "SegmentationClass", "SegmentationObject"
-_LINE = re.compile(r"(?P<name>.+?):(?P<colour>\d{1,3}, ?\d{1,3}, ?\d{1,3})(:[^:]*){0,2}")
+_LINE = re.compile(r"(?P<name>.+?):(?P<colour> *\d{1,3} *, *\d{1,3} *, *\d{1,3} *)(:[^:]*){0,2}")
 _BLACK, _VOID_COLOUR = b"\0\0\0", colour_at(DAVIS_PALETTE, VOID_ID)
 
 
@@ -30,7 +30,7 @@ def open_pictures(path: Path, pictures: Sequence[Picture]) -> MaskFiles:
         return MaskFiles(path, pictures)
     lines = [line.strip() for line in read_text(listing).splitlines()]
     lines = [line for line in lines if line and not line.startswith("#")]
-    if folder.name != _CLASS_FOLDER and not any(map(_LINE.fullmatch, lines)):
+    if folder.name != _CLASS_FOLDER and not any("::" in x or _LINE.fullmatch(x) for x in lines):
         return MaskFiles(path, pictures)  # Other tools have files of that name too.
     return _CvatMasks(path, pictures, listing, _read_labelmap(listing, lines))
 
