@@ -129,7 +129,7 @@ def _make_example(model: Segmenter, source: Source | None) -> np.ndarray:
         middle = tuple(slice(max(0, size - most) // 2, (size + most) // 2) for size, most in pairs)
         volume = prepared_input.read_slices(source, regridding).stored()[middle]
     else:
-        noise = np.random.default_rng(0).normal(size=(*_EXAMPLE_SHAPE, model.free_shape[-1]))
+        noise = np.random.default_rng(0).normal(size=(*_EXAMPLE_SHAPE, model.input_spec.axes[-1]))
         volume = 100 + 200 * ndimage.gaussian_filter(noise, (0, 2, 2, 0)) + 3 * noise
     return np.moveaxis(volume, 0, grid.axis)[None].astype(np.float32)
 

@@ -157,7 +157,8 @@ def learn(inputs: Sequence[Stream]) -> Intensities:
         np.stack([x.low - x.median, x.high - x.median, x.noise]) / (x.deviation + 1e-30)
         for x in found
     ]
-    typical = np.argmin([np.abs(shape - np.median(shapes, axis=0)).sum() for shape in shapes])
+    distances = [np.abs(shape - np.median(shapes, axis=0)).sum() for shape in shapes]
+    typical = int(np.argmin(distances))
     levels = found[typical]
     contrast = levels.high - levels.low
     margin = np.maximum(contrast, _OUTLIER * levels.deviation)
@@ -167,11 +168,9 @@ def learn(inputs: Sequence[Stream]) -> Intensities:
     moments = measure_moments(inputs[typical].map(lambda x: tf.clip_by_value(x, floor, ceiling)))
     low, high = (np.float32(x[:, 0]) for x in (moments.low, moments.high))
     floor, ceiling = np.maximum(floor, 2 * low - high), np.minimum(ceiling, 2 * high - low)
-    return Intensities(
-        *map(_to_tuple, (*find_mean_and_scale(moments), floor, ceiling)),
-        levels={name: _to_tuple(x) for name, x in levels._asdict().items()},
-        skips_flat=skips_flat,
-    )
+    by_name = {name: _to_tuple(x) for name, x in levels._asdict().items()}
+    mean, scale = map(_to_tuple, find_mean_and_scale(moments))
+    return Intensities(mean, scale, _to_tuple(floor), _to_tuple(ceiling), by_name, skips_flat)
 
 
 def measure_moments(images: Slices) -> standardization.Moments:

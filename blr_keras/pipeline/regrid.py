@@ -139,8 +139,10 @@ class Regridding:
     def require_near_spacing(self, source: Source, grid: Grid) -> None:
         """Refuses an input whose voxels are far from any that the grid's model has seen."""
         if np.abs(np.log(self.zoom)).max() > math.log(FAR_SPACING * grid.spacing_spread):
-            own = self.reorder(convert_spacing(source.geometry, grid))
-            own, usual = (format_spacing(self.unorder(x), grid.unit) for x in (own, grid.spacing))
+            spacing = self.reorder(convert_spacing(source.geometry, grid))
+            own, usual = (
+                format_spacing(self.unorder(x), grid.unit) for x in (spacing, grid.spacing)
+            )
             raise InputError(
                 f"The spacing of {source.path} is {own}, far from the model's {usual}. If its "
                 "header is wrong, give the true voxel size with --spacing and --unit. If it is "

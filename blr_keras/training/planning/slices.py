@@ -39,8 +39,8 @@ def lay_out(
     asked, first = request, cases[0]
     if start:
         _check_axes(cases, start)
-    grid = start if start and start.intensities else None
-    grid = grid or usual_grid.for_slices(cases, design((1, 1, 1)).is_flat)
+    is_flat = design((1, 1, 1)).is_flat
+    grid = start if start and start.intensities else usual_grid.for_slices(cases, is_flat)
     regriddings = [Regridding.for_source(case.source, grid, case.labels) for case in cases]
     for case, regridding in zip(cases, regriddings, strict=True):
         regridding.require_near_spacing(case.source, grid)
