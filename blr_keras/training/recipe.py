@@ -13,6 +13,8 @@ from blr_keras.models.architecture import (
 )
 from blr_keras.pipeline.stages import Config, include_propagation
 
+_SCANS_VARY_MORE = 4
+
 
 class Near(enum.StrEnum):
     """Where a network's patches are sampled."""
@@ -40,6 +42,7 @@ class Augmentation:
         shear: Of a slice, as a fraction of its size.
         intensity: The gain and offset of all channels together, in standard deviations.
         channel_intensity: The gain and offset of each channel by itself.
+        noise: The standard deviation of the white noise that half of the patches get.
         mirror: Whether half of the patches are mirrored left to right.
         pastes: How many further copies of the objects are laid over a patch.
         in_3d: Whether patches rotate and zoom about every axis, and not only within the slices.
@@ -51,13 +54,18 @@ class Augmentation:
     shear: float = 0.0
     intensity: float = 0.0
     channel_intensity: float = 0.0
+    noise: float = 0.0
     mirror: bool = False
     pastes: int = 0
     in_3d: bool = False
 
     def for_scans(self) -> "Augmentation":
-        """Drops what suits only photographs. In a scan, a part's side and place tell its class."""
-        return dataclasses.replace(self, mirror=False, pastes=0)
+        """Returns the limits for scans, in which a part's side and place may tell its class.
+
+        A scan's contrast and noise also vary more from one to the next than a clip's frames do.
+        """
+        wider = _SCANS_VARY_MORE * self.intensity
+        return dataclasses.replace(self, mirror=False, pastes=0, intensity=wider, noise=wider)
 
 
 @dataclasses.dataclass(frozen=True)

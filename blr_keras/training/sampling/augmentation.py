@@ -59,11 +59,15 @@ def draw_shift(
 
 
 def change_intensity(image: np.ndarray, limits: Augmentation, rng: np.random.Generator) -> None:
-    """Applies a random gain and offset to a standardised image, in place."""
+    """Applies a random gain, offset and noise to a standardised image, in place."""
     together = limits.intensity * rng.uniform(-1, 1, (2, 1))
     gain, offset = together + limits.channel_intensity * rng.uniform(-1, 1, (2, image.shape[-1]))
     image *= np.exp(gain).astype(np.float32)
     image += (2 * offset).astype(np.float32)
+    if limits.noise and rng.random() < 0.5:
+        image += np.float32(rng.uniform(0, limits.noise)) * rng.standard_normal(
+            image.shape, np.float32
+        )
 
 
 def is_crowded(patch: Patch) -> bool:
