@@ -50,12 +50,15 @@ def rules(values: flags.FlagValues) -> data.LabelRules:
 
 
 def open_all(
-    values: flags.FlagValues, request: Request, outputs: Sequence[Path] = ()
+    values: flags.FlagValues,
+    request: Request,
+    outputs: Sequence[Path] = (),
+    model: Path | None = None,
 ) -> list[Case]:
     """Opens each input with its labels and its ground truth.
 
     A folder of inputs gives a case for each entry, but for any folder of `outputs` in it. A 3D+time
-    stack gives one for each time.
+    stack gives one for each time. Labels are of the kind of any `model` that training starts from.
     """
     options.require(values, "input", "labels")
     truths = values.truth or [None] * len(values.input)
@@ -64,11 +67,16 @@ def open_all(
             f"There are {len(values.input)} --input. Give as many --labels, in the same order, and "
             "as many --truth or none."
         )
-    opened, reading = [], options.reading(values) | spacing(values)
-    for path, labels, truth in zip(values.input, values.labels, truths, strict=True):
-        if cases.is_collection(path):
-            opened += inputs.open_folder(path, labels, truth, rules(values), outputs, **reading)
-        else:
-            volumes = data.open_time_points(path, **reading)
-            opened += inputs.open_volumes(volumes, labels, truth, rules(values), request)
-    return opened
+    reading = options.reading(values) | spacing(values)
+
+    def open_cases(rules: data.LabelRules) -> list[Case]:
+        opened = []
+        for path, labels, truth in zip(values.input, values.labels, truths, strict=True):
+            if cases.is_collection(path):
+                opened += inputs.open_folder(path, labels, truth, rules, outputs, **reading)
+            else:
+                volumes = data.open_time_points(path, **reading)
+                opened += inputs.open_volumes(volumes, labels, truth, rules, request)
+        return opened
+
+    return inputs.open_as_one_kind(open_cases, rules(values), model)

@@ -62,6 +62,12 @@ def define_label_rules(define: types.SimpleNamespace) -> None:
     text = "Slices that hold only zeros are unlabelled; --nosparse_labels says they are background."
     define.bool("sparse_labels", None, text)
     define_placing(define)
+    define_label_kind(define)
+
+
+def define_label_kind(define: types.SimpleNamespace) -> None:
+    text = "Whether an id stands for a class, or for one object, such as a cell."
+    define.enum("label_kind", "auto", ["auto", "classes", "instances"], text)
 
 
 def define_placing(define: types.SimpleNamespace) -> None:
@@ -84,6 +90,7 @@ def label_rules(values: flags.FlagValues, axis: int | None) -> "LabelRules":
         values.first_frame,
         values.transpose_labels,
         values.reverse_labels,
+        values.label_kind,
     )
 
 

@@ -86,7 +86,7 @@ def main() -> None:
         cutout_id=options.cutout_id(FLAGS),
     )
     with held_warnings.holding():
-        opened = _open_davis(request) if FLAGS.davis_dir else _open_files(request)
+        opened = _open_davis(request) if FLAGS.davis_dir else _open_files(request, start)
     if any(case.source.time is not None for case in opened):
         folder = dataclasses.replace(folder, by_kind=True)
     job = Job(
@@ -105,11 +105,11 @@ def main() -> None:
         print(line)
 
 
-def _open_files(request: Request) -> list[Case]:
+def _open_files(request: Request, start: Path | None) -> list[Case]:
     options.require(FLAGS, "input", "labels")
     if FLAGS.sequence:
         raise InputError("--sequence chooses from --davis_dir. Give that, or leave it out.")
-    return input_flags.open_all(FLAGS, request, [FLAGS.output_dir])
+    return input_flags.open_all(FLAGS, request, [FLAGS.output_dir], start)
 
 
 def _open_davis(request: Request) -> list[Case]:

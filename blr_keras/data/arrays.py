@@ -54,7 +54,12 @@ def read_masks(
     """
     source = array_source(like) if isinstance(like, np.ndarray) else open_volume(like)
     rules = LabelRules(
-        frames, axis=0, first_frame=first_frame, transpose=transpose, reverse=reverse
+        frames,
+        axis=0,
+        first_frame=first_frame,
+        transpose=transpose,
+        reverse=reverse,
+        kind="classes",
     )
     labels = read_labels(path, source, rules, require_two=False, as_stored=True)
     ids = labels.label_map.ids

@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
+from blr_keras.data.labels.class_slices import ClassSlices
 from blr_keras.data.labels.label_map import UNLABELLED, VOID_ID, LabelMap
-from blr_keras.data.labels.placement import ClassSlices
 
 
 def background_id(ids: Collection[int], unlabelled: int | None = None) -> int:

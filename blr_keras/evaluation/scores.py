@@ -11,11 +11,12 @@ from absl import logging
 
 from blr_keras.data.formats.registry import open_volume
 from blr_keras.data.formats.source import SEGY_BYTES, Source, format_shape
+from blr_keras.data.labels.class_slices import ClassSlices
 from blr_keras.data.labels.cleaning import list_values
 from blr_keras.data.labels.label_map import UNLABELLED, LabelMap
 from blr_keras.data.labels.mask_volume import MaskVolume
 from blr_keras.data.labels.opening import open_masks
-from blr_keras.data.labels.placement import ClassSlices, MaskSet, Placement
+from blr_keras.data.labels.placement import MaskSet, Placement
 from blr_keras.data.labels.slices import LabelRules
 from blr_keras.errors import InputError
 from blr_keras.evaluation.matching import Matching, match_classes

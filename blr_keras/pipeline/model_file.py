@@ -5,6 +5,7 @@ import zipfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from blr_keras.data import LabelMap
 from blr_keras.errors import InputError
 
 if TYPE_CHECKING:
@@ -29,6 +30,16 @@ def takes_single_slices(path: str | Path) -> bool:
             return json.loads(archive.read("config.json"))["config"]["kernel_size"][0] == 1
     except (ValueError, TypeError, KeyError, zipfile.BadZipFile):  # `load` says what is wrong.
         return False
+
+
+def read_label_map(path: str | Path) -> LabelMap:
+    """Returns a model's label map, or if it holds none one of classes. This needs no TensorFlow."""
+    try:
+        with zipfile.ZipFile(find(path)) as archive:
+            config = json.loads(archive.read("config.json"))["config"]
+        return LabelMap.from_config(config["pipeline"]["label_map"])
+    except (ValueError, TypeError, KeyError, zipfile.BadZipFile):  # `load` says what is wrong.
+        return LabelMap((0, 1))
 
 
 def load(path: str | Path) -> "Segmenter":

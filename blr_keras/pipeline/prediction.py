@@ -233,7 +233,7 @@ class Predictor:
         paired, labels = pair_with_times(masks, volumes, rules), {}
         grid = self.pipeline.grid
         axis = None if grid.label_axis is None else Regridding.for_source(volumes[0], grid).order[0]
-        rules = dataclasses.replace(rules, axis=axis)
+        rules = dataclasses.replace(rules.for_model(self.pipeline.label_map), axis=axis)
         for time in list(paired):  # Popped, since a set of masks holds all that it has read.
             read = read_labels(paired.pop(time), volumes[time], rules, require_two=False)
             (read,) = merge_label_maps([read], self.pipeline.label_map)

@@ -72,6 +72,8 @@ def digest_labels(all_labels: Iterable[Labels]) -> str:
         digest.update(repr((labels.axis, labels.label_map.ids)).encode())
         for index, classes in sorted(labels.slices.items()):
             digest.update(b"%d:" % index + classes.tobytes())
+            if labels.objects:
+                digest.update(labels.objects[index].tobytes())
     return digest.hexdigest()
 
 

@@ -5,15 +5,17 @@ import functools
 import itertools
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from blr_keras import data, evaluation
 from blr_keras.data import cases, dataset_json, writers
+from blr_keras.data.labels import kinds, survey
 from blr_keras.data.labels.packed import packed
 from blr_keras.data.labels.time_points import pair_with_times
 from blr_keras.errors import InputError
+from blr_keras.pipeline import model_file
 from blr_keras.training.case import Case
 from blr_keras.training.planning import sizing
 from blr_keras.training.planning.recipes import get_recipe
@@ -23,6 +25,37 @@ _PAPER_FRAMES, _PAPER_LENGTH = (4, 29, 64), 72
 _SLICES_IN_MEMORY = 8  # As float32, at the input's own size.
 
 Masks = Path | data.MaskSet
+
+
+def open_as_one_kind(
+    open_cases: Callable[[data.LabelRules], list[Case]],
+    rules: data.LabelRules,
+    model: Path | None = None,
+) -> list[Case]:
+    """Opens cases so that all have classes, or all instances.
+
+    A case with few objects cannot show that they are instances, so those with more ids decide.
+
+    Args:
+        open_cases: Opens all cases, by the rules that it is given.
+        rules: The user's rules.
+        model: The file of a model to start from, whose kind then holds.
+    """
+    rules = rules.for_model(model_file.read_label_map(model)) if model else rules
+    opened = open_cases(rules)
+    maps = [case.labels.label_map for case in opened if case.labels.slices]
+    instances = sum(each.is_instances for each in maps)
+    if instances in (0, len(maps)):
+        return opened
+    if any(survey.are_named(each.segments) for each in maps):  # `reconcile` refuses the mixture.
+        return opened
+    classes = sum(len(each.ids) > kinds.SEVERAL for each in maps)
+    # Of many cases with a few classes each, one may look like instances by chance.
+    is_chance = instances < classes or 10 * instances < len(maps)
+    kind = "classes" if is_chance else "instances"
+    again = open_cases(dataclasses.replace(rules, kind=kind))
+    pairs = zip(opened, again, strict=True)
+    return [first if first.labels.label_map.kind == kind else second for first, second in pairs]
 
 
 def open_case(
@@ -107,6 +140,8 @@ def open_folder(
     ground_truth_paths = cases.pair(found, ground_truth, allow_others=True) if ground_truth else {}
     if rules.unlabelled is None:
         rules = dataclasses.replace(rules, unlabelled=described.unlabelled)
+    if rules.kind == "auto" and len(described.names.keys() - {0}) > 1:
+        rules = dataclasses.replace(rules, kind="classes")
     opened = []
     for each in found:
         source = each.open(**reading)
@@ -166,8 +201,10 @@ def reconcile(
         differs = other.labels.slices and other.labels.axis != first.labels.axis
         if differs and not (any_axis or is_oriented):
             raise InputError(f"{paths} are labelled on different axes. Choose with --label_axis.")
-    without_slices = [dataclasses.replace(case.labels, slices={}) for case in labelled]
+    without_slices = [dataclasses.replace(case.labels, slices={}, objects={}) for case in labelled]
     shared = data.merge_label_maps(without_slices, label_map, require_two)[0].label_map
+    if require_two and shared.is_instances and not any(map(_shows_objects, labelled)):
+        raise InputError("The labels show no object. Label a slice that has some.")
     names = {id_: name for each in without_slices for id_, name in each.label_map.names.items()}
     shared = dataclasses.replace(shared, names={**names, **shared.names})
 
@@ -201,6 +238,10 @@ def _add_ground_truth(
     )
     open_masks(require_objects=require_objects)
     return dataclasses.replace(case, open_ground_truth=open_masks)
+
+
+def _shows_objects(case: Case) -> bool:
+    return any(mask.max() > 0 for mask in case.labels.slices.values())
 
 
 def _make_empty_labels(rules: data.LabelRules) -> data.Labels:

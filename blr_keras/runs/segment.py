@@ -28,6 +28,7 @@ from blr_keras.runs.job import Job
 from blr_keras.runs.progress_line import ProgressLine
 from blr_keras.runs.teaching import Teaching
 from blr_keras.training import events
+from blr_keras.training.case import Case
 from blr_keras.training.request import Request
 
 Input = ArrayLike | PathLike
@@ -42,6 +43,7 @@ _RULES = {
     "first_frame": "first_frame",
     "reverse_labels": "reverse",
     "transpose_labels": "transpose",
+    "label_kind": "kind",
 }
 
 
@@ -78,8 +80,8 @@ def train(
             those names.
         verbose: Whether to show progress, on standard error or in a notebook.
         **reading: Any of the flags `spacing`, `unit`, `axes`, `max_frames`, `segy_bytes`,
-            `label_frames`, `unlabelled_id`, `sparse_labels`, `first_frame`, `reverse_labels` and
-            `transpose_labels`.
+            `label_kind`, `label_frames`, `unlabelled_id`, `sparse_labels`, `first_frame`,
+            `reverse_labels` and `transpose_labels`.
 
     Returns:
         The model, for `predict` and `export`. `model.save` writes the command's `model.keras`.
@@ -157,6 +159,7 @@ def segment(
     features: PathLike | None = None,
     minutes: float | None = None,
     min_size: int | None = None,
+    label_kind: str = "auto",
     verbose: bool = True,
 ) -> np.ndarray:
     """Trains a network on the labelled slices, and returns the masks that `blr-keras train` writes.
@@ -172,7 +175,8 @@ def segment(
     request = Request(
         recipe, size, steps=steps, rank=rank, seed=seed, features=features, minutes=minutes
     )
-    run = _fit(video, labels, request, axis, {}, verbose, clean_up=CleanUp(min_size))
+    reading = {"label_kind": label_kind}
+    run = _fit(video, labels, request, axis, reading, verbose, clean_up=CleanUp(min_size))
     volumes, progress = [case.source for case in run.cases], ProgressLine() if verbose else None
     return _gather_ids(
         map(run.predict, run.cases), volumes, run.predictor.pipeline.label_map, progress
@@ -192,13 +196,17 @@ def _fit(
     """Opens the cases and runs the job. The arguments are those of `train`."""
     if axis not in (None, 0, 1, 2):
         raise InputError(f"axis must be 0, 1 or 2, not {axis!r}.")
-    (rules, options), masks = _split_reading(reading, axis), _to_masks(labels)
-    if not (folder := _find_collection(video)):
-        opened = inputs.open_volumes(_open(video, options), masks, None, rules, request)
-    elif isinstance(masks, Path):
-        opened = inputs.open_folder(folder, masks, None, rules, **options)
-    else:
+    (rules, options), folder = _split_reading(reading, axis), _find_collection(video)
+
+    def open_cases(rules: data.LabelRules) -> list[Case]:
+        masks = _to_masks(labels)
+        if not folder:
+            return inputs.open_volumes(_open(video, options), masks, None, rules, request)
+        if isinstance(masks, Path):
+            return inputs.open_folder(folder, masks, None, rules, **options)
         raise InputError(f"{folder} holds several inputs, so labels must be the path of a folder.")
+
+    opened = inputs.open_as_one_kind(open_cases, rules, start)
     devices.announce()
     job = Job(opened, request, init_from=start, clean_up=clean_up or CleanUp())
     return job.run(ProgressLine() if verbose else events.ignore)[0]

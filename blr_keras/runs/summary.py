@@ -32,7 +32,13 @@ def to_json(cases: Sequence[Case]) -> dict[str, Any]:
             label_map.ids, label_map.colours, counts.tolist(), strict=True
         )
     ]
-    return {"inputs": [_input(case) for case in cases], "classes": classes}
+    reasons = [case.labels.kind_reason for case in cases if case.labels.kind_reason]
+    return {
+        "inputs": [_input(case) for case in cases],
+        "label_kind": label_map.kind,
+        "label_kind_reason": reasons[0] if reasons else None,
+        "classes": classes,
+    }
 
 
 def describe(cases: Sequence[Case]) -> list[str]:
@@ -42,6 +48,15 @@ def describe(cases: Sequence[Case]) -> list[str]:
         text = [line for case in cases for line in _in_full(case)]
     else:
         text = _in_brief(cases)
+    reason = described["label_kind_reason"]
+    if label_map.is_instances:
+        since = f", since {reason}. If not, pass --label_kind=classes" if reason else ""
+        share = 100 * described["classes"][1]["share"]
+        text += [f"Instances: an id is one object{since}"]
+        text += [f"  Objects cover {share:.2f}% of the labelled voxels"]
+        return [printable(line) for line in text]
+    if reason:
+        text.append(f"Not instances, since {reason}. If they are, pass --label_kind=instances")
     text.append("Classes, with their fractions of the labelled voxels")
     for each in described["classes"]:
         colour = each["colour"] if label_map.by_colour else None
@@ -67,6 +82,7 @@ def _input(case: Case) -> dict[str, Any]:
         "notes": [*source.notes, *labels.notes],
         "label_axis": labels.axis,
         "labelled_slices": sorted(labels.drawn),
+        "labelled_planes": {axis: sorted(each) for axis, each in labels.planes.items()},
         "masks": [{"slice": index, "file": file} for index, file in sorted(labels.files.items())],
     }
 
@@ -82,18 +98,19 @@ def _in_full(case: Case) -> list[str]:
     ]
     if not labels.slices:
         return [*text, "  Labels   none"]
-    count = f"{len(labels.drawn)} of {source.shape[labels.axis]} slices"
-    along = f"{count} along axis {labels.axis} ({axes[labels.axis]})"
+    along = {
+        axis: f"{len(indices)} of {source.shape[axis]} slices along axis {axis} ({axes[axis]})"
+        for axis, indices in labels.planes.items()
+    }
     if not labels.files:
-        return [
-            *text,
-            f"  Labels   {'; '.join([f'{along}: {_runs(labels.drawn)}', *labels.notes])}",
-        ]
+        rows = [f"{along[axis]}: {_runs(indices)}" for axis, indices in labels.planes.items()]
+        rows[-1] = "; ".join([rows[-1], *labels.notes])
+        return [*text, f"  Labels   {rows[0]}", *(f"           {row}" for row in rows[1:])]
     pairs = [
         f"{Path(file).name} -> {slice_name(source, labels.axis, index)}"
         for index, file in sorted(labels.files.items())
     ]
-    text.append(f"  Labels   {'; '.join([along, *labels.notes])}")
+    text.append(f"  Labels   {'; '.join([along[labels.axis], *labels.notes])}")
     return text + [f"           {pair}" for pair in _shortened(pairs)]
 
 
@@ -104,8 +121,11 @@ def _in_brief(cases: Sequence[Case]) -> list[str]:
     sizes = dict.fromkeys(format_shape(each) for each in (shapes.min(axis=0), shapes.max(axis=0)))
     kinds = (f"{s.shape[3]} of {s.dtype}" for s in sources)
     rows = [
-        f"{case.name}: {len(case.labels.drawn)} of {case.source.shape[case.labels.axis]} slices "
-        f"along axis {case.labels.axis}"
+        f"{case.name}: "
+        + ", ".join(
+            f"{len(indices)} of {case.source.shape[axis]} slices along axis {axis}"
+            for axis, indices in case.labels.planes.items()
+        )
         for case in labelled
     ]
     notes = [note for case in labelled for note in case.labels.notes]

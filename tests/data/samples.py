@@ -123,3 +123,20 @@ def label_ids(labels, shape):
     for index in labels.slices:
         np.moveaxis(volume, labels.axis, 0)[index] = user_ids(labels, index)
     return volume
+
+
+def cells(shape=(20, 48, 48), step=12, radius=6, seed=0):
+    """Numbered balls on a jittered grid. They touch, and with a large radius fill the volume."""
+    from scipy.spatial import KDTree
+
+    centres = np.stack(np.meshgrid(*(np.arange(step / 2, n, step) for n in shape)), -1)
+    centres = centres.reshape(-1, 3) + np.random.default_rng(seed).uniform(
+        -1, 1, (centres.size // 3, 3)
+    )
+    distances, nearest = KDTree(centres).query(np.moveaxis(np.indices(shape), 0, -1))
+    return np.where(distances < radius, nearest + 1, 0).astype(np.uint16)
+
+
+def photograph(ids):
+    """A noisy image in which all objects look alike."""
+    return (100 * (ids > 0) + noise(ids.shape, top=40)).astype(np.uint8)

@@ -159,6 +159,19 @@ def test_slices_drawn_on_another_axis_show_as_lines(tmp_path):
     np.testing.assert_array_equal(whole(labels, BALL.shape), np.where(on_slice, BALL, np.int8(-1)))
 
 
+@pytest.mark.parametrize("depths", [(1, 1, 1), (2, 2, 2), (3, 3, 3), (1, 3, 2), (5, 2, 0)])
+@pytest.mark.parametrize("is_sparse", [True, None])
+def test_planes_on_several_axes_may_be_a_few_voxels_deep(tmp_path, depths, is_sparse):
+    ball = (np.square(np.indices((40, 42, 44)) - 20).sum(axis=0) < 260).astype(np.uint8)
+    planes = {a: tuple(range(17 + a, 17 + a + depth)) for a, depth in enumerate(depths) if depth}
+    on_plane = np.any([np.isin(np.indices(ball.shape)[a], x) for a, x in planes.items()], axis=0)
+    np.save(tmp_path / "labels.npy", ball * on_plane)
+    source = array_source(60 * ball + noise(ball.shape, top=40))
+    labels = read_labels(tmp_path / "labels.npy", source, LabelRules(blank_is_unlabelled=is_sparse))
+    assert labels.planes == planes
+    np.testing.assert_array_equal(whole(labels, ball.shape), np.where(on_plane, ball, np.int8(-1)))
+
+
 @pytest.mark.parametrize("kind", ["folder", ".npy"])
 def test_labels_that_look_sparse_need_the_flag_and_dense_ones_none(tmp_path, kind):
     read_labels(write_volume(tmp_path / "dense", kind, BALL), blank(*BALL.shape))

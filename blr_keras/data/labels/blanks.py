@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from blr_keras.data.formats.source import Source
-from blr_keras.data.labels.drawn_planes import cover, lone_planes
+from blr_keras.data.labels.cleaning import distinct
+from blr_keras.data.labels.drawn_planes import cover, drawn_planes, lone_planes
 from blr_keras.data.lazy import LazyVolume
 from blr_keras.errors import InputError
 
 _ABRUPT = 0.5  # A last slice with this fraction of the largest area means the object was cut off.
+_FILLED = 0.9
 _MAX_SLICES, _MAX_PICTURES = 20, 4
 _RING = 3  # The width, in pixels, of the surroundings that a region is compared with.
 _VISIBLE = 0.5  # The least contrast of an object to its surroundings, in standard deviations.
@@ -28,7 +30,7 @@ class Gaps(NamedTuple):
         axis: The axis of the slices.
         drawn: Number of painted slices.
         cuts: Pairs of a painted slice and a blank neighbour, between which the paint stops short.
-        are_lone: Whether no two painted slices are neighbours.
+        are_lone: Whether no two painted slices are neighbours, or they are planes that cross.
     """
 
     axis: int
@@ -59,19 +61,25 @@ def find_gaps(areas: Mapping[int, int], axis: int) -> Gaps | None:
 def find_gaps_in_volume(painted: np.ndarray) -> Gaps | None:
     """Does as `find_gaps` for a boolean volume, which may be painted on slices of several axes."""
     areas = [np.count_nonzero(painted, axis=others) for others in ((1, 2), (0, 2), (0, 1))]
+    planes = drawn_planes(painted, None, None)[1]
+    fewest = min(map(np.count_nonzero, areas))
+    do_cross = sum(map(bool, planes)) > 1 and sum(map(len, planes)) < 0.75 * fewest
     cuts = [
         [
             (index, beside)
-            for index in lone_planes(painted, axis)
+            for index in (planes[axis] if do_cross else lone_planes(painted, axis))
             for beside in (index - 1, index + 1)
             if 0 <= beside < len(areas[axis]) and areas[axis][beside] < _ABRUPT * areas[axis][index]
         ]
         for axis in range(3)
     ]
     lone = [sorted({index for index, _ in each}) for each in cuts]
-    if painted[cover(lone, painted.shape)].sum() > 0.5 * np.count_nonzero(painted):
+    on_lone = np.count_nonzero(painted[cover(lone, painted.shape)])
+    if any(lone) and (do_cross or on_lone > 0.5 * np.count_nonzero(painted)):
         axis = max(range(3), key=lambda a: len(lone[a]))
-        return Gaps(axis, len(lone[axis]), cuts[axis], not (np.diff(lone[axis]) == 1).any())
+        are_lone = do_cross or not (np.diff(lone[axis]) == 1).any()
+        drawn = sum(map(len, planes)) if do_cross else len(lone[axis])
+        return Gaps(axis, drawn, cuts[axis], are_lone)
     axis = min(range(3), key=lambda a: np.count_nonzero(areas[a]))
     return find_gaps(dict(enumerate(areas[axis].tolist())), axis)
 
@@ -90,6 +98,8 @@ def are_unlabelled(
     image, remaining = LazyVolume(source), []
     for painted, blank in gaps.cuts[:: 1 + len(gaps.cuts) // _MAX_PICTURES]:
         classes = slices[painted]
+        if gaps.are_lone and np.mean(classes > 0) > _FILLED and len(distinct(classes)) > 2:
+            return True  # Cells or layers that fill one slice do not vanish on the next.
         largest = np.bincount(classes[classes > 0]).argmax()
         (own, noise), (beside, _) = (
             _measure_contrast(image[(slice(None),) * gaps.axis + (index,)], classes, largest)

@@ -13,6 +13,7 @@ from blr_keras.errors import InputError
 FAINT = 64  # Below this, noise cannot be told from ids.
 _BRIGHT = 128  # Ids count up from 0; shades reach towards white.
 _FEW_LEVELS = 16
+_MOST_CHANGES = 0.75  # Of the steps from a pixel to the next within objects. In an image, all are.
 COLOUR_NOISE = 24  # How far compression moves the channels of a grey apart.
 
 
@@ -43,6 +44,13 @@ class Mask:
         """Whether its values could be those of a picture rather than ids."""
         is_bright = self.values.dtype == np.uint8 and self.levels[-1] >= _BRIGHT
         return not self.palette and (self.is_colour or is_bright or self.levels[-1] == 65535)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it consists of regions of one value, unlike a picture."""
+        left, right = self.values[:, :-1], self.values[:, 1:]
+        within = (left > 0) & (right > 0)
+        return np.count_nonzero(within & (left != right)) <= _MOST_CHANGES * within.sum()
 
     def colour(self, level: int) -> bytes:
         """Returns the colour in which a viewer shows one of the values."""
@@ -144,7 +152,11 @@ def _is_soft(values: np.ndarray) -> bool:
     low, high = _neighbourhood(values)
     # Thin strokes of a few ids are rough too, but they are not steps from one level to another.
     shading = low < high if len(levels) > _FEW_LEVELS else (low < values) & (values < high)
-    return bool(shading[(levels[0] < values) & (values < levels[-1])].mean() > 0.5)
+    between = (levels[0] < values) & (values < levels[-1])
+    # Small numbered objects are mostly edge too, but shades do not come in squares of one value.
+    corner = values[1:, 1:]
+    squares = (corner == values[1:, :-1]) & (corner == values[:-1, 1:]) & between[1:, 1:]
+    return bool(shading[between].mean() > 0.5 and squares.sum() < 0.3 * between.sum())
 
 
 def _has_blends(mask: Mask) -> bool:

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+_DEEPEST_BRUSH = 3
+
 
 def drawn_planes(
     marked: np.ndarray, spacing: Sequence[float] | None, axis: int | None
 ) -> tuple[int, list[list[int]]]:
     """Finds the slices on which a volume was painted.
 
-    Isolated painted slices are recognised on any axis. The remaining voxels are assigned to the
-    slices of one axis.
+    Isolated painted slices are recognised on any axis, also if the brush was a few voxels deep. The
+    remaining voxels are assigned to the slices of one axis.
 
     Args:
         marked: A boolean volume of the painted voxels.
@@ -23,12 +25,18 @@ def drawn_planes(
         The main labelled axis, and for each axis the indices of its painted slices.
     """
     coarseness = spacing or (1.0, 1.0, 1.0)
-    planes = [lone_planes(marked, candidate) for candidate in range(3)]
-    rest = marked & ~cover(planes, marked.shape) if any(planes) else marked
-    touched = [_touched(rest, candidate) for candidate in range(3)]
-    fewest = min(range(3), key=lambda a: (len(touched[a]), -len(planes[a]), -coarseness[a]))
-    chosen = fewest if axis is None else axis
-    planes[chosen] = sorted(planes[chosen] + touched[chosen])
+
+    def complete(lone: list[list[int]]) -> list[list[int]]:
+        rest = marked & ~cover(lone, marked.shape) if any(lone) else marked
+        touched = [_touched(rest, candidate) for candidate in range(3)]
+        fewest = min(range(3), key=lambda a: (len(touched[a]), -len(lone[a]), -coarseness[a]))
+        chosen = fewest if axis is None else axis
+        return [sorted(lone[a] + touched[a]) if a == chosen else lone[a] for a in range(3)]
+
+    thin = [lone_planes(marked, candidate) for candidate in range(3)]
+    thick = [sorted({*thin[a], *_find_thick_planes(marked, a)}) for a in range(3)]
+    readings = [thin] if thick == thin else [thin, thick]
+    planes = min(map(complete, readings), key=lambda each: sum(map(len, each)))
     if axis is None:
         axis = min(range(3), key=lambda a: (-len(planes[a]), -coarseness[a]))
     return axis, planes
@@ -45,10 +53,34 @@ def lone_planes(marked: np.ndarray, axis: int) -> list[int]:
             if 0 <= neighbour < len(slices):
                 lone &= ~slices[neighbour]
         # A slice drawn on another axis crosses this one as a line, which holds no 2x2 block.
-        blocks = lone[1:, 1:] & lone[1:, :-1] & lone[:-1, 1:] & lone[:-1, :-1]
-        if np.count_nonzero(blocks) > 0.2 * count:
+        if np.count_nonzero(_find_blocks(lone)) > 0.2 * count:
             found.append(index)
     return found
+
+
+def _find_thick_planes(marked: np.ndarray, axis: int) -> list[int]:
+    """Returns the slices along `axis` that a brush two or three voxels deep has painted."""
+    slices, found = np.moveaxis(marked, axis, 0), set[int]()
+    areas = np.pad(np.count_nonzero(slices, axis=(1, 2)), 1)
+    for depth in range(2, min(_DEEPEST_BRUSH + 1, len(slices))):
+        for start in range(len(slices) - depth + 1):
+            before, *own, after = areas[start : start + depth + 2]
+            if min(own) <= 1.1 * max(before, after):
+                continue
+            lone = slices[start : start + depth].all(axis=0)
+            for neighbour in (start - 1, start + depth):
+                if 0 <= neighbour < len(slices):
+                    lone &= ~slices[neighbour]
+            for _ in range(_DEEPEST_BRUSH - 1):  # A thick plane crosses as a thick line.
+                lone = _find_blocks(lone)
+            if np.count_nonzero(lone) > 0.1 * min(own):
+                found.update(range(start, start + depth))
+    return sorted(found)
+
+
+def _find_blocks(marked: np.ndarray) -> np.ndarray:
+    """Returns where a 2x2 block of marked pixels starts."""
+    return marked[1:, 1:] & marked[1:, :-1] & marked[:-1, 1:] & marked[:-1, :-1]
 
 
 def cover(planes: Sequence[Sequence[int]], shape: Sequence[int]) -> np.ndarray:

@@ -2,13 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from blr_keras.data.formats.source import Segment
-from blr_keras.data.labels.tints import choose_tints
+from blr_keras.data.labels.tints import OBJECT_TINTS, choose_tints
 
 UNLABELLED = -1
 VOID_ID = 255
@@ -28,17 +28,20 @@ class LabelMap:
     """Class `k` has the id `ids[k]` in the user's masks.
 
     Attributes:
-        ids: The user's ids, ascending.
+        ids: The user's ids: the background's, and then the others ascending.
         palette: 256 RGB triples, by id. None stands for the DAVIS palette, or for black and
             white if the ids are 0 and 255.
         by_colour: Whether the masks were colours, so that the ids are only our numbering.
         names: What the user calls the classes, by id. It may be empty or have gaps.
+        is_instances: Whether each object has an id of its own. A model and its labels then have
+            the two classes of `INSTANCES`, and masks of numbered objects have a class for each.
     """
 
     ids: tuple[int, ...]
     palette: bytes | None = dataclasses.field(default=None, repr=False)
     by_colour: bool = False
     names: Mapping[int, str] = dataclasses.field(default_factory=dict, hash=False)
+    is_instances: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ids", tuple(map(int, self.ids)))
@@ -51,6 +54,7 @@ class LabelMap:
         """Returns the JSON form, which saved models hold."""
         palette = self.palette.hex() if self.palette else None
         config = {"ids": list(self.ids), "palette": palette, "by_colour": self.by_colour}
+        config |= {"is_instances": True} if self.is_instances else {}
         if self.names:
             return config | {"names": {str(id_): name for id_, name in self.names.items()}}
         return config
@@ -60,7 +64,20 @@ class LabelMap:
         """Inverts `to_config`."""
         palette = bytes.fromhex(config["palette"]) if config.get("palette") else None
         names = {int(id_): name for id_, name in config.get("names", {}).items()}
-        return cls(tuple(config["ids"]), palette, config.get("by_colour", False), names)
+        by_colour, is_instances = (config.get(key, False) for key in ("by_colour", "is_instances"))
+        return cls(tuple(config["ids"]), palette, by_colour, names, is_instances)
+
+    @property
+    def kind(self) -> str:
+        """The value of --label_kind that reads labels as these were read."""
+        return "instances" if self.is_instances else "classes"
+
+    def for_masks(self, masks: Iterable[np.ndarray]) -> "LabelMap":
+        """Returns the label map of predicted masks, which for instances hold object numbers."""
+        if not self.is_instances:
+            return self
+        highest = max((int(mask.max()) for mask in masks), default=0)
+        return LabelMap(tuple(range(highest + 1)), is_instances=True)
 
     @property
     def _default_palette(self) -> bytes:
@@ -73,8 +90,9 @@ class LabelMap:
 
     @property
     def dtype(self) -> np.dtype:
-        """The smallest unsigned type that holds the ids."""
-        return np.dtype(np.min_scalar_type(max(self.ids)).name)  # Zarr knows no `ulonglong`.
+        """The smallest unsigned type that holds the ids. Objects get at least 16 bits."""
+        highest = max(*self.ids, 256 * self.is_instances)
+        return np.dtype(np.min_scalar_type(highest).name)  # Zarr knows no `ulonglong`.
 
     @property
     def colours(self) -> list[bytes]:
@@ -85,13 +103,23 @@ class LabelMap:
     @property
     def tints(self) -> np.ndarray:
         """The (K, 3) overlay colours, of which the first 20 after the background differ."""
+        if self.is_instances:
+            return OBJECT_TINTS.copy()
         pairs = zip(self.ids, self.colours, strict=True)
         chosen = [None if x == colour_at(DAVIS_PALETTE, id_ % 256) else x for id_, x in pairs]
         return choose_tints(self.ids, chosen)
 
+    def to_tint_indices(self, masks: np.ndarray) -> np.ndarray:
+        """Returns indices into `tints` for masks. Numbered objects take those colours in turn."""
+        if not self.is_instances:
+            return masks
+        return np.where(masks > 0, (masks - 1) % (len(OBJECT_TINTS) - 1) + 1, masks)
+
     @property
     def segments(self) -> list[Segment]:
-        """The classes as a file of labels lists them."""
+        """The classes as a file of labels lists them. Numbered objects are not listed."""
+        if self.is_instances:
+            return []
         pairs = zip(self.ids, self.colours, strict=True)
         return [Segment(id_, self.names.get(id_, ""), colour) for id_, colour in pairs]
 
@@ -133,6 +161,9 @@ class LabelMap:
         elif (self.by_colour and other.palette) or (other.by_colour and self.palette):
             keys, known = self.colours, other.colours
         return [known.index(key) if key in known else None for key in keys]
+
+
+INSTANCES = LabelMap((0, 1), is_instances=True)  # Background and object.
 
 
 def colour_at(palette: bytes, index: int) -> bytes:

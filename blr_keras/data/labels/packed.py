@@ -12,7 +12,8 @@ from blr_keras.data.labels.slices import Labels
 
 def packed(labels: Labels) -> Labels:
     """Returns the same labels, with each slice compressed until it is read."""
-    return dataclasses.replace(labels, slices=_Packed(labels.slices))
+    objects = _Packed(labels.objects, np.int32) if labels.objects else {}
+    return dataclasses.replace(labels, slices=_Packed(labels.slices, np.int16), objects=objects)
 
 
 def as_volume(labels: Labels, shape: Sequence[int]) -> np.ndarray:
@@ -24,9 +25,9 @@ def as_volume(labels: Labels, shape: Sequence[int]) -> np.ndarray:
 
 
 class _Packed(Mapping[int, np.ndarray]):
-    def __init__(self, slices: Mapping[int, np.ndarray]) -> None:
+    def __init__(self, slices: Mapping[int, np.ndarray], dtype: type) -> None:
         self._positions = {index: position for position, index in enumerate(slices)}
-        self._cache = DiskCache(slices.values(), np.int16, pack_all=True)
+        self._cache = DiskCache(slices.values(), dtype, pack_all=True)
 
     def __getitem__(self, index: int) -> np.ndarray:
         position = self._positions[index]

@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
@@ -13,18 +12,13 @@ from absl import logging
 from blr_keras.data.alignment.slice_order import find_axes_to_reverse, slice_names
 from blr_keras.data.formats.image_file import Picture, Pixels
 from blr_keras.data.formats.source import (
-    FEWER_FRAMES,
     NAMES_KEY,
     Segment,
     Source,
     format_shape,
     names_from_json,
-    stack,
 )
 from blr_keras.data.labels import pairing
-from blr_keras.data.labels.cleaning import Mask, clean
-from blr_keras.data.labels.survey import read_legend
-from blr_keras.data.memory import require_memory
 from blr_keras.errors import InputError
 
 # By slice index: what messages call the mask, and a function that decodes it.
@@ -213,52 +207,6 @@ class MaskFiles(MaskPictures):
 
     def draw(self, number: int) -> Pixels:
         return self._pictures[number].decode()
-
-
-class ClassSlices:
-    """Placed masks as class indices. They are decoded on request, so a long set is never held.
-
-    Args:
-        masks: The opened masks.
-        loaders: What `masks.place(placement)` returned.
-        placement: Where the masks go.
-        unlabelled: The id that marks unlabelled voxels. None applies the rules for 255.
-
-    Attributes:
-        label_map: The classes found in the masks.
-        has_void: Whether the value 255 marks unlabelled pixels in the masks.
-    """
-
-    def __init__(
-        self, masks: MaskSet, loaders: Loaders, placement: Placement, unlabelled: int | None
-    ) -> None:
-        self.path, self.axis, self.unlabelled = masks.path, placement.axis, unlabelled
-        self.shape, self.indices, self._loaders = (
-            placement.source.shape[:3],
-            sorted(loaders),
-            loaders,
-        )
-        cleaned = ((loaders[index][0], self._mask(index)) for index in self.indices)
-        self._legend = read_legend(
-            cleaned, str(self.path), unlabelled, masks.segments, masks.marks_void
-        )
-        self.label_map, self.has_void = self._legend.label_map, self._legend.has_void
-
-    def __getitem__(self, index: int) -> np.ndarray:
-        return self._legend.classes(self._mask(index))
-
-    def volume(self) -> np.ndarray:
-        """Returns the (D, H, W) classes of a set that has every slice."""
-        # Two bytes a class index, and two for the boolean volumes that callers derive.
-        require_memory(4 * math.prod(self.shape), f"Holding {self.path}", FEWER_FRAMES)
-        shape = list(self.shape)
-        shape.insert(0, shape.pop(self.axis))
-        slices = stack((self[index] for index in self.indices), shape, np.int16)
-        return np.moveaxis(slices, 0, self.axis)
-
-    def _mask(self, index: int) -> Mask:
-        name, load = self._loaders[index]
-        return clean(load(), name)
 
 
 def warn_of_surplus(path: Path, surplus: int, source: Source) -> None:

@@ -6,16 +6,20 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Self
 
+import cc3d
 import numpy as np
 from absl import logging
 from numpy.typing import ArrayLike
 
 from blr_keras.data.formats.source import Source, array_source
 from blr_keras.data.labels import blanks
+from blr_keras.data.labels.class_slices import ClassSlices
 from blr_keras.data.labels.cleaning import list_values
 from blr_keras.data.labels.description import Description
 from blr_keras.data.labels.drawn_planes import cover, drawn_planes
+from blr_keras.data.labels.kinds import KINDS
 from blr_keras.data.labels.label_map import (
+    INSTANCES,
     UNLABELLED,
     WHITES,
     LabelMap,
@@ -25,7 +29,7 @@ from blr_keras.data.labels.label_map import (
 from blr_keras.data.labels.mask_arrays import wrap_arrays
 from blr_keras.data.labels.mask_volume import MaskVolume
 from blr_keras.data.labels.opening import open_masks
-from blr_keras.data.labels.placement import ClassSlices, MaskSet, Placement
+from blr_keras.data.labels.placement import MaskSet, Placement
 from blr_keras.data.memory import available_memory, require_memory
 from blr_keras.errors import InputError
 from blr_keras.files import PathLike
@@ -44,6 +48,8 @@ class LabelRules:
         first_frame: The number that the masks' names give the first frame.
         transpose: Whether the labels have their axes in the opposite order. None is by the files.
         reverse: Whether labels without geometry run against the input's ascending positions.
+        kind: Whether an id stands for one of the "classes", or for one of the "instances", that is
+            one object. "auto" goes by the labels and the image.
     """
 
     frames: Sequence[int] | None = None
@@ -53,6 +59,20 @@ class LabelRules:
     first_frame: int | None = None
     transpose: bool | None = None
     reverse: bool | None = None
+    kind: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise InputError(f"label_kind must be one of {', '.join(KINDS)}, not {self.kind!r}.")
+
+    def for_model(self, label_map: LabelMap) -> Self:
+        """Returns the rules that read labels as those of a trained model were read."""
+        if self.kind not in ("auto", label_map.kind):
+            raise InputError(
+                f"The model was trained on {label_map.kind}, so it cannot take {self.kind}. Leave "
+                "out --label_kind, or train a new model."
+            )
+        return dataclasses.replace(self, kind=label_map.kind)
 
     def completed_by(self, described: Description) -> Self:
         """Returns the rules with what the user has left open. No blank slice is unlabelled."""
@@ -60,7 +80,8 @@ class LabelRules:
             name for name in ("unlabelled", "axis", "first_frame") if getattr(self, name) is None
         ]
         missing = {name: getattr(described, name) for name in names}
-        return dataclasses.replace(self, **missing, blank_is_unlabelled=False)
+        kind = "classes" if self.kind == "auto" else self.kind
+        return dataclasses.replace(self, **missing, blank_is_unlabelled=False, kind=kind)
 
     def placement(self, source: Source, axis: int) -> Placement:
         """Returns where to place all masks of a set, whichever frames are picked."""
@@ -79,6 +100,10 @@ class Labels:
         files: By index, the file of a slice's mask, unless the labels are one volume.
         notes: How the masks were placed, in words.
         hint: A likely cause, for the error if these turn out to hold too few classes.
+        objects: For instances, the user's int32 ids on each of the `slices`, with 0 where there is
+            no object. The `slices` then have the classes background and object.
+        other_planes: By each other axis that has any, the planes that were labelled as such.
+        kind_reason: Why the labels were taken for classes or for instances, if that was open.
     """
 
     axis: int
@@ -88,6 +113,15 @@ class Labels:
     files: Mapping[int, str] = dataclasses.field(default_factory=dict)
     notes: Sequence[str] = ()
     hint: str = ""
+    objects: Mapping[int, np.ndarray] = dataclasses.field(default_factory=dict)
+    other_planes: Mapping[int, tuple[int, ...]] = dataclasses.field(default_factory=dict)
+    kind_reason: str = ""
+
+    @property
+    def planes(self) -> Mapping[int, tuple[int, ...]]:
+        """By each axis that has any, the planes that were labelled as such. `axis` comes first."""
+        by_axis = {self.axis: self.drawn, **self.other_planes}
+        return {axis: indices for axis, indices in by_axis.items() if indices}
 
     @functools.cached_property
     def whole(self) -> tuple[int, ...]:
@@ -135,7 +169,7 @@ def read_labels(
             )
     masks.segments = described.segments if described else masks.segments
     masks.marks_void |= as_stored
-    classes = ClassSlices(masks, loaders, placement, rules.unlabelled)
+    classes = ClassSlices(masks, loaders, placement, rules.unlabelled, rules.kind, source)
     image = None if as_stored or 0 not in classes.label_map.ids else source
     is_volume = isinstance(masks, MaskVolume)
     is_sparse = rules.blank_is_unlabelled or rules.unlabelled is not None
@@ -147,23 +181,39 @@ def read_labels(
         labels = _from_slices(classes, placement, image, rules)
     files = {} if is_volume else {index: loaders[index][0] for index in labels.slices}
     labels = dataclasses.replace(
-        labels, files=files, notes=(*masks.notes, *labels.notes), hint=hint
+        labels,
+        files=files,
+        notes=(*masks.notes, *labels.notes),
+        hint=hint,
+        kind_reason=classes.reason,
     )
+    if labels.label_map.is_instances and labels.slices:
+        labels = _as_instances(labels)
     return _checked(labels, str(masks.path), require_two)
 
 
 def labels_from_arrays(
-    labels: Mapping[int, ArrayLike] | ArrayLike, shape: Sequence[int], axis: int = 0
+    labels: Mapping[int, ArrayLike] | ArrayLike,
+    shape: Sequence[int],
+    axis: int = 0,
+    kind: str = "auto",
 ) -> Labels:
     """Takes `{index: 2D mask}` or a whole array of ids as the labels of a volume of `shape`."""
     source = array_source(np.broadcast_to(np.uint8(0), shape[:3]), "the volume")
-    return read_labels(wrap_arrays(labels), source, LabelRules(axis=axis), as_stored=True)
+    return read_labels(
+        wrap_arrays(labels), source, LabelRules(axis=axis, kind=kind), as_stored=True
+    )
 
 
 def merge_label_maps(
     labels: Sequence[Labels], base: LabelMap | None = None, require_two: bool = True
 ) -> list[Labels]:
     """Gives the labels of several inputs one label map: `base`, or the union of their own."""
+    if len({each.kind for each in (base, *(x.label_map for x in labels)) if each}) > 1:
+        raise InputError(
+            "Classes and instances cannot be mixed: all labels, and any model, must be of one "
+            "kind. Say which with --label_kind."
+        )
     label_map = base or _union([each.label_map for each in labels])
     if require_two:
         _require_two(label_map, "the labels", next((x.hint for x in labels if x.hint), ""))
@@ -222,7 +272,9 @@ def _from_slices(
 
     def require_room(count: int) -> None:
         require_memory(
-            2 * count * math.prod(placement.slice_shape),
+            (10 if classes.label_map.is_instances else 2)
+            * count
+            * math.prod(placement.slice_shape),
             f"Holding the {len(classes.indices)} masks of {classes.path}",
             "Pick a few with --label_frames, or take fewer frames with --max_frames.",
         )
@@ -272,7 +324,25 @@ def _from_volume(
         volume[~cover(planes, volume.shape)] = UNLABELLED
     parts = enumerate(np.moveaxis(volume, axis, 0))
     slices = {index: part.copy() for index, part in parts if part.max() > UNLABELLED}
-    return Labels(axis, slices, tuple(planes[axis]), classes.label_map, notes=notes)
+    others = {a: tuple(planes[a]) for a in range(3) if a != axis and planes[a]}
+    drawn = tuple(planes[axis])
+    return Labels(axis, slices, drawn, classes.label_map, notes=notes, other_planes=others)
+
+
+def _as_instances(labels: Labels) -> Labels:
+    """Turns labels with a class for each object into background and object, beside the ids."""
+    ids, indices = labels.label_map.ids, sorted(labels.slices)
+    table = np.array([*(ids if ids[-1] < 2**31 else range(len(ids))), 0], np.int32)
+    objects = {index: table[labels.slices[index]] for index in indices}
+    if len(ids) == 2:  # Black-and-white masks: what does not touch is another object.
+        first = 0
+        for run in np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1):
+            pieces = cc3d.connected_components(np.stack([objects[index] > 0 for index in run]))
+            numbers = np.where(pieces > 0, pieces.astype(np.int32) + first, 0)
+            objects.update(zip(run.tolist(), numbers, strict=True))
+            first += int(pieces.max())
+    slices = {index: np.minimum(x, 1).astype(np.int16) for index, x in labels.slices.items()}
+    return dataclasses.replace(labels, slices=slices, objects=objects, label_map=INSTANCES)
 
 
 def _painted(classes: np.ndarray, label_map: LabelMap) -> np.ndarray:

@@ -15,6 +15,7 @@ _DISTINCT = [
         *("dd7700", "ee0077"),
     )
 ]
+OBJECT_TINTS = np.array([(0, 0, 0), *_DISTINCT], np.uint8)
 _ALIKE = 50  # The distance in RGB under which two colours are taken for one.
 
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from blr_keras.data.alignment import align
 from blr_keras.data.formats.source import Source
+from blr_keras.data.labels.class_slices import ClassSlices
 from blr_keras.data.labels.cleaning import clean
 from blr_keras.data.labels.label_map import UNLABELLED, LabelMap
 from blr_keras.data.labels.opening import open_masks
-from blr_keras.data.labels.placement import ClassSlices, Loaders, MaskSet
+from blr_keras.data.labels.placement import Loaders, MaskSet
 from blr_keras.data.labels.slices import LabelRules
 from blr_keras.data.labels.time_points import pair_with_times
 from blr_keras.errors import InputError

@@ -74,6 +74,7 @@ def read_file(path: Path, source: data.Source, rules: data.LabelRules) -> GivenL
     described = Description.find(path)
     if not described and (described := earlier.describe_labels(path, flag_files.read_settings)):
         path, rules = described.masks, rules.completed_by(described)
+    rules = dataclasses.replace(rules, kind="classes")
     try:
         labels = data.read_labels(path, source, rules, require_two=False)
     except ScribblesError:  # The viewer shows how it took them, and has no flag to ask for.
@@ -85,7 +86,7 @@ def read_file(path: Path, source: data.Source, rules: data.LabelRules) -> GivenL
 
 def read_array(ids: np.ndarray, source: data.Source) -> GivenLabels:
     """Reads the data of a labels layer, in which blank slices are unlabelled."""
-    rules = data.LabelRules(blank_is_unlabelled=True)
+    rules = data.LabelRules(blank_is_unlabelled=True, kind="classes")
     bare = data.array_source(np.broadcast_to(np.uint8(0), source.shape[:3]), "the image")
     volume = np.asarray(ids)[None] if len(ids.shape) == 2 else np.asarray(ids)
     if volume.shape != source.shape[:3]:

@@ -137,4 +137,5 @@ class Snapshot:
             if found.max() > UNLABELLED:
                 slices[position] = found
         drawn = tuple(position for position in self.positions(axis) if position in slices)
-        return packed(Labels(axis, slices, drawn, label_map))
+        others = {plane.axis: tuple(sorted(self.positions(plane.axis))) for plane in crossing}
+        return packed(Labels(axis, slices, drawn, label_map, other_planes=others))
