@@ -1,4 +1,6 @@
-"""Painted work of release 2, which this module rewrites as projects of format 3.
+"""Painted work of earlier releases: projects of format 3, and release 2's sessions.
+
+A project of format 3 lacks only some keys of `project.json`. A session is rewritten as one.
 
 Release 2 kept a *session* for each input and its labels, in a folder of the user's data that is
 named by the key of those two. A session is only ever read.
@@ -31,6 +33,14 @@ ReadFlags = Callable[[Path], Sequence[tuple[str, str]]]
 _Paint = dict[tuple[int, int, str], np.ndarray]
 
 _DRAWING, _FLAG_FILE, _CONVERTED = "drawing.npz", "train.flags", "taken-over"
+
+
+def upgrade(project: dict[str, Any]) -> dict[str, Any]:
+    """Returns the content of a `project.json` in the current format."""
+    if project["format_version"] < 4:  # It had no class of objects, and showed its only run.
+        classes = [{**each, "is_counted": False} for each in project["classes"]]
+        project = {**project, "classes": classes, "shown_run": None}
+    return project
 
 
 def find_sessions(

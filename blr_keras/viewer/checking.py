@@ -6,19 +6,21 @@ from blr_keras import evaluation
 from blr_keras.errors import InputError
 from blr_keras.evaluation.forecast import ExpectedJ
 from blr_keras.evaluation.views import slice_name
+from blr_keras.viewer.painting.classes import BACKGROUND
 from blr_keras.viewer.painting.snapshot import Plane
 from blr_keras.viewer.projects.images import Image
 from blr_keras.viewer.projects.project import Project
-from blr_keras.viewer.running.masks import StoredMasks
+from blr_keras.viewer.results.stored import StoredMasks
 
 
 def summarise(project: Project) -> str:
     """Returns the current image's expected J and slices to check, or else the next step."""
-    image, run, stored = project.image, project.run, project.image.masks.stored
+    image, run, result = project.image, project.run, project.image.masks.result
     if not run:
         return "Paint each class and the background on a few slices, then press Run."
-    if not stored:
+    if not result:
         return "This image has no masks yet. Choose Model > Apply to this image, or Run."
+    stored = result.stored
     if stored.expected_j:
         quality = f"From the validation slices, {stored.expected_j.describe()}."
     elif run.earlier_j and image.name in run.earlier_j:
@@ -28,7 +30,7 @@ def summarise(project: Project) -> str:
         quality = "No expected J, since the model has seen no labels of this image."
     else:
         quality = "No expected J: that needs two whole masks, and a run of Best without Continue."
-    suggested = _suggest(stored, image.drawing.snapshot.positions(stored.axis))
+    suggested = _suggest(stored, _list_labelled(image, stored.axis))
     names = ", ".join(slice_name(image.source, stored.axis, each) for each in suggested)
     return f"{quality} Check {names}." if names else f"{quality} Every slice is labelled."
 
@@ -36,15 +38,23 @@ def summarise(project: Project) -> str:
 def next_to_check(image: Image) -> Plane:
     """Returns in turn the slices that would help most, the most uncertain first."""
     masks = image.masks
-    if not masks.stored:
+    if not masks.result:
         raise InputError("Run first: a model's masks tell which slices are uncertain.")
-    done = {*image.drawing.snapshot.positions(masks.stored.axis), *masks.checked}
-    masks.to_check = [x for x in masks.to_check if x not in done] or _suggest(masks.stored, done)
+    stored = masks.result.stored
+    done = {*_list_labelled(image, stored.axis), *masks.checked}
+    masks.to_check = [x for x in masks.to_check if x not in done] or _suggest(stored, done)
     if not masks.to_check:
         masks.checked.clear()
         raise InputError("Every slice has been labelled or checked.")
     masks.checked.append(masks.to_check[0])
-    return Plane(masks.stored.axis, masks.to_check[0])
+    return Plane(stored.axis, masks.to_check[0])
+
+
+def _list_labelled(image: Image, axis: int) -> list[int]:
+    """Leaves out scribbles of only Background, which a removal paints on slices unseen."""
+    slices = image.drawing.snapshot.slices.items()
+    seen = (plane for plane, each in slices if each.is_whole or each.numbers != {BACKGROUND})
+    return [plane.position for plane in seen if plane.axis == axis]
 
 
 def _suggest(stored: StoredMasks, done: Collection[int]) -> list[int]:

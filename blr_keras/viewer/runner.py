@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from pathlib import Path
@@ -48,21 +49,22 @@ class Runner:
             planned = dataclasses.replace(planned, earlier_j=earlier.list_expected_j())
             request = earlier.shorten(request)
 
-        def train() -> Sequence[str]:
+        def train() -> messages.Finished:
             try:
-                finished = self._train(planned, drawn, request, earlier)
+                return self._train(planned, drawn, request, earlier)
             except Exception:
                 project.use_run(last)  # This takes the previews away.
                 raise
+
+        def finish(finished: messages.Finished) -> str:
             assert finished.label_map
             done = dataclasses.replace(planned, label_map=finished.label_map, axis=finished.axis)
             done.finish()
             project.use_run(done)
-            project.remove_earlier_runs()
-            return finished.notes
+            return self._conclude(finished.notes)
 
         text = "Continuing from the model" if earlier else "Starting afresh"
-        self.activity.start(text, train, self._conclude, can_cancel=True)
+        self.activity.start(text, train, finish, can_cancel=True)
 
     def load_model(self, path: Path) -> None:
         """Makes a model the project's own, and applies it to the image that shows."""
@@ -88,7 +90,7 @@ class Runner:
     def apply(self) -> None:
         """Predicts the image that shows, without its paint."""
         run, image = self._require_run(), self.project.image
-        if image.masks.stored:
+        if image.masks.result:
             raise InputError("These are this model's masks already. To change them, paint and run.")
 
         def apply() -> Sequence[str]:
@@ -104,6 +106,19 @@ class Runner:
         task = PredictJob(model, images, Destinations(output), clean_up=clean_up)
         text = f"Segmenting the images in {images}"
         self.activity.start(text, lambda: self._perform(task).notes, " ".join, can_cancel=True)
+
+    def separate(self) -> None:
+        """Separates the objects of the image that shows. What was said before is said again."""
+        image, said = self.project.image, self.activity.status.text
+        result, drawn, geometry = image.masks.result, image.drawing.snapshot, image.source.geometry
+        assert result
+
+        def finish(_: None) -> str:
+            self.project.use_run(self.project.run)
+            return said
+
+        work = functools.partial(result.separate, geometry, drawn, self.activity.cancelled)
+        self.activity.start(f"Separating the objects of {image.name}", work, finish, True)
 
     def _require_run(self) -> Run:
         if not self.project.run:
@@ -189,7 +204,7 @@ class Runner:
             if known.whole and not self.project.run:  # A finished run's masks are better.
                 with contextlib.suppress(CancelledError):  # The process answers that itself.
                     classes = interpolate(shown.source, known, self.activity.cancelled)
-                    shown.masks.show_classes(classes, known.axis, planned.numbers)
+                    shown.masks.show_interpolated(classes, known.axis, planned.numbers)
 
         finished = self._perform(task, show_preview, show_interpolated)
         for name in planned.digests:

@@ -14,14 +14,17 @@ from blr_keras.viewer import checking
 from blr_keras.viewer.activity import Activity, describe_error
 from blr_keras.viewer.painting import label_files
 from blr_keras.viewer.painting.label_files import GivenLabels
-from blr_keras.viewer.painting.snapshot import Plane
+from blr_keras.viewer.painting.snapshot import Plane, Voxel
 from blr_keras.viewer.projects import export, store
 from blr_keras.viewer.projects.images import ArrayImage, Image
 from blr_keras.viewer.projects.outside import OutsideError
 from blr_keras.viewer.projects.project import Project
+from blr_keras.viewer.results import edits
+from blr_keras.viewer.results.result import Corrected, Result
 from blr_keras.viewer.runner import Runner
 from blr_keras.viewer.running import messages
 from blr_keras.viewer.running.process import TrainingProcess
+from blr_keras.viewer.running.runs import Run
 
 _SECONDS_TO_RETRY = 2.0  # After a save has failed.
 
@@ -41,6 +44,7 @@ class Workbench:
         self._project: Project | None = None
         self._next_save, self._version = 0.0, 0
         self._last_folder: Path | None = None
+        self._separated: Result | None = None  # Not to be tried again, if that has failed.
 
     @property
     def is_open(self) -> bool:
@@ -68,6 +72,11 @@ class Workbench:
         if self._project and self.image.drawing.version != self._version:
             self._version, self.activity.error = self.image.drawing.version, ""
         self.activity.poll(wait)
+        result = self.image.masks.result if self._project and not self.activity.is_busy else None
+        if result and result.lacks_objects and result is not self._separated:
+            self._separated = result
+            Runner(self.project, self.process, self.activity).separate()
+            self.activity.poll(wait)
         if self._project and (wait or time.monotonic() >= self._next_save):
             try:
                 self._project.save()
@@ -80,8 +89,10 @@ class Workbench:
         """Stops any run, waits for any export, and saves."""
         self.cancel()
         self.process.close()
+        self.activity.poll(wait=True)
         if self._project:
             self.image.drawing.end_stroke()
+            self._separated = self.image.masks.result
         self.poll(wait=True)
         if self._project:
             self._project.close()
@@ -172,9 +183,40 @@ class Workbench:
         for image in project.images.values():
             if number in image.drawing.snapshot.numbers:
                 raise InputError(f"{title} is painted on {image.name}. Erase it there first.")
-        if project.run and number in project.run.numbers:
-            raise InputError(f"The model predicts {title}. Run without it first.")
+        if run := next((each for each in project.runs if number in each.numbers), None):
+            raise InputError(
+                f"{run.title} predicts {title}. Run without that class, and then choose Project > "
+                "Remove other runs."
+            )
         project.classes.remove(number)
+
+    def count_objects(self, number: int | None) -> None:
+        """Makes one class, or none, the class of objects. `poll` then has them separated."""
+        self.activity.require_idle()
+        self.project.classes.count(number)
+        self.project.use_run(self.project.run)
+
+    def go_to_run(self, run: Run) -> None:
+        """Makes a run the one that shows, is exported and is continued. The paint stays."""
+        self.activity.require_idle()
+        self.project.use_run(run)
+        self.activity.say(checking.summarise(self.project))
+
+    def remove_other_runs(self) -> None:
+        self.activity.require_idle()
+        self.project.remove_other_runs()
+
+    def remove_object(self, voxel: Voxel) -> None:
+        """Labels the whole object at a voxel as background."""
+        image, masks = self.image, self._require_masks()
+        assert image.masks.result
+        time_axis, axis = image.source.geometry.time_axis, image.masks.result.axis
+        edits.remove_object(image.drawing, masks, voxel, axis, time_axis)
+
+    def join_objects(self, voxel: Voxel, axis: int) -> None:
+        """Joins the object at a voxel to the nearest other one on its slice of `axis`."""
+        image, masks = self.image, self._require_masks()
+        edits.join_objects(image.drawing, masks, voxel, axis, image.source.geometry.time_axis)
 
     def load_labels(self, path: Path, blank_is_unlabelled: bool = True) -> None:
         """Paints labels from a file or a folder onto the image."""
@@ -221,6 +263,8 @@ class Workbench:
     def save_as(self, target: Path) -> None:
         """Copies the project into a new folder, with its images, and goes on there."""
         project, target = self.project, self._start_writing(target)
+        copied = project.list_runs_to_copy()
+        left_out = [each.title for each in project.runs if each not in copied]
 
         def finish(paths: dict[str, Path]) -> str:
             earlier, self._last_folder = project.path, target.parent
@@ -229,6 +273,8 @@ class Workbench:
             store.discard_draft(earlier)
             linked = ", ".join(name for name, path in paths.items() if path.is_absolute())
             note = f" It only links to {linked}, whose data is in further files." * bool(linked)
+            if left_out:
+                note += f" It lacks {', '.join(left_out)}, which held images that you removed."
             return f"The project is in {target}, and is saved there as you go.{note}"
 
         text = f"Copying the project to {target}"
@@ -244,6 +290,18 @@ class Workbench:
             return _join(f"Exported to {target}.", *notes)
 
         self.activity.start(f"Exporting to {target}", planned.write, finish)
+
+    def _require_masks(self) -> Corrected:
+        """Returns the masks that show, for a click on one of their objects."""
+        self.image.drawing.end_stroke()
+        masks = self.image.masks
+        if not (masks.result and masks.corrected):
+            raise InputError("There are no objects to click on yet. Run first.")
+        if masks.result.lacks_objects or masks.numbers.patch:
+            raise InputError(
+                "These masks are not final yet. Wait for them, or after Cancel untick Objects."
+            )
+        return masks.corrected
 
     def _save(self) -> None:
         self.image.drawing.end_stroke()

@@ -12,8 +12,8 @@ from blr_keras import data
 from blr_keras.errors import InputError
 from blr_keras.evaluation.forecast import ExpectedJ
 from blr_keras.runs import flag_files
+from blr_keras.viewer.results.stored import StoredMasks
 from blr_keras.viewer.running import messages, runs
-from blr_keras.viewer.running.masks import StoredMasks
 
 SHAPE = (6, 16, 20)
 OBJECT = 2  # The number of a new project's first class.
@@ -64,10 +64,11 @@ class FakeProcess:
         tasks: All that it has been given.
         may_finish: While this is clear, a run stays at its preview.
         failure: The reason for which the next tasks fail.
+        found: If set, the voxels that the next models take for that class instead.
     """
 
     def __init__(self):
-        self.tasks, self.watched, self.failure = [], None, None
+        self.tasks, self.watched, self.failure, self.found = [], None, None, None
         self.previewed, self.may_finish = threading.Event(), threading.Event()
         self.may_finish.set()
 
@@ -109,7 +110,8 @@ class FakeProcess:
         return messages.Finished(label_map, axis)
 
     def _predict(self, input, folder, label_map, axis, expected_j):
-        bright = np.moveaxis(input.open().read()[..., 0], axis, 0) > 100
+        bright = input.open().read()[..., 0] > 100 if self.found is None else self.found
+        bright = np.moveaxis(bright, axis, 0)
         classes = (bright * (len(label_map.ids) - 1)).astype(np.uint8)
         by_slice = np.linspace(0, 1, len(bright)).tolist()
         stored = StoredMasks(axis, classes, bright.astype(np.uint8) * 7, by_slice, expected_j)

@@ -51,7 +51,7 @@ def test_a_session_is_taken_over_whole_and_only_once(benches, user_data, scan, t
     drawing, classes = bench.image.drawing, bench.project.classes
     np.testing.assert_array_equal(to_ids(to_labels(drawing, classes), SHAPE), on_three_axes()[2])
     assert drawing.snapshot == on_three_axes()[0].snapshot
-    np.testing.assert_array_equal(bench.image.masks.numbers, np.where(MASKS, MASKS + 1, 0))
+    np.testing.assert_array_equal(bench.image.masks.result.predicted, np.where(MASKS, MASKS + 1, 0))
     assert bench.next_to_check().position == 6 and len(store.list_projects()) == 1
     bench.export(tmp_path / "out", export.Options())
     assert "latest paint" in finish(bench)

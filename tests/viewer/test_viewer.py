@@ -1,6 +1,7 @@
 """What only a real window can show. The logic is tested without one."""
 
 import sys
+import types
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ from tests.data import samples
 from tests.data.kinds import write
 from tests.viewer import fakes
 from tests.viewer.conftest import NO_DISPLAY
+
+LAYERS = ["Input", "Uncertainty", "Masks", "Paint", "Objects", "Compared run"]
 
 
 def finish(controls):
@@ -88,6 +91,50 @@ def test_scribble_run_accept_undo_and_export_twice(viewers, tmp_path, monkeypatc
         assert (tmp_path / name / "objects.csv").exists()
 
 
+def test_clicks_remove_and_join_objects_and_runs_are_compared(viewers, tmp_path):
+    viewer, controls = viewers(store.open_path(fakes.write_stack(tmp_path / "a.tif")))
+    canvas, step, truth = controls.canvas, controls.checking, fakes.blobs()[1]
+
+    def click(voxel, moved=0):
+        position = canvas.paint.data_to_world(voxel)
+        event = types.SimpleNamespace(type="mouse_press", button=1, position=position, pos=(0, 0))
+        next(drag := viewer.mouse_drag_callbacks[-1](viewer, event))
+        event.type, event.pos = "mouse_release", (moved, 0)
+        next(drag, None)
+        assert not controls.error.text()
+
+    for number, voxel in ((1, (2, 12, 15)), (2, (2, 5, 6))):
+        canvas.paint.paint(voxel, number)
+    for controls.bench.process.found in (~truth, truth):
+        controls.buttons["Run"].click()
+        finish(controls)
+    controls.labelling.objects.click()
+    finish(controls)
+    assert step.count.text() == "2 objects"
+    step.joining.click()
+    click((3, 13, 1), moved=20)
+    assert step.count.text() == "2 objects" and canvas.paint.mode == "pan_zoom"
+    click((3, 13, 1))
+    assert step.count.text() == "1 object"
+    controls.buttons["Undo"].click()
+    step.removing.click()
+    click((3, 5, 6))
+    assert (
+        np.argwhere(canvas.objects.data).tolist() == [[3, 13, 1]] and not step.joining.isChecked()
+    )
+    pick_class(controls, 1)
+    assert not step.removing.isChecked()
+
+    for box, index, shown in ((step.compared, 1, ~truth), (step.run, 0, truth)):
+        box.setCurrentIndex(index)
+        box.activated.emit(index)
+        np.testing.assert_array_equal(canvas.compared.data, 2 * shown)
+    assert (step.run.currentText(), step.compared.currentText()) == (
+        "Run 1 (auto)",
+        "Against Run 2 (auto)",
+    )
+
+
 def test_layers_that_are_open_in_napari_share_their_slices_with_ours(viewers, tmp_path):
     from blr_keras.viewer.panel import layers
 
@@ -125,7 +172,7 @@ def test_layers_that_are_open_in_napari_share_their_slices_with_ours(viewers, tm
     from_menu.bench.open(path)
     finish(from_menu)
     assert listed(from_menu) == ["z 2: whole mask"]
-    assert [layer.name for layer in viewer.layers][3:] == ["Input", "Uncertainty", "Masks", "Paint"]
+    assert [layer.name for layer in viewer.layers][3:] == LAYERS
     from_menu.bench.close()
 
 
@@ -152,14 +199,14 @@ def test_a_scan_shows_upright_and_to_scale_and_other_images_follow_it(viewers, t
 
     controls.bench.add([path := write(tmp_path, ".mkv", samples.noise((5, 16, 20)))])
     finish(controls)
-    assert [layer.name for layer in viewer.layers] == ["Input", "Uncertainty", "Masks", "Paint"]
+    assert [layer.name for layer in viewer.layers] == LAYERS
     shown = np.reshape(viewer.layers["Input"].data, controls.bench.image.source.shape)
     np.testing.assert_array_equal(shown, data.open_volume(path).read())
     (tmp_path / "<b>.npy").write_text("no array")
     controls.bench.add([tmp_path / "<b>.npy"])
     controls.bench.poll(wait=True)
     controls.tick()
-    assert "<b>.npy cannot be read" in controls.error.text() and len(viewer.layers) == 4
+    assert "<b>.npy cannot be read" in controls.error.text() and len(viewer.layers) == len(LAYERS)
 
 
 OPEN_AND_CLOSE = """
@@ -184,10 +231,7 @@ sys.exit(main(sys.argv[1:]))
 def test_the_command_opens_a_window_without_tensorflow(tmp_path):
     flags, env = tiny.write_clip(tmp_path), {"XDG_DATA_HOME": str(tmp_path)}
     output, errors = processes.python("-c", OPEN_AND_CLOSE, "view", *flags, env=env)
-    assert (
-        output.split() == ["Input", "Uncertainty", "Masks", "Paint", "False"]
-        and "Traceback" not in errors
-    )
+    assert output.split() == " ".join([*LAYERS, "False"]).split() and "Traceback" not in errors
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux names its display")

@@ -24,12 +24,14 @@ class PaintClass:
         id: The class's value in exported masks and labels, where the background is 0.
         name: The name that the user has given the class, if any.
         colour: An RGB triple.
+        is_counted: Whether this is the class of objects, which are told apart where they touch.
     """
 
     number: int
     id: int
     name: str
     colour: bytes
+    is_counted: bool = False
 
     @property
     def title(self) -> str:
@@ -49,6 +51,18 @@ class Classes:
 
     def __getitem__(self, number: int) -> PaintClass:
         return self._by_number[number]
+
+    @property
+    def counted(self) -> int | None:
+        """The number of the class of objects, if there is one."""
+        return next((each.number for each in self if each.is_counted), None)
+
+    def count(self, number: int | None) -> None:
+        """Makes one class, or none, the class of objects."""
+        if number == BACKGROUND:
+            raise InputError("The background has no objects. Click another class first.")
+        for each in self:
+            self.change(each.number, is_counted=each.number == number)
 
     def add(self, segment: Segment | None = None, number: int | None = None) -> PaintClass:
         """Adds a class, with the id, name and colour of any `segment`, as far as they are free."""
@@ -124,7 +138,8 @@ class Classes:
                 bytes.fromhex(each["colour"]),
             )
             colour = colour or classes._choose_colour(id_)
-            classes._by_number[number] = PaintClass(number, id_, str(each["name"]), colour)
+            name, is_counted = str(each["name"]), bool(each["is_counted"])
+            classes._by_number[number] = PaintClass(number, id_, name, colour, is_counted)
         return classes
 
     def _choose_colour(self, id_: int) -> bytes:

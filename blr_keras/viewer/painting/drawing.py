@@ -5,33 +5,60 @@ import dataclasses
 import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from blr_keras import files
 from blr_keras.errors import InputError, reading
 from blr_keras.viewer.painting.classes import BACKGROUND
-from blr_keras.viewer.painting.snapshot import DTYPE, LabelledSlice, Plane, Snapshot, pack, unpack
-
-# For each slice its class numbers, with 0 where nothing is painted, and whether it is a whole mask.
-Paint = Mapping[Plane, tuple[np.ndarray, bool]]
+from blr_keras.viewer.painting.snapshot import (
+    DTYPE,
+    OUTLINE_DTYPE,
+    Join,
+    LabelledSlice,
+    Plane,
+    Snapshot,
+    pack,
+    unpack,
+)
 
 _UNDO_STEPS = 100
+_JOINS, _OUTLINES = "joins", "outlines/"  # Names in a file of paint.
+
+
+class SlicePaint(NamedTuple):
+    """What to paint on a slice.
+
+    Attributes:
+        numbers: The class numbers, with 0 where nothing is painted.
+        is_whole: Whether the slice is a whole mask.
+        outlines: A number from 1 for each object, if the objects have been told apart.
+    """
+
+    numbers: np.ndarray
+    is_whole: bool
+    outlines: np.ndarray | None = None
+
+
+Paint = Mapping[Plane, SlicePaint]
 
 
 @dataclasses.dataclass(frozen=True)
 class _State:
-    """One side of an edit: the packed paint of the slices that it changed, and all marks."""
+    """One side of an edit: the packed paint of the slices that it changed, and all the rest."""
 
     paint: dict[Plane, bytes]
     marks: dict[Plane, bool]
+    outlines: dict[Plane, bytes]
+    joins: tuple[Join, ...]
 
 
 class Drawing:
     """A volume of class numbers, in which all paint lies on a labelled slice.
 
-    A slice starts as scribbles, and is a whole mask only once the user has said so.
+    A slice starts as scribbles, and is a whole mask only once the user has said so. Numbered
+    outlines and joins last as long as the paint under them.
 
     Attributes:
         values: The class numbers, with 0 where nothing is painted. Only methods change them.
@@ -39,13 +66,16 @@ class Drawing:
         is_closed: Whether the drawing's project is closed, so that strokes are refused.
     """
 
-    def __init__(self, shape: Sequence[int], paint: Paint | None = None) -> None:
+    def __init__(
+        self, shape: Sequence[int], paint: Paint | None = None, joins: Sequence[Join] = ()
+    ) -> None:
         self.shape, self.version, self.is_closed = tuple(shape[:3]), 0, False
         with tempfile.TemporaryFile() as sparse:  # Only painted slices take room.
             self.values = np.asarray(np.memmap(sparse, DTYPE, "w+", shape=self.shape))
         self._marks: dict[Plane, bool] = {}  # Whether each labelled slice is a whole mask.
-        for plane, (numbers, is_whole) in (paint or {}).items():
-            self.values[plane.key], self._marks[plane] = numbers, is_whole
+        self._outlines: dict[Plane, bytes] = {}
+        self._put(paint or {})
+        self._joins = self._keep_painted(joins)
         self._stroke: dict[Plane, bytes] = {}  # The slices under the brush, as they were before.
         self._undo: collections.deque[tuple[_State, _State]] = collections.deque(maxlen=_UNDO_STEPS)
         self._redo: list[tuple[_State, _State]] = []
@@ -68,12 +98,20 @@ class Drawing:
                 self._stroke[plane] = pack(self.values[plane.key])
         self.values[key] = numbers
 
-    def end_stroke(self) -> None:
-        """Makes one edit of all that `brush` has done since the last.
+    def paint(self, voxels: np.ndarray, number: int, axis: int, join: Join | None = None) -> None:
+        """Paints some (n, 3) voxels as one edit on the slices of `axis`, and notes any `join`."""
+        self.end_stroke()
+        self.brush(tuple(voxels.T), number, axis)
+        self.end_stroke(join)
+
+    def end_stroke(self, join: Join | None = None) -> None:
+        """Makes one edit of all that `brush` has done since the last, and of any `join`.
 
         A slice whose own paint has all been erased is no longer labelled.
         """
-        before, self._stroke = _State(self._stroke, dict(self._marks)), {}
+        before, self._stroke = self._describe(self._stroke), {}
+        if join:
+            self._joins += (join,)
         for plane, packed in before.paint.items():
             crossed = self._find_crossings(plane)
             if self.values[plane.key][~crossed].any():
@@ -95,7 +133,7 @@ class Drawing:
             raise InputError("This slice has an object painted on it. Erase that, if it is empty.")
         self.set_whole(plane, True)
 
-    def accept(self, plane: Plane, mask: np.ndarray) -> None:
+    def accept(self, plane: Plane, mask: np.ndarray, outlines: np.ndarray | None = None) -> None:
         """Makes a whole mask of predicted numbers. Paint wins, and so do whole masks that cross."""
         if self._marks.get(plane):
             raise InputError("This slice is a whole mask already. Clear it first, to replace that.")
@@ -103,6 +141,7 @@ class Drawing:
         is_free = (paint == 0) & ~self._find_crossings(plane, only_whole=True)
         np.copyto(paint, mask, where=is_free & (mask > BACKGROUND), casting="unsafe")
         self._marks[plane] = True
+        self._set_outlines(plane, outlines)
         self._record(before)
 
     def clear(self, plane: Plane) -> None:
@@ -115,8 +154,7 @@ class Drawing:
     def replace(self, paint: Paint) -> None:
         """Replaces some slices in one edit, and keeps the others."""
         before = self._begin(list(paint))
-        for plane, (numbers, is_whole) in paint.items():
-            self.values[plane.key], self._marks[plane] = numbers, is_whole
+        self._put(paint)
         self._record(before)
 
     def undo(self) -> None:
@@ -131,22 +169,47 @@ class Drawing:
             self._undo.append(edit := self._redo.pop())
             self._restore(edit[1])
 
+    def _put(self, paint: Paint) -> None:
+        for plane, (numbers, is_whole, outlines) in paint.items():
+            self.values[plane.key], self._marks[plane] = numbers, is_whole
+            self._set_outlines(plane, outlines)
+
+    def _set_outlines(self, plane: Plane, outlines: np.ndarray | None) -> None:
+        """Numbers the objects of a slice, as far as they are painted."""
+        self._outlines.pop(plane, None)
+        if (
+            outlines is not None
+            and (kept := outlines * (self.values[plane.key] > BACKGROUND)).any()
+        ):
+            self._outlines[plane] = pack(kept, OUTLINE_DTYPE)
+
+    def _keep_painted(self, joins: Sequence[Join]) -> tuple[Join, ...]:
+        return tuple(x for x in joins if all(self.values[voxel] > BACKGROUND for voxel in x))
+
+    def _describe(self, paint: dict[Plane, bytes]) -> _State:
+        return _State(paint, dict(self._marks), dict(self._outlines), self._joins)
+
     def _begin(self, planes: Sequence[Plane]) -> _State:
         """Returns the state before an edit that may change these slices."""
         self.end_stroke()
-        return _State({plane: pack(self.values[plane.key]) for plane in planes}, dict(self._marks))
+        return self._describe({plane: pack(self.values[plane.key]) for plane in planes})
 
     def _record(self, before: _State) -> None:
         """Ends an edit. One that has changed nothing leaves no step to undo."""
-        if not before.paint and before.marks == self._marks:
+        if before == self._describe({}):
             return
         self._marks = {
             plane: is_whole
             for plane, is_whole in self._marks.items()
             if is_whole or self.values[plane.key].any()
         }
+        self._outlines = {x: each for x, each in self._outlines.items() if x in self._marks}
+        for plane in self._outlines.keys() & before.paint.keys():
+            shape = plane.shape_in(self.shape)
+            self._set_outlines(plane, unpack(self._outlines[plane], shape, OUTLINE_DTYPE))
+        self._joins = self._keep_painted(self._joins)
         paint = {plane: pack(self.values[plane.key]) for plane in before.paint}
-        if (after := _State(paint, dict(self._marks))) != before:
+        if (after := self._describe(paint)) != before:
             self._undo.append((before, after))
             self._redo.clear()
             self._take_snapshot(list(paint))
@@ -154,7 +217,8 @@ class Drawing:
     def _restore(self, state: _State) -> None:
         for plane, packed in reversed(state.paint.items()):
             self.values[plane.key] = unpack(packed, plane.shape_in(self.shape))
-        self._marks = dict(state.marks)
+        self._marks, self._outlines = dict(state.marks), dict(state.outlines)
+        self._joins = state.joins
         self._take_snapshot(list(state.paint))
 
     def _take_snapshot(self, changed: Sequence[Plane]) -> None:
@@ -164,9 +228,11 @@ class Drawing:
         for plane, is_whole in sorted(self._marks.items()):
             known = earlier.get(plane)
             if not known or known.is_whole != is_whole or plane in changed or axes - {plane.axis}:
-                known = LabelledSlice.of(self.values[plane.key], is_whole)
+                known = LabelledSlice.of(
+                    self.values[plane.key], is_whole, self._outlines.get(plane)
+                )
             self._slices[plane] = known
-        self._snapshot = Snapshot(self.shape, self._slices)
+        self._snapshot = Snapshot(self.shape, self._slices, self._joins)
         self.version += 1
 
     def _find_crossings(self, plane: Plane, only_whole: bool = False) -> np.ndarray:
@@ -179,21 +245,28 @@ class Drawing:
 
 
 def save_paint(path: Path, drawn: Snapshot) -> None:
-    """Writes the labelled slices. They are compressed already, so this is quick."""
-    arrays = {
-        f"{plane.axis}/{plane.position}/{each.kind.name}": np.frombuffer(each.paint, np.uint8)
-        for plane, each in drawn.slices.items()
-    }
+    """Writes the labelled slices and the joins. The slices are compressed, so this is quick."""
+    arrays = {_JOINS: np.array(drawn.joins, np.int64).reshape(-1, 2, 3)}
+    for (axis, position), each in drawn.slices.items():
+        arrays[f"{axis}/{position}/{each.kind.name}"] = np.frombuffer(each.paint, np.uint8)
+        if each.outlines:
+            arrays[f"{_OUTLINES}{axis}/{position}"] = np.frombuffer(each.outlines, np.uint8)
     with files.atomic(path) as partial:
         np.savez(partial, allow_pickle=False, **arrays)
 
 
-def load_paint(path: Path, shape: Sequence[int]) -> Paint:
+def load_paint(path: Path, shape: Sequence[int]) -> Drawing:
     """Reads what `save_paint` wrote for a volume of `shape`."""
     paint = {}
     with reading(path), path.open("rb") as file, np.load(file) as archive:
-        for name, packed in archive.items():
+        for name in (each for each in archive if not each.startswith((_JOINS, _OUTLINES))):
             axis, position, kind = name.split("/")
             plane = Plane(int(axis), range(shape[int(axis)])[int(position)])
-            paint[plane] = unpack(packed.tobytes(), plane.shape_in(shape)), kind != "SCRIBBLES"
-    return paint
+            size, outlines = plane.shape_in(shape), archive.get(f"{_OUTLINES}{axis}/{position}")
+            paint[plane] = SlicePaint(
+                unpack(archive[name].tobytes(), size),
+                kind != "SCRIBBLES",
+                None if outlines is None else unpack(outlines.tobytes(), size, OUTLINE_DTYPE),
+            )
+        joins = archive.get(_JOINS, np.zeros(0)).tolist()
+        return Drawing(shape, paint, [(tuple(first), tuple(second)) for first, second in joins])

@@ -20,7 +20,7 @@ from blr_keras.errors import InputError
 from blr_keras.runs import flag_files
 from blr_keras.saved import projects as earlier
 from blr_keras.viewer.painting.classes import BACKGROUND
-from blr_keras.viewer.painting.drawing import Paint
+from blr_keras.viewer.painting.drawing import Paint, SlicePaint
 from blr_keras.viewer.painting.snapshot import DTYPE, Plane, Snapshot, is_thin
 
 
@@ -49,7 +49,9 @@ class GivenLabels:
                 is_implied[plane.line(other)] = True
             paint[is_implied & (paint == BACKGROUND)] = 0
         return {
-            plane: (paint, marks[plane] and not (self.may_be_scribbles and is_thin(paint > 0)))
+            plane: SlicePaint(
+                paint, marks[plane] and not (self.may_be_scribbles and is_thin(paint > 0))
+            )
             for plane, paint in known.items()
         }
 

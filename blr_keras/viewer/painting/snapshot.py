@@ -16,6 +16,10 @@ from blr_keras.data.labels.packed import packed
 from blr_keras.viewer.painting.classes import BACKGROUND
 
 DTYPE = np.dtype("<u2")  # Of class numbers.
+OUTLINE_DTYPE = np.dtype("<u4")  # Of the numbers of outlined objects.
+
+Voxel = tuple[int, ...]
+Join = tuple[Voxel, Voxel]  # Two painted voxels that belong to one object.
 
 
 class Plane(NamedTuple):
@@ -42,14 +46,14 @@ class Kind(enum.StrEnum):
     EMPTY = "empty"  # A whole mask without an object.
 
 
-def pack(paint: np.ndarray) -> bytes:
-    """Compresses a slice of class numbers."""
-    return zlib.compress(paint.astype(DTYPE).tobytes(), 1)
+def pack(paint: np.ndarray, dtype: np.dtype = DTYPE) -> bytes:
+    """Compresses a slice of numbers."""
+    return zlib.compress(paint.astype(dtype).tobytes(), 1)
 
 
-def unpack(content: bytes, shape: Sequence[int]) -> np.ndarray:
+def unpack(content: bytes, shape: Sequence[int], dtype: np.dtype = DTYPE) -> np.ndarray:
     """Inverts `pack`."""
-    return np.frombuffer(zlib.decompress(content), DTYPE).reshape(shape)
+    return np.frombuffer(zlib.decompress(content), dtype).reshape(shape)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,25 +64,32 @@ class LabelledSlice:
         numbers: The numbers of the classes that the slice gives an example of.
         is_thin: Whether the slice is a whole mask whose objects look like brush strokes.
         paint: The slice's class numbers, compressed by `pack`.
+        outlines: If the slice came with a number for each object, those numbers, compressed too.
     """
 
     kind: Kind
     numbers: frozenset[int]
     is_thin: bool
     paint: bytes
+    outlines: bytes | None
 
     @classmethod
-    def of(cls, paint: np.ndarray, is_whole: bool) -> Self:
+    def of(cls, paint: np.ndarray, is_whole: bool, outlines: bytes | None) -> Self:
         values = np.flatnonzero(np.bincount(paint.ravel())).tolist()
         if not is_whole:
-            return cls(Kind.SCRIBBLES, frozenset(values) - {0}, False, pack(paint))
+            return cls(Kind.SCRIBBLES, frozenset(values) - {0}, False, pack(paint), outlines)
         numbers = frozenset(value or BACKGROUND for value in values)
         kind = Kind.EMPTY if numbers == {BACKGROUND} else Kind.WHOLE
-        return cls(kind, numbers, is_thin(paint > BACKGROUND), pack(paint))
+        return cls(kind, numbers, is_thin(paint > BACKGROUND), pack(paint), outlines)
 
     @property
     def is_whole(self) -> bool:
         return self.kind != Kind.SCRIBBLES
+
+    def unpack_known(self, shape: Sequence[int]) -> np.ndarray:
+        """Returns the class numbers that the slice stands for, with 0 where they are unknown."""
+        paint = unpack(self.paint, shape)
+        return np.maximum(paint, BACKGROUND) if self.is_whole else paint
 
     def describe(self) -> str:
         return f"{self.kind}, but only thin strokes" if self.is_thin else str(self.kind)
@@ -95,6 +106,7 @@ class Snapshot:
 
     shape: tuple[int, ...]
     slices: Mapping[Plane, LabelledSlice]
+    joins: tuple[Join, ...] = ()
 
     @property
     def numbers(self) -> set[int]:
@@ -106,11 +118,18 @@ class Snapshot:
         listed = [(*plane, each.is_whole) for plane, each in self.slices.items()]
         found = hashlib.sha256(repr(listed).encode())
         for each in self.slices.values():
-            found.update(zlib.decompress(each.paint))
+            for content in filter(None, (each.paint, each.outlines)):
+                found.update(zlib.decompress(content))
         return found.hexdigest()
 
     def positions(self, axis: int) -> list[int]:
         return [plane.position for plane in self.slices if plane.axis == axis]
+
+    def get_outlines(self, plane: Plane, number: int) -> np.ndarray:
+        """Returns a slice's numbered objects where it has a class, and 0 where it has none."""
+        each, shape = self.slices[plane], plane.shape_in(self.shape)
+        outlines = unpack(each.outlines, shape, OUTLINE_DTYPE) if each.outlines else 0
+        return outlines * (unpack(each.paint, shape) == number)
 
     def to_labels(self, axis: int, numbers: Sequence[int], label_map: LabelMap) -> Labels:
         """Returns the labels as slices of one axis, which those of the others cross as lines.
@@ -123,8 +142,7 @@ class Snapshot:
         classes, known = np.full(2**16, UNLABELLED, np.int16), {}
         classes[list(numbers)] = range(len(numbers))
         for plane, each in self.slices.items():
-            paint = unpack(each.paint, plane.shape_in(self.shape))
-            known[plane] = classes[np.maximum(paint, BACKGROUND) if each.is_whole else paint]
+            known[plane] = classes[each.unpack_known(plane.shape_in(self.shape))]
         crossing = [plane for plane in known if plane.axis != axis]
         slices = {}
         for position in range(self.shape[axis]) if crossing else self.positions(axis):

@@ -1,23 +1,25 @@
 """An image with its paint and masks as napari layers, upright and to scale."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import napari
 import nibabel
 import numpy as np
-from napari.utils.colormaps import DirectLabelColormap
+from napari.utils.colormaps import DirectLabelColormap, label_colormap
 
 from blr_keras.data import Source
 from blr_keras.data.lazy import Channel
 from blr_keras.viewer.painting.classes import BACKGROUND, Classes, PaintClass
-from blr_keras.viewer.painting.snapshot import Plane
+from blr_keras.viewer.painting.snapshot import Plane, Voxel
 from blr_keras.viewer.panel import layers
 from blr_keras.viewer.projects.images import Image, to_file_name
 
 _TINTS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 # As radiologists look at a scan: the head or else the face is up, and the patient's right is left.
 _UP, _LEFT = "SA", "RA"
+_OBJECT_COLOURS = 200  # They repeat after so many objects.
 
 
 class Canvas:
@@ -25,7 +27,8 @@ class Canvas:
 
     Attributes:
         paint: The drawing, for napari's brushes.
-        masks, uncertainty: The latest results, which no brush changes.
+        masks, objects, uncertainty: The results of the run that shows, with the paint in them.
+        compared: The outlines of another run's masks.
     """
 
     def __init__(self, viewer: napari.Viewer, image: Image, replaces: "Canvas | None") -> None:
@@ -37,7 +40,7 @@ class Canvas:
         self._viewer, self.image, (source, self.volume) = viewer, image, image.open()
         self._towards, self._axes = _directions(source.geometry.affine), source.geometry.axes
         self._seen: tuple[int, int, list[PaintClass]] = 0, 0, []
-        self._is_covered = self._is_settling = False
+        self._is_settling = False
         twin = self._find_twin()
         self._place = self._place_layers(source, twin)
         self._images = self._make_images(source, twin)
@@ -50,6 +53,16 @@ class Canvas:
             **self._name("Uncertainty"),
         )
         self.masks = napari.layers.Labels(image.masks.numbers, opacity=0.35, **self._name("Masks"))
+        self.objects = napari.layers.Labels(
+            image.masks.objects,
+            colormap=label_colormap(_OBJECT_COLOURS),
+            opacity=0.6,
+            **self._name("Objects"),
+        )
+        self.compared = napari.layers.Labels(
+            image.masks.compared, opacity=1, **self._name("Compared run")
+        )
+        self.compared.contour = 1
         self.paint = layers.Labels(
             image.drawing, lambda: self.axis, opacity=0.7, **self._name("Paint")
         )
@@ -69,7 +82,8 @@ class Canvas:
         ]
         viewer.dims.axis_labels = [*viewer.dims.axis_labels[:-3], *names]
         dims = viewer.dims.events
-        self._hooks = [dims.order, dims.ndisplay, dims.range, self.masks.events.editable]
+        self._hooks = [dims.order, dims.ndisplay, dims.range]
+        self._hooks += [layer.events.editable for layer in self._results]
         for event in self._hooks:
             event.connect(self._settle)
         axis = image.choose_axis()
@@ -89,6 +103,13 @@ class Canvas:
             return Plane(0, 0)
         position = round(self.paint.world_to_data(self._viewer.dims.point)[self.axis])
         return Plane(self.axis, int(np.clip(position, 0, self.volume.shape[self.axis] - 1)))
+
+    def find_voxel(self, position: Sequence[float]) -> Voxel | None:
+        """Returns the voxel of the slice that shows at a place in napari's world, if any."""
+        voxel = [round(each) for each in self.paint.world_to_data(position)]
+        voxel[self.axis] = self.plane.position
+        is_inside = all(0 <= x < size for x, size in zip(voxel, self.volume.shape, strict=False))
+        return tuple(voxel) if is_inside and self._viewer.dims.ndisplay == 2 else None
 
     def go_to(self, plane: Plane) -> None:
         self.take_brush()
@@ -122,18 +143,14 @@ class Canvas:
         if listed != self._seen[2]:
             titles = {0: "none", **{each.number: each.title for each in classes}}
             names = {"index": list(titles), "class": list(titles.values())}
-            for layer in (self.paint, self.masks):
+            for layer in (self.paint, self.masks, self.compared):
                 layer.colormap, layer.features = _make_colormap(classes), names
         if paint != self._seen[0]:
-            self.paint.refresh(extent=False)
+            for layer in (self.paint, self.masks, self.objects):
+                layer.refresh(extent=False)
         if masks != self._seen[1]:
-            self.masks.refresh(extent=False)
-            self.uncertainty.refresh(extent=False)
-        # On a whole mask, an older prediction would hide what the eraser does. A preview is newer.
-        labelled = image.drawing.snapshot.slices.get(self.plane)
-        is_covered = bool(labelled and labelled.is_whole and not image.masks.numbers.patch)
-        if is_covered != self._is_covered:
-            self._is_covered, self.masks.visible = is_covered, not is_covered
+            for layer in (self.uncertainty, *self._results):
+                layer.refresh(extent=False)
 
     def disconnect(self) -> None:
         """Lets go of the viewer."""
@@ -142,7 +159,19 @@ class Canvas:
 
     @property
     def _layers(self) -> list[Any]:
-        return [*self._images, self.uncertainty, self.masks, self.paint]
+        """From the bottom up. Paint of one colour must not hide the colours of the objects."""
+        return [
+            *self._images,
+            self.uncertainty,
+            self.masks,
+            self.paint,
+            self.objects,
+            self.compared,
+        ]
+
+    @property
+    def _results(self) -> list[Any]:
+        return [self.masks, self.objects, self.compared]
 
     def _name(self, name: str) -> dict[str, Any]:
         """Returns the arguments that all our layers have."""
@@ -222,7 +251,9 @@ class Canvas:
             )
             if min(self.paint.scale) > 0:
                 dims.range = (*dims.range[:-3], *map(self._range, range(3)))
-            self.paint.editable, self.masks.editable = dims.ndisplay == 2, False
+            self.paint.editable = dims.ndisplay == 2
+            for layer in self._results:
+                layer.editable = False
         finally:
             self._is_settling = False
 

@@ -11,6 +11,7 @@ from blr_keras.evaluation.views import printable
 from blr_keras.viewer.activity import describe_error
 from blr_keras.viewer.panel import steps, widgets
 from blr_keras.viewer.panel.canvas import Canvas
+from blr_keras.viewer.panel.check_step import CheckStep
 from blr_keras.viewer.panel.label_step import LabelStep
 from blr_keras.viewer.workbench import Workbench
 
@@ -26,7 +27,7 @@ class Controls(qt.QWidget):
         self._canvas: Canvas | None = None
         self._is_ticking = False
         self.opening, self.labelling = steps.OpenStep(self), LabelStep(self)
-        self.checking, self.exporting = steps.CheckStep(self), steps.ExportStep(self)
+        self.checking, self.exporting = CheckStep(self), steps.ExportStep(self)
         self.running = steps.RunStep(self, self.exporting)
         self._steps = [self.opening, self.labelling, self.running, self.checking, self.exporting]
         self.progress = qt.QProgressBar()
@@ -81,6 +82,7 @@ class Controls(qt.QWidget):
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:
             self._timer.stop()
             self.bench.close()
+            self.checking.let_go()
             if self._canvas:
                 self._canvas.disconnect()
 

@@ -43,12 +43,16 @@ class LabelStep(Step):
         tip = "All that is not painted on this slice is background. Without it, that is unknown."
         self.whole = widgets.tick_box("Whole mask", tip)
         self.whole.clicked.connect(self.slot(self._set_whole))
+        tip = "Tell this class's objects apart where they touch, and count them. One class can."
+        self.objects = widgets.tick_box("Objects", tip)
+        self.objects.clicked.connect(self.slot(self._count_objects))
         self.add_row(self.classes)
         self.add_row(
             self.button("Add class", "Add another kind of object.", self._add_class),
             self.button("Rename", "Name the class.", self._edit_name),
             self.button("Colour", "Choose the class's colour.", self._choose_colour),
             self.button("Remove", "Remove a class that is not used.", self._remove_class),
+            self.objects,
         )
         self.add_row(self.slices)
         self.add_row(
@@ -68,6 +72,7 @@ class LabelStep(Step):
         self._list_classes()
         numbers, number = [each.number for each in self._classes], canvas.paint.selected_label
         _select(self.classes, numbers.index(number) if number in numbers else -1)
+        self.objects.setChecked(number == self.bench.project.classes.counted)
         if drawn is not self._drawn:
             self._drawn = drawn
             self.slices.clear()
@@ -144,6 +149,9 @@ class LabelStep(Step):
     def _remove_class(self) -> None:
         self.bench.remove_class(self._selected.number)
         self._pick(list(self.bench.project.classes)[-1].number)
+
+    def _count_objects(self) -> None:
+        self.bench.count_objects(self._selected.number if self.objects.isChecked() else None)
 
     def _set_whole(self) -> None:
         self._drawing.set_whole(self.panel.canvas.plane, self.whole.isChecked())

@@ -1,4 +1,4 @@
-"""The steps Open, Run, Check and Export."""
+"""The steps Open, Run and Export."""
 
 import functools
 from collections.abc import Iterator
@@ -73,6 +73,12 @@ class OpenStep(Step):
         yield "New", [from_file, from_folder]
         names = list(bench.project.images) if bench.is_open else []
         yield "Remove image", widgets.list_entries(((x, x) for x in names), self._remove)
+        has_others = bench.is_open and len(bench.project.runs) > 1
+        yield "Remove other runs…", self._remove_runs if has_others else None
+
+    def _remove_runs(self) -> None:
+        if widgets.confirm(self, "Remove the models and masks of all runs but the one that shows?"):
+            self.bench.remove_other_runs()
 
     def _remove(self, name: str) -> None:
         if widgets.confirm(self, f"Take {name} and its paint out of the project?"):
@@ -131,30 +137,6 @@ class RunStep(Step):
         self.ask_new_folder("Name a folder for the masks", "masks", apply)
 
 
-class CheckStep(Step):
-    def __init__(self, panel: Panel) -> None:
-        super().__init__(panel, "4  Check: paint over mistakes, and run again")
-        self.uncertainty = widgets.tick_box("Uncertainty", "Bright where the model is unsure.")
-        self.uncertainty.clicked.connect(self.slot(self._show_uncertainty))
-        self.add_row(
-            self.button("Next slice", "Go to a slice whose label would help most.", self._go_on),
-            self.button("Accept mask", "Make this mask a label. Your strokes win.", self._accept),
-            self.uncertainty,
-        )
-
-    def refresh(self) -> None:
-        self.uncertainty.setChecked(self.panel.canvas.uncertainty.visible)
-
-    def _show_uncertainty(self) -> None:
-        self.panel.canvas.uncertainty.visible = self.uncertainty.isChecked()
-
-    def _go_on(self) -> None:
-        self.panel.canvas.go_to(self.bench.next_to_check())
-
-    def _accept(self) -> None:
-        self.bench.accept(self.panel.canvas.plane)
-
-
 class ExportStep(Step):
     def __init__(self, panel: Panel) -> None:
         super().__init__(panel, "5  Export")
@@ -162,9 +144,13 @@ class ExportStep(Step):
         self.min_size.setRange(0, 10**8)
         self.min_size.setPrefix("From ")
         self.min_size.setSuffix(" vx")
-        self.min_size.setSpecialValueText("Any size")
-        self.min_size.setToolTip("Remove objects with fewer voxels, unless they are labelled.")
-        self.largest = widgets.tick_box("Largest only", "Keep the largest object of each class.")
+        self.min_size.setSpecialValueText("No size limit")
+        self.min_size.setToolTip(
+            "Remove objects with fewer voxels, unless they are labelled. Without a limit, only "
+            "small, uncertain specks go, as they have from the masks that show."
+        )
+        tip = "Keep each class's largest object, and labelled ones. A class of objects keeps all."
+        self.largest = widgets.tick_box("Largest only", tip)
         self.holes = widgets.tick_box("Fill holes", "Fill the background that objects enclose.")
         tip = "Write objects.csv: each object's size, place and intensity."
         self.table = widgets.tick_box("Table", tip, is_checked=True)

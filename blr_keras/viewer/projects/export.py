@@ -15,12 +15,12 @@ from blr_keras.pipeline.clean_up import CleanUp
 from blr_keras.runs import folder
 from blr_keras.runs.destinations import Destinations
 from blr_keras.viewer.painting import label_files
-from blr_keras.viewer.painting.classes import Classes
-from blr_keras.viewer.painting.snapshot import Snapshot
+from blr_keras.viewer.painting.classes import BACKGROUND, Classes
+from blr_keras.viewer.painting.snapshot import Plane, Snapshot
 from blr_keras.viewer.projects.images import Image
 from blr_keras.viewer.projects.project import Project, require_new
+from blr_keras.viewer.results.result import Result
 from blr_keras.viewer.running import runs
-from blr_keras.viewer.running.masks import StoredMasks
 
 MESHES, RUN = "meshes", "run"
 
@@ -63,8 +63,8 @@ class Export:
             for name, drawn in self._drawn.items():
                 if drawn.slices:
                     self._write_labels(partial / runs.LABELS / name, images[name], drawn)
-                if run and (stored := images[name].masks.stored):
-                    self._write_masks(partial, name, stored, run)
+                if result := images[name].masks.result:
+                    self._write_masks(partial, name, result)
                 elif run:
                     self._notes.append(f"{name} has no masks: apply the model to it, or run.")
             if self._tables:
@@ -77,7 +77,7 @@ class Export:
         if not run:
             self._notes.append("It holds only the labels, since nothing has been run yet.")
         elif seen != run.digests:
-            self._notes.append("The masks do not know your latest paint: run again for that.")
+            self._notes.append("The masks hold your latest paint, but the model has not learnt it.")
         return self._notes
 
     def _write_labels(self, path: Path, image: Image, drawn: Snapshot) -> None:
@@ -88,14 +88,18 @@ class Export:
         labels = drawn.to_labels(axis, numbers, self._classes.to_label_map(numbers))
         label_files.write(path, image.source, drawn, labels)
 
-    def _write_masks(self, partial: Path, name: str, stored: StoredMasks, run: runs.Run) -> None:
+    def _write_masks(self, partial: Path, name: str, result: Result) -> None:
         """Writes an image's masks and any mesh, in the classes' present names and colours."""
-        source, axis, options = self._project.images[name].source, stored.axis, self._options
-        numbers = self._classes.sort(run.numbers)
+        source, axis, options = self._project.images[name].source, result.axis, self._options
+        numbers = self._classes.sort({BACKGROUND, *result.numbers, *self._drawn[name].numbers})
         label_map = self._classes.to_label_map(numbers)
-        order = np.array(list(map(numbers.index, run.numbers)), stored.classes.dtype)
+        indices = np.zeros(max(numbers) + 1, np.min_scalar_type(len(numbers)))
+        indices[list(numbers)] = range(len(numbers))
+        shown = result.correct(self._drawn[name]).classes
         labels = self._drawn[name].to_labels(axis, numbers, label_map)
-        masks = DiskCache((order[each] for each in stored.classes), dtype=None)
+        masks = DiskCache(
+            (indices[shown[Plane(axis, x).key]] for x in range(shown.shape[axis])), None
+        )
         cleaned = options.clean_up.apply(masks, source, axis, labels)
         path = Destinations(partial / folder.MASKS).for_case(name, source).masks
         data.write_masks(path, reslice(cleaned.masks, axis, 0, source), source, label_map)

@@ -23,7 +23,7 @@ from blr_keras.data.lazy import LazyVolume
 from blr_keras.errors import InputError
 from blr_keras.training.case import digest_sources
 from blr_keras.viewer.painting.drawing import Drawing
-from blr_keras.viewer.running.masks import ShownMasks
+from blr_keras.viewer.results.shown import ShownMasks
 from blr_keras.viewer.running.messages import Input
 
 
@@ -38,7 +38,7 @@ class Image:
 
     def __init__(self, input: Input, drawing: Drawing, keys: Sequence[str]) -> None:
         self.name, self.input, self.drawing, self.keys = input.name, input, drawing, list(keys)
-        self.masks = ShownMasks(drawing.shape)
+        self.masks = ShownMasks(drawing)
         self._opened: tuple[Input, data.Source, LazyVolume] | None = None
 
     def open(self) -> tuple[data.Source, LazyVolume]:

@@ -1,8 +1,8 @@
-"""A project: a folder with images, their paint, the classes, and the latest model.
+"""A project: a folder with images, their paint, the classes, and every run.
 
 project.json      the classes, the images and the settings
 images/NAME/      an image's own files, unless the image is linked
-paint/NAME.npz    an image's labelled slices
+paint/NAME.npz    an image's labelled slices, and its joins
 runs/NUMBER/      a `Run`
 """
 
@@ -19,17 +19,19 @@ import filelock
 
 from blr_keras import files
 from blr_keras.errors import InputError, reading
+from blr_keras.saved.projects import upgrade
 from blr_keras.viewer.painting.classes import Classes
 from blr_keras.viewer.painting.drawing import Drawing, load_paint, save_paint
 from blr_keras.viewer.painting.label_files import GivenLabels
 from blr_keras.viewer.projects import images
 from blr_keras.viewer.projects.images import ArrayImage, Image
 from blr_keras.viewer.projects.outside import OutsideError, find_outside
+from blr_keras.viewer.results.result import Result
 from blr_keras.viewer.running.messages import Input
-from blr_keras.viewer.running.runs import Run
+from blr_keras.viewer.running.runs import Run, locate_masks
 
 FILE_NAME = "project.json"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _IMAGES, _PAINT, _RUNS, _LOCK = "images", "paint", "runs", ".lock"
 
 
@@ -52,7 +54,9 @@ class Project:
         is_draft: Whether the user has yet to choose the project's place. A draft links its images.
         current: The name of the image that was shown last.
         recipe: The name of the recipe for the next run.
-        run: The latest finished run.
+        runs: The finished runs, the oldest first.
+        run: The run that shows, is exported and is continued: the last, unless the user went back.
+        compared: Another run, whose masks show as outlines.
         doubts_shown: The messages with which a run has been held back once, since the opening.
     """
 
@@ -60,7 +64,9 @@ class Project:
         self.path, self.is_draft, self._lock = path, is_draft, _lock(path)
         self.classes, self.images = Classes(), dict[str, Image]()
         self.current, self.recipe = "", "auto"
+        self.runs: list[Run] = []
         self.run: Run | None = None
+        self.compared: Run | None = None
         self.doubts_shown = set[str]()
         self._saved_text, self._saved_versions = "", dict[str, int]()
 
@@ -93,7 +99,7 @@ class Project:
                 raise OutsideError(path, unknown)
             project = cls(path, content["is_draft"])
             try:
-                project._load(content, inputs)
+                project._load(upgrade(content), inputs)
             except Exception:
                 project.close()
                 raise
@@ -156,12 +162,14 @@ class Project:
     def add(self, image: Image) -> None:
         """Adds an image unless it is there already, and makes it the current one."""
         self.images[image.name], self.current = image, image.name
+        self._show(image)
 
     def take_labels(self, image: Image, given: GivenLabels) -> tuple[int, int]:
         """Paints labels onto an image. Returns their count of slices, and how many had paint."""
         paint = given.to_paint(image.drawing.shape, self.classes.adopt(given.labels.label_map))
         replaced = len(paint.keys() & image.drawing.snapshot.slices.keys())
         image.drawing.replace(paint)
+        self.use_run(self.run)  # The labels may have brought a class of objects.
         image.keys = list(dict.fromkeys([*image.keys, images.identify(image.source, given.labels)]))
         return len(paint), replaced
 
@@ -173,15 +181,33 @@ class Project:
         return self.path / _RUNS / f"{int(folders[-1].name) + 1 if folders else 1:04d}"
 
     def use_run(self, run: Run | None) -> None:
-        """Makes a run the latest, and shows its masks."""
-        self.run, numbers = run, run.numbers if run else ()
-        self.classes.include(numbers)
+        """Shows the masks of a run, which may be new, with the present class of objects."""
+        if run and run not in self.runs:
+            self.runs.append(run)
+        if run and run == self.compared:  # The two change places.
+            self.compared = self.run
+        self.run = run
+        for each in self.runs:
+            self.classes.include(each.numbers)
         for image in self.images.values():
-            image.masks.show(run.load_masks(image.name) if run else None, numbers)
+            self._show(image)
 
-    def remove_earlier_runs(self) -> None:
-        for each in filter(None, map(Run.open, self._list_run_folders()[:-1])):
+    def compare(self, run: Run | None) -> None:
+        """Shows the outlines of another run's masks, or of none."""
+        self.compared = run
+        for image in self.images.values():
+            image.masks.compare(self._load_result(run, image))
+
+    def remove_other_runs(self) -> None:
+        """Removes all finished runs but the one that shows."""
+        self.compare(None)
+        for each in [x for x in self.runs if x != self.run]:
+            self.runs.remove(each)
             each.remove()
+
+    def list_runs_to_copy(self) -> list[Run]:
+        """Leaves out other runs that hold labels and pictures of an image that has been removed."""
+        return [x for x in self.runs if x == self.run or x.list_images() <= self.images.keys()]
 
     def copy_to(self, target: Path) -> dict[str, Path]:
         """Writes the project into a new folder, with its images.
@@ -198,9 +224,10 @@ class Project:
                 input = images.copy_input(image.input, partial / _IMAGES / name)
                 copy.add(Image(input, image.drawing, image.keys))
             copy.current, copy.recipe = self.current, self.recipe
+            copy.runs, copy.run = self.list_runs_to_copy(), self.run
             copy.save()
-            if self.run:
-                shutil.copytree(self.run.path, partial / _RUNS / self.run.path.name, symlinks=True)
+            for run in copy.runs:
+                shutil.copytree(run.path, partial / _RUNS / run.path.name, symlinks=True)
         return {name: copy.shorten(image.input.path) for name, image in copy.images.items()}
 
     def continue_in(self, target: Path, paths: dict[str, Path]) -> None:
@@ -211,7 +238,7 @@ class Project:
         self._saved_text, self._saved_versions = "", {}
         for name, image in self.images.items():
             image.input = dataclasses.replace(image.input, path=target / paths[name])
-        self.use_run(self._find_run())
+        self._open_runs(self.run.path.name if self.run else None)
         self.save()
 
     def _load(self, content: dict[str, Any], inputs: Sequence[Input]) -> None:
@@ -219,11 +246,26 @@ class Project:
         self.current, self.recipe = content["current"], content["recipe"]
         for input, each in zip(inputs, content["images"], strict=True):
             paint, shape = self.path / _PAINT / f"{input.name}.npz", each["shape"]
-            drawing = Drawing(shape, load_paint(paint, shape) if paint.exists() else None)
+            drawing = load_paint(paint, shape) if paint.exists() else Drawing(shape)
             self.images[input.name] = Image(input, drawing, each["keys"])
             self.classes.include(drawing.snapshot.numbers)
             self._saved_versions[input.name] = drawing.version
-        self.use_run(self._find_run())
+        self._open_runs(content["shown_run"])
+
+    def _open_runs(self, shown: str | None) -> None:
+        """Finds the finished runs, and shows the one whose folder is named, or else the last."""
+        self.runs, self.compared = list(filter(None, map(Run.open, self._list_run_folders()))), None
+        named = [each for each in self.runs if each.path.name == shown]
+        self.use_run((named or self.runs)[-1] if self.runs else None)
+
+    def _show(self, image: Image) -> None:
+        image.masks.show(self._load_result(self.run, image), self.classes.counted)
+        image.masks.compare(self._load_result(self.compared, image))
+
+    def _load_result(self, run: Run | None, image: Image) -> Result | None:
+        if not (run and (folder := locate_masks(run.path, image.name)).exists()):
+            return None
+        return Result(folder, image.drawing.shape, run.numbers, self.classes.counted)
 
     def shorten(self, path: Path) -> Path:
         """Returns a path within the project as a relative one, and any other as it is."""
@@ -237,6 +279,7 @@ class Project:
             "images": [x.to_config(self.shorten(x.input.path)) for x in self.images.values()],
             "current": self.current,
             "recipe": self.recipe,
+            "shown_run": self.run.path.name if self.run and self.run != self.runs[-1] else None,
         }
         return json.dumps(content, indent=1) + "\n"
 
@@ -251,9 +294,6 @@ class Project:
     def _list_run_folders(self) -> list[Path]:
         folders = (x for x in (self.path / _RUNS).glob("*") if x.name.isdecimal())
         return sorted(folders, key=lambda folder: int(folder.name))
-
-    def _find_run(self) -> Run | None:
-        return next(filter(None, map(Run.open, reversed(self._list_run_folders()))), None)
 
 
 def _lock(path: Path) -> filelock.BaseFileLock:

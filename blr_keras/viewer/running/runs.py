@@ -13,7 +13,7 @@ from blr_keras.errors import reading
 from blr_keras.runs import flag_files, folder, records
 from blr_keras.training.planning.recipes import get_recipe
 from blr_keras.training.request import Request
-from blr_keras.viewer.running.masks import StoredMasks
+from blr_keras.viewer.results.stored import StoredMasks
 from blr_keras.viewer.running.messages import Input
 
 LABELS, START = "labels", "start.keras"
@@ -78,6 +78,10 @@ class Run:
     def model(self) -> Path:
         return self.path / folder.MODEL
 
+    @property
+    def title(self) -> str:
+        return f"Run {int(self.path.name)} ({self.recipe if self.digests else 'loaded'})"
+
     def finish(self) -> None:
         """Marks the run as finished."""
         summary = {**vars(self), "label_map": self.label_map.to_config()}
@@ -99,6 +103,10 @@ class Run:
         """Returns an image's masks, if this model has been applied to it."""
         path = locate_masks(self.path, name)
         return StoredMasks.load(path) if path.exists() else None
+
+    def list_images(self) -> set[str]:
+        """Returns the names of the images of which the run holds anything."""
+        return {*self.digests, *(each.name for each in locate_masks(self.path, "").glob("*"))}
 
     def list_expected_j(self) -> dict[str, float]:
         """Returns by image the J that validation last gave, in this run or an earlier one."""

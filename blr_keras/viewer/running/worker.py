@@ -19,7 +19,8 @@ from blr_keras.runs.job import Job
 from blr_keras.runs.predict_job import PredictJob
 from blr_keras.training import events
 from blr_keras.training.case import Case
-from blr_keras.viewer.running import masks, messages, runs
+from blr_keras.viewer.results.stored import StoredMasks, measure_uncertainty
+from blr_keras.viewer.running import messages, runs
 
 _SECONDS_BETWEEN_UPDATES = 0.2  # More would only fill the pipe.
 _FIRST_PREVIEW_STEP = 20  # After only 10 steps, the masks of mitochondria were still empty.
@@ -127,7 +128,7 @@ class Listener:
                 self._send(messages.Progress(f"Segmenting {name}"))
             case events.SlicePredicted(name, index, count, probabilities):
                 if index == len(self._uncertainty):  # Not on a further pass.
-                    self._uncertainty.extend([masks.measure_uncertainty(probabilities)])
+                    self._uncertainty.extend([measure_uncertainty(probabilities)])
                 self._report(f"Segmenting {name}: slice {index + 1} of {count}", None)
             case events.PredictionFinished():
                 self._store(event)
@@ -155,7 +156,7 @@ class Listener:
     def _store(self, event: events.PredictionFinished) -> None:
         prediction = event.prediction
         by_slice = prediction.uncertainty().tolist()  # This computes any slices that are missing.
-        stored = masks.StoredMasks(
+        stored = StoredMasks(
             prediction.axis, prediction.masks, self._uncertainty, by_slice, event.expected_j
         )
         stored.save(runs.locate_masks(self.folder, event.name))
