@@ -3,7 +3,7 @@
   blr-keras evaluate --prediction=runs/clip/masks --truth=truth/ --exclude_frames=4,29,64
 
 Given two folders of volumes or clips, it pairs them by name, and gives Dice by class and by case.
-The times of a 3D+time stack are such cases too.
+The times of a 3D+time stack are such cases too. Numbered objects get F1 and panoptic quality.
 """
 
 import dataclasses
@@ -19,12 +19,12 @@ from blr_keras import data, evaluation
 from blr_keras.cli import options
 from blr_keras.data import cases, dataset_json
 from blr_keras.data.formats.registry import is_volume
+from blr_keras.data.labels.background import background_id
 from blr_keras.data.labels.exports.class_files import list_class_files
 from blr_keras.data.labels.placement import MaskSet
 from blr_keras.data.labels.time_points import pair_with_times
 from blr_keras.errors import InputError
-from blr_keras.evaluation.by_case import DiceTable
-from blr_keras.evaluation.matching import background_id
+from blr_keras.evaluation.by_case import DiceTable, average_instances, tabulate_instances
 from blr_keras.evaluation.scores import NothingToScoreError, no_object_error
 from blr_keras.runs.inputs import name_source
 
@@ -36,6 +36,8 @@ _define.path("truth", None, "The ground truth, for all slices or for some.")
 _define.numbers("exclude_frames", None, "Slices to leave out, counted from 0: the labelled ones.")
 _define.integer("label_axis", 0, "The axis whose slices are scored.", lower_bound=0, upper_bound=2)
 _define.integer("unlabelled_id", None, "The id of voxels that the ground truth leaves unlabelled.")
+options.define_label_kind(_define)
+_define.integer("min_size", 0, "Instances of fewer voxels do not count.", lower_bound=0)
 options.define_placing(_define)
 options.define_layout(_define)
 _define.bool("json", False, "Print JSON in place of a table.")
@@ -54,16 +56,29 @@ def main() -> None:
         _score_folder(described)
         return
     scores = _score_case(find_masks(FLAGS.prediction), FLAGS.truth, described)
+    _check_min_size(bool(scores.instances))
     if not scores.objects:
         raise no_object_error(FLAGS.truth)
     if FLAGS.json:
         print(json.dumps(scores.to_json(), indent=2))
+        return
+    if scores.instances:
+        print(scores.instances.describe())
+        print(f"All objects together: Dice {scores.dice:.4f}; {scores.frames} slices scored.")
         return
     print(f"{'Object':<8}{'J':>8}{'F':>8}{'Dice':>8}")
     rows: list[tuple[object, Any]] = [*scores.objects.items(), ("Mean", scores)]
     for name, row in rows:
         print(f"{name!s:<8}{row.j:8.4f}{row.f:8.4f}{row.dice:8.4f}")
     print(f"Two-class IoU {scores.two_class_iou:.4f}; {scores.frames} slices scored.")
+
+
+def _check_min_size(are_instances: bool) -> None:
+    if FLAGS.min_size and not are_instances:
+        raise InputError(
+            "--min_size is for instances, but these masks were read as classes. Pass "
+            "--label_kind=instances, or leave it out."
+        )
 
 
 def _read_description() -> dataset_json.Description:
@@ -118,17 +133,20 @@ def _print_table(pairs: Mapping[str, _Pair], described: dataset_json.Description
     for name, each in scores.items():
         rows[name] = {id_: row.dice for id_, row in each.objects.items()}
     table = DiceTable(rows, described.names)
+    instances = {name: each.instances for name, each in scores.items() if each.instances}
+    _check_min_size(bool(instances))
     if FLAGS.json:
         inputs = {name: each.to_json() for name, each in scores.items()}
-        print(json.dumps({**table.to_json(), "inputs": inputs}, indent=2))
+        means = table.to_json() | average_instances(instances.values())
+        print(json.dumps(means | {"inputs": inputs}, indent=2))
     else:
-        print(*table.lines(), sep="\n")
+        print(*tabulate_instances(instances) if instances else table.lines(), sep="\n")
 
 
 def _score_cases(
     pairs: Mapping[str, _Pair], described: dataset_json.Description
 ) -> dict[str, evaluation.Scores]:
-    """Scores each prediction against its ground truth, all with the same background id."""
+    """Scores each prediction against its ground truth, all of one kind and background id."""
     scores = {}
     for name, pair in pairs.items():
         try:
@@ -137,11 +155,17 @@ def _score_cases(
             logging.warning(
                 "%s has no labelled slice left to score.", getattr(pair[1], "path", pair[1])
             )
+    if any(each.instances for each in scores.values()):  # Some had too few objects to show it.
+        return {
+            name: each if each.instances else _score_case(*pairs[name], described, kind="instances")
+            for name, each in scores.items()
+        }
     # One case may lack some ids, and so suggest another background than the whole set does.
     ids = {id_ for each in scores.values() for id_ in (*each.objects, each.background)}
-    background = background_id([id_ for id_ in ids if id_ is not None], described.unlabelled)
-    if len(ids - {None}) == 2 and 0 not in ids:  # Either may be it, so most cases decide.
-        background = statistics.mode(each.background or background for each in scores.values())
+    background = background_id(sorted(id_ for id_ in ids if id_ is not None), described.unlabelled)
+    found = [each.background or background for each in scores.values()]
+    if 0 not in ids and found and (len(ids - {None}) == 2 or len(set(found)) == 1):
+        background = statistics.mode(found)  # Any id may be it, so the cases decide.
     for name, each in scores.items():
         if (each.background or 0) != background and 0 not in described.names:
             scores[name] = _score_case(*pairs[name], described, background)
@@ -153,12 +177,15 @@ def _score_case(
     truth: Path | MaskSet,
     described: dataset_json.Description,
     background: int | None = None,
+    kind: str | None = None,
 ) -> evaluation.Scores:
+    is_named = FLAGS.label_kind == "auto" and len(described.names.keys() - {0}) > 1
     rules = data.LabelRules(
         unlabelled=described.unlabelled,
         first_frame=FLAGS.first_frame,
         transpose=FLAGS.transpose_labels,
         reverse=FLAGS.reverse_labels,
+        kind=kind or ("classes" if is_named else FLAGS.label_kind),
     )
     return evaluation.evaluate(
         prediction,
@@ -169,6 +196,7 @@ def _score_case(
         axes=FLAGS.axes,
         rules=rules,
         background=0 if 0 in described.names else background,
+        min_size=FLAGS.min_size,
     )
 
 

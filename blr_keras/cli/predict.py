@@ -27,6 +27,7 @@ _define.path("overlay", None, "An .mp4 file for the video with its masks laid ov
 _define.path("cutouts", None, "A folder for the frames as PNGs in which only the objects show.")
 options.define_cutout_id(_define)
 _define.path("sizes", None, "A .csv file for each class's size, by slice and in all.")
+_define.path("objects", None, "One .csv file with a row for each object, of all inputs.")
 _define.path("labels", None, "Masks for some slices of this input, to propagate and to keep.")
 options.define_label_rules(_define)
 _define.bool("follow", None, "Propagate from slice to slice, if not as the recipe does.")
@@ -69,6 +70,7 @@ def _make_job() -> PredictJob:
         FLAGS.teacher_stride or 1,
         options.clean_up(FLAGS),
         options.cutout_id(FLAGS),
+        place(FLAGS.objects),
     )
 
 

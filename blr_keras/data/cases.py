@@ -54,6 +54,12 @@ def is_collection(path: Path) -> bool:
     return sum(map(is_volume, members)) > len(pictures) or _are_cases(path, pictures)
 
 
+def holds_unlike_pictures(path: Path) -> bool:
+    """Whether a path is a folder of pictures that differ in size, and so are no clip's frames."""
+    pictures = _list_contents(path)[1] if path.is_dir() and not is_volume(path) else []
+    return bool(pictures) and _differ_in_size(pictures)
+
+
 def find(
     folder: Path,
     labels: Path | None = None,

@@ -73,6 +73,11 @@ class Geometry:
         x, y = self.axes.index("x"), self.axes.index("y")
         return x, y, 3 - x - y
 
+    @property
+    def is_about_cubic(self) -> bool:
+        """Whether the voxels are known to be about as long along every axis."""
+        return self.spacing is not None and max(self.spacing) <= 1.5 * min(self.spacing)
+
     def sizes(self, unit: str | None = None) -> list[float | None]:
         """Returns a voxel's size along each axis, in `unit` if given. None marks unknown sizes."""
         known = units.convert(self.spacing or self.pixel_size or (), self.unit, unit)

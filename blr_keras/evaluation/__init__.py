@@ -1,5 +1,6 @@
 """Scores, measurements and pictures of masks. Importing this needs no TensorFlow or matplotlib."""
 
+from blr_keras.evaluation.objects.instance_scores import InstanceScores, score_instances
 from blr_keras.evaluation.objects.mesh import write_mesh
 from blr_keras.evaluation.objects.table import ObjectTable, measure_objects, write_objects
 from blr_keras.evaluation.overlay import write_cutouts, write_overlay
@@ -18,6 +19,7 @@ from blr_keras.evaluation.suggest import suggest_slices
 
 __all__ = [
     "GroundTruth",
+    "InstanceScores",
     "ObjectScores",
     "ObjectTable",
     "Report",
@@ -26,6 +28,7 @@ __all__ = [
     "measure_objects",
     "open_ground_truth",
     "score",
+    "score_instances",
     "size_rows",
     "suggest_slices",
     "write_cutouts",

@@ -1,15 +1,16 @@
-"""Dice for a set of volumes, by class and by volume."""
+"""Scores for a set of volumes: Dice by class and by volume, and those of instances."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from statistics import fmean
 from typing import Any
 
 import numpy as np
 
+from blr_keras.data.labels.background import background_id
 from blr_keras.data.labels.label_map import LabelMap
-from blr_keras.evaluation.matching import background_id
 from blr_keras.evaluation.measures import count_overlap, dice_by_class
+from blr_keras.evaluation.objects.instance_scores import InstanceScores
 
 
 def dice(
@@ -18,7 +19,7 @@ def dice(
     """Computes Dice for one volume.
 
     Args:
-        predicted: Class indices.
+        predicted: Class indices, or object numbers.
         true: Class indices of the same shape, negative where there is no label.
         label_map: The classes of both.
         unlabelled: The id that marked unlabelled voxels. If it is 0, the lowest id is background.
@@ -27,6 +28,7 @@ def dice(
         Dice by id, for each object that either side has on the labelled voxels.
     """
     ids, background = label_map.ids, background_id(label_map.ids, unlabelled)
+    predicted = np.minimum(predicted, 1) if label_map.is_instances else predicted
     by_class = dice_by_class(count_overlap(predicted, true, len(ids)))
     return {ids[index]: value for index, value in by_class.items() if ids[index] != background}
 
@@ -66,5 +68,27 @@ class DiceTable:
         for name, row in (*self.cases.items(), ("Mean", self.by_class)):
             cells = [f"{row[id_]:.4f}" if id_ in row else "-" for id_ in ids]
             table.append([name, *cells, f"{fmean(row.values()):.4f}" if row else "-"])
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+        return _align(table)
+
+
+def average_instances(scores: Collection[InstanceScores]) -> dict[str, float]:
+    """Returns the means of some cases' F1 and panoptic quality, and the sums of their counts."""
+    rows = list(map(dataclasses.asdict, scores))
+    return {
+        key: (sum if key.endswith("_objects") else fmean)([row[key] for row in rows])
+        for key in (rows[0] if rows else ())
+    }
+
+
+def tabulate_instances(by_case: Mapping[str, InstanceScores]) -> list[str]:
+    """Returns lines of aligned text, with a row for each case and one for all."""
+    rows = {name: dataclasses.astuple(each) for name, each in by_case.items()}
+    table = [["Instances", "F1", "Panoptic quality", "Matched", "Predicted", "True"]]
+    for name, row in (*rows.items(), ("All", tuple(average_instances(by_case.values()).values()))):
+        table.append([name, *(f"{x:.4f}" for x in row[:2]), *map(str, row[2:])])
+    return _align(table)
+
+
+def _align(table: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]

@@ -1,36 +1,12 @@
 """Decides which classes of a prediction and of its ground truth are the same, and are objects."""
 
 import dataclasses
-from collections.abc import Collection, Iterable
 
 import numpy as np
 
+from blr_keras.data.labels.background import background_id, find_background
 from blr_keras.data.labels.class_slices import ClassSlices
 from blr_keras.data.labels.label_map import UNLABELLED, VOID_ID, LabelMap
-
-
-def background_id(ids: Collection[int], unlabelled: int | None = None) -> int:
-    """Returns the id that is not scored as an object.
-
-    That is 0, unless nothing has that id and the labels follow the scheme for scribbles: they have
-    just two classes, or 0 marks unlabelled voxels. Then it is the lowest id.
-    """
-    return min(ids) if len(ids) == 2 or (ids and unlabelled == 0) else 0
-
-
-def find_background(masks: Iterable[np.ndarray], ids: Collection[int]) -> int | None:
-    """Returns the background's id in masks of class indices, or None if they leave it in doubt.
-
-    Of two ids without 0, pixel classifiers give either to the background. It is the one that
-    surrounds the other, along the borders of the slices.
-    """
-    if len(ids) != 2 or 0 in ids:
-        return background_id(ids)
-    counts = np.zeros(2, np.int64)
-    for mask in masks:
-        border = np.concatenate([mask[0], mask[-1], mask[:, 0], mask[:, -1]])
-        counts += np.bincount(border[border >= 0], minlength=2)
-    return min(ids) if counts[0] >= counts[1] else max(ids) if counts[1] > 9 * counts[0] else None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,6 +43,14 @@ def match_classes(
         background: The id of the background. None takes it from the ids on both sides.
     """
     unlabelled, true_map = ground_truth.unlabelled, ground_truth.label_map
+    if true_map.is_instances:  # Any object is the one class beside the background.
+        predicted_table, true_table = (
+            np.array([0, *[1] * (len(each.ids) - 1), last], np.int16)
+            for each, last in ((label_map, 0), (true_map, UNLABELLED))
+        )
+        return Matching((0, 1), predicted_table, true_table, 2)
+    if label_map.ids[0] > min(label_map.ids) and label_map.ids[0] in true_map.ids:
+        background = None if 0 in true_map.ids else label_map.ids[0]
     if unlabelled == 0 and _is_scribbled(true_map, label_map):
         true_map = dataclasses.replace(true_map, ids=true_map.ids[1:])
     # Scribbles cannot give the background the id 0, but whole masks of the same input do.
@@ -86,10 +70,10 @@ def match_classes(
     ]
     if background is None:
         zero = [0] if 0 in label_map.ids else []
-        background = background_id({*true_map.ids, *extra, *zero}, unlabelled)
-        if unlabelled != 0 and len(true_map.ids) == 2 and background == true_map.ids[0]:
-            masks = (ground_truth[index] for index in ground_truth.indices)
-            background = find_background(masks, true_map.ids) or background
+        background = background_id(sorted({*true_map.ids, *extra, *zero}), unlabelled)
+        if unlabelled != 0 and not zero:
+            found = find_background(ground_truth, true_map.ids)
+            background = found if found and found > min(true_map.ids) else background
 
     ids = [background, *(id_ for id_ in true_map.ids if id_ != background)]
     classes, true_count = {id_: k for k, id_ in enumerate(ids)}, len(ids)

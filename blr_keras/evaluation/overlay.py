@@ -67,7 +67,7 @@ def write_overlay(
 
     def draw(pair: tuple[np.ndarray, np.ndarray]) -> Any:
         picture, classes = (each[::stride, ::stride] for each in pair)
-        rgb = np.pad(tint(picture, classes, tints), padding, mode="edge")
+        rgb = np.pad(tint(picture, label_map.to_tint_indices(classes), tints), padding, mode="edge")
         frame = av.VideoFrame.from_ndarray(rgb, format="rgb24")
         return frame.reformat(format="yuv420p", dst_colorspace="ITU709", dst_color_range="MPEG")
 
@@ -97,6 +97,7 @@ def write_cutouts(
     source: Source,
     probabilities: Iterable[np.ndarray] | None = None,
     only: int | None = None,
+    is_instances: bool = False,
 ) -> None:
     """Writes a folder of RGBA PNGs, one a frame, in which the background is clear.
 
@@ -106,6 +107,7 @@ def write_cutouts(
         source: The pictures.
         probabilities: Each frame's (H, W, K) class probabilities, which make the edges soft.
         only: The index of the one class to cut out. None takes all but the background.
+        is_instances: Whether the frames, and `only`, hold the numbers of objects of one class.
     """
     soft = itertools.repeat(None, source.shape[0]) if probabilities is None else probabilities
     with atomic(checked_target(path, source)) as partial:
@@ -115,7 +117,9 @@ def write_cutouts(
         for name, picture, classes, chances in zip(*parts, strict=True):
             inside = classes > 0 if only is None else classes == only
             alpha = inside.astype(np.float32)
-            if chances is not None:
+            if chances is not None and is_instances:  # A neighbour is just as surely an object.
+                alpha = _soften(inside, chances[..., 1] * (inside | (classes == 0)))
+            elif chances is not None:
                 alpha = _soften(inside, 1 - chances[..., 0] if only is None else chances[..., only])
             alpha = np.rint(255 * alpha).astype(np.uint8)[..., None]
             cutout = Image.fromarray(np.concatenate([picture * (alpha > 0), alpha], axis=2))

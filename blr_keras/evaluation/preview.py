@@ -19,16 +19,16 @@ def write_preview(path: PathLike, inputs: Sequence[tuple[Source, Labels]]) -> No
     inputs = [inputs[index] for index in _spread(range(len(inputs)), _MAX_VIEWS)]
     shown = []
     for source, labels in inputs:
-        indices = chosen_slices(labels, _MAX_VIEWS // len(inputs))
-        pictures = views.take_planes(source.frames(), 0, [(labels.axis, i) for i in indices])
-        for index in indices:
-            title = views.slice_name(source, labels.axis, index)
+        planes = choose_planes(labels, _MAX_VIEWS // len(inputs))
+        pictures = views.take_planes(source.frames(), 0, planes)
+        masks = views.take_labels(labels, source.shape, planes)
+        for axis, index in planes:
+            title = views.slice_name(source, axis, index)
             if index in labels.files:
                 title = f"{Path(labels.files[index]).name} on {title}"
             if len(inputs) > 1:
                 title = f"{source.path.name}: {title}"
-            picture = pictures[labels.axis, index]
-            shown.append(views.View(title, source, labels.axis, picture, labels.slices[index]))
+            shown.append(views.View(title, source, axis, pictures[axis, index], masks[axis, index]))
     columns = min(_COLUMNS, len(shown))
     rows = math.ceil(len(shown) / columns)
     height, width = shown[0].classes.shape
@@ -42,12 +42,17 @@ def write_preview(path: PathLike, inputs: Sequence[tuple[Source, Labels]]) -> No
     views.save(figure, path)
 
 
-def chosen_slices(labels: Labels, count: int) -> list[int]:
-    """Returns up to `count` labelled slices, leaving out first those that show no object."""
-    drawn = sorted(set(labels.drawn) & labels.slices.keys() or labels.slices)
-    if len(drawn) > count:
-        drawn = [index for index in drawn if labels.slices[index].max() > 0] or drawn
-    return _spread(drawn, count)
+def choose_planes(labels: Labels, count: int) -> list[views.Plane]:
+    """Returns about `count` labelled planes, with at least one of each axis that has any.
+
+    Slices that show no object are left out first.
+    """
+    by_axis = dict(labels.planes)
+    count = max(1, count // max(1, len(by_axis)))
+    if len(by_axis.get(labels.axis, ())) > count:
+        painted = tuple(index for index in labels.drawn if labels.slices[index].max() > 0)
+        by_axis[labels.axis] = painted or labels.drawn
+    return [(axis, i) for axis, own in by_axis.items() for i in _spread(sorted(own), count)]
 
 
 def _spread(values: Sequence[int], count: int) -> list[int]:

@@ -1,17 +1,17 @@
 """The picture that sums up a run."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from blr_keras.data.formats.source import Source
-from blr_keras.data.labels.packed import as_volume
 from blr_keras.data.labels.slices import Labels
 from blr_keras.evaluation import views
 from blr_keras.evaluation.objects.table import ObjectTable
-from blr_keras.evaluation.preview import chosen_slices
+from blr_keras.evaluation.preview import choose_planes
 from blr_keras.evaluation.size_plots import draw_sizes
 from blr_keras.files import PathLike
 
@@ -27,9 +27,9 @@ class Report:
     """What the picture shows.
 
     Attributes:
-        masks: The predicted class indices at full size, as slices of `axis`. They are gone
-            through more than once.
-        labels: The labels. One labelled slice is shown, if there is any.
+        masks: The predicted class indices or object numbers at full size, as slices of `axis`. They
+            are gone through more than once.
+        labels: The labels. One labelled plane is shown of each axis that has any.
         axis: The axis to which all slice numbers refer.
         labelled: The slices whose labels the prediction was given.
         losses: The loss at each step.
@@ -37,6 +37,7 @@ class Report:
         uncertainty: One value a slice; shown when there is no `j_by_slice`.
         phase_starts: The steps at which a new phase of training began.
         objects: The measured objects, whose sizes are shown.
+        other_axes: For the other two axes, each plane's uncertainty and the planes to label next.
     """
 
     title: str
@@ -52,6 +53,9 @@ class Report:
     suggested: Sequence[int] = ()
     phase_starts: Sequence[int] = ()
     objects: ObjectTable | None = None
+    other_axes: Mapping[int, tuple[np.ndarray, Sequence[int]]] = dataclasses.field(
+        default_factory=dict
+    )
 
 
 def write_report(path: PathLike, report: Report) -> None:
@@ -62,13 +66,14 @@ def write_report(path: PathLike, report: Report) -> None:
     source, label_map = report.source, report.labels.label_map
     centre = _centre(report) if _has_side_views(report) else None
     shown = views_of(report, centre)
-    columns = 3 if centre is None and len(shown) > 4 else len(shown)
+    columns = 3 if len(shown) > 4 else len(shown)
     rows = -(-len(shown) // columns)
     tall = 0.9 if centre or not source.is_sequence else source.shape[1] / source.shape[2]
     height = rows * (min(14 / columns * max(tall, 0.4), 5) + 0.5)
-    figure = views.new_figure(14, height + 4)
+    plots = 3.2 + 2.6 * bool(report.other_axes)
+    figure = views.new_figure(14, height + plots + 0.8)
     figure.suptitle(views.printable(report.title), fontsize=14, **views.AS_TEXT)
-    halves = figure.add_gridspec(2, 1, height_ratios=(height, 3.2))
+    halves = figure.add_gridspec(2, 1, height_ratios=(height, plots))
     top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     for number, view in enumerate(shown, start=1):
         panel = top.add_subplot(rows, columns, number)
@@ -78,11 +83,15 @@ def write_report(path: PathLike, report: Report) -> None:
             panel.axhline(centre[down], **line)
             panel.axvline(centre[across], **line)
     has_slices = len(report.uncertainty) > 1 and min(source.shape[:3]) > 1
-    panels = iter(
-        bottom.subplots(1, 1 + has_slices + (report.objects is not None), squeeze=False)[0]
-    )
+    grid = (2, 3) if report.other_axes else (1, 1 + has_slices + (report.objects is not None))
+    panels = (bottom.add_subplot(*grid, number) for number in itertools.count(1))
     if has_slices:
-        _draw_by_slice(next(panels), report)
+        values = report.j_by_slice or dict(enumerate(report.uncertainty))
+        marks = report.labelled, report.suggested
+        _draw_by_slice(next(panels), report.axis, values, *marks, is_j=bool(report.j_by_slice))
+    for axis, (uncertainty, suggested) in report.other_axes.items():
+        labelled = report.labels.planes.get(axis, ())
+        _draw_by_slice(next(panels), axis, dict(enumerate(uncertainty)), labelled, suggested)
     if report.objects is not None:
         draw_sizes(next(panels), report.objects, label_map)
     _draw_loss(next(panels), report)
@@ -91,7 +100,7 @@ def write_report(path: PathLike, report: Report) -> None:
 
 
 def views_of(report: Report, centre: Sequence[int] | None) -> list[views.View]:
-    """Returns a labelled slice, then the slices through `centre`, or without it a strip."""
+    """Returns labelled planes, then the slices through `centre`, or without it a strip."""
     source, labels = report.source, report.labels
     flat = next((axis for axis in range(3) if source.shape[axis] == 1), None)
     if flat is not None:
@@ -101,10 +110,9 @@ def views_of(report: Report, centre: Sequence[int] | None) -> list[views.View]:
     else:
         order = sorted(range(3), key=lambda axis: axis != report.axis)
         titles = {(axis, centre[axis]): "Predicted" for axis in order}
-    if flat is not None and labels.slices:  # Any labelled slices of another axis are its lines.
-        whole = as_volume(labels, source.shape).squeeze(flat)
-        labels = dataclasses.replace(labels, axis=flat, slices={0: whole}, drawn=(0,))
-    drawn = [(labels.axis, index) for index in chosen_slices(labels, 1)]
+    # In a single picture, any labelled slices of another axis are its lines.
+    drawn = [(flat, 0)] if flat is not None and labels.slices else choose_planes(labels, 1)
+    known = views.take_labels(labels, source.shape, drawn)
     pictures = views.take_planes(source.frames(), 0, {*drawn, *titles})
     masks = views.take_planes(report.masks, report.axis, titles)
 
@@ -114,7 +122,7 @@ def views_of(report: Report, centre: Sequence[int] | None) -> list[views.View]:
         return views.View(title, source, plane[0], pictures[plane], classes)
 
     return [
-        *(view("Your labels", plane, labels.slices[plane[1]]) for plane in drawn),
+        *(view("Your labels", plane, known[plane]) for plane in drawn),
         *(view(title, plane, masks[plane]) for plane, title in titles.items()),
     ]
 
@@ -148,28 +156,37 @@ def _centre(report: Report) -> list[int]:
     candidates = unseen if unseen.size else candidates
     plane = report.axis, int(candidates[len(candidates) // 2])
     points = np.argwhere(views.take_planes(report.masks, report.axis, [plane])[plane])
-    centre = points[np.square(points - points.mean(axis=0)).sum(axis=1).argmin()].tolist()
+    distances = np.square(points - points.mean(axis=0)).sum(axis=1)
+    for axis, indices in report.labels.other_planes.items():
+        distances[np.isin(points[:, axis - (axis > report.axis)], indices)] = np.inf
+    centre = points[distances.argmin()].tolist()
     centre.insert(*plane)
     return centre
 
 
-def _draw_by_slice(panel: "Axes", report: Report) -> None:
-    if report.j_by_slice:
-        values = dict(sorted(report.j_by_slice.items()))
+def _draw_by_slice(
+    panel: "Axes",
+    axis: int,
+    values: Mapping[int, float],
+    labelled: Sequence[int],
+    suggested: Sequence[int],
+    is_j: bool = False,
+) -> None:
+    """Plots each slice's J or uncertainty, and marks those that have labels or should get them."""
+    if is_j:
         panel.set(title="IoU by slice", ylabel="IoU (J), mean over objects")
     else:
-        values = dict(enumerate(report.uncertainty))
         panel.set(title="Uncertainty by slice", ylabel="uncertainty")
-    panel.plot(list(values), list(values.values()), ".-", color=_BLUE, markersize=3)
+    panel.plot(*zip(*sorted(values.items()), strict=True), ".-", color=_BLUE, markersize=3)
     span: dict[str, Any] = {"ymin": 0, "ymax": 1, "transform": panel.get_xaxis_transform()}
-    if len(report.labelled):
-        panel.vlines(report.labelled, colors=_GREY, linewidth=1, label="labelled", **span)
-    if len(report.suggested):
-        panel.vlines(report.suggested, colors=_ORANGE, linestyles="--", label="label next", **span)
-    if len(report.labelled) or len(report.suggested):
+    if len(labelled):
+        panel.vlines(labelled, colors=_GREY, linewidth=1, label="labelled", **span)
+    if len(suggested):
+        panel.vlines(suggested, colors=_ORANGE, linestyles="--", label="label next", **span)
+    if len(labelled) or len(suggested):
         panel.legend(loc="lower right")
-    panel.set_ylim(0, 1.02 if report.j_by_slice else None)
-    panel.set_xlabel(f"slice on axis {report.axis}")
+    panel.set_ylim(0, 1.02 if is_j else None)
+    panel.set_xlabel(f"slice on axis {axis}")
     panel.locator_params(axis="x", integer=True)
     panel.grid(axis="y", alpha=0.3)
 

@@ -22,9 +22,16 @@ def draw_sizes(panel: "Axes", table: ObjectTable, label_map: LabelMap) -> None:
     size = "volume" if "volume" in columns else "area"
     unit = columns["unit"][0] if len(table) else ""
     quantity = views.printable(f"{size} ({unit})" if unit else size)
-    ids = np.unique(columns["id"])[:_MOST_CLASSES].tolist()
-    tints = dict(zip(label_map.ids, label_map.tints / 255, strict=True))
-    sizes = {id_: columns[size][columns["id"] == id_] for id_ in ids}
+    classes = np.ones(len(table), int) if table.is_instances else columns["id"]
+    ids = np.unique(classes)[:_MOST_CLASSES].tolist()
+    tints = dict(zip(label_map.ids, label_map.tints / 255, strict=False))
+    sizes = {id_: columns[size][classes == id_] for id_ in ids}
+    if table.is_time_series and table.is_instances:
+        panel.plot(np.bincount(columns["frame"]), ".-")
+        panel.set(title=f"{table.describe()}, by frame", xlabel="frame", ylabel="objects")
+        panel.set_ylim(0)
+        panel.locator_params(integer=True)
+        return
     if table.is_time_series:
         for id_, areas in sizes.items():
             panel.plot(areas, color=0.85 * tints[id_])  # Pure yellow would not show on white.
@@ -40,7 +47,8 @@ def draw_sizes(panel: "Axes", table: ObjectTable, label_map: LabelMap) -> None:
         across = (np.arange(len(picked)) * _GOLDEN_RATIO + 0.5) % 1 - 0.5
         dots = np.sort(values)[picked], row + 0.7 * across
         panel.scatter(*dots, s=22, color=tints[id_], edgecolors="black", linewidths=0.3)
-    names = (f"{label_map.names.get(id_, id_)!s:.20} ({len(sizes[id_]):,})" for id_ in ids)
+    called = {1: "all"} if table.is_instances else label_map.names
+    names = (f"{called.get(id_, id_)!s:.20} ({len(sizes[id_]):,})" for id_ in ids)
     panel.set_yticks(range(len(ids)), list(map(views.printable, names)), **views.AS_TEXT)
     panel.tick_params(axis="y", labelsize=10 if len(ids) <= 12 else 7)
     panel.set(title=f"Sizes of {table.describe()}", ylim=(max(len(ids), 1) - 0.5, -0.5))

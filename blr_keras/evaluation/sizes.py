@@ -26,7 +26,7 @@ def size_rows(
 
     Args:
         name: What the table calls the input.
-        slices: The class indices of each slice along `axis`.
+        slices: The class indices of each slice along `axis`. Numbered objects are one class.
         axis: The axis of those slices.
         source: The input, which gives the spacing and the frames' names.
         label_map: The ids and names of the classes.
@@ -56,6 +56,7 @@ def size_rows(
             }
 
     for index, classes in enumerate(slices):
+        classes = np.minimum(classes, 1) if label_map.is_instances else classes
         counts = np.bincount(classes.ravel(), minlength=len(label_map.ids))
         totals += counts
         yield from rows(counts, index)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,15 +18,38 @@ _LEAST_AREA = 0.1
 def uncertain_areas(probabilities: np.ndarray) -> np.ndarray:
     """Returns (2, K - 1) areas for an (H, W, K) slice: each object's expected error and union."""
     step = max(1, math.isqrt(math.prod(probabilities.shape[:2]) // _SAMPLED_PIXELS))
-    objects = np.moveaxis(probabilities[::step, ::step, 1:], -1, 0).copy()
-    missed, union = np.minimum(objects, 1 - objects), np.where(objects > 0.5, 1, objects)
-    return np.stack([missed.sum(axis=(1, 2)), union.sum(axis=(1, 2))])
+    return _mark_errors(probabilities[::step, ::step]).sum(axis=(2, 3))
 
 
-def uncertainty(slices: Sequence[np.ndarray]) -> np.ndarray:
+def _mark_errors(probabilities: np.ndarray) -> np.ndarray:
+    """Returns what each pixel adds to those areas, as (2, K - 1, H, W)."""
+    objects = np.moveaxis(probabilities[..., 1:], -1, 0).copy()
+    return np.stack([np.minimum(objects, 1 - objects), np.where(objects > 0.5, 1, objects)])
+
+
+def uncertainty(slices: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
     """Returns the expected 1 - J of each slice, from its `uncertain_areas`."""
     missed, union = np.moveaxis(np.array(slices), 1, 0)
     return (missed / (union + _LEAST_AREA * union.mean(axis=0) + 1)).mean(axis=1)
+
+
+class CrossingUncertainty:
+    """Gathers the uncertainty of the planes that cross the slices of `axis`, as those come."""
+
+    def __init__(self, axis: int) -> None:
+        self._areas: dict[int, Any] = {other: 0 for other in range(3) if other != axis}
+        self._seen = 0
+
+    def add(self, index: int, probabilities: np.ndarray) -> None:
+        """Takes an (H, W, K) slice. Later passes over the same slices are ignored."""
+        if index == self._seen:
+            self._seen, errors = index + 1, _mark_errors(probabilities)
+            for axis, across in zip(self._areas, (3, 2), strict=True):
+                self._areas[axis] += np.moveaxis(errors.sum(axis=across), -1, 0)
+
+    def by_axis(self) -> dict[int, np.ndarray]:
+        """Returns each plane's expected 1 - J."""
+        return {axis: uncertainty(areas) for axis, areas in self._areas.items()}
 
 
 def suggest_slices(uncertainty: ArrayLike, labelled: Collection[int], count: int = 3) -> list[int]:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blr_keras.data.formats.source import Source
-from blr_keras.data.labels.label_map import LabelMap
+from blr_keras.data.labels.label_map import UNLABELLED, LabelMap
+from blr_keras.data.labels.slices import Labels
 from blr_keras.errors import optional_import
 from blr_keras.evaluation.overlay import display_range, tint, to_rgb
 from blr_keras.files import PathLike, atomic
@@ -54,6 +55,21 @@ def take_planes(
     }
 
 
+def take_labels(
+    labels: Labels, shape: Sequence[int], wanted: Collection[Plane]
+) -> dict[Plane, np.ndarray]:
+    """Returns the classes or the objects' ids on planes of any axes, with -1 where unlabelled."""
+    blank = np.full(np.delete(shape[:3], labels.axis), UNLABELLED, np.int32)
+
+    def read(index: int) -> np.ndarray:
+        classes = labels.slices.get(index, blank)
+        return np.where(classes > 0, labels.objects.get(index, classes), classes)
+
+    if all(axis == labels.axis for axis, _ in wanted):
+        return {plane: read(plane[1]) for plane in wanted}
+    return take_planes(map(read, range(shape[labels.axis])), labels.axis, wanted)
+
+
 def slice_name(source: Source, axis: int, index: int) -> str:
     """Returns what the user would call a slice, such as "z = 4" or "frame 4 (dawn)"."""
     if not (source.is_sequence and axis == 0):
@@ -83,7 +99,8 @@ def printable(text: str) -> str:
 
 def draw(panel: "Axes", view: View, label_map: LabelMap) -> tuple[int, int]:
     """Draws a view, and returns the volume's axes that run down it and across it."""
-    source, picture, classes, tints = view.source, view.picture, view.classes, label_map.tints
+    source, picture, tints = view.source, view.picture, label_map.tints
+    classes = label_map.to_tint_indices(view.classes)
     rows, columns = (axis for axis in range(3) if axis != view.axis)
     is_photo = source.dtype == np.uint8 and source.shape[3] == 3
     rgb = tint(to_rgb(picture, *((0, 255) if is_photo else display_range(picture))), classes, tints)
@@ -114,7 +131,9 @@ def add_legend(figure: "Figure", label_map: LabelMap, views: Sequence[View]) -> 
 
     tints, has_scribbles = label_map.tints, any(view.classes.min() < 0 for view in views)
     tints[0] = _BACKGROUND_STROKE
-    shown = range(len(label_map.ids))[not has_scribbles : _MAX_LEGEND]
+    shown = range(len(label_map.ids))[
+        not has_scribbles : 1 if label_map.is_instances else _MAX_LEGEND
+    ]
     if not shown:
         return
     handles = [Patch(color=tints[index] / 255) for index in shown]

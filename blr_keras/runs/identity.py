@@ -52,6 +52,11 @@ def identify_prediction(
     return _digest_text([model, data, sorted(options.items())])
 
 
+def identify_batch(model: str, folder: Path) -> str:
+    """Returns one digest of a model's digest, and of the path of the folder that it predicts."""
+    return _digest_text([model, str(folder.resolve())])
+
+
 def list_differences(before: Mapping[str, Any], asked: Mapping[str, str]) -> list[str]:
     """Says in words how two results of `identify_training` differ, if they do."""
     asked = dict(asked)

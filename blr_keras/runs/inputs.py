@@ -223,6 +223,8 @@ def reconcile(
         dataclasses.replace(
             case,
             labels=renumber(case.labels),
+            open_ground_truth=case.open_ground_truth
+            and functools.partial(case.open_ground_truth, kind=shared.kind),
             name=f"{i}-{case.name}" if names_clash else case.name,
         )
         for i, case in zip(numbers, opened, strict=True)
@@ -236,6 +238,8 @@ def _add_ground_truth(
     open_masks = functools.partial(
         evaluation.open_ground_truth, masks, case.source, axis=case.labels.axis, rules=rules
     )
+    kind = case.labels.label_map.kind if case.labels.slices else rules.kind
+    open_masks = functools.partial(open_masks, kind=kind)
     open_masks(require_objects=require_objects)
     return dataclasses.replace(case, open_ground_truth=open_masks)
 

@@ -9,7 +9,7 @@ import numpy as np
 from absl import logging
 
 from blr_keras import evaluation
-from blr_keras.evaluation.by_case import DiceTable
+from blr_keras.evaluation.by_case import DiceTable, average_instances, tabulate_instances
 from blr_keras.evaluation.forecast import ExpectedJ
 from blr_keras.evaluation.scores import NothingToScoreError
 from blr_keras.training.case import Case
@@ -26,21 +26,25 @@ class CaseScores:
 
     Attributes:
         excluded: The labelled slices, which were not scored.
+        other_planes: By axis, the labelled planes that cross those, and were not scored either.
         expected_j: What the run expected without the ground truth, if anything.
     """
 
     scores: evaluation.Scores
     excluded: tuple[int, ...]
     expected_j: ExpectedJ | None
+    other_planes: Mapping[int, tuple[int, ...]]
 
     def describe(self) -> str:
         """Returns the scores in a line."""
         each = self.scores
+        if each.instances:
+            return f"{each.instances.describe()}, Dice {each.dice:.3f} on {each.frames} slices"
         return f"J {each.j:.3f}, F {each.f:.3f}, Dice {each.dice:.3f} on {each.frames} slices"
 
 
 def score(case: Case, prediction: "Prediction") -> CaseScores | None:
-    """Scores a case's unlabelled slices, if it has ground truth for any."""
+    """Scores a case off its labelled planes, if it has ground truth there."""
     if not case.open_ground_truth:
         return None
     ground_truth, labels, excluded = case.open_ground_truth(), case.labels, case.labels.drawn
@@ -49,12 +53,18 @@ def score(case: Case, prediction: "Prediction") -> CaseScores | None:
         return None
     try:
         scores = evaluation.score(
-            prediction.classes(), labels.label_map, ground_truth, exclude=excluded, axis=labels.axis
+            prediction.classes(),
+            labels.label_map,
+            ground_truth,
+            exclude=excluded,
+            axis=labels.axis,
+            other_planes=labels.other_planes,
         )
     except NothingToScoreError as error:  # It must not cost a finished training its results.
         logging.warning("%s", error)
         return None
-    return CaseScores(scores, tuple(map(int, excluded)), estimate_j(case, prediction))
+    expected_j = estimate_j(case, prediction)
+    return CaseScores(scores, tuple(map(int, excluded)), expected_j, labels.other_planes)
 
 
 def estimate_j(case: Case, prediction: "Prediction") -> ExpectedJ | None:
@@ -72,6 +82,12 @@ def tabulate_dice(by_case: Mapping[str, CaseScores], names: Mapping[int, str]) -
     return DiceTable(rows, names)
 
 
+def describe(by_case: Mapping[str, CaseScores], names: Mapping[int, str]) -> list[str]:
+    """Returns a table of the scores of instances, or else of Dice by class."""
+    instances = {name: x.scores.instances for name, x in by_case.items() if x.scores.instances}
+    return tabulate_instances(instances) if instances else tabulate_dice(by_case, names).lines()
+
+
 def to_json(
     by_case: Mapping[str, CaseScores], names: Mapping[int, str], validation: DiceTable | None = None
 ) -> dict[str, Any]:
@@ -87,6 +103,9 @@ def to_json(
         scores = [each.scores for each in by_case.values()]
         expected = [each.expected_j for each in by_case.values() if each.expected_j]
         found = {key: _average(each.to_json()[key] for each in scores) for key in _MEANS}
+        found |= average_instances([each.instances for each in scores if each.instances])
+        if crossed := {name: x.other_planes for name, x in by_case.items() if x.other_planes}:
+            found |= {"excluded_other_planes": crossed}
         found |= {
             "objects": _average_objects(scores),
             "frames": sum(each.frames for each in scores),

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 from absl import logging
 
-from blr_keras import data
+from blr_keras import data, evaluation
 from blr_keras.data import cases
 from blr_keras.errors import InputError
+from blr_keras.evaluation.objects import reading
 from blr_keras.pipeline import model_file
 from blr_keras.pipeline.clean_up import CleanUp
 from blr_keras.runs import identity, locks, records, runtime
@@ -39,6 +40,10 @@ class Outcome(enum.Enum):
     UNRECORDED = enum.auto()
 
 
+# What became of a case, and the table of its objects if that is wanted.
+Done = tuple[Outcome, list[evaluation.ObjectTable]]
+
+
 @dataclasses.dataclass
 class Tally:
     """What became of a folder's cases.
@@ -49,6 +54,7 @@ class Tally:
         unrecorded: Number of cases whose results were there already, edited or without a record.
         unfamiliar: The names of the cases that were far from the model's training data.
         failed: The names of the cases that were skipped.
+        tables: The objects of the other cases, by name.
     """
 
     count: int
@@ -56,16 +62,19 @@ class Tally:
     unrecorded: int = 0
     unfamiliar: list[str] = dataclasses.field(default_factory=list)
     failed: list[str] = dataclasses.field(default_factory=list)
+    tables: dict[str, list[evaluation.ObjectTable]] = dataclasses.field(default_factory=dict)
 
-    def add(self, name: str, outcome: "Outcome | InputError") -> None:
+    def add(self, name: str, done: Done | InputError) -> None:
         """Counts a case, and warns of one that has failed."""
+        if isinstance(done, InputError):
+            logging.warning("Skipping %s: %s", name, done)
+            self.failed.append(name)
+            return
+        outcome, self.tables[name] = done
         self.kept += outcome is Outcome.KEPT
         self.unrecorded += outcome is Outcome.UNRECORDED
         if outcome is Outcome.UNFAMILIAR:
             self.unfamiliar.append(name)
-        if isinstance(outcome, InputError):
-            logging.warning("Skipping %s: %s", name, outcome)
-            self.failed.append(name)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +85,7 @@ class PredictJob:
         rules: How to read the `labels`. Their axis is the model's.
         reading: The options of `open_volume`.
         propagates: `--follow`.
+        objects: The one table of the objects of all cases.
     """
 
     model: Path
@@ -91,6 +101,7 @@ class PredictJob:
     teacher_stride: int = 1
     clean_up: CleanUp = dataclasses.field(default_factory=CleanUp)
     cutout_id: int | None = None
+    objects: Path | None = None
 
     def run_on_one(self, scheduler: Scheduler | None = None) -> Path:
         """Predicts a single input, which may be a 3D+time stack. Returns the path of its masks."""
@@ -98,13 +109,19 @@ class PredictJob:
             scheduler.start_workers()
         volumes = data.open_time_points(self.input, **self.reading)
         results = self._plan_results(volumes[0], lambda named: named.for_source(volumes[0]))
-        for result in results.values():
+        table = self._plan_table([result.path for result in results.values()])
+        planned = [*results.values(), *filter(None, [table])]
+        for result in planned:
             self._check_free(result)
-        with locks.hold(list(results.values())):
-            for result in results.values():
+        with locks.hold(planned):
+            for result in planned:
                 self._check_free(result)  # Another run may have ended in between.
             labels = self._read_labels(self.labels, volumes)
-            self._write(results, volumes, labels, self._identify(volumes, labels), scheduler)
+            origin = self._identify(volumes, labels)
+            _, tables = self._write(results, volumes, labels, origin, scheduler)
+            if table:
+                with table.writing(origin) as partial:
+                    evaluation.write_objects(partial, tables)
         return results["masks"].path
 
     def run_on_folder(self, scheduler: Scheduler | None = None) -> Tally:
@@ -112,7 +129,12 @@ class PredictJob:
         self._check_folders()
         cases.find(self.input)  # A refusal should not wait for the model.
         outputs = self._named.paths.values()
-        with locks.hold([Result(path, records.choose_root(path)) for path in outputs]):
+        table = self._plan_table([])
+        folders = [Result(path, records.choose_root(path)) for path in outputs]
+        with locks.hold([*folders, *filter(None, [table])]):
+            origin = identity.identify_batch(self._model_digest, self.input)
+            if table and table.inspect()[1] != origin:  # A resumed batch completes its own table.
+                self._check_free(table)
             channels = self._predictor.model.input_spec.axes[-1]
             found = cases.find(self.input, self.labels, channels, outputs)
             labels = cases.pair(found, self.labels, allow_others=True) if self.labels else {}
@@ -130,11 +152,17 @@ class PredictJob:
                 outcomes = scheduler.map(_try_case, items, output_folders=outputs)
             for name, outcome in outcomes:
                 tally.add(name, outcome)
+            if table and tally.tables:
+                tables = [
+                    each.with_files(case.files[0].name)
+                    for case in found
+                    for each in tally.tables.get(case.name, ())
+                ]
+                with table.writing(origin) as partial:
+                    evaluation.write_objects(partial, tables)
         return tally
 
-    def try_case(
-        self, case: cases.CaseFiles, masks: Path | None, place: str
-    ) -> Outcome | InputError:
+    def try_case(self, case: cases.CaseFiles, masks: Path | None, place: str) -> Done | InputError:
         """Writes those results of a folder's case that are not there yet, or returns why not.
 
         Args:
@@ -147,11 +175,12 @@ class PredictJob:
         except InputError as error:
             return error
 
-    def _run_on_case(self, case: cases.CaseFiles, masks: Path | None, place: str) -> Outcome:
+    def _run_on_case(self, case: cases.CaseFiles, masks: Path | None, place: str) -> Done:
         source = case.open(**self.reading)
         results = self._plan_results(source, lambda named: named.for_case(case.name, source))
         labels = self._read_labels(masks, [source])
         origin = self._identify([source], labels)
+        written = results["masks"].path
         found = {kind: result.inspect() for kind, result in results.items()}
         if self.overwrite:
             for result in results.values():
@@ -164,15 +193,39 @@ class PredictJob:
                         "--overwrite to replace it, or write elsewhere."
                     )
             results = {kind: x for kind, x in results.items() if found[kind][0] in _MISSING}
+        outcome, tables = Outcome.KEPT, list[evaluation.ObjectTable]()
         if results:
             logging.info("Predicting %s (%s).", case.name, place)
-            if self._write(results, [source], labels, origin):
-                return Outcome.UNFAMILIAR
-        if not self.overwrite and any(
-            s in (State.UNRECORDED, State.CHANGED) for s, _ in found.values()
-        ):
-            return Outcome.UNRECORDED
-        return Outcome.WRITTEN if results else Outcome.KEPT
+            outcome, tables = self._write(results, [source], labels, origin, name=case.name)
+        if self.objects and "masks" not in results:
+            tables = [self._measure_written(written, source, case.name)]
+        is_unrecorded = any(s in (State.UNRECORDED, State.CHANGED) for s, _ in found.values())
+        if is_unrecorded and not self.overwrite and outcome is not Outcome.UNFAMILIAR:
+            outcome = Outcome.UNRECORDED
+        return outcome, tables
+
+    def _measure_written(
+        self, path: Path, source: data.Source, name: str
+    ) -> evaluation.ObjectTable:
+        """Measures the masks that an earlier run has written, as they are now."""
+        label_map = self._predictor.pipeline.label_map
+        rules = data.LabelRules(transpose=False, reverse=False, kind=label_map.kind)
+        (stored,) = reading.read_masks(path, [source], rules)
+        stored = stored.as_classes_of(label_map)
+        return evaluation.measure_objects(
+            stored, 0, source, stored.label_map, name=name, with_intensity=True
+        )
+
+    def _plan_table(self, others: Sequence[Path]) -> Result | None:
+        """Returns the result for any table of objects, which must lie in none of the `others`."""
+        if not self.objects:
+            return None
+        path = self.objects.resolve()
+        if path.suffix.lower() != ".csv" or path.is_dir():
+            raise InputError("--objects writes one .csv file. Give it that extension.")
+        if any(map(path.is_relative_to, others)):
+            raise InputError(f"{path} is, or lies in, another result. Write --objects elsewhere.")
+        return Result(path, records.choose_root(path)).with_existing_record()
 
     def _read_labels(
         self, masks: Path | None, volumes: Sequence[data.Source]
@@ -222,8 +275,9 @@ class PredictJob:
         labels: Mapping[int, data.Labels],
         origin: str,
         scheduler: Scheduler | None = None,
-    ) -> bool:
-        """Predicts an input and writes its results. Returns whether the model found it unfamiliar.
+        name: str = "",
+    ) -> Done:
+        """Predicts an input and writes its results, but for the table of objects.
 
         Args:
             results: The results to write, by kind.
@@ -231,6 +285,7 @@ class PredictJob:
             labels: The labels of each volume that has any, by its place among them.
             origin: What the results' records are to say that they were made from.
             scheduler: A Dask scheduler whose workers predict the tiles, if there is one.
+            name: What the table of objects calls the input, if not by its file.
         """
         label_map, first = self._predictor.pipeline.label_map, next(iter(results.values()))
         from blr_keras.pipeline.windows import Windows
@@ -241,18 +296,21 @@ class PredictJob:
         )
         workers = scheduler.predict_tiles if scheduler else None
         writer = InputWriter(results, label_map, origin, cutout_id=self.cutout_id)
-        is_unfamiliar = False
+        is_unfamiliar, tables = False, []
         for time, source in enumerate(volumes):
             if len(volumes) > 1:
                 logging.info("Predicting time %d of %d.", time + 1, len(volumes))
             windows = Windows(workers=workers, folder=first.tiles_path / f"{origin[:16]}-{time}")
             prediction = self._predictor(source, labels.get(time), None, teacher or None, windows)
-            writer.add(prediction, source)
+            found = writer.add(prediction, source), prediction.axis, source, label_map
+            if self.objects:
+                called = name or name_source(source)
+                tables.append(evaluation.measure_objects(*found, name=called, with_intensity=True))
             is_unfamiliar |= prediction.is_unfamiliar
             if cleaned := prediction.cleaned.describe():
                 logging.info("%s: %s", name_source(source), cleaned)
         shutil.rmtree(first.tiles_path, ignore_errors=True)
-        return is_unfamiliar
+        return Outcome.UNFAMILIAR if is_unfamiliar else Outcome.WRITTEN, tables
 
     @functools.cached_property
     def _named(self) -> Destinations:
@@ -274,7 +332,7 @@ class PredictJob:
         return Predictor(model, self.window, self.clean_up, self.propagates, on_slice)
 
 
-def _try_case(packed: bytes, model_digest: str, *case: Any) -> Outcome | InputError:
+def _try_case(packed: bytes, model_digest: str, *case: Any) -> Done | InputError:
     """Runs on a Dask worker, which keeps the model loaded from one case to the next."""
     return _unpack(packed, model_digest).try_case(*case)
 

@@ -2,9 +2,10 @@
 
 import dataclasses
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from absl import logging
@@ -13,8 +14,10 @@ from blr_keras import evaluation
 from blr_keras.data.labels.packed import as_volume
 from blr_keras.evaluation.by_case import DiceTable, dice
 from blr_keras.evaluation.forecast import ExpectedJ
+from blr_keras.evaluation.objects.masks import ObjectMasks, keeps_ids
 from blr_keras.evaluation.objects.table import ObjectTable
 from blr_keras.evaluation.sizes import Row
+from blr_keras.evaluation.suggest import CrossingUncertainty
 from blr_keras.pipeline.prediction import Prediction
 from blr_keras.pipeline.slices import Stream
 from blr_keras.runs import flag_files, metrics
@@ -33,6 +36,8 @@ from blr_keras.runs.input_writer import InputWriter
 from blr_keras.runs.metrics import CaseScores
 from blr_keras.training import events
 from blr_keras.training.case import Case
+
+_MOST_NUMBERS = 2**20  # Measuring takes a table of all numbers, so higher ids are numbered anew.
 
 
 def write_all(folder: RunFolder, run: TrainedRun, listener: events.Listener) -> list[str]:
@@ -86,14 +91,24 @@ class _Writer:
     def write_case(self, case: Case) -> None:
         """Predicts a case, and writes all that is its own."""
         folder, cases = self._folder, self._run.cases
-        prediction = report_slices(self._run.predict(case), case.name, self._listener)
+        prediction = self._run.predict(case)
+        has_all_axes = case.labels.other_planes or case.source.geometry.is_about_cubic
+        is_volume = min(case.source.shape[:3]) > 1 and not folder.by_kind
+        crossing = CrossingUncertainty(prediction.axis) if has_all_axes and is_volume else None
+
+        def listen(event: Any) -> None:
+            if crossing:
+                crossing.add(event.index, event.probabilities)
+            self._listener(event)
+
+        prediction = report_slices(prediction, case.name, listen)
         if not case.source.time:  # The later times of a stack go to the writer of its first.
             results = folder.plan_results(case, cases)
             self._input = InputWriter(results, self._label_map, ORIGIN, cutout_id=folder.cutout_id)
-        self._input.add(prediction, case.source)
+        masks = self._input.add(prediction, case.source)
         expected_j = metrics.estimate_j(case, prediction)
         self._listener(events.PredictionFinished(case.name, prediction, expected_j))
-        self._measure(case, prediction.masks, prediction.axis)
+        self._measure(case, masks, prediction.axis)
         cleaned = prediction.cleaned.describe()
         if scores := metrics.score(case, prediction):
             self._scores[case.name] = scores
@@ -101,7 +116,7 @@ class _Writer:
             if cleaned:  # Of many cases, only the totals go with the results.
                 logging.info("%s: %s", case.name, cleaned)
             return
-        suggested = self._write_report(subfolder, case, prediction, case.labels.drawn)
+        suggested = self._write_report(subfolder, case, prediction, case.labels.drawn, crossing)
         if len(cases) > 1:
             self._write_tables(subfolder, [case])
         lines = [cleaned, self._objects[case.name].describe()]
@@ -119,7 +134,7 @@ class _Writer:
             return
         if self._scores:
             self.lines += ["Against --truth, on the unlabelled slices:"]
-            self.lines += metrics.tabulate_dice(self._scores, self._label_map.names).lines()
+            self.lines += metrics.describe(self._scores, self._label_map.names)
         shown = next(iter(run.validation_cases or predicted or run.cases))
         self._write_report(Path(), shown, run.predict(shown, with_labels=False), labelled=())
         lacking = sum(not case.is_fully_labelled for case in predicted)
@@ -141,8 +156,7 @@ class _Writer:
         """Writes the sizes of some cases' classes and objects, and any scores."""
         for case in cases:
             if case.name not in self._sizes:  # Its labels are complete, so it has no prediction.
-                masks = [case.labels.slices[index] for index in sorted(case.labels.slices)]
-                self._measure(case, masks, case.labels.axis)
+                self._measure(case, _list_labelled_masks(case), case.labels.axis)
         with self._writing(subfolder / OBJECTS) as draft:
             evaluation.write_objects(draft, [self._objects[case.name] for case in cases])
         with self._writing(subfolder / SIZES) as draft:
@@ -161,22 +175,33 @@ class _Writer:
         )
 
     def _write_report(
-        self, subfolder: Path, case: Case, prediction: Prediction, labelled: Sequence[int]
-    ) -> list[int]:
-        """Draws the report on a prediction, and returns the slices most worth labelling next.
+        self,
+        subfolder: Path,
+        case: Case,
+        prediction: Prediction,
+        labelled: Sequence[int],
+        crossing: CrossingUncertainty | None = None,
+    ) -> dict[int, list[int]]:
+        """Draws the report on a prediction, and returns by axis the slices to label next.
 
         Args:
             subfolder: Where within the run's folder the report goes.
             case: The input.
             prediction: The input's result.
             labelled: The slices whose labels the prediction was given.
+            crossing: The uncertainty along the other two axes, if labels may go there too.
         """
         uncertainty, state = prediction.uncertainty(), self._run.state
         suggested = evaluation.suggest_slices(uncertainty, labelled)
-        scores = self._scores.get(case.name) if labelled else None
+        other_axes = {
+            axis: (values, evaluation.suggest_slices(values, case.labels.planes.get(axis, ()), 1))
+            for axis, values in (crossing.by_axis() if crossing and suggested else {}).items()
+        }
+        is_own = bool(labelled or crossing)  # The prediction is the one that was written.
+        scores = self._scores.get(case.name) if is_own else None
         objects = (
             self._objects[case.name]
-            if labelled
+            if is_own
             else evaluation.measure_objects(
                 prediction.masks, prediction.axis, case.source, self._label_map
             )
@@ -194,14 +219,16 @@ class _Writer:
             j_by_slice=scores.scores.j_by_slice if scores else None,
             suggested=suggested,
             objects=objects,
+            other_axes=other_axes,
             phase_starts=[steps.start for _, steps in self._run.plan.coarse.schedule[1:]],
         )
         with self._writing(subfolder / REPORT) as draft:
             evaluation.write_report(draft, report)
-        return suggested
+        by_axis = {prediction.axis: suggested} | {axis: x for axis, (_, x) in other_axes.items()}
+        return {axis: indices for axis, indices in by_axis.items() if indices}
 
     def _describe(
-        self, case: Case, expected_j: ExpectedJ | None, suggested: Sequence[int]
+        self, case: Case, expected_j: ExpectedJ | None, suggested: Mapping[int, Sequence[int]]
     ) -> list[str]:
         """Says how good a case's masks are, or else how to make them better."""
         lines = []
@@ -221,7 +248,19 @@ class _Writer:
         return self._folder.get_result(path).writing(ORIGIN)
 
 
-def _name_slices(case: Case, indices: Sequence[int]) -> str:
-    if case.source.is_sequence and case.labels.axis == 0:
-        return ", ".join(case.source.frame_names[index] for index in indices)
-    return f"{', '.join(map(str, indices))} of axis {case.labels.axis}, counted from 0"
+def _name_slices(case: Case, by_axis: Mapping[int, Sequence[int]]) -> str:
+    if case.source.is_sequence and list(by_axis) == [0]:
+        return ", ".join(case.source.frame_names[index] for index in by_axis[0])
+    parts = (f"{', '.join(map(str, indices))} of axis {axis}" for axis, indices in by_axis.items())
+    return f"{', or '.join(parts)}, counted from 0"
+
+
+def _list_labelled_masks(case: Case) -> Iterable[np.ndarray]:
+    """Returns complete labels as a prediction has its masks: class indices, or object numbers."""
+    labels = case.labels
+    masks = [(labels.objects or labels.slices)[index] for index in sorted(labels.slices)]
+    if not labels.objects:
+        return masks
+    if max(mask.max() for mask in masks) >= _MOST_NUMBERS:
+        masks = list(np.unique_inverse(np.stack([0 * masks[0], *masks])).inverse_indices[1:])
+    return masks if keeps_ids(masks) else ObjectMasks.of(masks, labels.label_map).linked().slices

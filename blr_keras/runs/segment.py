@@ -24,6 +24,7 @@ from blr_keras.pipeline.clean_up import CleanUp
 from blr_keras.pipeline.prediction import Prediction, Predictor
 from blr_keras.runs import inputs
 from blr_keras.runs.fitting import TrainedRun
+from blr_keras.runs.input_writer import TimeLinker
 from blr_keras.runs.job import Job
 from blr_keras.runs.progress_line import ProgressLine
 from blr_keras.runs.teaching import Teaching
@@ -127,8 +128,8 @@ def predict(
         **reading: As for `train`.
 
     Returns:
-        The ids that the model was trained on, of shape `(frames, height, width)`. For a 3D+time
-        stack, the times come before those.
+        The ids that the model was trained on, or for instances a number for each object, of shape
+        `(frames, height, width)`. For a 3D+time stack, the times come before those.
     """
     rules, options = _split_reading(reading, axis=None)
     if folder := _find_collection(video):
@@ -167,7 +168,8 @@ def segment(
     The arguments are those of `train` and `predict`, for one input. To keep the model, use those.
 
     Returns:
-        The ids of `labels`, in an array of shape `(frames, height, width)`.
+        The ids of `labels`, or for instances a number for each object, in an array of shape
+        `(frames, height, width)`.
     """
     if folder := _find_collection(video):
         raise InputError(f"{folder} holds several inputs. Use train, and predict for each of them.")
@@ -219,12 +221,18 @@ def _gather_ids(
     progress: ProgressLine | None,
 ) -> np.ndarray:
     """Returns the masks of an input, from the prediction for each of its volumes."""
-    ids = np.empty((len(volumes), *volumes[0].shape[:3]), label_map.dtype)
+    ids, linker = (
+        np.empty((len(volumes), *volumes[0].shape[:3]), label_map.dtype),
+        TimeLinker(label_map),
+    )
     for time, source in enumerate(volumes):
         if progress:
             progress(events.PredictionStarted(inputs.name_source(source), time + 1, len(volumes)))
         prediction = next(predictions)
-        ids[time] = label_map.to_ids(prediction.classes())
+        masks = prediction.classes() if source.time is None else linker.follow(prediction)[:]
+        own = label_map.for_masks(masks)
+        ids = ids.astype(np.promote_types(ids.dtype, own.dtype), copy=False)
+        ids[time] = own.to_ids(masks)
         if progress and (cleaned := prediction.cleaned.describe()):
             print(f"{inputs.name_source(source)}: {cleaned}", file=sys.stderr)
     return ids.reshape(volumes[0].masks_shape)

@@ -27,7 +27,7 @@ class Case:
     name: str
     source: data.Source
     labels: data.Labels
-    open_ground_truth: Callable[[], evaluation.GroundTruth] | None = None
+    open_ground_truth: Callable[..., evaluation.GroundTruth] | None = None
     ct_channels: tuple[int, ...] = ()
     unlabelled_id: int | None = None
 

@@ -105,7 +105,7 @@ def test_nothing_is_replaced_unasked(command, tmp_path):
         ("--masks=pngs --film --mesh=a.stl", "--nofilm"),
         ("--masks=pngs/00001.png --mesh=a.stl", "single slice"),
         ("--masks=pngs/00001.png --input=pngs", "only 1 of the 6"),
-        ("--masks=deep.npy --objects=a.csv", "too many for labels"),
+        ("--masks=deep.npy --objects=a.csv", "too many for classes"),
     ],
 )
 def test_what_cannot_be_done_is_refused_before_anything_is_written(flags, cause, command, tmp_path):

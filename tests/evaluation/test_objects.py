@@ -132,11 +132,17 @@ def test_meshes_of_ragged_touching_objects_at_the_border_are_closed_too(seed, tm
     assert mesh.volume == pytest.approx(np.count_nonzero(masks), rel=0.005)
 
 
-def test_an_obj_file_names_each_class(tmp_path):
-    masks = speckle(0)
+def test_an_obj_file_has_a_named_part_for_each_object(tmp_path):
+    masks = np.zeros((3, 4, 9), np.uint8)
+    masks[:2, :2, :2], masks[:, :2, 4:6], masks[1:, 2:, 7:] = 1, 2, 1
     write_mesh(tmp_path / "a.obj", masks, 0, array_source(masks), CLASSES)
-    lines = (tmp_path / "a.obj").read_text("utf-8").splitlines()
-    assert [line for line in lines if line.startswith("o ")] == ["o 3_Läsion_links", "o 7"]
+    scene = trimesh.load(tmp_path / "a.obj", split_objects=True, group_material=False)
+    volumes = {name: round(part.volume) for name, part in scene.geometry.items()}
+    assert volumes == {
+        "object_1_Läsion_links": 8,
+        "object_2_class_7": 12,
+        "object_3_Läsion_links": 8,
+    }
 
 
 def test_no_objects_give_an_empty_table_and_no_mesh(tmp_path):

@@ -66,7 +66,8 @@ class MrcSource(Writable):
     def write(cls, output: Output) -> None:
         own, mrcfile = output.input_as(cls), import_format("mrcfile", output.path)
         layout = output.layout(own._layout if own else None)
-        top = max((segment.id for segment in output.segments), default=2**16)
+        unlisted = np.iinfo(output.dtype).max if output.has_ids else 2**16
+        top = max((segment.id for segment in output.segments), default=unlisted)
         # Tools disagree on the sign of bytes, so those hold only ids below 128.
         dtype = np.dtype(
             "i1" if top < 2**7 else "i2" if top < 2**15 else "u2" if top < 2**16 else "f4"

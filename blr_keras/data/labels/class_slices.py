@@ -30,6 +30,7 @@ class ClassSlices:
     Attributes:
         label_map: The classes found in the masks. Instances have one for each object.
         has_void: Whether the value 255 marks unlabelled pixels in the masks.
+        is_time_series: Whether the masks are those of a video or a time series.
         reason: Why the masks were taken for classes or for instances, if that was open.
     """
 
@@ -45,6 +46,7 @@ class ClassSlices:
         self.path, self.axis, self.unlabelled = masks.path, placement.axis, unlabelled
         self.shape, self.indices = placement.source.shape[:3], sorted(loaders)
         self._loaders, self.reason = loaders, ""
+        self.is_time_series = placement.source.geometry.time_axis is not None
         self._areas = [np.zeros(size, np.int64) for size in self.shape]
         found = survey.survey_masks(self._measure_masks(kind == "auto"), str(self.path))
         self._legend = survey.number_objects(found, unlabelled, masks.marks_void)

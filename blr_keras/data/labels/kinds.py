@@ -13,7 +13,7 @@ from blr_keras.data.geometry import Geometry
 
 KINDS = ("auto", "classes", "instances")
 MAX_CLASSES = 255
-FEWEST, SEVERAL, _MANY = 3, 6, 12  # Of ids. The fewer there are, the more alike they must look.
+_FEWEST, SEVERAL, MANY = 3, 6, 12  # Of ids. The fewer there are, the more alike they must look.
 _CROWDED = 80  # No atlas of organs has this many on one slice.
 _ONE_PIECE, _CONVEX, _EVEN = 0.75, 0.84, 0.25  # The least of the three measures of likeness.
 _PATIENT_MM = 0.3  # Voxels of this size, with a stated position, are a patient's.
@@ -36,11 +36,12 @@ def choose_kind(count: int, samples: Iterable[Sample], geometry: Geometry) -> tu
         size and size >= _PATIENT_MM for size in geometry.sizes("mm")
     )
     is_clip = geometry.time_axis is not None
-    fewest = _MANY if is_patient or geometry.is_photograph else SEVERAL if is_clip else FEWEST
+    fewest = MANY if is_patient or geometry.is_photograph else SEVERAL if is_clip else _FEWEST
     if count < fewest:
         return False, f"{count} ids are too few to be taken for objects" * (count > 2)
     samples = list(samples)
-    if count < _MANY and all(picture is None for _, picture in samples):
+    is_blind = all(picture is None for _, picture in samples)
+    if is_blind and count < (_CROWDED if is_patient else MANY):
         return False, f"{count} ids are too few to be taken for objects"
     by_slice = [list(_measure_shapes(ids)) for ids, _ in samples]
     areas, pieces, solidities = np.array([row for rows in by_slice for row in rows]).T
@@ -58,7 +59,7 @@ def choose_kind(count: int, samples: Iterable[Sample], geometry: Geometry) -> tu
         if count < SEVERAL:
             are_alike = between < min(0.6 * within, contrast / 2) and contrast > within / 2
         else:
-            are_alike = between <= max(1.5 * within, 0.4 * contrast * (count >= _MANY))
+            are_alike = between <= max(1.5 * within, 0.4 * contrast * (count >= MANY))
         if not are_alike:
             return False, f"the {count} ids do not look alike in the image"
     return True, f"the {count} ids are alike, and each is one compact piece"

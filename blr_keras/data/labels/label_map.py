@@ -74,7 +74,7 @@ class LabelMap:
 
     def for_masks(self, masks: Iterable[np.ndarray]) -> "LabelMap":
         """Returns the label map of predicted masks, which for instances hold object numbers."""
-        if not self.is_instances:
+        if self != INSTANCES:
             return self
         highest = max((int(mask.max()) for mask in masks), default=0)
         return LabelMap(tuple(range(highest + 1)), is_instances=True)

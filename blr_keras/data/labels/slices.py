@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from blr_keras.data.formats.source import Source, array_source
 from blr_keras.data.labels import blanks
+from blr_keras.data.labels.background import find_background
 from blr_keras.data.labels.class_slices import ClassSlices
 from blr_keras.data.labels.cleaning import list_values
 from blr_keras.data.labels.description import Description
@@ -189,6 +190,8 @@ def read_labels(
     )
     if labels.label_map.is_instances and labels.slices:
         labels = _as_instances(labels)
+    elif not (as_stored or described):
+        labels = _with_background_first(labels)
     return _checked(labels, str(masks.path), require_two)
 
 
@@ -217,21 +220,25 @@ def merge_label_maps(
     label_map = base or _union([each.label_map for each in labels])
     if require_two:
         _require_two(label_map, "the labels", next((x.hint for x in labels if x.hint), ""))
-    merged = []
-    for each in labels:
-        table = each.label_map.classes_in(label_map)
-        if None in table:
-            unexpected = each.label_map.ids[table.index(None)]
-            known = [label_map.names.get(id_, id_) for id_ in label_map.ids]
-            raise InputError(
-                f"The labels hold the id {each.label_map.names.get(unexpected, unexpected)}, which "
-                f"is not among the classes {list_values(known)}. Use the same ids or colours "
-                "throughout; to add a class to a model, train without --init_from."
-            )
+    return [_renumber(each, label_map) for each in labels]
+
+
+def _renumber(labels: Labels, label_map: LabelMap) -> Labels:
+    """Returns the labels with the class indices of another label map."""
+    table = labels.label_map.classes_in(label_map)
+    if None in table:
+        unexpected = labels.label_map.ids[table.index(None)]
+        known = [label_map.names.get(id_, id_) for id_ in label_map.ids]
+        raise InputError(
+            f"The labels hold the id {labels.label_map.names.get(unexpected, unexpected)}, which "
+            f"is not among the classes {list_values(known)}. Use the same ids or colours "
+            "throughout; to add a class to a model, train without --init_from."
+        )
+    slices = labels.slices
+    if table != list(range(len(table))):
         lookup = np.array([*table, UNLABELLED], np.int16)  # Index -1 takes the last entry.
-        slices = {index: lookup[classes] for index, classes in each.slices.items()}
-        merged.append(dataclasses.replace(each, slices=slices, label_map=label_map))
-    return merged
+        slices = {index: lookup[classes] for index, classes in slices.items()}
+    return dataclasses.replace(labels, slices=slices, label_map=label_map)
 
 
 def _axis_hint(masks: MaskSet, rules: LabelRules) -> str:
@@ -262,7 +269,8 @@ def _union(label_maps: Sequence[LabelMap]) -> LabelMap:
         )
     ids = {id_ for label_map in label_maps for id_ in label_map.ids}
     names = {id_: name for label_map in label_maps for id_, name in label_map.names.items()}
-    return LabelMap(tuple(sorted(ids)), widest.palette, names=names)
+    first = widest.ids[0] if widest.ids[0] > min(widest.ids) and 0 not in ids else min(ids)
+    return LabelMap((first, *sorted(ids - {first})), widest.palette, names=names)
 
 
 def _from_slices(
@@ -327,6 +335,16 @@ def _from_volume(
     others = {a: tuple(planes[a]) for a in range(3) if a != axis and planes[a]}
     drawn = tuple(planes[axis])
     return Labels(axis, slices, drawn, classes.label_map, notes=notes, other_planes=others)
+
+
+def _with_background_first(labels: Labels) -> Labels:
+    """Makes the background class 0, if whole masks without the id 0 show it to be a higher id."""
+    ids = labels.label_map.ids
+    if 0 in ids or not labels.whole:
+        return labels
+    first = find_background((labels.slices[index] for index in labels.whole), ids) or ids[0]
+    ids = (first, *(id_ for id_ in ids if id_ != first))
+    return _renumber(labels, dataclasses.replace(labels.label_map, ids=ids))
 
 
 def _as_instances(labels: Labels) -> Labels:

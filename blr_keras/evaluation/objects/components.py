@@ -56,6 +56,8 @@ class Components:
         by_slice: Whether objects end at each slice, as on the frames of a video.
         connectivity: 26 joins voxels that share a corner, and 6 only those that share a face.
         measures: By name, functions that give a number, or a row of them, for each piece of a slab.
+        by_value: Whether voxels of one value are one object even if they do not touch. The objects
+            are then in the order of their values.
 
     Attributes:
         values: The value of an object's voxels.
@@ -71,6 +73,7 @@ class Components:
         by_slice: bool = False,
         connectivity: Literal[6, 26] = 26,
         measures: Mapping[str, Measure] | None = None,
+        by_value: bool = False,
     ) -> None:
         self._slices, self._by_slice, self._connectivity = slices, by_slice, connectivity
         measures = measures or {}
@@ -97,6 +100,10 @@ class Components:
             how.at(merged, self._object_of_piece, by_piece)
             return merged
 
+        if by_value:
+            frames = merge("low 0", np.minimum, _FAR) * by_slice
+            keys, groups = np.unique(frames << 32 | merge("value", np.maximum), return_inverse=True)
+            self._object_of_piece, self.count = groups[self._object_of_piece], len(keys)
         self.values = merge("value", np.maximum)
         self.voxels = merge("voxels").astype(np.int64)
         self.centroids = np.stack([merge(f"sum {a}") / self.voxels for a in range(3)], axis=1)

@@ -12,7 +12,8 @@ from blr_keras.data.labels.label_map import LabelMap
 from blr_keras.data.memory import require_memory
 from blr_keras.errors import InputError, optional_import
 from blr_keras.evaluation.objects.components import Components
-from blr_keras.evaluation.objects.table import ObjectMasks, reslice
+from blr_keras.evaluation.objects.masks import ObjectMasks
+from blr_keras.evaluation.objects.table import reslice
 from blr_keras.files import PathLike, atomic
 
 EXTENSIONS = (".stl", ".ply", ".obj")
@@ -42,22 +43,24 @@ def write_mesh(
     axis: int,
     source: Source,
     label_map: LabelMap,
-    background: int | None = None,
 ) -> None:
     """Writes a closed surface around each object, where ITK and Slicer put the masks.
 
     Args:
-        path: A .stl, .ply or .obj file. PLY has the classes' colours, and OBJ their names too.
+        path: A .stl, .ply or .obj file. PLY has the classes' colours, and OBJ named parts too.
         masks: Class indices, as slices of `axis`. The masks are gone through more than once.
         axis: The axis of those slices.
         source: The input, which gives the geometry.
         label_map: The ids, names and colours of the classes.
-        background: The id of the background. None goes by the masks.
     """
+    write_surfaces(path, ObjectMasks.of(reslice(masks, axis, 0, source), label_map), source)
+
+
+def write_surfaces(path: PathLike, objects: ObjectMasks, source: Source) -> None:
+    """Does as `write_mesh`, for masks that are objects already."""
     check_mesh(path, source)
     trimesh = optional_import("trimesh", "Writing a mesh")
-    objects = ObjectMasks(reslice(masks, axis, 0, source), label_map, background)
-    found = Components(objects)
+    found, label_map = objects.find(), objects.label_map
     if not found.count:
         raise InputError("The masks show no object, so there is no surface to write as a mesh.")
     vertices, faces, owners = _trace_surfaces(found)
@@ -70,14 +73,20 @@ def write_mesh(
     if np.linalg.det(place) < 0:  # A mirror turns the triangles inside out.
         faces = faces[:, ::-1]
     positions = trimesh.transform_points(vertices + found.low[owners], place)
-    classes = objects.classes[found.values][owners]
-    mesh = trimesh.Trimesh(positions, faces, vertex_colors=label_map.tints[classes], process=False)
+    classes = objects.classes[found.values]
+    colours = label_map.tints[label_map.to_tint_indices(classes)][owners]
+    mesh = trimesh.Trimesh(positions, faces, vertex_colors=colours, process=False)
     kind, options = Path(path).suffix.lower()[1:], {}
     if kind == "obj":
-        by_face = classes[faces[:, 0]]
-        parts = {int(by_face[each[0]]): each for each in trimesh.grouping.group(by_face)}
-        names = [_name_part(label_map, index) for index in parts]
-        meshes = mesh.submesh(list(parts.values()), repair=False)
+        pairs = zip(classes, objects.number(found), strict=True)
+        names = [_name_part(label_map, index, number) for index, number in pairs]
+        # Each object's vertices and triangles follow those of the one before.
+        starts = owners.searchsorted(range(found.count + 1))
+        parts = np.split(faces, owners[faces[:, 0]].searchsorted(range(1, found.count)))
+        meshes = [
+            trimesh.Trimesh(positions[i:j], part - i, vertex_colors=colours[i:j], process=False)
+            for part, i, j in zip(parts, starts, starts[1:], strict=False)
+        ]
         mesh = trimesh.Scene(dict(zip(names, meshes, strict=True)))
         least_step = np.linalg.norm(place[:3, :3], axis=0).min()
         options = {"digits": max(1, 5 - math.floor(math.log10(least_step)))}
@@ -137,7 +146,8 @@ def _fit_volumes(
     return vertices
 
 
-def _name_part(label_map: LabelMap, index: int) -> str:
-    """Returns a class's id and name as one word, which is what OBJ can hold."""
+def _name_part(label_map: LabelMap, index: int, number: int) -> str:
+    """Returns an object's number, and its class's name or id, as the one word that OBJ can hold."""
     id_ = label_map.ids[index]
-    return re.sub(r"\W+", "_", f"{id_} {label_map.names.get(id_, '')}").strip("_")
+    kind = "" if label_map.is_instances else label_map.names.get(id_, f"class {id_}")
+    return re.sub(r"\W+", "_", f"object {number} {kind}").strip("_")

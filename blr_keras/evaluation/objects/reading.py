@@ -10,16 +10,15 @@ import numpy as np
 from blr_keras.data.alignment import align
 from blr_keras.data.formats.source import Source
 from blr_keras.data.labels.class_slices import ClassSlices
-from blr_keras.data.labels.cleaning import clean
 from blr_keras.data.labels.label_map import UNLABELLED, LabelMap
 from blr_keras.data.labels.opening import open_masks
 from blr_keras.data.labels.placement import Loaders, MaskSet
 from blr_keras.data.labels.slices import LabelRules
+from blr_keras.data.labels.survey import TooManyIdsError
 from blr_keras.data.labels.time_points import pair_with_times
 from blr_keras.errors import InputError
 
 _NO_CLASS = 255  # The class indices end at 254.
-_MOST_CHANGES = 0.75  # Of the steps from a pixel to the next within objects. In an image, all are.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +32,17 @@ class StoredMasks:
     def __iter__(self) -> Iterator[np.ndarray]:
         return map(self.read, range(self.depth))
 
+    def as_classes_of(self, label_map: LabelMap) -> "StoredMasks":
+        """Returns masks that a model has written, with the class indices of its label map."""
+        if label_map.is_instances:
+            return self
+        table = self.label_map.classes_in(label_map)
+        if None in table:
+            id_ = self.label_map.ids[table.index(None)]
+            raise InputError(f"Its masks hold the id {id_}, which is none of the model's.")
+        lookup = np.array([*table, UNLABELLED], np.int16)
+        return StoredMasks(label_map, self.depth, lambda index: lookup[self.read(index)])
+
 
 def read_masks(path: Path, volumes: Sequence[Source], rules: LabelRules) -> Iterator[StoredMasks]:
     """Opens the masks of each of an input's volumes in turn, on its grid.
@@ -40,7 +50,7 @@ def read_masks(path: Path, volumes: Sequence[Source], rules: LabelRules) -> Iter
     Args:
         path: Masks of any kind that labels may be.
         volumes: What `open_time_points` returned for the input, or for the masks themselves.
-        rules: How the masks lie on the input. Only `transpose` and `reverse` apply.
+        rules: How the masks lie on the input. Only `transpose`, `reverse` and `kind` apply.
     """
     by_time = pair_with_times(
         path, volumes, LabelRules(unlabelled=UNLABELLED, blank_is_unlabelled=False)
@@ -75,16 +85,18 @@ def _read_volume(path: Path | MaskSet, source: Source, rules: LabelRules) -> Sto
             f"{source.path}. Give masks for all, or leave out --input."
         )
     try:
-        classes = ClassSlices(masks, loaders, placement, UNLABELLED)
-    except InputError:
-        if instances := _read_instances(loaders):
-            return instances
-        raise
+        classes = ClassSlices(masks, loaders, placement, UNLABELLED, rules.kind)
+    except TooManyIdsError:  # Only training has that limit.
+        classes = ClassSlices(masks, loaders, placement, UNLABELLED, "instances")
+        label_map = dataclasses.replace(classes.label_map, is_instances=False)
+        return StoredMasks(label_map, depth, classes.__getitem__)
     return StoredMasks(classes.label_map, depth, functools.partial(_read_classes, classes, loaders))
 
 
 def _read_classes(classes: ClassSlices, loaders: Loaders, index: int) -> np.ndarray:
     """Returns `classes[index]`, several times sooner if the slice is just bytes that are ids."""
+    if classes.label_map.is_instances:
+        return classes[index]
     pixels, label_map = loaders[index][1](), classes.label_map
     values = pixels.values
     are_bytes = values.dtype == label_map.dtype == np.uint8 and values.shape[2] == 1
@@ -94,27 +106,3 @@ def _read_classes(classes: ClassSlices, loaders: Loaders, index: int) -> np.ndar
         if _NO_CLASS not in (indices := values.tobytes().translate(table.tobytes())):
             return np.frombuffer(indices, np.uint8).reshape(values.shape[:2])
     return classes[index]
-
-
-def _read_instances(loaders: Loaders) -> StoredMasks | None:
-    """Reads masks that have too many ids for classes. Returns None if they are no plain ids."""
-    ids, changes, inside = {0}, 0, 0
-    for name, load in loaders.values():
-        mask = clean(load(), name)
-        if mask.is_colour or mask.is_binary or mask.repair:
-            return None
-        ids.update(level for level in mask.levels if level > 0)
-        left, right = mask.values[:, :-1], mask.values[:, 1:]
-        within = (left > 0) & (right > 0)
-        changes += int(np.count_nonzero(within & (left != right)))
-        inside += int(np.count_nonzero(within))
-    if changes > _MOST_CHANGES * inside:
-        return None
-    ascending = np.array(sorted(ids), np.uint64)
-
-    def read(index: int) -> np.ndarray:
-        name, load = loaders[index]
-        values = clean(load(), name).values.clip(min=0)
-        return np.searchsorted(ascending, values.astype(np.uint64))  # Not compared as floats.
-
-    return StoredMasks(LabelMap(tuple(ascending)), len(loaders), read)

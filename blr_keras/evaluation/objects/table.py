@@ -1,4 +1,4 @@
-"""The table of objects: a row for each, or for a time series a row for each class and frame."""
+"""The table of objects: a row for each, or in a time series for each frame and class or object."""
 
 import dataclasses
 import functools
@@ -12,8 +12,8 @@ from blr_keras.data.geometry import Geometry
 from blr_keras.data.labels.label_map import LabelMap
 from blr_keras.data.memory import require_memory
 from blr_keras.evaluation import spreadsheet
-from blr_keras.evaluation.matching import background_id, find_background
-from blr_keras.evaluation.objects.components import Components, Measure, Slab
+from blr_keras.evaluation.objects.components import Measure, Slab
+from blr_keras.evaluation.objects.masks import ObjectMasks
 from blr_keras.evaluation.objects.surface import Surface
 from blr_keras.files import PathLike
 
@@ -22,51 +22,35 @@ _ROWS_AT_A_TIME = 10_000
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ObjectTable:
-    """The measurements of one input. docs/measure.md describes the `columns`."""
+    """The measurements of one input. docs/measure.md describes the `columns`.
+
+    Attributes:
+        is_instances: Whether the ids are those of single objects, not of classes.
+    """
 
     columns: Mapping[str, np.ndarray]
+    is_instances: bool = False
 
     def __len__(self) -> int:
         return len(self.columns["id"])
 
     @property
     def is_time_series(self) -> bool:
-        """Whether the rows are classes on frames, rather than objects."""
+        """Whether each row is for one frame."""
         return "frame" in self.columns
 
     def describe(self) -> str:
-        """Returns the number of objects in words, or "" for a time series."""
-        return "" if self.is_time_series else f"{len(self):,} object{'s' * (len(self) != 1)}"
+        """Returns the number of objects in words, or "" for the classes of a time series."""
+        if "object" not in self.columns:
+            return ""
+        count = len(np.unique(self.columns["object"]))
+        return f"{count:,} object{'s' * (count != 1)}"
 
-
-class ObjectMasks:
-    """Masks with 0 for the background alone. Where every class is an object, they count from 1.
-
-    Args:
-        masks: Class indices, as slices of any axis.
-        label_map: What the class indices stand for.
-        background: The id of the background. None goes by the masks.
-
-    Attributes:
-        classes: The class index for each value of these masks.
-    """
-
-    def __init__(
-        self, masks: Iterable[np.ndarray], label_map: LabelMap, background: int | None = None
-    ) -> None:
-        self._masks, ids = masks, label_map.ids
-        if background is None:
-            background = find_background(masks, ids) or background_id(ids)
-        own = ids.index(background) if background in ids else -1
-        self.classes = np.array([own, *(index for index in range(len(ids)) if index != own)])
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        dtype = np.min_scalar_type(len(self.classes))
-        values = np.zeros(len(self.classes) + 1, dtype)  # Unlabelled voxels, -1, take the last.
-        values[self.classes[1:]] = range(1, len(self.classes))
-        for mask in self._masks:
-            is_ready = self.classes[0] == 0 and mask.dtype == dtype
-            yield mask if is_ready else values.take(mask)
+    def with_files(self, names: str | Sequence[str]) -> "ObjectTable":
+        """Adds a first column with the name of the file, or with that of each frame's."""
+        files = names if isinstance(names, str) else np.array(names)[self.columns["frame"]]
+        columns = {"file": np.broadcast_to(files, len(self)), **self.columns}
+        return dataclasses.replace(self, columns=columns)
 
 
 class _Space:
@@ -116,36 +100,40 @@ def measure_objects(
     *,
     name: str = "",
     with_intensity: bool = False,
-    background: int | None = None,
 ) -> ObjectTable:
-    """Measures each connected object, or in a time series each class on each frame.
+    """Measures each object, or in a time series of classes each class on each frame.
 
     Args:
-        masks: Class indices, as slices of `axis`. Slices of the first axis are streamed.
+        masks: Class indices or object numbers, as slices of `axis`. The first axis is streamed.
         axis: The axis of those slices.
         source: The input, which gives the geometry.
         label_map: The ids and names of the classes.
         name: What the table calls the input.
         with_intensity: Whether to read the input, for each object's mean intensity.
-        background: The id of the background. None goes by the masks.
     """
-    objects, space = (
-        ObjectMasks(reslice(masks, axis, 0, source), label_map, background),
-        _Space(source),
-    )
-    is_volume = source.geometry.time_axis is None
-    measure = _measure_components if is_volume else _measure_frames
-    values, numbers, measured = measure(objects, source.frames() if with_intensity else None, space)
+    objects = ObjectMasks.of(reslice(masks, axis, 0, source), label_map)
+    return tabulate(objects, source, name, with_intensity)
+
+
+def tabulate(objects: ObjectMasks, source: Source, name: str, with_intensity: bool) -> ObjectTable:
+    """Does as `measure_objects`, for masks that are objects already."""
+    by_frame, label_map = source.geometry.time_axis is not None, objects.label_map
+    pictures, space = source.frames() if with_intensity else None, _Space(source)
+    if by_frame and not objects.are_numbered:
+        values, keys, measured = _measure_frames(objects, pictures, space)
+    else:
+        values, keys, measured = _measure_components(objects, pictures, space, by_frame)
     classes = objects.classes[values]
     names = [label_map.names.get(id_, id_) for id_ in label_map.ids]
     columns = {
         "input": name,
-        "object" if is_volume else "frame": numbers,
+        **keys,
         "id": label_map.to_ids(classes),
         "class": np.array(names, object)[classes],
         **measured,
     }
-    return ObjectTable({key: np.broadcast_to(x, len(classes)) for key, x in columns.items()})
+    full = {key: np.broadcast_to(x, len(classes)) for key, x in columns.items()}
+    return ObjectTable(full, label_map.is_instances)
 
 
 def write_objects(path: PathLike, tables: Sequence[ObjectTable]) -> None:
@@ -161,17 +149,17 @@ def write_objects(path: PathLike, tables: Sequence[ObjectTable]) -> None:
     spreadsheet.write(path, header, itertools.chain.from_iterable(map(list_rows, tables)))
 
 
-# For each row its value in the masks, its object's or frame's number, and the other columns.
-_Rows = tuple[np.ndarray, np.ndarray, dict[str, np.ndarray | str]]
+# For each row its value in the masks, the numbers of its frame or object, and the measurements.
+_Rows = tuple[np.ndarray, dict[str, np.ndarray], dict[str, np.ndarray | str]]
 
 
 def _measure_components(
-    masks: ObjectMasks, pictures: Iterator[np.ndarray] | None, space: _Space
+    masks: ObjectMasks, pictures: Iterator[np.ndarray] | None, space: _Space, by_frame: bool
 ) -> _Rows:
     measures: dict[str, Measure] = {"surface": Surface(space.axes, space.steps)}
     if pictures:
         measures["intensity"] = functools.partial(_sum_intensities, pictures)
-    found = Components(masks, measures=measures)
+    found = masks.find(by_frame, measures)
     dimensions = len(space.axes)
     size, outline = ("volume", "surface") if dimensions == 3 else ("area", "perimeter")
     columns: dict[str, np.ndarray | str] = {
@@ -180,21 +168,22 @@ def _measure_components(
         "unit": spreadsheet.raise_unit(space.unit, dimensions),
         outline: found.sums["surface"],
         f"{outline}_unit": spreadsheet.raise_unit(space.unit, dimensions - 1),
-        **_place(found.centroids, space),
+        **_place(found.centroids * (not by_frame, 1, 1), space),
         **{f"bbox_min_{axis}": found.low[:, axis] for axis in range(3)},
         **{f"bbox_max_{axis}": found.high[:, axis] for axis in range(3)},
         "touches_border": found.touch_border(),
     }
     if pictures:
         columns |= _name_intensities(found.sums["intensity"] / found.voxels[:, None])
-    return found.values, np.arange(1, found.count + 1), columns
+    frames = {"frame": found.low[:, 0]} if by_frame else {}
+    return found.values, {**frames, "object": masks.number(found)}, columns
 
 
 def _measure_frames(
     masks: ObjectMasks, pictures: Iterator[np.ndarray] | None, space: _Space
 ) -> _Rows:
     count, sums = len(masks.classes), []
-    for mask in masks:
+    for mask in masks.slices:
         inside = np.nonzero(mask)
         channels = next(pictures)[inside].T if pictures else ()
         weights = (None, *inside, *channels)
@@ -210,7 +199,7 @@ def _measure_frames(
     }
     if pictures:
         columns |= _name_intensities(means[:, 2:])
-    return values + 1, frames, columns
+    return values + 1, {"frame": frames}, columns
 
 
 def _place(centroids: np.ndarray, space: _Space) -> dict[str, np.ndarray | str]:

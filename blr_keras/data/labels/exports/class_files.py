@@ -1,16 +1,18 @@
 """A folder with a binary volume for each class, as TotalSegmentator and dcmrtstruct2nii write."""
 
+import copy
 import dataclasses
 import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from blr_keras.data.formats.image_file import natural_order
-from blr_keras.data.formats.registry import open_with
-from blr_keras.data.formats.source import ReadOptions, Segment
+from blr_keras.data.formats.registry import open_volume, open_with
+from blr_keras.data.formats.source import ReadOptions, Segment, Source
 from blr_keras.data.labels.cleaning import distinct, list_values
 from blr_keras.data.labels.exports.json_fields import class_name
 from blr_keras.data.labels.label_map import UNLABELLED
@@ -21,6 +23,7 @@ from blr_keras.errors import InputError
 
 _EXTENSION = re.compile(r"\.(nii|nii\.gz|(seg\.)?nrrd|nhdr|mha|mhd)$", re.IGNORECASE)
 _NUMBER = re.compile(r"\d+")
+_DISTINCT = 0.9  # The least that classes cover together, as a fraction of the sum of their sizes.
 
 
 def list_class_files(folder: Path) -> list[Path]:
@@ -28,6 +31,36 @@ def list_class_files(folder: Path) -> list[Path]:
     files = [path for path in folder.iterdir() if _EXTENSION.search(path.name)]
     visible = (path for path in files if not path.name.startswith("."))
     return sorted(visible, key=lambda path: natural_order(_name(path)))
+
+
+def open_grid(folder: Path, **options: Any) -> Source:
+    """Returns the geometry of a folder's class files, as a source that has the folder's path."""
+    source = copy.copy(open_volume(list_class_files(folder)[0], **options))
+    source.path = folder
+    return source
+
+
+def holds_classes(folder: Path) -> bool:
+    """Whether a folder's volumes are the classes of one scan, rather than masks of several scans.
+
+    Classes are binary, lie on one grid, hardly overlap, and differ in name by more than a number.
+    """
+    files = list_class_files(folder)
+    if len({_NUMBER.sub("", _name(path)) for path in files}) < 2:
+        return False
+    first = open_volume(files[0])
+    covered, total = np.zeros(first.shape, bool), 0
+    for volume in map(open_volume, files):
+        is_placed_alike = np.allclose(volume.geometry.place(), first.geometry.place(), atol=1e-3)
+        if volume.shape != first.shape or not is_placed_alike:
+            return False
+        values = volume.read()
+        inside = values > 0
+        if np.count_nonzero(inside & (values < values.max())):
+            return False
+        covered |= inside
+        total += np.count_nonzero(inside)
+    return bool(np.count_nonzero(covered) >= _DISTINCT * total)
 
 
 class ClassFiles(MaskVolume):
@@ -42,7 +75,8 @@ class ClassFiles(MaskVolume):
 
     def read(self, placement: Placement) -> np.ndarray:
         source = placement.source
-        self._refuse_cases(source.path)
+        if source.path != self.path:
+            self._refuse_cases(source.path)
         source.require_memory(4 * math.prod(source.shape[:3]))
         ids = np.zeros(source.shape[:3], np.int16)
 
