@@ -268,6 +268,8 @@ def _summarise(table: evaluation.ObjectTable) -> list[str]:
         lines = [f"{frames}, and {len(table):,} outlines of objects" if lines[0] else frames]
     for id_, first in zip(ids, firsts, strict=True) if len(ids) <= _MOST_LINES else ():
         sizes = columns[size][(classes == id_) & (columns["voxels"] > 0)]
+        if not len(sizes):  # --min_size has left nothing of it.
+            continue
         unit = columns["unit"][first]
         name = "instances" if table.is_instances else f"class {columns['class'][first]}"
         count = f"{len(sizes):,}" if "object" in columns else f"on {len(sizes):,} frames"

@@ -62,6 +62,45 @@ def test_only_a_complete_set_numbered_from_1_is_shifted(tmp_path, caplog):
     assert "count from 1" in caplog.text
 
 
+def moving_disc(speed):
+    time, row, column = np.indices((12, 40, 64))
+    truth = (np.hypot(row - 20, column - 12 - speed * time) < 9).astype(np.uint8)
+    return array_source(100 * truth + noise(truth.shape, top=40)), truth
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("name", ["mask_{}.png", "{:05d}.png"])
+def test_the_image_shows_whether_a_few_masks_count_from_1(tmp_path, caplog, first, name):
+    source, truth = moving_disc(speed=3)
+    write_folder(tmp_path, {name.format(index + first): truth[index] for index in (2, 5, 9)})
+    assert read_labels(tmp_path, source).drawn == (2, 5, 9)
+    assert read_labels(tmp_path, source, LabelRules(first_frame=0)).drawn[0] == 2 + first
+    assert not caplog.text
+
+
+def test_a_number_that_only_one_way_of_counting_has_settles_it(tmp_path):
+    write_folder(tmp_path, {"2.png": boxes(1), "9.png": boxes(1)})
+    assert read_labels(tmp_path, blank(9)).drawn == (1, 8)
+
+
+def test_only_masks_that_fit_both_ways_of_counting_in_part_need_the_flag(tmp_path):
+    source, truth = moving_disc(speed=3)
+    write_folder(tmp_path / "mixed", {"2.png": truth[2], "6.png": truth[5], "10.png": truth[9]})
+    with pytest.raises(InputError, match="--first_frame=0 or --first_frame=1"):
+        read_labels(tmp_path / "mixed", source)
+    source, truth = moving_disc(speed=0)
+    assert read_labels(write_folder(tmp_path / "still", {"3.png": truth[2]}), source).drawn == (3,)
+
+
+@pytest.mark.parametrize(("ids", "expected"), [((2, 1, 1), (2, 1)), ((3, 1, 2), (3, 1, 2))])
+def test_a_background_with_a_higher_id_is_class_0(tmp_path, ids, expected):
+    mask = np.uint8(ids)[boxes(1, 2)]
+    labels = read_labels(write_folder(tmp_path, [mask]), blank())
+    assert labels.label_map.ids == expected
+    np.testing.assert_array_equal(labels.slices[0] > 0, boxes(1, 1))
+    np.testing.assert_array_equal(labels.label_map.to_ids(labels.slices[0]), mask)
+
+
 @pytest.mark.parametrize(
     ("masks", "cause"),
     [

@@ -5,6 +5,7 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from absl import logging
 
@@ -49,21 +50,39 @@ class _Number:
     digits: str
 
 
-def pair(masks: Sequence[str], frames: Frames) -> tuple[list[int | None], str]:
-    """Returns each mask's position, or None where it has no frame; and the rule, in words.
+class Doubt(NamedTuple):
+    """Masks may give the `first_frame` another number, which would move each by a `step`."""
 
-    `masks` are their names, without extensions, in natural order.
+    first_frame: int
+    step: int
+
+
+class Pairing(NamedTuple):
+    """Which frames masks go with.
+
+    Attributes:
+        positions: Each mask's frame, or None where it has none.
+        rule: How they were paired, in words.
+        doubt: The other way of counting, unless the names rule it out.
     """
+
+    positions: list[int | None]
+    rule: str
+    doubt: Doubt | None = None
+
+
+def pair(masks: Sequence[str], frames: Frames) -> Pairing:
+    """Pairs masks by their names, which come without extensions and in natural order."""
     by_name = _by_name(masks, frames)
     if frames.first_number is None and None not in by_name and frames.are_named:
-        return by_name, "paired by name"
+        return Pairing(by_name, "paired by name")
     if len(masks) == len(frames.names) == 1:
         are_numbered = len(_numbers(masks[0])) == 1 and _numbers(frames.names[0])
         if not (frames.are_named and are_numbered):
-            return [0], "the only mask goes with the only frame"
+            return Pairing([0], "the only mask goes with the only frame")
     frame_numbers = _frame_numbers(frames.names)
     if frames.first_number is None and len(set(frame_numbers)) < len(frames.names):
-        return by_name, "paired by name"
+        return Pairing(by_name, "paired by name")
     positions = {n: position for position, n in enumerate(frame_numbers) if n is not None}
     if frames.first_number is not None:
         positions = {frames.first_number + p: p for p in range(len(frames.names))}
@@ -75,23 +94,26 @@ def pair(masks: Sequence[str], frames: Frames) -> tuple[list[int | None], str]:
             "The masks count from %d: %s goes with frame %s.", numbers[0], masks[0], frames.names[0]
         )
         in_order = [p if p < len(frames.names) else None for p in range(len(masks))]
-        return in_order, "a complete set, paired in order"
+        return Pairing(in_order, "a complete set, paired in order")
     if frames.first_number is not None:
-        return by_number, f"paired by number, with {frames.first_number} for the first frame"
+        return Pairing(
+            by_number, f"paired by number, with {frames.first_number} for the first frame"
+        )
     paired = [
         own if own is not None else other for own, other in zip(by_name, by_number, strict=True)
     ]
     first = frame_numbers[0]
-    if first not in (0, 1) or len(masks) >= len(frames.names) or None in paired:
-        return paired, "paired by number"
-    # A mask of the frame that the other way of counting lacks would settle it.
-    if (0 if first == 0 else len(frames.names) - 1) in paired:
-        return paired, f"paired by number, counted from {first}"
-    hint = f"they count from {1 - first}, pass --first_frame={1 - first}"
-    if None in by_name:
-        name = frames.names[paired[0] or 0]
-        logging.warning("The mask %s goes with frame %s. If %s.", masks[0], name, hint)
-    return paired, f"paired by number, counted from {first} (if {hint})"
+    if first not in (0, 1) or len(masks) >= len(frames.names):
+        return Pairing(paired, "paired by number")
+    step = 1 if first else -1
+    otherwise = [None if number is None else positions.get(number + step) for number in numbers]
+    if None in otherwise or (frames.are_named and by_name != [None] * len(masks)):
+        return Pairing(paired, f"paired by number, counted from {first}")
+    if None in paired and not frames.open_ended:  # Only the other way of counting has that number.
+        return Pairing(otherwise, f"paired by number, counted from {1 - first}")
+    hint = f"if they count from {1 - first}, pass --first_frame={1 - first}"
+    doubt = None if None in paired else Doubt(1 - first, step)
+    return Pairing(paired, f"paired by number, counted from {first} ({hint})", doubt)
 
 
 def pair_with_files(

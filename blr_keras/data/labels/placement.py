@@ -18,8 +18,12 @@ from blr_keras.data.formats.source import (
     format_shape,
     names_from_json,
 )
-from blr_keras.data.labels import pairing
+from blr_keras.data.labels import fit, pairing
+from blr_keras.data.labels.cleaning import clean
+from blr_keras.data.lazy import LazyVolume
 from blr_keras.errors import InputError
+
+_MOST_FITTED = 5
 
 # By slice index: what messages call the mask, and a function that decodes it.
 Loaders = Mapping[int, tuple[str, Callable[[], Pixels]]]
@@ -82,7 +86,7 @@ class Placement:
 
     def pair(
         self, path: Path, stems: Sequence[str], files: Sequence[Path]
-    ) -> tuple[dict[int, int], str]:
+    ) -> tuple[dict[int, int], str, pairing.Doubt | None]:
         """Pairs masks with slices by their names.
 
         Args:
@@ -91,21 +95,25 @@ class Placement:
             files: What messages call each mask.
 
         Returns:
-            By slice, the index of its mask in `stems`; and the rule that paired them, in words.
+            By slice, the index of its mask in `stems`; the rule that paired them, in words; and
+            any other way in which the masks may count.
         """
         source, count = self.source, self.source.shape[self.axis]
         are_named = self.axis == 0 and source.is_sequence and not source.is_video
         names: Sequence[str] = slice_names(source)
-        positions, rule = None, "paired with the slices' files by name"
+        positions, rule, doubt = None, "paired with the slices' files by name", None
         if names and self.axis == 0 and not are_named:
             positions = pairing.pair_with_files(stems, names, self.first_frame)
         if positions is None:
             names = source.all_frame_names if self.axis == 0 else list(map(str, range(count)))
             frames = pairing.Frames(names, are_named, self.first_frame, self.open_ended)
-            positions, rule = pairing.pair(stems, frames)
+            positions, rule, doubt = pairing.pair(stems, frames)
             if self.axis in find_axes_to_reverse(path, source, self.reverse):
                 positions = [x if x is None else len(names) - 1 - x for x in positions]
-                rule = f"{rule}, from the last slice"
+                rule, doubt = (
+                    f"{rule}, from the last slice",
+                    doubt and doubt._replace(step=-doubt.step),
+                )
         if self.open_ended and len(names) - 1 in positions and not self.reverse:
             end = positions.index(len(names) - 1) + 1
             warn_of_surplus(path, len(positions) - end, source)
@@ -126,7 +134,7 @@ class Placement:
                     f"{files[number]} and {files[twin].name} both pair with frame "
                     f"{names[position]}. Keep one mask a frame, with all objects in it."
                 )
-        return placed, rule
+        return placed, rule, doubt
 
 
 class MaskSet(abc.ABC):
@@ -158,7 +166,8 @@ class MaskPictures(MaskSet):
     files: Sequence[Path]
 
     def place(self, placement: Placement) -> Loaders:
-        placed, rule = placement.pair(self.path, self.list_names(placement.source), self.files)
+        names = self.list_names(placement.source)
+        placed, rule, doubt = placement.pair(self.path, names, self.files)
         self.notes, loaders = [rule], {}
         others = [axis for axis in range(3) if axis != placement.axis]
         turned = placement.source.reversed_axes if placement.reverse else ()
@@ -169,7 +178,33 @@ class MaskPictures(MaskSet):
                 self.notes = [rule, "transposed, since a picture's rows are y"]
             loaders[index] = name, functools.partial(self._load, number, is_transposed, flips)
         self.read_classes(sorted(placed.values()))
+        if doubt and self._fit_other_slices(loaders, placement, doubt.step):
+            moved = self.place(dataclasses.replace(placement, first_frame=doubt.first_frame))
+            self.notes = [f"{self.notes[0]}, as the outlines in the image show", *self.notes[1:]]
+            return moved
         return loaders
+
+    def _fit_other_slices(self, loaders: Loaders, placement: Placement, step: int) -> bool:
+        """Whether the masks fit the slices a `step` further. It refuses any that leave a doubt."""
+        axis, image = placement.axis, LazyVolume(placement.source)
+        indices = [x for x in sorted(loaders) if 0 <= x + step < image.shape[axis]]
+
+        def read(index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            name, load = loaders[index]
+            pictures = {
+                x: image[(slice(None),) * axis + (x,)] for x in sorted((index, index + step))
+            }
+            return clean(load(), name).values, pictures[index], pictures[index + step]
+
+        verdict = fit.prefers_other(map(read, indices[:: 1 + len(indices) // (_MOST_FITTED + 1)]))
+        # Ground truth must not move to suit a prediction, nor masks off the frames in `only`.
+        if verdict is None or (verdict and (placement.open_ended or placement.only)):
+            raise InputError(
+                f"The numbers of the masks in {self.path} may count from 0 or from 1, and some "
+                f"fit the neighbouring frame of {placement.source.path} better. Say which number "
+                "the first frame has: --first_frame=0 or --first_frame=1."
+            )
+        return verdict
 
     def list_names(self, source: Source) -> list[str]:
         """Returns the names by which the pictures pair with the frames of `source`."""

@@ -81,9 +81,9 @@ def test_first_frame_says_where_counting_starts_and_is_named_while_in_doubt(tmp_
     write_folder(tmp_path, {"f_002.png": boxes(1), "f_005.png": boxes(1)})
     assert read_labels(tmp_path, blank(9), LabelRules(first_frame=1)).drawn == (1, 4)
     assert not caplog.text
-    assert read_labels(tmp_path, blank(9)).drawn == (2, 5)
-    assert "--first_frame=1" in caplog.text
-    assert pair(["00002"], named("{:04d}", 1))[0] == [1] and "--first_frame=0" in caplog.text
+    labels = read_labels(tmp_path, blank(9))
+    assert labels.drawn == (2, 5) and "--first_frame=1" in labels.notes[0]
+    assert pair(["00002"], named("{:04d}", 1))[::2] == ([1], (0, 1))
 
 
 @pytest.mark.parametrize("seed", range(8))
