@@ -4,8 +4,8 @@
   blr-keras measure --masks=slices/ --spacing=50,4.6,4.6 --unit=nm --mesh=objects.stl
   blr-keras measure --masks=labelsTs/ --split --min_size=30 --objects=objects.csv
 
-An object is the voxels of one class that touch, if only at a corner, or in instance masks those of
-one id. A folder of masks gives one table, with a column for the file.
+An object is the voxels of one id that touch, if only at a corner.
+A folder of masks gives one table, with a column for the file.
 """
 
 import contextlib
@@ -175,6 +175,8 @@ def _find_objects(
         is_volume = source.geometry.time_axis is None
         if objects.are_numbered and is_volume and not keeps_ids(objects.slices):
             objects = _follow_slices(objects, source)
+        elif is_volume and FLAGS.label_kind == "auto":  # Ids may have been used twice.
+            objects = dataclasses.replace(objects, are_numbered=False)
         if FLAGS.split:
             objects = objects.split(source.geometry)
         if FLAGS.min_size:

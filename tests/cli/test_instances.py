@@ -115,11 +115,12 @@ def test_min_size_leaves_out_small_objects(command, flag):
     assert sum(map(int, read("voxels"))) == VOXELS[0] + VOXELS[2]
 
 
-def test_an_instance_in_two_pieces_is_one_object_also_in_eight_bits(command):
-    ids = cells((12, 60, 60), step=6, radius=3).astype(np.uint8)
-    ids[3] = 0
+def test_the_pieces_of_an_id_are_one_object_only_if_the_flag_says_so(command):
+    ids = cells((12, 60, 60), step=6, radius=3).astype(np.uint8)  # 200 small ones, in eight bits.
+    ids[0, 0, 0] = 200
     tifffile.imwrite("a.tif", ids)
-    command("measure", "--masks=a.tif", "--objects=a.csv")
+    assert command("measure", "--masks=a.tif").out.startswith("201 objects")
+    command("measure", "--masks=a.tif", "--objects=a.csv", "--label_kind=instances")
     assert list(map(int, read("voxels"))) == np.bincount(ids.ravel())[1:].tolist()
 
 

@@ -211,6 +211,13 @@ def test_planes_on_several_axes_may_be_a_few_voxels_deep(tmp_path, depths, is_sp
     np.testing.assert_array_equal(whole(labels, ball.shape), np.where(on_plane, ball, np.int8(-1)))
 
 
+def test_the_lines_in_which_planes_cross_are_not_taken_for_scribbles(tmp_path):
+    ball = (np.square(np.indices((90, 90, 90)) - 45).sum(axis=0) < 600).astype(np.uint8)
+    on_plane = (np.indices(ball.shape) == 45).any(axis=0)
+    labels = read_volume_labels(tmp_path, ball * on_plane, blank_is_unlabelled=True)
+    assert labels.planes == {0: (45,), 1: (45,), 2: (45,)}
+
+
 @pytest.mark.parametrize("kind", ["folder", ".npy"])
 def test_labels_that_look_sparse_need_the_flag_and_dense_ones_none(tmp_path, kind):
     read_labels(write_volume(tmp_path / "dense", kind, BALL), blank(*BALL.shape))

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-_VISIBLE = 1.2  # An outline that fits no better than this says nothing.
+# An outline of n pixels says nothing unless it fits better than the first plus the second over √n.
+_VISIBLE, _CHANCE = 1.15, 2.0
 # Logarithms of the ratio of two fits. Neighbouring slices of a fine scan differ by 0.1 by chance.
 _AGAINST, _CLEAR, _STRONG, _ENOUGH = -0.05, 0.15, 0.25, 0.5
-_SHORTEST = 12  # In pixels across either axis. A shorter outline may fit noise.
 _BAND = 9  # The width, in pixels, of the surroundings of an outline.
 
 
@@ -17,8 +17,8 @@ def prefers_other(candidates: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]
     Args:
         candidates: Each (H, W) mask, with the (H, W, C) slices of the usual count and the other.
     """
-    fits = (_measure_fits(*each) for each in candidates)
-    gains = [np.log(other / usual) for usual, other in fits if max(usual, other) > _VISIBLE]
+    fits = filter(None, (_measure_fits(*each) for each in candidates))
+    gains = [np.log(other / usual) for usual, other in fits]
     if sum(gains) <= 0:
         return False
     if min(gains) > _AGAINST and np.median(gains) > _CLEAR and sum(gains) > _ENOUGH:
@@ -27,12 +27,15 @@ def prefers_other(candidates: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def _measure_fits(mask: np.ndarray, *pictures: np.ndarray) -> list[float]:
-    """Returns how much steeper each picture is across the mask's outlines than around them."""
+    """Returns how much steeper each picture is across the mask's outlines than around them.
+
+    It returns nothing if no picture shows the outlines.
+    """
     import cv2
 
     outlines = mask[1:] != mask[:-1], mask[:, 1:] != mask[:, :-1]
-    if min(map(np.count_nonzero, outlines)) < _SHORTEST:
-        return [1.0] * len(pictures)
+    if min(mask.shape) < 2 or not (length := sum(map(np.count_nonzero, outlines))):
+        return []
     brush = np.ones((_BAND, _BAND), np.uint8)
     bands = [cv2.dilate(np.ascontiguousarray(each, np.uint8), brush) > 0 for each in outlines]
     fits = []
@@ -44,4 +47,4 @@ def _measure_fits(mask: np.ndarray, *pictures: np.ndarray) -> list[float]:
             for where in (outlines, bands)
         )
         fits.append(max(float(on / around), 0.1) if around > 0 else 1.0)
-    return fits
+    return fits if max(fits) > _VISIBLE + _CHANCE / np.sqrt(length) else []

@@ -57,7 +57,7 @@ def choose_kind(count: int, samples: Iterable[Sample], geometry: Geometry) -> tu
     if looks:
         between, within, contrast = np.mean(looks, axis=0)
         if count < SEVERAL:
-            are_alike = between < min(0.6 * within, contrast / 2) and contrast > within / 2
+            are_alike = between < min(0.6 * within, 0.75 * contrast) and contrast > within / 2
         else:
             are_alike = between <= max(1.5 * within, 0.4 * contrast * (count >= MANY))
         if not are_alike:

@@ -322,6 +322,8 @@ def _from_volume(
             len(classes.label_map.ids) - 1,
         )
         by_index = dict(enumerate(np.moveaxis(volume, plane, 0)))
+        if gaps and gaps.are_lone:  # The other slices hold only the lines of any crossing planes.
+            by_index = {index: by_index[index] for index, _ in gaps.cuts}
         blanks.refuse_scribbles(by_index, plane, objects, image, classes.path)
     if image and gaps and is_sparse is None:
         along = np.moveaxis(volume, gaps.axis, 0)
