@@ -211,6 +211,14 @@ def test_planes_on_several_axes_may_be_a_few_voxels_deep(tmp_path, depths, is_sp
     np.testing.assert_array_equal(whole(labels, ball.shape), np.where(on_plane, ball, np.int8(-1)))
 
 
+def test_deep_planes_through_a_small_object_are_found_too(tmp_path):
+    z, y, x = np.indices((30, 50, 30))
+    rod = (np.square((z - 15) / 6) + np.square((y - 25) / 20) + np.square((x - 15) / 5.5)) < 1
+    on_plane = (abs(z - 15) < 2) | (abs(y - 25) < 2) | (abs(x - 15) < 2)
+    labels = read_volume_labels(tmp_path, np.uint8(rod & on_plane), blank_is_unlabelled=True)
+    assert labels.planes == {0: (14, 15, 16), 1: (24, 25, 26), 2: (14, 15, 16)}
+
+
 def test_the_lines_in_which_planes_cross_are_not_taken_for_scribbles(tmp_path):
     ball = (np.square(np.indices((90, 90, 90)) - 45).sum(axis=0) < 600).astype(np.uint8)
     on_plane = (np.indices(ball.shape) == 45).any(axis=0)

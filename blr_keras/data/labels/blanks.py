@@ -63,7 +63,7 @@ def find_gaps_in_volume(painted: np.ndarray) -> Gaps | None:
     areas = [np.count_nonzero(painted, axis=others) for others in ((1, 2), (0, 2), (0, 1))]
     planes = drawn_planes(painted, None, None)[1]
     fewest = min(map(np.count_nonzero, areas))
-    do_cross = sum(map(bool, planes)) > 1 and sum(map(len, planes)) < 0.75 * fewest
+    do_cross = sum(map(bool, planes)) > 1 and sum(map(len, planes)) < fewest
     cuts = [
         [
             (index, beside)

@@ -35,8 +35,8 @@ def drawn_planes(
 
     thin = [lone_planes(marked, candidate) for candidate in range(3)]
     thick = [sorted({*thin[a], *_find_thick_planes(marked, a)}) for a in range(3)]
-    readings = [thin] if thick == thin else [thin, thick]
-    planes = min(map(complete, readings), key=lambda each: sum(map(len, each)))
+    readings = [thin] if thick == thin else [thin, thick, _extend_greedily(marked, thick)]
+    planes = min(map(complete, filter(None, readings)), key=lambda each: sum(map(len, each)))
     if axis is None:
         axis = min(range(3), key=lambda a: (-len(planes[a]), -coarseness[a]))
     return axis, planes
@@ -76,6 +76,22 @@ def _find_thick_planes(marked: np.ndarray, axis: int) -> list[int]:
             if np.count_nonzero(lone) > 0.1 * min(own):
                 found.update(range(start, start + depth))
     return sorted(found)
+
+
+def _extend_greedily(marked: np.ndarray, planes: list[list[int]]) -> list[list[int]]:
+    """Adds the planes that hold most of the other paint, as many as two more thick ones would be.
+
+    Through a small object, thick planes leave too little of each other to be recognised alone. It
+    returns nothing if that does not cover all paint.
+    """
+    planes, rest = list(map(list, planes)), marked & ~cover(planes, marked.shape)
+    for _ in range(2 * _DEEPEST_BRUSH):
+        areas = [np.count_nonzero(rest, axis=others) for others in ((1, 2), (0, 2), (0, 1))]
+        axis = max(range(3), key=lambda a: areas[a].max())
+        if areas[axis].any():
+            planes[axis] = sorted([*planes[axis], int(areas[axis].argmax())])
+            np.moveaxis(rest, axis, 0)[areas[axis].argmax()] = False
+    return [] if rest.any() else planes
 
 
 def _find_blocks(marked: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 # An outline of n pixels says nothing unless it fits better than the first plus the second over √n.
-_VISIBLE, _CHANCE = 1.15, 2.0
+_VISIBLE, _CHANCE = 1.1, 3.5
 # Logarithms of the ratio of two fits. Neighbouring slices of a fine scan differ by 0.1 by chance.
 _AGAINST, _CLEAR, _STRONG, _ENOUGH = -0.05, 0.15, 0.25, 0.5
 _BAND = 9  # The width, in pixels, of the surroundings of an outline.
