@@ -30,8 +30,7 @@ def summarise(project: Project) -> str:
         quality = "No expected J, since the model has seen no labels of this image."
     else:
         quality = "No expected J: that needs two whole masks, and a run of Best without Continue."
-    suggested = _suggest(stored, _list_labelled(image, stored.axis))
-    names = ", ".join(slice_name(image.source, stored.axis, each) for each in suggested)
+    names = ", ".join(slice_name(image.source, *x) for x in _suggest(stored, _list_labelled(image)))
     return f"{quality} Check {names}." if names else f"{quality} Every slice is labelled."
 
 
@@ -40,23 +39,28 @@ def next_to_check(image: Image) -> Plane:
     masks = image.masks
     if not masks.result:
         raise InputError("Run first: a model's masks tell which slices are uncertain.")
-    stored = masks.result.stored
-    done = {*_list_labelled(image, stored.axis), *masks.checked}
-    masks.to_check = [x for x in masks.to_check if x not in done] or _suggest(stored, done)
+    done = {*_list_labelled(image), *masks.checked}
+    masks.to_check = [x for x in masks.to_check if x not in done]
+    masks.to_check = masks.to_check or _suggest(masks.result.stored, done)
     if not masks.to_check:
         masks.checked.clear()
         raise InputError("Every slice has been labelled or checked.")
     masks.checked.append(masks.to_check[0])
-    return Plane(stored.axis, masks.to_check[0])
+    return masks.to_check[0]
 
 
-def _list_labelled(image: Image, axis: int) -> list[int]:
+def _list_labelled(image: Image) -> list[Plane]:
     """Leaves out scribbles of only Background, which a removal paints on slices unseen."""
     slices = image.drawing.snapshot.slices.items()
-    seen = (plane for plane, each in slices if each.is_whole or each.numbers != {BACKGROUND})
-    return [plane.position for plane in seen if plane.axis == axis]
+    return [plane for plane, each in slices if each.is_whole or each.numbers != {BACKGROUND}]
 
 
-def _suggest(stored: StoredMasks, done: Collection[int]) -> list[int]:
-    by_slice = stored.by_slice
-    return sorted(evaluation.suggest_slices(by_slice, done), key=lambda index: -by_slice[index])
+def _suggest(stored: StoredMasks, done: Collection[Plane]) -> list[Plane]:
+    """Returns three slices, of one axis or of one each, the most uncertain first."""
+    by_axis = {stored.axis: stored.by_slice, **stored.across}
+    found = []
+    for axis, values in by_axis.items():
+        known = [plane.position for plane in done if plane.axis == axis]
+        chosen = evaluation.suggest_slices(values, known, count=3 // len(by_axis))
+        found += [Plane(axis, position) for position in chosen]
+    return sorted(found, key=lambda plane: -by_axis[plane.axis][plane.position])

@@ -8,10 +8,11 @@ from concurrent.futures import CancelledError
 from pathlib import Path
 
 from blr_keras import files
+from blr_keras.data.labels.label_map import INSTANCES
 from blr_keras.errors import InputError
 from blr_keras.evaluation.views import slice_name
 from blr_keras.imaging.pretrained.weights import SAM2
-from blr_keras.pipeline import model_file
+from blr_keras.pipeline import instances, model_file
 from blr_keras.pipeline.clean_up import CleanUp
 from blr_keras.runs import folder
 from blr_keras.runs.destinations import Destinations
@@ -21,7 +22,7 @@ from blr_keras.viewer import checking
 from blr_keras.viewer.activity import Activity
 from blr_keras.viewer.painting import label_files
 from blr_keras.viewer.painting.interpolation import interpolate
-from blr_keras.viewer.painting.snapshot import Snapshot
+from blr_keras.viewer.painting.snapshot import Kind, Snapshot
 from blr_keras.viewer.projects.project import Project
 from blr_keras.viewer.running import messages, runs
 from blr_keras.viewer.running.process import TrainingProcess
@@ -41,7 +42,9 @@ class Runner:
         self.activity.require_idle()
         project, last = self.project, self.project.run
         drawn = {name: image.drawing.snapshot for name, image in project.images.items()}
-        planned = self._plan_run(drawn)
+        planned = self._plan_run(drawn, last if continues else None)
+        if with_teacher and planned.label_map.is_instances:
+            raise InputError("The teacher does not follow numbered objects. Untick Teacher.")
         request = Request(project.recipe, teacher=SAM2.name if with_teacher else None)
         earlier = last if continues and last and last.can_start(planned) else None
         self._stop_once_in_doubt(drawn, earlier)
@@ -102,10 +105,12 @@ class Runner:
 
     def apply_to_folder(self, images: Path, output: Path, clean_up: CleanUp) -> None:
         """Writes the masks of a folder of images into another, as `predict` does."""
-        model = self._require_run().model
-        task = PredictJob(model, images, Destinations(output), clean_up=clean_up)
+        run, notes = self._require_run(), []
+        task = PredictJob(run.model, images, Destinations(output), clean_up=clean_up)
+        if self.project.classes.counted in run.numbers and not run.label_map.is_instances:
+            notes.append("They hold classes. To count the objects: blr-keras measure --split.")
         text = f"Segmenting the images in {images}"
-        self.activity.start(text, lambda: self._perform(task).notes, " ".join, can_cancel=True)
+        self.activity.start(text, lambda: [*self._perform(task).notes, *notes], " ".join, True)
 
     def separate(self) -> None:
         """Separates the objects of the image that shows. What was said before is said again."""
@@ -125,7 +130,7 @@ class Runner:
             raise InputError("There is no model yet. Run, or choose Model > Load.")
         return self.project.run
 
-    def _plan_run(self, drawn: Mapping[str, Snapshot]) -> Run:
+    def _plan_run(self, drawn: Mapping[str, Snapshot], earlier: Run | None) -> Run:
         project = self.project
         painted = {name: each for name, each in drawn.items() if each.slices}
         if not painted:
@@ -135,11 +140,17 @@ class Runner:
             only = project.classes[numbers[0]]
             other = "Background too, or tick Whole mask" if only.id else "an object too"
             raise InputError(f"Only {only.title} is painted, and a run needs two. Paint {other}.")
+        # Where objects end is learnt from outlines, and only by a model of that one class.
+        slices = [each for snapshot in painted.values() for each in snapshot.slices.values()]
+        has_outlines = any(each.outlines for each in slices)
+        if earlier and earlier.label_map.is_instances:
+            has_outlines |= any(each.kind == Kind.WHOLE for each in slices)
+        are_instances = has_outlines and project.classes.is_only_counted(numbers)
         return Run(
             project.choose_run_folder(may_resume=True),
             project.recipe,
             self._choose_axis(painted),
-            project.classes.to_label_map(numbers),
+            INSTANCES if are_instances else project.classes.to_label_map(numbers),
             numbers,
             {name: each.digest for name, each in painted.items()},
         )
@@ -181,6 +192,8 @@ class Runner:
         """Trains in the run's folder, and writes there all that is needed to repeat the run."""
         assert planned.axis is not None
         path, images, start = planned.path, self.project.images, None
+        if planned.label_map.is_instances:  # The edge of a stroke would be learnt as an object's.
+            drawn = {name: each.without_strokes(planned.numbers[1]) for name, each in drawn.items()}
         labels = {
             name: each.to_labels(planned.axis, planned.numbers, planned.label_map)
             for name, each in drawn.items()
@@ -196,8 +209,10 @@ class Runner:
         shown = self.project.image
 
         def show_preview(preview: messages.Preview) -> None:
-            masks = images[preview.watch.name].masks
-            masks.show_preview(preview.watch.plane, preview.probabilities, planned.numbers)
+            masks, probabilities = images[preview.watch.name].masks, preview.probabilities
+            if planned.label_map.is_instances:
+                probabilities = instances.merge_depths(probabilities)
+            masks.show_preview(preview.watch.plane, probabilities, planned.numbers)
 
         def show_interpolated() -> None:
             known = labels[shown.name]

@@ -218,9 +218,10 @@ class Workbench:
         image, masks = self.image, self._require_masks()
         edits.join_objects(image.drawing, masks, voxel, axis, image.source.geometry.time_axis)
 
-    def load_labels(self, path: Path, blank_is_unlabelled: bool = True) -> None:
-        """Paints labels from a file or a folder onto the image."""
-        image, rules = self.image, data.LabelRules(blank_is_unlabelled=blank_is_unlabelled)
+    def load_labels(self, path: Path, blank_is_unlabelled: bool = True, kind: str = "auto") -> None:
+        """Paints labels from a file or a folder onto the image, by those `LabelRules`."""
+        image = self.image
+        rules = data.LabelRules(blank_is_unlabelled=blank_is_unlabelled, kind=kind)
 
         def read() -> tuple[GivenLabels, list[str]]:
             own = label_files.find_for_image(path, image.name)
@@ -244,10 +245,11 @@ class Workbench:
 
     def accept(self, plane: Plane) -> None:
         """Makes the mask that shows on a slice its label."""
-        numbers = self.image.masks.numbers
-        if not numbers.covers(plane):
+        masks, run = self.image.masks, self.project.run
+        if not masks.numbers.covers(plane):
             raise InputError("There is no mask to accept on this slice yet. Run first.")
-        self.image.drawing.accept(plane, numbers[plane.key])
+        outlines = masks.objects[plane.key] if run and run.label_map.is_instances else None
+        self.image.drawing.accept(plane, masks.numbers[plane.key], outlines)
 
     def suggest_folder(self, suffix: str) -> Path:
         """Returns a new folder beside the last one that was made, the project or its image."""
@@ -343,6 +345,8 @@ class Workbench:
             given, notes = result
             count, replaced = project.take_labels(image, given)
             said = [f"Loaded {count} labelled slice{'s' * (count != 1)}: see the list."]
+            if given.labels.objects:
+                said.append("Each id is one object: for classes, Undo and load them As classes.")
             if replaced:
                 said.append(f"They replace your paint on {replaced}, which Undo brings back.")
             return _join(*said, *notes, store.mention_others(project))

@@ -64,7 +64,8 @@ class FakeProcess:
         tasks: All that it has been given.
         may_finish: While this is clear, a run stays at its preview.
         failure: The reason for which the next tasks fail.
-        found: If set, the voxels that the next models take for that class instead.
+        found: If set, the voxels that the next models take for that class instead. For a
+            model of instances, they are the objects' numbers.
     """
 
     def __init__(self):
@@ -102,20 +103,29 @@ class FakeProcess:
             raise CancelledError
         for each, labels in zip(task.inputs, task.labels, strict=True):
             validates = len(labels.whole) > 1 and not task.start
-            self._predict(each, task.folder, label_map, axis, ExpectedJ(0.9) if validates else None)
+            j, others = ExpectedJ(0.9) if validates else None, labels.other_planes
+            self._predict(
+                each, task.folder, label_map, axis, j, {*range(3)} - {axis} if others else ()
+            )
         with runs.writing(task.folder, "model.keras") as path:
             write_model(path, label_map)
         with runs.writing(task.folder, "train.flags") as path:
             path.write_text(flag_files.to_text(task.flags))
         return messages.Finished(label_map, axis)
 
-    def _predict(self, input, folder, label_map, axis, expected_j):
+    def _predict(self, input, folder, label_map, axis, expected_j, other_axes=()):
         bright = input.open().read()[..., 0] > 100 if self.found is None else self.found
-        bright = np.moveaxis(bright, axis, 0)
+        objects = np.moveaxis(bright, axis, 0).astype(np.uint16)
+        bright = objects > 0
         classes = (bright * (len(label_map.ids) - 1)).astype(np.uint8)
         by_slice = np.linspace(0, 1, len(bright)).tolist()
-        stored = StoredMasks(axis, classes, bright.astype(np.uint8) * 7, by_slice, expected_j)
-        stored.save(runs.locate_masks(folder, input.name))
+        across = {each: [0.5] * input.open().shape[each] for each in other_axes}
+        stored = StoredMasks(
+            axis, classes, bright.astype(np.uint8) * 7, by_slice, expected_j, across
+        )
+        stored.save(
+            runs.locate_masks(folder, input.name), objects if label_map.is_instances else None
+        )
 
 
 def write_model(path, label_map):

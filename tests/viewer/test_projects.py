@@ -226,9 +226,23 @@ def test_a_class_in_use_stays_and_a_new_label_number_gets_a_class(bench):
     assert [each.title for each in bench.project.classes] == ["Background", "Class 1", "Class 4"]
 
 
+def open_stored(benches, tmp_path, version):
+    shutil.copytree(processes.ROOT / f"tests/fixtures/format_{version}/project", tmp_path / "it")
+    return benches(tmp_path / "it")
+
+
+def test_the_stored_project_of_format_4_has_its_runs_objects_and_joins(benches, tmp_path):
+    bench = open_stored(benches, tmp_path, 4)
+    project, drawn, masks = bench.project, bench.image.drawing.snapshot, bench.image.masks
+    assert [each.title for each in project.runs] == ["Run 1 (quick)", "Run 2 (quick)"]
+    assert project.run == project.runs[0] and project.classes.counted == OBJECT
+    assert np.unique(drawn.get_outlines(Plane(0, 2), OBJECT)).tolist() == [0, 7, 9]
+    assert len(drawn.joins) == 1 and masks.objects[3, 13, 1] == masks.objects[3, 5, 6] > 0
+    assert np.mean((np.asarray(masks.numbers) == OBJECT) == fakes.blobs()[1]) > 0.95
+
+
 def test_the_stored_project_of_format_3_opens_whole(benches, tmp_path):
-    shutil.copytree(processes.ROOT / "tests/fixtures/format_3/project", tmp_path / "project")
-    bench = benches(tmp_path / "project")
+    bench = open_stored(benches, tmp_path, 3)
     assert kinds(bench) == {
         Plane(0, 2): Kind.WHOLE,
         Plane(0, 5): Kind.EMPTY,
@@ -242,3 +256,5 @@ def test_the_stored_project_of_format_3_opens_whole(benches, tmp_path):
     bench.runner.train()
     finish(bench)
     assert bench.process.tasks[0].start
+    bench.close()
+    assert len(benches(tmp_path / "it").project.runs) == 2

@@ -1,12 +1,16 @@
 """The last touches to a result, its objects, and the runs before it."""
 
+import csv
+
 import numpy as np
 import pytest
 import tifffile
 
 from blr_keras.errors import InputError
+from blr_keras.pipeline.clean_up import CleanUp
 from blr_keras.viewer.painting.classes import BACKGROUND
 from blr_keras.viewer.painting.snapshot import Plane
+from blr_keras.viewer.projects import export
 from tests.viewer import fakes
 from tests.viewer.fakes import OBJECT, finish, stroke
 
@@ -91,6 +95,31 @@ def test_all_that_touches_is_removed_however_long_but_only_on_one_frame(
     assert np.count_nonzero(found & (np.asarray(bench.image.masks.numbers) == 0)) == frames * 150
     with pytest.raises(InputError, match="no object at that place"):
         bench.remove_object((4, 2, 0))
+
+
+@pytest.mark.parametrize("has_further_class", [False, True])
+def test_the_export_holds_the_objects_that_show(counting, tmp_path, has_further_class):
+    drawing, out = counting.image.drawing, tmp_path / "out"
+    counting.project.classes.change(OBJECT, name="ball")
+    stroke(drawing, Plane(0, 1), np.s_[3, 100:102], OBJECT)  # It is small, but labelled.
+    if has_further_class:
+        for rows in (np.s_[3:5], np.s_[8:10]):
+            stroke(drawing, Plane(0, 3), (rows, np.s_[120:130]), 3)
+    shown = np.asarray(counting.image.masks.objects)
+    counting.export(out, export.Options(CleanUp(min_size=50), mesh=".obj"))
+    finish(counting)
+    np.testing.assert_array_equal(
+        np.load(out / ("objects" if has_further_class else "masks") / "balls.npy"), shown
+    )
+    if has_further_class:
+        np.testing.assert_array_equal(
+            np.load(out / "masks/balls.npy"), (shown > 0) + 2 * (drawing.values == 3)
+        )
+    with (out / "objects.csv").open(encoding="utf-8-sig") as file:
+        rows = [(int(x["object"]), x["class"], int(x["voxels"])) for x in csv.DictReader(file)]
+    expected = [(n, "ball", np.count_nonzero(shown == n)) for n in range(1, 5)]
+    assert rows == expected + [(5, "2", 20), (6, "2", 20)] * has_further_class
+    assert (out / "meshes/balls.obj").read_text().count("\no object_") == len(rows)
 
 
 def test_a_run_continues_from_the_one_that_the_user_went_back_to(bench):

@@ -70,6 +70,15 @@ def test_a_run_shows_interpolated_masks_and_then_the_watched_slice_until_cancell
     assert finish(bench) == "Cancelled." and not np.any(shown)
 
 
+def test_paint_on_three_axes_reaches_the_run_and_each_axis_gets_a_slice_to_check(bench):
+    for plane in (Plane(1, 4), Plane(2, 7), Plane(2, 9)):
+        stroke(bench.image.drawing, plane, np.s_[3:5, 4:6], OBJECT)
+    (labels,) = run(bench)[1].labels
+    assert labels.planes == {0: (2,), 1: (4,), 2: (7, 9)}
+    np.testing.assert_array_equal(fakes.to_ids(labels), bench.image.drawing.values.astype(int) - 1)
+    assert {bench.next_to_check().axis for _ in range(3)} == {0, 1, 2}
+
+
 def test_a_failed_run_is_a_message_and_leaves_the_last_masks(bench):
     run(bench)
     bench.process.failure = "Training was killed."

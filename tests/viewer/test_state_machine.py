@@ -205,8 +205,13 @@ class Painting(stateful.RuleBasedStateMachine):
         listed, expected, target = self.see()[0], self.read_off(), next(self.names)
         self.bench.export(target, export.Options(table=False))
         fakes.finish(self.bench)
-        written = data.open_volume(target / "masks/a.tif").read()[..., 0]
-        np.testing.assert_array_equal(written, self.expect_masks())
+        masks, written = self.bench.image.masks, ["masks"]
+        shown = [self.expect_masks(), masks.objects][: 1 + bool(masks.result.counted)]
+        if (target / "objects").exists():
+            written.append("objects")
+        for folder, values in zip(written, shown[-len(written) :], strict=True):
+            found = data.open_volume(target / folder / "a.tif").read()[..., 0]
+            np.testing.assert_array_equal(found, values)
         self.edit(lambda: (self.bench.load_labels(target / "labels"), fakes.finish(self.bench)))
         np.testing.assert_array_equal(self.read_off(), expected)
         assert self.see()[0].items() <= listed.items()

@@ -12,8 +12,9 @@ from blr_keras.data.labels.exports.json_fields import class_name, whole_number
 from blr_keras.errors import InputError, reading
 
 FILE_NAME = "blr-keras-labels.json"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _TRUTH = {True: True, False: False}
+_KINDS = {"classes": "classes", "instances": "instances"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Description:
         first_frame: The number that the pictures' names give a video's first frame.
         segments: The names and colours of the ids.
         slices: For each painted slice its axis, its index, and whether it is a whole mask.
+        kind: Whether the ids are "classes" or "instances".
     """
 
     masks: Path
@@ -35,6 +37,7 @@ class Description:
     first_frame: int | None = None
     segments: Sequence[Segment] = ()
     slices: Sequence[tuple[int, int, bool]] = ()
+    kind: str = "classes"
 
     @classmethod
     def find(cls, labels: object) -> Self | None:
@@ -55,6 +58,7 @@ class Description:
             "volume": None if self.masks == folder else self.masks.name,
             "unlabelled_id": self.unlabelled,
             "label_axis": self.axis,
+            "label_kind": self.kind,
             "first_frame": self.first_frame,
             "classes": [
                 {"id": each.id, "name": each.name, "colour": (each.colour or b"").hex()}
@@ -87,7 +91,10 @@ class Description:
         has_first = fields.get("first_frame", lambda value: value is not None, "")
         first_frame = fields.number("first_frame") if has_first else None
         unlabelled, axis = fields.number("unlabelled_id"), fields.axis("label_axis")
-        return cls(folder / volume, unlabelled, axis, first_frame, segments, slices)
+        kind = "classes"
+        if "label_kind" in content:
+            kind = fields.get("label_kind", _KINDS.__getitem__, '"classes" or "instances"')
+        return cls(folder / volume, unlabelled, axis, first_frame, segments, slices, kind)
 
 
 class _Fields:

@@ -18,7 +18,7 @@ def packed(labels: Labels) -> Labels:
 
 def as_volume(labels: Labels, shape: Sequence[int]) -> np.ndarray:
     """Returns the class indices of a whole volume of `shape`, with -1 where it is unlabelled."""
-    volume = np.full(shape[:3], UNLABELLED, np.int16)
+    volume = np.full(shape[:3], UNLABELLED, np.int32 if labels.objects else np.int16)
     for index, mask in labels.slices.items():
         np.moveaxis(volume, labels.axis, 0)[index] = mask
     return volume

@@ -81,7 +81,7 @@ class LabelRules:
             name for name in ("unlabelled", "axis", "first_frame") if getattr(self, name) is None
         ]
         missing = {name: getattr(described, name) for name in names}
-        kind = "classes" if self.kind == "auto" else self.kind
+        kind = described.kind if self.kind == "auto" else self.kind
         return dataclasses.replace(self, **missing, blank_is_unlabelled=False, kind=kind)
 
     def placement(self, source: Source, axis: int) -> Placement:

@@ -83,8 +83,12 @@ class Classes:
     def adopt(self, label_map: LabelMap) -> tuple[int, ...]:
         """Returns the number of each class of some labels or a model, and adds those that are new.
 
-        Classes match by name, or by id where either has no name.
+        Classes match by name, or by id where either has no name. Instances are the class of
+        objects, which they make if there is none.
         """
+        if label_map.is_instances:
+            self.count(number := self.counted or self.adopt(LabelMap((0, 1)))[1])
+            return BACKGROUND, number
         numbers: list[int] = []
         for segment in label_map.segments:
             free = [each for each in self if each.id and each.number not in numbers]
@@ -113,6 +117,10 @@ class Classes:
     def sort(self, numbers: Iterable[int]) -> tuple[int, ...]:
         """Returns numbers in the order of their ids, which is that of a label map's classes."""
         return tuple(sorted(numbers, key=lambda number: self[number].id))
+
+    def is_only_counted(self, numbers: Sequence[int]) -> bool:
+        """Whether some ordered classes are just the background and the class of objects."""
+        return tuple(numbers) == (BACKGROUND, self.counted)
 
     def to_label_map(self, numbers: Sequence[int]) -> LabelMap:
         """Returns the label map of some classes, which `sort` has ordered."""

@@ -48,12 +48,25 @@ class GivenLabels:
             for other in (other for other in whole if other.axis != plane.axis):
                 is_implied[plane.line(other)] = True
             paint[is_implied & (paint == BACKGROUND)] = 0
+        outlines = self._cut_outlines(shape, [x for x in known if self.planes.get(x, True)])
         return {
             plane: SlicePaint(
-                paint, marks[plane] and not (self.may_be_scribbles and is_thin(paint > 0))
+                paint,
+                marks[plane] and not (self.may_be_scribbles and is_thin(paint > 0)),
+                outlines.get(plane),
             )
             for plane, paint in known.items()
         }
+
+    def _cut_outlines(self, shape: Sequence[int], planes: list[Plane]) -> dict[Plane, np.ndarray]:
+        """Returns the objects' numbers on some slices, if the labels are instances."""
+        labels = self.labels
+        if not labels.objects:
+            return {}
+        if all(plane.axis == labels.axis for plane in planes):
+            return {plane: labels.objects[plane.position] for plane in planes}
+        volume = as_volume(dataclasses.replace(labels, slices=labels.objects), shape)
+        return {plane: volume[plane.key].clip(min=0) for plane in planes}
 
     def _cut_planes(self, shape: Sequence[int]) -> dict[Plane, np.ndarray]:
         """Returns the class indices of the slices that were drawn on, along any axis."""
@@ -76,7 +89,6 @@ def read_file(path: Path, source: data.Source, rules: data.LabelRules) -> GivenL
     described = Description.find(path)
     if not described and (described := earlier.describe_labels(path, flag_files.read_settings)):
         path, rules = described.masks, rules.completed_by(described)
-    rules = dataclasses.replace(rules, kind="classes")
     try:
         labels = data.read_labels(path, source, rules, require_two=False)
     except ScribblesError:  # The viewer shows how it took them, and has no flag to ask for.
@@ -88,15 +100,14 @@ def read_file(path: Path, source: data.Source, rules: data.LabelRules) -> GivenL
 
 def read_array(ids: np.ndarray, source: data.Source) -> GivenLabels:
     """Reads the data of a labels layer, in which blank slices are unlabelled."""
-    rules = data.LabelRules(blank_is_unlabelled=True, kind="classes")
-    bare = data.array_source(np.broadcast_to(np.uint8(0), source.shape[:3]), "the image")
+    rules = data.LabelRules(blank_is_unlabelled=True)
     volume = np.asarray(ids)[None] if len(ids.shape) == 2 else np.asarray(ids)
     if volume.shape != source.shape[:3]:
         raise InputError(
             f"That layer is {format_shape(ids.shape)}, but the image is "
             f"{format_shape(source.shape[:3])}. Choose the labels of this image."
         )
-    labels = data.read_labels(wrap_arrays(volume), bare, rules, require_two=False, as_stored=True)
+    labels = data.read_labels(wrap_arrays(volume), source, rules, require_two=False, as_stored=True)
     return GivenLabels(labels, may_be_scribbles=True)
 
 
@@ -117,6 +128,8 @@ def write(path: Path, source: data.Source, drawn: Snapshot, labels: data.Labels)
         drawn: The paint.
         labels: The result of `drawn.to_labels`.
     """
+    if labels.objects:
+        labels = _give_each_a_class(labels)
     ids = labels.label_map.ids
     unlabelled = next(n for n in itertools.count(max(ids) % 254 + 1) if n not in ids)
     all_ids, palette = tuple(sorted([*ids, unlabelled])), labels.label_map.full_palette
@@ -135,4 +148,16 @@ def write(path: Path, source: data.Source, drawn: Snapshot, labels: data.Labels)
             data.write_masks(masks, (renumbered[x] for x in frames), source, label_map)
         slices = [(*plane, each.is_whole) for plane, each in drawn.slices.items()]
         first_frame, segments = 0 if source.is_video else None, labels.label_map.segments
-        Description(masks, unlabelled, labels.axis, first_frame, segments, slices).write(partial)
+        place = masks, unlabelled, labels.axis, first_frame
+        Description(*place, segments, slices, label_map.kind).write(partial)
+
+
+def _give_each_a_class(labels: data.Labels) -> data.Labels:
+    """Returns instances as they are written, with each object's number as the id of a class."""
+    ids = np.array(sorted({0}.union(*(np.unique(x).tolist() for x in labels.objects.values()))))
+    slices = {
+        index: np.where(mask > 0, ids.searchsorted(labels.objects[index]), mask).astype(np.int32)
+        for index, mask in labels.slices.items()
+    }
+    label_map = data.LabelMap(tuple(ids), is_instances=True)
+    return dataclasses.replace(labels, slices=slices, label_map=label_map)

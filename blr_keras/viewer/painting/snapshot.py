@@ -5,7 +5,7 @@ import enum
 import functools
 import hashlib
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from blr_keras.data import UNLABELLED, LabelMap, Labels
 from blr_keras.data.labels.blanks import look_like_strokes
 from blr_keras.data.labels.packed import packed
 from blr_keras.viewer.painting.classes import BACKGROUND
+from blr_keras.viewer.painting.outlines import number_all
 
 DTYPE = np.dtype("<u2")  # Of class numbers.
 OUTLINE_DTYPE = np.dtype("<u4")  # Of the numbers of outlined objects.
@@ -122,6 +123,11 @@ class Snapshot:
                 found.update(zlib.decompress(content))
         return found.hexdigest()
 
+    @property
+    def has_outlines(self) -> bool:
+        """Whether any slice came with a number for each object."""
+        return any(each.outlines for each in self.slices.values())
+
     def positions(self, axis: int) -> list[int]:
         return [plane.position for plane in self.slices if plane.axis == axis]
 
@@ -131,29 +137,47 @@ class Snapshot:
         outlines = unpack(each.outlines, shape, OUTLINE_DTYPE) if each.outlines else 0
         return outlines * (unpack(each.paint, shape) == number)
 
+    def without_strokes(self, number: int) -> "Snapshot":
+        """Leaves out the scribbles of a class, as far as they are no numbered outlines."""
+        slices = dict(self.slices)
+        for plane, each in self.slices.items():
+            if not each.is_whole and number in each.numbers:
+                paint = unpack(each.paint, plane.shape_in(self.shape))
+                paint = paint * ((paint != number) | (self.get_outlines(plane, number) > 0))
+                slices[plane] = LabelledSlice.of(paint, False, each.outlines)
+        return Snapshot(self.shape, {x: each for x, each in slices.items() if each.numbers})
+
     def to_labels(self, axis: int, numbers: Sequence[int], label_map: LabelMap) -> Labels:
         """Returns the labels as slices of one axis, which those of the others cross as lines.
 
         Args:
             axis: The axis of the returned slices.
             numbers: The number of each class of the `label_map`. Other paint counts as unlabelled.
-            label_map: What the classes stand for.
+            label_map: What the classes stand for. For instances, every object gets a number.
         """
         classes, known = np.full(2**16, UNLABELLED, np.int16), {}
         classes[list(numbers)] = range(len(numbers))
         for plane, each in self.slices.items():
             known[plane] = classes[each.unpack_known(plane.shape_in(self.shape))]
-        crossing = [plane for plane in known if plane.axis != axis]
-        slices = {}
+        slices = {i: x for i, x in self._cut(known, axis, UNLABELLED) if x.max() > UNLABELLED}
+        objects = {}
+        if label_map.is_instances:
+            ids = {x: number_all(self.get_outlines(x, numbers[1]), known[x] > 0) for x in known}
+            objects = {i: x * (slices[i] > 0) for i, x in self._cut(ids, axis, 0) if i in slices}
+        drawn = tuple(position for position in self.positions(axis) if position in slices)
+        others = {x.axis: tuple(self.positions(x.axis)) for x in known if x.axis != axis}
+        return packed(Labels(axis, slices, drawn, label_map, objects=objects, other_planes=others))
+
+    def _cut(
+        self, planes: Mapping[Plane, np.ndarray], axis: int, blank: int
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Yields the slices of an axis that any planes are or cross. The higher value wins."""
+        crossing = [plane for plane in planes if plane.axis != axis]
         for position in range(self.shape[axis]) if crossing else self.positions(axis):
             plane = Plane(axis, position)
-            found = np.full(plane.shape_in(self.shape), UNLABELLED, np.int16)
-            found[:] = known.get(plane, UNLABELLED)
+            found = np.full(plane.shape_in(self.shape), blank, next(iter(planes.values())).dtype)
+            found[:] = planes.get(plane, blank)
             for other in crossing:
                 line = plane.line(other)
-                found[line] = np.maximum(found[line], known[other][other.line(plane)])
-            if found.max() > UNLABELLED:
-                slices[position] = found
-        drawn = tuple(position for position in self.positions(axis) if position in slices)
-        others = {plane.axis: tuple(sorted(self.positions(plane.axis))) for plane in crossing}
-        return packed(Labels(axis, slices, drawn, label_map, other_planes=others))
+                found[line] = np.maximum(found[line], planes[other][other.line(plane)])
+            yield position, found

@@ -167,19 +167,21 @@ class LabelStep(Step):
         self.panel.canvas.go_to(list(self._drawn.slices)[self.slices.currentRow()])
 
     def _sources(self) -> Iterator[Entry]:
-        def ask(is_sparse: bool) -> list[Entry]:
+        def ask(is_sparse: bool = True, kind: str = "auto") -> list[Entry]:
             def load(path: Path) -> None:
-                self.bench.load_labels(path, is_sparse)
+                self.bench.load_labels(path, is_sparse, kind)
 
             return [
                 ("File…", functools.partial(self.ask_file, "Load labels", load)),
                 ("Folder…", functools.partial(self.ask_folder, "Load labels", load)),
             ]
 
-        yield from ask(is_sparse=True)
+        yield from ask()
         others = layers.list_others(self.panel.viewer, napari.layers.Labels)
         yield "Layer", widgets.list_entries(((x.name, x) for x in others), self._take_layer)
         yield "With blank slices as background", ask(is_sparse=False)
+        yield "As classes", ask(kind="classes")
+        yield "As numbered objects", ask(kind="instances")
 
     def _take_layer(self, layer: Any) -> None:
         self.bench.load_label_array(layers.get_values(layer))

@@ -149,7 +149,7 @@ class ExportStep(Step):
             "Remove objects with fewer voxels, unless they are labelled. Without a limit, only "
             "small, uncertain specks go, as they have from the masks that show."
         )
-        tip = "Keep each class's largest object, and labelled ones. A class of objects keeps all."
+        tip = "Keep each class's largest object, and labelled ones. Not with a class of objects."
         self.largest = widgets.tick_box("Largest only", tip)
         self.holes = widgets.tick_box("Fill holes", "Fill the background that objects enclose.")
         tip = "Write objects.csv: each object's size, place and intensity."
@@ -161,6 +161,8 @@ class ExportStep(Step):
 
     def refresh(self) -> None:
         self.panel.buttons["Export…"].setEnabled(not self.bench.activity.is_busy)
+        self.largest.setEnabled(not self.bench.project.classes.counted)
+        self.largest.setChecked(self.largest.isChecked() and self.largest.isEnabled())
 
     def get_clean_up(self, usual_size: int | None) -> CleanUp:
         """Returns the chosen clean-up, whose `min_size` is the usual one unless one is set."""

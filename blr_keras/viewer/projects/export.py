@@ -2,23 +2,24 @@
 
 import dataclasses
 import shutil
+import threading
 from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
-
 from blr_keras import data, evaluation, files
-from blr_keras.data.disk_cache import DiskCache
+from blr_keras.data.labels.label_map import INSTANCES
 from blr_keras.errors import InputError
-from blr_keras.evaluation.objects.table import reslice
+from blr_keras.evaluation.objects.mesh import write_surfaces
+from blr_keras.evaluation.objects.table import tabulate
 from blr_keras.pipeline.clean_up import CleanUp
 from blr_keras.runs import folder
 from blr_keras.runs.destinations import Destinations
 from blr_keras.viewer.painting import label_files
-from blr_keras.viewer.painting.classes import BACKGROUND, Classes
-from blr_keras.viewer.painting.snapshot import Plane, Snapshot
+from blr_keras.viewer.painting.classes import Classes
+from blr_keras.viewer.painting.snapshot import Snapshot
 from blr_keras.viewer.projects.images import Image
 from blr_keras.viewer.projects.project import Project, require_new
+from blr_keras.viewer.results.finished import finish_masks
 from blr_keras.viewer.results.result import Result
 from blr_keras.viewer.running import runs
 
@@ -85,31 +86,28 @@ class Export:
         axis = image.fixed_axis
         if axis is None:
             axis = max(range(3), key=lambda a: len(drawn.positions(a)))
-        labels = drawn.to_labels(axis, numbers, self._classes.to_label_map(numbers))
-        label_files.write(path, image.source, drawn, labels)
+        label_map = self._classes.to_label_map(numbers)
+        if drawn.has_outlines and self._classes.is_only_counted(numbers):
+            label_map = INSTANCES
+        elif drawn.has_outlines:
+            self._notes.append(f"The labels of {image.name} hold classes, not numbered objects.")
+        label_files.write(path, image.source, drawn, drawn.to_labels(axis, numbers, label_map))
 
     def _write_masks(self, partial: Path, name: str, result: Result) -> None:
         """Writes an image's masks and any mesh, in the classes' present names and colours."""
-        source, axis, options = self._project.images[name].source, result.axis, self._options
-        numbers = self._classes.sort({BACKGROUND, *result.numbers, *self._drawn[name].numbers})
-        label_map = self._classes.to_label_map(numbers)
-        indices = np.zeros(max(numbers) + 1, np.min_scalar_type(len(numbers)))
-        indices[list(numbers)] = range(len(numbers))
-        shown = result.correct(self._drawn[name]).classes
-        labels = self._drawn[name].to_labels(axis, numbers, label_map)
-        masks = DiskCache(
-            (indices[shown[Plane(axis, x).key]] for x in range(shown.shape[axis])), None
-        )
-        cleaned = options.clean_up.apply(masks, source, axis, labels)
-        path = Destinations(partial / folder.MASKS).for_case(name, source).masks
-        data.write_masks(path, reslice(cleaned.masks, axis, 0, source), source, label_map)
-        found = cleaned.masks, axis, source, label_map
+        source, drawn, options = self._project.images[name].source, self._drawn[name], self._options
+        if result.lacks_objects:
+            result.separate(source.geometry, drawn, threading.Event())
+        found = finish_masks(result, drawn, self._classes, source, options.clean_up)
+        for subfolder, (slices, label_map) in found.files.items():
+            path = Destinations(partial / subfolder).for_case(name, source).masks
+            data.write_masks(path, slices, source, label_map)
         if options.table:
-            self._tables.append(evaluation.measure_objects(*found, name=name, with_intensity=True))
+            self._tables.append(tabulate(found.objects, source, name, with_intensity=True))
         if options.mesh and source.geometry.time_axis is not None:
             self._notes.append(f"{name} is a time series, so it has no mesh.")
         elif options.mesh:
             try:
-                evaluation.write_mesh(partial / MESHES / f"{name}{options.mesh}", *found)
+                write_surfaces(partial / MESHES / f"{name}{options.mesh}", found.objects, source)
             except InputError as error:
                 self._notes.append(f"{name} has no mesh. {error}")

@@ -154,7 +154,7 @@ def identify(source: data.Source, labels: data.Labels | None = None) -> str:
     if labels:
         digest.update(repr((labels.axis, labels.label_map.ids, sorted(labels.slices))).encode())
         for index in sorted(labels.slices):
-            digest.update(labels.slices[index].tobytes())
+            digest.update((labels.objects or labels.slices)[index].tobytes())
     return digest.hexdigest()[:16]
 
 

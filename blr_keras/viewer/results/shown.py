@@ -89,7 +89,7 @@ class ShownMasks:
     def show(self, result: Result | None, counted: int | None) -> None:
         """Shows a result or nothing in place of any preview, given any class of objects."""
         self.result, self._counted, self._interpolated = result, counted, None
-        self.checked, self.to_check = list[int](), list[int]()
+        self.checked, self.to_check = list[Plane](), list[Plane]()
         self.numbers.patch = self.uncertainty.patch = self.objects.patch = None
         self.version += 1
 

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -38,6 +38,7 @@ class StoredMasks:
         uncertainty: Each slice's result of `measure_uncertainty`, held like `classes`.
         by_slice: The uncertainty of each slice as a whole.
         expected_j: What validation says of the masks, if anything.
+        across: Like `by_slice` for each other axis, if its slices are worth labelling too.
     """
 
     axis: int
@@ -45,6 +46,7 @@ class StoredMasks:
     uncertainty: Any
     by_slice: Sequence[float]
     expected_j: ExpectedJ | None
+    across: Mapping[int, Sequence[float]] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def load(cls, folder: Path) -> Self:
@@ -54,15 +56,19 @@ class StoredMasks:
             arrays = [np.load(folder / name, mmap_mode="r") for name in (_CLASSES, _UNCERTAINTY)]
             j = summary["expected_j"]
             expected = None if j is None else ExpectedJ(j)
-            return cls(summary["axis"], arrays[0], arrays[1], summary["by_slice"], expected)
+            across = {int(axis): values for axis, values in summary.get("across", {}).items()}
+            return cls(summary["axis"], arrays[0], arrays[1], summary["by_slice"], expected, across)
 
-    def save(self, folder: Path) -> None:
+    def save(self, folder: Path, objects: Any = None) -> None:
+        """Writes the folder, with any `DiskCache` of object numbers from a model of instances."""
         j = self.expected_j and self.expected_j.value
         summary = {"axis": self.axis, "by_slice": list(self.by_slice), "expected_j": j}
         with files.atomic(folder) as partial:
-            files.write_text(partial / _SUMMARY, json.dumps(summary))
+            files.write_text(partial / _SUMMARY, json.dumps({**summary, "across": self.across}))
             for name, slices in ((_CLASSES, self.classes), (_UNCERTAINTY, self.uncertainty)):
                 write_npy(partial / name, slices, slices.shape, slices[:1].dtype)
+            if objects is not None:
+                StoredObjects.save(StoredObjects.locate(partial, 1), objects)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -119,6 +119,7 @@ class Run:
         return (
             (self.recipe, self.numbers) == (other.recipe, other.numbers)
             and self.axis in (None, other.axis)
+            and self.label_map.kind == other.label_map.kind
             and self.label_map.ids == other.label_map.ids
             and other.label_map.classes_in(self.label_map) == list(range(len(self.numbers)))
         )

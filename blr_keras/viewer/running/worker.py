@@ -8,10 +8,13 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from pathlib import Path
 
+import numpy as np
+
 from blr_keras import processes
 from blr_keras.data import cases
 from blr_keras.data.disk_cache import DiskCache
 from blr_keras.errors import InputError, TrainingError
+from blr_keras.evaluation.suggest import CrossingUncertainty
 from blr_keras.pipeline import model_file
 from blr_keras.runs import held_warnings, runtime
 from blr_keras.runs.folder import RunFolder
@@ -69,6 +72,9 @@ def _perform(task: messages.Task, listener: "Listener") -> messages.Finished:
     if isinstance(task, messages.Train):
         pairs = zip(task.inputs, task.labels, strict=True)
         opened = [Case(each.name, each.open(), labels) for each, labels in pairs]
+        for each in opened:
+            if each.labels.other_planes and each.source.geometry.time_axis is None:
+                listener.crossing[each.name] = CrossingUncertainty(each.labels.axis)
         folder = RunFolder(task.folder, overwrite=True, flags=task.flags)
         job = Job(opened, task.request, folder, task.start, previews=True)
         predictor = job.run(listener)[0].predictor
@@ -98,12 +104,14 @@ class Listener:
 
     Attributes:
         folder: The folder of the run that gets the masks.
+        crossing: The uncertainty along the other axes, for each image that has paint on several.
     """
 
     def __init__(
         self, send: processes.Send, take: Callable[[], object], watch: messages.Watch | None
     ) -> None:
         self._send, self._take, self.watch, self.folder = send, take, watch, Path()
+        self.crossing: dict[str, CrossingUncertainty] = {}
         self._next_update = self._next_preview = 0.0
         self._offer: events.PreviewOffered | None = None
         self._previewed: messages.Watch | None = None
@@ -129,6 +137,8 @@ class Listener:
             case events.SlicePredicted(name, index, count, probabilities):
                 if index == len(self._uncertainty):  # Not on a further pass.
                     self._uncertainty.extend([measure_uncertainty(probabilities)])
+                if name in self.crossing:
+                    self.crossing[name].add(index, probabilities)
                 self._report(f"Segmenting {name}: slice {index + 1} of {count}", None)
             case events.PredictionFinished():
                 self._store(event)
@@ -156,8 +166,13 @@ class Listener:
     def _store(self, event: events.PredictionFinished) -> None:
         prediction = event.prediction
         by_slice = prediction.uncertainty().tolist()  # This computes any slices that are missing.
-        stored = StoredMasks(
-            prediction.axis, prediction.masks, self._uncertainty, by_slice, event.expected_j
+        crossing = self.crossing.get(event.name)
+        across = {axis: x.tolist() for axis, x in crossing.by_axis().items()} if crossing else {}
+        classes, objects = prediction.masks, None
+        if prediction.separate:
+            classes, objects = DiskCache((each > 0 for each in classes), np.uint8), classes
+        found = classes, self._uncertainty, by_slice, event.expected_j, across
+        StoredMasks(prediction.axis, *found).save(
+            runs.locate_masks(self.folder, event.name), objects
         )
-        stored.save(runs.locate_masks(self.folder, event.name))
         self._send(messages.Progress(f"Writing the results of {event.name}"))
