@@ -6,7 +6,6 @@ from blr_keras import evaluation
 from blr_keras.errors import InputError
 from blr_keras.evaluation.forecast import ExpectedJ
 from blr_keras.evaluation.views import slice_name
-from blr_keras.viewer.painting.classes import BACKGROUND
 from blr_keras.viewer.painting.snapshot import Plane
 from blr_keras.viewer.projects.images import Image
 from blr_keras.viewer.projects.project import Project
@@ -30,7 +29,9 @@ def summarise(project: Project) -> str:
         quality = "No expected J, since the model has seen no labels of this image."
     else:
         quality = "No expected J: that needs two whole masks, and a run of Best without Continue."
-    names = ", ".join(slice_name(image.source, *x) for x in _suggest(stored, _list_labelled(image)))
+    names = ", ".join(
+        slice_name(image.source, *x) for x in _suggest(stored, image.drawing.snapshot.slices)
+    )
     return f"{quality} Check {names}." if names else f"{quality} Every slice is labelled."
 
 
@@ -39,7 +40,7 @@ def next_to_check(image: Image) -> Plane:
     masks = image.masks
     if not masks.result:
         raise InputError("Run first: a model's masks tell which slices are uncertain.")
-    done = {*_list_labelled(image), *masks.checked}
+    done = {*image.drawing.snapshot.slices, *masks.checked}
     masks.to_check = [x for x in masks.to_check if x not in done]
     masks.to_check = masks.to_check or _suggest(masks.result.stored, done)
     if not masks.to_check:
@@ -47,12 +48,6 @@ def next_to_check(image: Image) -> Plane:
         raise InputError("Every slice has been labelled or checked.")
     masks.checked.append(masks.to_check[0])
     return masks.to_check[0]
-
-
-def _list_labelled(image: Image) -> list[Plane]:
-    """Leaves out scribbles of only Background, which a removal paints on slices unseen."""
-    slices = image.drawing.snapshot.slices.items()
-    return [plane for plane, each in slices if each.is_whole or each.numbers != {BACKGROUND}]
 
 
 def _suggest(stored: StoredMasks, done: Collection[Plane]) -> list[Plane]:

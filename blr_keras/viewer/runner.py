@@ -12,7 +12,7 @@ from blr_keras.data.labels.label_map import INSTANCES
 from blr_keras.errors import InputError
 from blr_keras.evaluation.views import slice_name
 from blr_keras.imaging.pretrained.weights import SAM2
-from blr_keras.pipeline import instances, model_file
+from blr_keras.pipeline import model_file
 from blr_keras.pipeline.clean_up import CleanUp
 from blr_keras.runs import folder
 from blr_keras.runs.destinations import Destinations
@@ -209,10 +209,8 @@ class Runner:
         shown = self.project.image
 
         def show_preview(preview: messages.Preview) -> None:
-            masks, probabilities = images[preview.watch.name].masks, preview.probabilities
-            if planned.label_map.is_instances:
-                probabilities = instances.merge_depths(probabilities)
-            masks.show_preview(preview.watch.plane, probabilities, planned.numbers)
+            masks = images[preview.watch.name].masks
+            masks.show_preview(preview.watch.plane, preview.probabilities, planned.numbers)
 
         def show_interpolated() -> None:
             known = labels[shown.name]

@@ -207,7 +207,7 @@ class Workbench:
         self.project.remove_other_runs()
 
     def remove_object(self, voxel: Voxel) -> None:
-        """Labels the whole object at a voxel as background."""
+        """Takes the whole object at a voxel out of the masks, of this run and of any other."""
         image, masks = self.image, self._require_masks()
         assert image.masks.result
         time_axis, axis = image.source.geometry.time_axis, image.masks.result.axis

@@ -237,6 +237,7 @@ def test_the_stored_project_of_format_4_has_its_runs_objects_and_joins(benches, 
     assert [each.title for each in project.runs] == ["Run 1 (quick)", "Run 2 (quick)"]
     assert project.run == project.runs[0] and project.classes.counted == OBJECT
     assert np.unique(drawn.get_outlines(Plane(0, 2), OBJECT)).tolist() == [0, 7, 9]
+    assert len(drawn.removals) == 1 and [0, 13, 8] in drawn.removals[0].list_voxels().tolist()
     assert len(drawn.joins) == 1 and masks.objects[3, 13, 1] == masks.objects[3, 5, 6] > 0
     assert np.mean((np.asarray(masks.numbers) == OBJECT) == fakes.blobs()[1]) > 0.95
 

@@ -66,10 +66,14 @@ def test_a_removed_object_leaves_its_neighbour_and_no_shell_after_the_next_run(c
     counting.remove_object(CENTRES[0])
     np.testing.assert_array_equal(masks.objects, before * (before != before[CENTRES[0]]))
     counting.remove_object(CENTRES[2])
-    # The next model finds the balls larger, but like any it keeps to the labels.
-    grown = (balls() | np.roll(balls(), 2, axis=2)) & (counting.image.drawing.values != BACKGROUND)
-    assert "Check" in run(counting, grown)  # The slices of a removal still count as unseen.
+    run(counting, balls() | np.roll(balls(), 2, axis=2))  # It finds them again, and larger.
     assert not masks.numbers[:, :, 45:].any() and masks.corrected.count == 1
+    # Thousands of voxels would outweigh the scribbles, and the network would miss every ball.
+    assert np.count_nonzero(fakes.to_ids(counting.process.tasks[-1].labels[0], SHAPE) == 0) < 100
+    counting.image.drawing.undo()
+    assert masks.corrected.count == 2
+    stroke(counting.image.drawing, Plane(0, 10), CENTRES[0][1:], 0)
+    assert masks.corrected.count == 3
 
 
 def test_a_stroke_extends_the_object_that_it_touches_and_elsewhere_is_a_new_one(counting):

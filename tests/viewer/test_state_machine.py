@@ -1,5 +1,5 @@
 """Whatever the user does, a run trains on just what the list and the layer Paint show, and the
-masks that show and are exported are those of the chosen run with that paint and its joins."""
+masks that show and are exported are those of the chosen run with that paint and its edits."""
 
 import contextlib
 import itertools
@@ -55,9 +55,10 @@ class Painting(stateful.RuleBasedStateMachine):
         return self.bench.image.drawing
 
     def see(self):
-        """The list, the layer, and the joins."""
-        listed = {plane: each.kind for plane, each in self.drawing.snapshot.slices.items()}
-        return listed, self.drawing.values.tolist(), self.drawing.snapshot.joins
+        """The list, the layer, and the edits."""
+        drawn = self.drawing.snapshot
+        listed = {plane: each.kind for plane, each in drawn.slices.items()}
+        return listed, self.drawing.values.tolist(), (drawn.joins, drawn.removals)
 
     def read_off(self):
         """The ids that a user takes those to mean, with -1 for unknown. An id is its number - 1."""
@@ -73,8 +74,15 @@ class Painting(stateful.RuleBasedStateMachine):
 
     def expect_masks(self):
         """The ids that should show."""
-        known = self.read_off()
-        return np.where(known >= 0, known, self.predictions[self.chosen])
+        known, ids = self.read_off(), self.predictions[self.chosen].copy()
+        result = self.bench.image.masks.result
+        found = np.moveaxis(result._objects.numbers, 0, result.axis) if result.counted else 0 * ids
+        for removal in self.drawing.snapshot.removals:
+            ids[*(voxels := removal.list_voxels()).T] = 0
+            for number in np.unique(found[*voxels.T]):
+                if number and np.sum(found[*voxels.T] == number) > 0.8 * np.sum(found == number):
+                    ids[found == number] = 0  # Nothing is left of what another run finds there.
+        return np.where(known >= 0, known, ids)
 
     def find_objects(self):
         """A number for each object: as the layer Objects has it, or else for all that touches."""
@@ -132,7 +140,6 @@ class Painting(stateful.RuleBasedStateMachine):
             self.edit(lambda: self.bench.remove_object(voxel))
             is_gone = objects == objects[voxel]
             np.testing.assert_array_equal(self.expect_masks(), before * ~is_gone)
-            assert (self.read_off()[is_gone] == 0).all(), "It is not all labelled."
 
     @stateful.rule(place=PLACES)
     def join_objects(self, place):
@@ -224,7 +231,7 @@ class Painting(stateful.RuleBasedStateMachine):
         np.testing.assert_array_equal(fakes.to_ids(labels), expected)
 
     @stateful.invariant()
-    def the_masks_are_the_chosen_run_with_the_paint_and_the_joins(self):
+    def the_masks_are_the_chosen_run_with_the_paint_and_the_edits(self):
         masks, ids = self.bench.image.masks, self.expect_masks()
         np.testing.assert_array_equal(masks.numbers, (ids + 1) * (ids > 0))
         assert len(self.bench.project.runs) == len(self.predictions)
@@ -232,7 +239,7 @@ class Painting(stateful.RuleBasedStateMachine):
             objects, is_counted = np.asarray(masks.objects), ids == counted - 1
             np.testing.assert_array_equal(objects > 0, is_counted)
             assert masks.corrected.count == len(np.unique(objects[is_counted]))
-            for first, second in self.see()[2]:
+            for first, second in self.drawing.snapshot.joins:
                 assert objects[first] == objects[second] or ids[first] != ids[second]
 
 

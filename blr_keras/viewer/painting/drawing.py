@@ -4,13 +4,11 @@ import collections
 import dataclasses
 import tempfile
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from blr_keras import files
-from blr_keras.errors import InputError, reading
+from blr_keras.errors import InputError
 from blr_keras.viewer.painting.classes import BACKGROUND
 from blr_keras.viewer.painting.snapshot import (
     DTYPE,
@@ -18,13 +16,13 @@ from blr_keras.viewer.painting.snapshot import (
     Join,
     LabelledSlice,
     Plane,
+    Removal,
     Snapshot,
     pack,
     unpack,
 )
 
 _UNDO_STEPS = 100
-_JOINS, _OUTLINES = "joins", "outlines/"  # Names in a file of paint.
 
 
 class SlicePaint(NamedTuple):
@@ -52,13 +50,14 @@ class _State:
     marks: dict[Plane, bool]
     outlines: dict[Plane, bytes]
     joins: tuple[Join, ...]
+    removals: tuple[Removal, ...]
 
 
 class Drawing:
     """A volume of class numbers, in which all paint lies on a labelled slice.
 
     A slice starts as scribbles, and is a whole mask only once the user has said so. Numbered
-    outlines and joins last as long as the paint under them.
+    outlines, joins and removals last as long as the paint under them.
 
     Attributes:
         values: The class numbers, with 0 where nothing is painted. Only methods change them.
@@ -67,7 +66,11 @@ class Drawing:
     """
 
     def __init__(
-        self, shape: Sequence[int], paint: Paint | None = None, joins: Sequence[Join] = ()
+        self,
+        shape: Sequence[int],
+        paint: Paint | None = None,
+        joins: Sequence[Join] = (),
+        removals: Sequence[Removal] = (),
     ) -> None:
         self.shape, self.version, self.is_closed = tuple(shape[:3]), 0, False
         with tempfile.TemporaryFile() as sparse:  # Only painted slices take room.
@@ -75,7 +78,7 @@ class Drawing:
         self._marks: dict[Plane, bool] = {}  # Whether each labelled slice is a whole mask.
         self._outlines: dict[Plane, bytes] = {}
         self._put(paint or {})
-        self._joins = self._keep_painted(joins)
+        self._keep_painted(joins, removals)
         self._stroke: dict[Plane, bytes] = {}  # The slices under the brush, as they were before.
         self._undo: collections.deque[tuple[_State, _State]] = collections.deque(maxlen=_UNDO_STEPS)
         self._redo: list[tuple[_State, _State]] = []
@@ -98,20 +101,31 @@ class Drawing:
                 self._stroke[plane] = pack(self.values[plane.key])
         self.values[key] = numbers
 
-    def paint(self, voxels: np.ndarray, number: int, axis: int, join: Join | None = None) -> None:
-        """Paints some (n, 3) voxels as one edit on the slices of `axis`, and notes any `join`."""
+    def join(self, join: Join, line: np.ndarray, number: int, axis: int) -> None:
+        """Notes a join, and paints the (n, 3) voxels of its line on a slice of `axis`."""
         self.end_stroke()
-        self.brush(tuple(voxels.T), number, axis)
-        self.end_stroke(join)
+        self.brush(tuple(line.T), number, axis)
+        self.end_stroke(joins=(join,))
 
-    def end_stroke(self, join: Join | None = None) -> None:
-        """Makes one edit of all that `brush` has done since the last, and of any `join`.
+    def remove(self, removal: Removal, dab: np.ndarray, axis: int) -> None:
+        """Notes a removal, takes the objects' paint off it, and paints the voxels of its dab."""
+        self.end_stroke()
+        voxels = removal.list_voxels()
+        painted = voxels[self.values[*voxels.T] > BACKGROUND]
+        numbers = np.zeros(len(painted), DTYPE)
+        for plane in (plane for plane, is_whole in self._marks.items() if is_whole):
+            numbers[painted[:, plane.axis] == plane.position] = BACKGROUND  # It stays labelled.
+        self.brush(tuple(painted.T), numbers, axis)
+        self.brush(tuple(dab.T), BACKGROUND, axis)
+        self.end_stroke(removals=(removal,))
+
+    def end_stroke(self, joins: tuple[Join, ...] = (), removals: tuple[Removal, ...] = ()) -> None:
+        """Makes one edit of all that `brush` has done since the last, with any joins and removals.
 
         A slice whose own paint has all been erased is no longer labelled.
         """
         before, self._stroke = self._describe(self._stroke), {}
-        if join:
-            self._joins += (join,)
+        self._joins, self._removals = self._joins + joins, self._removals + removals
         for plane, packed in before.paint.items():
             crossed = self._find_crossings(plane)
             if self.values[plane.key][~crossed].any():
@@ -183,11 +197,12 @@ class Drawing:
         ):
             self._outlines[plane] = pack(kept, OUTLINE_DTYPE)
 
-    def _keep_painted(self, joins: Sequence[Join]) -> tuple[Join, ...]:
-        return tuple(x for x in joins if all(self.values[voxel] > BACKGROUND for voxel in x))
+    def _keep_painted(self, joins: Sequence[Join], removals: Sequence[Removal]) -> None:
+        self._joins = tuple(x for x in joins if all(self.values[end] > BACKGROUND for end in x))
+        self._removals = tuple(x for x in removals if self.values[x.dab] == BACKGROUND)
 
     def _describe(self, paint: dict[Plane, bytes]) -> _State:
-        return _State(paint, dict(self._marks), dict(self._outlines), self._joins)
+        return _State(paint, dict(self._marks), dict(self._outlines), self._joins, self._removals)
 
     def _begin(self, planes: Sequence[Plane]) -> _State:
         """Returns the state before an edit that may change these slices."""
@@ -207,7 +222,7 @@ class Drawing:
         for plane in self._outlines.keys() & before.paint.keys():
             shape = plane.shape_in(self.shape)
             self._set_outlines(plane, unpack(self._outlines[plane], shape, OUTLINE_DTYPE))
-        self._joins = self._keep_painted(self._joins)
+        self._keep_painted(self._joins, self._removals)
         paint = {plane: pack(self.values[plane.key]) for plane in before.paint}
         if (after := self._describe(paint)) != before:
             self._undo.append((before, after))
@@ -218,7 +233,7 @@ class Drawing:
         for plane, packed in reversed(state.paint.items()):
             self.values[plane.key] = unpack(packed, plane.shape_in(self.shape))
         self._marks, self._outlines = dict(state.marks), dict(state.outlines)
-        self._joins = state.joins
+        self._joins, self._removals = state.joins, state.removals
         self._take_snapshot(list(state.paint))
 
     def _take_snapshot(self, changed: Sequence[Plane]) -> None:
@@ -232,7 +247,7 @@ class Drawing:
                     self.values[plane.key], is_whole, self._outlines.get(plane)
                 )
             self._slices[plane] = known
-        self._snapshot = Snapshot(self.shape, self._slices, self._joins)
+        self._snapshot = Snapshot(self.shape, self._slices, self._joins, self._removals)
         self.version += 1
 
     def _find_crossings(self, plane: Plane, only_whole: bool = False) -> np.ndarray:
@@ -242,31 +257,3 @@ class Drawing:
             if other.axis != plane.axis and (is_whole or not only_whole):
                 crossed[plane.line(other)] = True
         return crossed
-
-
-def save_paint(path: Path, drawn: Snapshot) -> None:
-    """Writes the labelled slices and the joins. The slices are compressed, so this is quick."""
-    arrays = {_JOINS: np.array(drawn.joins, np.int64).reshape(-1, 2, 3)}
-    for (axis, position), each in drawn.slices.items():
-        arrays[f"{axis}/{position}/{each.kind.name}"] = np.frombuffer(each.paint, np.uint8)
-        if each.outlines:
-            arrays[f"{_OUTLINES}{axis}/{position}"] = np.frombuffer(each.outlines, np.uint8)
-    with files.atomic(path) as partial:
-        np.savez(partial, allow_pickle=False, **arrays)
-
-
-def load_paint(path: Path, shape: Sequence[int]) -> Drawing:
-    """Reads what `save_paint` wrote for a volume of `shape`."""
-    paint = {}
-    with reading(path), path.open("rb") as file, np.load(file) as archive:
-        for name in (each for each in archive if not each.startswith((_JOINS, _OUTLINES))):
-            axis, position, kind = name.split("/")
-            plane = Plane(int(axis), range(shape[int(axis)])[int(position)])
-            size, outlines = plane.shape_in(shape), archive.get(f"{_OUTLINES}{axis}/{position}")
-            paint[plane] = SlicePaint(
-                unpack(archive[name].tobytes(), size),
-                kind != "SCRIBBLES",
-                None if outlines is None else unpack(outlines.tobytes(), size, OUTLINE_DTYPE),
-            )
-        joins = archive.get(_JOINS, np.zeros(0)).tolist()
-        return Drawing(shape, paint, [(tuple(first), tuple(second)) for first, second in joins])

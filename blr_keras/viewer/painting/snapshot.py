@@ -96,6 +96,26 @@ class LabelledSlice:
         return f"{self.kind}, but only thin strokes" if self.is_thin else str(self.kind)
 
 
+class Removal(NamedTuple):
+    """An object that is background in the masks, though a run learns only a dab of paint on it.
+
+    All its voxels would outweigh the scribbles, and teach a network to miss every object like it.
+
+    Attributes:
+        dab: A voxel of the dab.
+        corner, shape: The first voxel and the size of a box around the object.
+        inside: Which voxels of that box are removed, compressed by `pack`.
+    """
+
+    dab: Voxel
+    corner: Voxel
+    shape: tuple[int, ...]
+    inside: bytes
+
+    def list_voxels(self) -> np.ndarray:
+        return np.argwhere(unpack(self.inside, self.shape)) + self.corner
+
+
 def is_thin(painted: np.ndarray) -> bool:
     """Whether a boolean slice holds strokes of a brush, rather than filled objects."""
     return look_like_strokes([painted], objects=2)  # For one, it would allow far less paint.
@@ -103,11 +123,12 @@ def is_thin(painted: np.ndarray) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Snapshot:
-    """The labelled slices of a volume of `shape`, in the order of their planes."""
+    """The labelled slices of a volume of `shape`, in the order of their planes, and its edits."""
 
     shape: tuple[int, ...]
     slices: Mapping[Plane, LabelledSlice]
     joins: tuple[Join, ...] = ()
+    removals: tuple[Removal, ...] = ()
 
     @property
     def numbers(self) -> set[int]:

@@ -1,5 +1,6 @@
 """An image with its paint and masks as napari layers, upright and to scale."""
 
+import colorsys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import napari
 import nibabel
 import numpy as np
-from napari.utils.colormaps import DirectLabelColormap, label_colormap
+from napari.utils.colormaps import CyclicLabelColormap, DirectLabelColormap
 
 from blr_keras.data import Source
 from blr_keras.data.lazy import Channel
@@ -55,7 +56,7 @@ class Canvas:
         self.masks = napari.layers.Labels(image.masks.numbers, opacity=0.35, **self._name("Masks"))
         self.objects = napari.layers.Labels(
             image.masks.objects,
-            colormap=label_colormap(_OBJECT_COLOURS),
+            colormap=_make_object_colormap(),
             opacity=0.6,
             **self._name("Objects"),
         )
@@ -263,6 +264,15 @@ def _directions(affine: np.ndarray | None) -> tuple[str, ...]:
     if affine is None:
         return "", "", ""
     return tuple(code or "" for code in nibabel.aff2axcodes(affine))
+
+
+def _make_object_colormap() -> CyclicLabelColormap:
+    """Returns bright colours, far apart for neighbouring numbers, and none blue as Background."""
+    hues = (0.72 + 0.76 * (0.618 * np.arange(_OBJECT_COLOURS) % 1)) % 1
+    colours = [
+        (*colorsys.hsv_to_rgb(hue, 1 - 0.4 * (n % 3 == 2), 1), 1) for n, hue in enumerate(hues)
+    ]
+    return CyclicLabelColormap(colors=[(0, 0, 0, 0), *colours])
 
 
 def _make_colormap(classes: Classes) -> DirectLabelColormap:

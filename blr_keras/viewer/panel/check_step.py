@@ -26,7 +26,7 @@ class CheckStep(Step):
             self.button("Accept mask", "Make this mask a label. Your strokes win.", self._accept),
             self.uncertainty,
         )
-        tip = "Then click on an object, to label all of it as Background."
+        tip = "Then click on an object, to take all of it out of the masks."
         self.removing = self.button("Remove object", tip, lambda: self._take_tool(self.removing))
         tip = "Then click on an object, near the one that belongs to it."
         self.joining = self.button("Join two", tip, lambda: self._take_tool(self.joining))

@@ -2,7 +2,7 @@
 
 project.json      the classes, the images and the settings
 images/NAME/      an image's own files, unless the image is linked
-paint/NAME.npz    an image's labelled slices, and its joins
+paint/NAME.npz    an image's labelled slices, joins and removals
 runs/NUMBER/      a `Run`
 """
 
@@ -21,8 +21,9 @@ from blr_keras import files
 from blr_keras.errors import InputError, reading
 from blr_keras.saved.projects import upgrade
 from blr_keras.viewer.painting.classes import Classes
-from blr_keras.viewer.painting.drawing import Drawing, load_paint, save_paint
+from blr_keras.viewer.painting.drawing import Drawing
 from blr_keras.viewer.painting.label_files import GivenLabels
+from blr_keras.viewer.painting.paint_file import load_paint, save_paint
 from blr_keras.viewer.projects import images
 from blr_keras.viewer.projects.images import ArrayImage, Image
 from blr_keras.viewer.projects.outside import OutsideError, find_outside

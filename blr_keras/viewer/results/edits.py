@@ -1,4 +1,4 @@
-"""Removing an object and joining two, with one click. Both paint, so that both are labels."""
+"""Removing an object and joining two, with one click. Both are kept with the paint, as labels."""
 
 import math
 
@@ -9,26 +9,29 @@ from skimage import draw, segmentation
 
 from blr_keras.data.memory import require_memory
 from blr_keras.errors import InputError
-from blr_keras.viewer.painting.classes import BACKGROUND
 from blr_keras.viewer.painting.drawing import Drawing
-from blr_keras.viewer.painting.snapshot import Plane, Voxel
+from blr_keras.viewer.painting.snapshot import Plane, Removal, Voxel, pack
 from blr_keras.viewer.results.result import Corrected
 
 _FIRST_REACH = 32  # In voxels around the click. It doubles until the object fits.
 # In pixels. Without it, a run that finds the object a little larger would leave a hollow shell.
 _MARGIN = 2
+_DAB = 2.5  # The radius of the paint that marks a removal, in pixels.
 _BYTES_PER_VOXEL = 24
 
 
 def remove_object(
     drawing: Drawing, masks: Corrected, voxel: Voxel, axis: int, time_axis: int | None
 ) -> None:
-    """Paints Background over the object at a voxel, on all its slices of `axis`."""
+    """Removes the object at a voxel, and paints a dab of Background on it, on a slice of `axis`."""
     box, is_object = _find_object(masks, voxel, time_axis)
-    reach = [0 if each == axis else _MARGIN for each in range(3)]
+    corner = tuple(int(each.start) for each in box)
+    reach = [0 if x == time_axis else 1 if x == axis else _MARGIN for x in range(3)]
     is_near = ndimage.maximum_filter(is_object, [2 * each + 1 for each in reach])
-    gone = np.argwhere(is_object | (is_near & (masks.classes[box] == 0)))
-    drawing.paint(gone + [each.start for each in box], BACKGROUND, axis)
+    inside = is_object | (is_near & (masks.classes[box] == 0))
+    own = np.argwhere(is_object) + corner
+    dab = own[(own[:, axis] == voxel[axis]) & (np.linalg.norm(own - voxel, axis=1) <= _DAB)]
+    drawing.remove(Removal(voxel, corner, inside.shape, pack(inside)), dab, axis)
 
 
 def join_objects(
@@ -59,7 +62,7 @@ def join_objects(
         line.append(inwards[region[*inwards.T]])
     first, second = np.insert(middles, axis, plane.position, axis=1).tolist()
     voxels = np.insert(np.concatenate(line), axis, plane.position, axis=1)
-    drawing.paint(voxels, int(classes[pixel]), axis, join=(tuple(first), tuple(second)))
+    drawing.join((tuple(first), tuple(second)), voxels, int(classes[pixel]), axis)
 
 
 def _find_object(

@@ -17,10 +17,18 @@ from blr_keras.data.geometry import Geometry
 from blr_keras.data.lazy import LazyArray, Upsampled
 from blr_keras.evaluation.objects import watershed
 from blr_keras.viewer.painting.classes import BACKGROUND
-from blr_keras.viewer.painting.snapshot import DTYPE, LabelledSlice, Plane, Snapshot
+from blr_keras.viewer.painting.snapshot import (
+    DTYPE,
+    LabelledSlice,
+    Plane,
+    Removal,
+    Snapshot,
+    unpack,
+)
 from blr_keras.viewer.results.stored import StoredMasks, StoredObjects
 
 _TOUCHING = 1.8  # Voxels that share a corner are at most this far apart.
+_MOSTLY = 0.8  # The rest of an object would be counted as one, however thin a sliver it is.
 _STEPS = sorted(itertools.product((-1, 0, 1), repeat=3), key=np.count_nonzero)  # Faces first.
 
 
@@ -86,6 +94,7 @@ class Result:
         self.predicted = Upsampled(self.stored.classes, self.axis, shape, hide_background(numbers))
         self.counted = counted if counted in numbers else None
         self._changes: dict[tuple[Plane, LabelledSlice], np.ndarray] = {}
+        self._removed: dict[tuple[Removal, bool], np.ndarray] = {}
         self._latest: tuple[Snapshot, StoredObjects | None, Corrected] | None = None
         self._objects: StoredObjects | None = None
         if self.counted and self._locate_objects().exists():
@@ -124,13 +133,13 @@ class Result:
         self._objects = StoredObjects.load(self._locate_objects())
 
     def correct(self, drawn: Snapshot) -> Corrected:
-        """Returns the masks in which every labelled voxel has its label, and all joins are made."""
+        """Returns the masks in which every labelled voxel has its label, and all edits are made."""
         latest, objects = self._latest, self._objects
         if latest and latest[0] is drawn and latest[1] is objects:
             return latest[2]
         known = self._changes
         changes = {x: known[x] if x in known else self._compare(*x) for x in drawn.slices.items()}
-        rows = np.concatenate([np.zeros((0, 2), np.int64), *changes.values()])
+        rows = np.concatenate([*changes.values(), self._list_removed(drawn, objects)])
         places, first = np.unique(rows[:, 0], return_index=True)  # Slices may cross.
         points, numbers = np.stack(np.unravel_index(places, self.shape), axis=1), rows[first, 1]
         corrected = Corrected(Overlaid(self.predicted, points, numbers.astype(DTYPE)))
@@ -151,6 +160,31 @@ class Result:
         differs = (known > 0) & (numbers != self.predicted[plane.key])
         points = np.insert(np.nonzero(differs), plane.axis, plane.position, axis=0)
         return np.stack([np.ravel_multi_index(points, self.shape), numbers[differs]], axis=1)
+
+    def _list_removed(self, drawn: Snapshot, objects: StoredObjects | None) -> np.ndarray:
+        """Returns rows like those of `_compare` for the removals. Only paint is left of those."""
+        known, keys = self._removed, [(each, bool(objects)) for each in drawn.removals]
+        self._removed = found = {
+            key: known[key] if key in known else self._find_removed(key[0], objects) for key in keys
+        }
+        voxels = np.concatenate([np.zeros((0, 3), int), *found.values()])
+        numbers = np.zeros(len(voxels), int)
+        for plane, each in drawn.slices.items():
+            if (is_on := voxels[:, plane.axis] == plane.position).any():
+                pixels = np.delete(voxels[is_on], plane.axis, axis=1)
+                numbers[is_on] = unpack(each.paint, plane.shape_in(self.shape))[*pixels.T]
+        numbers[numbers == BACKGROUND] = 0
+        return np.stack([np.ravel_multi_index(voxels.T, self.shape), numbers], axis=1)
+
+    def _find_removed(self, removal: Removal, objects: StoredObjects | None) -> np.ndarray:
+        """Returns a removal's voxels. Another run's object that lies mostly in them goes too."""
+        inside = unpack(removal.inside, removal.shape) > 0
+        box = tuple(map(slice, removal.corner, np.add(removal.corner, removal.shape)))
+        if objects:
+            numbers = np.moveaxis(objects.numbers, 0, self.axis)[box]
+            covered = np.bincount(numbers[inside], minlength=len(objects.sizes))
+            inside |= (covered > _MOSTLY * objects.sizes)[numbers] & (numbers > 0)
+        return np.argwhere(inside & (self.predicted[box] > 0)) + removal.corner
 
     def _number(
         self, objects: StoredObjects, points: np.ndarray, is_added: np.ndarray, drawn: Snapshot

@@ -108,6 +108,8 @@ class ShownMasks:
         def patch(values: np.ndarray, table: Sequence[int]) -> tuple[Plane, LazyArray]:
             return plane, Upsampled(values[None], plane.axis, self._shape, table)
 
+        # A model of instances has several channels for its last class, by the depth in an object.
+        probabilities = np.add.reduceat(probabilities, range(len(numbers)), axis=-1)
         classes = planes.resize(probabilities, plane.shape_in(self._shape)).argmax(axis=-1)
         self.numbers.patch = patch(classes, hide_background(numbers))
         self.uncertainty.patch = patch(measure_uncertainty(probabilities), _GREYS)

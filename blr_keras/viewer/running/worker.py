@@ -75,11 +75,13 @@ def _perform(task: messages.Task, listener: "Listener") -> messages.Finished:
         for each in opened:
             if each.labels.other_planes and each.source.geometry.time_axis is None:
                 listener.crossing[each.name] = CrossingUncertainty(each.labels.axis)
+        listener.are_instances = task.labels[0].label_map.is_instances
         folder = RunFolder(task.folder, overwrite=True, flags=task.flags)
         job = Job(opened, task.request, folder, task.start, previews=True)
         predictor = job.run(listener)[0].predictor
     else:
         name, predictor = task.input.name, Predictor(model_file.load(task.model))
+        listener.are_instances = predictor.pipeline.label_map.is_instances
         listener(events.PredictionStarted(name, 1, 1))
         prediction = report_slices(predictor(task.input.open()), name, listener)
         listener(events.PredictionFinished(name, prediction, None))
@@ -104,6 +106,7 @@ class Listener:
 
     Attributes:
         folder: The folder of the run that gets the masks.
+        are_instances: Whether the masks hold the numbers of objects, not classes.
         crossing: The uncertainty along the other axes, for each image that has paint on several.
     """
 
@@ -111,6 +114,7 @@ class Listener:
         self, send: processes.Send, take: Callable[[], object], watch: messages.Watch | None
     ) -> None:
         self._send, self._take, self.watch, self.folder = send, take, watch, Path()
+        self.are_instances = False
         self.crossing: dict[str, CrossingUncertainty] = {}
         self._next_update = self._next_preview = 0.0
         self._offer: events.PreviewOffered | None = None
@@ -169,7 +173,7 @@ class Listener:
         crossing = self.crossing.get(event.name)
         across = {axis: x.tolist() for axis, x in crossing.by_axis().items()} if crossing else {}
         classes, objects = prediction.masks, None
-        if prediction.separate:
+        if self.are_instances:
             classes, objects = DiskCache((each > 0 for each in classes), np.uint8), classes
         found = classes, self._uncertainty, by_slice, event.expected_j, across
         StoredMasks(prediction.axis, *found).save(
