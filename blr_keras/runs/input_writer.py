@@ -81,7 +81,7 @@ class InputWriter:
         """
         match kind:
             case "masks":
-                frames = itertools.chain(*self._masks or [prediction.frames()])
+                frames = itertools.chain(*self._masks) if self._masks else prediction.frames()
                 stored = itertools.chain(*self._masks or [prediction.masks])
                 data.write_masks(path, frames, source, self._label_map.for_masks(stored))
             case "probabilities":

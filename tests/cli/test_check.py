@@ -12,6 +12,7 @@ from tests.data.samples import boxes, noise, write_folder, write_nifti, write_vi
 from tests.data.test_memory import run_python
 
 CLIP = ["check", "--input=clip.mkv", "--labels=masks"]
+CUT = ["--max_frames=5", "--label_frames=2,7"]
 
 
 @pytest.fixture(autouse=True)
@@ -25,7 +26,8 @@ def test_check_shows_the_shape_the_pairs_the_classes_and_the_warnings(command):
     text = command(*CLIP).out
     assert "9x24x32 (frame, y, x), 3 channels of uint8" in text
     assert "f_002.png -> frame 2" in text and "12.50%" in text
-    assert "Warning: The mask f_002 goes with frame 00002" in text
+    assert "pass --first_frame=1" in text
+    assert "Warning: --max_frames cuts off frame 7" in command(*CLIP, *CUT).out
     text = command(*CLIP, "--first_frame=1").out
     assert "f_007.png -> frame 6" in text and "No warnings." in text
 
@@ -34,7 +36,12 @@ def test_json_has_the_same_facts(command):
     found = json.loads(command(*CLIP, "--json").out)
     assert [each["slice"] for each in found["inputs"][0]["masks"]] == [2, 7]
     assert {each["id"]: each["voxels"] for each in found["classes"]} == {0: 1248, 3: 192, 5: 96}
-    assert len(found["warnings"]) == 1 and "--first_frame=1" in found["warnings"][0]
+    assert (found["label_kind"], found["inputs"][0]["labelled_planes"]) == (
+        "classes",
+        {"0": [2, 7]},
+    )
+    (warning,) = json.loads(command(*CLIP, *CUT, "--json").out)["warnings"]
+    assert "cuts off frame 7" in warning
 
 
 def test_the_preview_needs_no_tensorflow_and_replaces_nothing_unasked(command, tmp_path):

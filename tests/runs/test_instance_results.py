@@ -1,6 +1,7 @@
 """What becomes of a prediction whose masks hold object numbers."""
 
 import json
+import re
 import types
 from pathlib import Path
 
@@ -73,6 +74,20 @@ def test_an_object_keeps_its_number_through_the_times_of_a_stack():
 
 
 @pytest.mark.slow
+def test_planes_on_three_axes_around_a_background_with_the_higher_id(command):
+    indices = np.indices((24, 26, 28))
+    ball = np.square(indices - 12).sum(axis=0) < 80
+    np.save("in.npy", photograph(ball))
+    np.save("labels.npy", np.where((indices == 12).any(axis=0), 2 - ball, -1))
+    flags = "--input=in.npy --labels=labels.npy --recipe=quick --steps=40 --output_dir=run"
+    text = command("train", *flags.split(), "--fill_holes").out
+    assert re.search(r"next are [\d, ]+ of axis 0, or \d+ of axis 1, or \d+ of axis 2", text)
+    assert read("id", "run/objects.csv") == ["1"]
+    (path,) = Path("run/masks").glob("*.npy")
+    assert np.mean(np.load(path) == 2 - ball) > 0.9
+
+
+@pytest.mark.slow
 def test_a_run_on_instances_and_a_resumed_batch_count_the_objects_of_their_masks(command):
     for folder in ("in", "binary"):
         Path(folder).mkdir()
@@ -95,6 +110,8 @@ def test_a_run_on_instances_and_a_resumed_batch_count_the_objects_of_their_masks
     Path("out/b.npy").unlink()
     assert "1 of them were there already" in command(*line).out
     assert Path("a.csv").read_bytes() == table
+    command("predict", "--model=run", "--input=in/a.npy", "--output=one.tif", "--objects=one.csv")
+    assert len(read("object", "one.csv")) == read("file").count("a.npy")
     masks = blr.predict("run", "in/b.npy", verbose=False)
     np.testing.assert_array_equal(masks, np.load("out/b.npy"))
     assert masks.dtype == np.uint16

@@ -109,9 +109,13 @@ def test_a_cluster_takes_tiles_and_cases_and_survives_a_lost_worker(
         np.save(tmp_path / "set" / "bad.npy", np.full((5, 6, 7), np.nan))
         flags = [f"--model={tmp_path / 'model.keras'}", f"--input={tmp_path / 'set'}"]
         flags += [f"--output={tmp_path / 'out'}", f"--scheduler={address}"]
+        flags += [f"--objects={tmp_path / 'objects.csv'}"]
         assert "Skipping bad" in command("predict", *flags, status=1).err
         np.testing.assert_array_equal(zarr.open(tmp_path / "out" / "b.zarr"), whole.argmax(-1))
+        table = (tmp_path / "objects.csv").read_text("utf-8")
+        assert table.count("\na.zarr,") == table.count("\nb.zarr,") > 0
         assert "2 of them were there" in command("predict", *flags, status=1).out
+        assert (tmp_path / "objects.csv").read_text("utf-8") == table
 
         # A worker with a disk of its own has the output folder, but nothing that is put there here.
         @contextlib.contextmanager

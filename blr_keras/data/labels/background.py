@@ -30,5 +30,5 @@ def find_background(masks: Iterable[np.ndarray], ids: Sequence[int]) -> int | No
         border = np.concatenate([mask[0], mask[-1], mask[:, 0], mask[:, -1]])
         counts += np.bincount(border[border >= 0], minlength=len(ids))
     if counts.max() > _SURROUNDING * counts.sum():
-        return ids[counts.argmax()]
+        return ids[int(counts.argmax())]
     return None if len(ids) == 2 and counts[1] > counts[0] else background_id(ids)

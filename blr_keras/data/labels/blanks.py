@@ -62,7 +62,7 @@ def find_gaps_in_volume(painted: np.ndarray) -> Gaps | None:
     """Does as `find_gaps` for a boolean volume, which may be painted on slices of several axes."""
     areas = [np.count_nonzero(painted, axis=others) for others in ((1, 2), (0, 2), (0, 1))]
     planes = drawn_planes(painted, None, None)[1]
-    fewest = min(map(np.count_nonzero, areas))
+    fewest = min(int(np.count_nonzero(each)) for each in areas)
     do_cross = sum(map(bool, planes)) > 1 and sum(map(len, planes)) < fewest
     cuts = [
         [

@@ -67,7 +67,7 @@ def _find_thick_planes(marked: np.ndarray, axis: int) -> list[int]:
             before, *own, after = areas[start : start + depth + 2]
             if min(own) <= 1.1 * max(before, after):
                 continue
-            lone = slices[start : start + depth].all(axis=0)
+            lone = np.logical_and.reduce(slices[start : start + depth])
             for neighbour in (start - 1, start + depth):
                 if 0 <= neighbour < len(slices):
                     lone &= ~slices[neighbour]

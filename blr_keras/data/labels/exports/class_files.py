@@ -59,7 +59,7 @@ def holds_classes(folder: Path) -> bool:
         if np.count_nonzero(inside & (values < values.max())):
             return False
         covered |= inside
-        total += np.count_nonzero(inside)
+        total += int(np.count_nonzero(inside))
     return bool(np.count_nonzero(covered) >= _DISTINCT * total)
 
 
