@@ -25,6 +25,8 @@ def summarise(project: Project) -> str:
     elif run.earlier_j and image.name in run.earlier_j:
         low, high = ExpectedJ(run.earlier_j[image.name]).range
         quality = f"Before this run continued, the expected J was {low:.2f} to {high:.2f}."
+    elif run.label_map.is_instances:
+        quality = "Numbered objects have no expected J."
     elif image.name not in run.digests:
         quality = "No expected J, since the model has seen no labels of this image."
     else:

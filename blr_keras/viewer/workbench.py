@@ -301,7 +301,7 @@ class Workbench:
             raise InputError("There are no objects to click on yet. Run first.")
         if masks.result.lacks_objects or masks.numbers.patch:
             raise InputError(
-                "These masks are not final yet. Wait for them, or after Cancel untick Objects."
+                "These masks are not final. Wait for them, or after Cancel tick Objects anew."
             )
         return masks.corrected
 

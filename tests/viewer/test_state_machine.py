@@ -243,7 +243,7 @@ class Painting(stateful.RuleBasedStateMachine):
                 assert objects[first] == objects[second] or ids[first] != ids[second]
 
 
-def test_what_would_be_trained_on_is_always_what_the_list_shows():
+def test_the_run_and_the_masks_always_follow_what_the_user_has_done():
     quick = settings(
         max_examples=15,
         stateful_step_count=40,

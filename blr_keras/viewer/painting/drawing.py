@@ -77,8 +77,9 @@ class Drawing:
             self.values = np.asarray(np.memmap(sparse, DTYPE, "w+", shape=self.shape))
         self._marks: dict[Plane, bool] = {}  # Whether each labelled slice is a whole mask.
         self._outlines: dict[Plane, bytes] = {}
+        self._joins, self._removals = tuple(joins), tuple(removals)
         self._put(paint or {})
-        self._keep_painted(joins, removals)
+        self._keep_painted()
         self._stroke: dict[Plane, bytes] = {}  # The slices under the brush, as they were before.
         self._undo: collections.deque[tuple[_State, _State]] = collections.deque(maxlen=_UNDO_STEPS)
         self._redo: list[tuple[_State, _State]] = []
@@ -197,7 +198,9 @@ class Drawing:
         ):
             self._outlines[plane] = pack(kept, OUTLINE_DTYPE)
 
-    def _keep_painted(self, joins: Sequence[Join], removals: Sequence[Removal]) -> None:
+    def _keep_painted(self) -> None:
+        """Drops the joins and removals whose marks are gone."""
+        joins, removals = self._joins, self._removals
         self._joins = tuple(x for x in joins if all(self.values[end] > BACKGROUND for end in x))
         self._removals = tuple(x for x in removals if self.values[x.dab] == BACKGROUND)
 
@@ -222,7 +225,7 @@ class Drawing:
         for plane in self._outlines.keys() & before.paint.keys():
             shape = plane.shape_in(self.shape)
             self._set_outlines(plane, unpack(self._outlines[plane], shape, OUTLINE_DTYPE))
-        self._keep_painted(self._joins, self._removals)
+        self._keep_painted()
         paint = {plane: pack(self.values[plane.key]) for plane in before.paint}
         if (after := self._describe(paint)) != before:
             self._undo.append((before, after))
