@@ -19,6 +19,7 @@ nav:
       - Bring your labels: labels.md
       - Read and write formats: data.md
       - Train: training.md
+      - Use a model on the next scan: next-scan.md
       - Add SAM 2.1: teacher.md
       - Train on many volumes: folders.md
       - Predict large inputs: large-inputs.md

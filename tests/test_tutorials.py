@@ -49,6 +49,8 @@ def test_the_scans_cells_are_counted_and_meshed(follow):
         volumes = [float(row["volume"]) for row in csv.DictReader(file)]
     assert sum(volume > 30 for volume in volumes) == 9
     assert trimesh.load("cells.stl").volume == pytest.approx(sum(volumes), rel=0.03)
+    with Path("clump_run/objects.csv").open(encoding="utf-8-sig") as file:
+        assert len(list(csv.DictReader(file))) == 18
 
 
 def test_the_layers_learn_and_are_served(follow):

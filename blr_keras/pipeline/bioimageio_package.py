@@ -35,7 +35,7 @@ _README = """# {name}
 A segmentation model, trained with blr_keras.
 
 It takes raw values of any scale, and scales them itself. {needs}
-It returns each voxel's probability of each class, in the order of these ids: {ids}.
+It returns each voxel's probability of each class, as the output's channels name them.
 
 This is the model's coarse network. `blr-keras predict` adds test-time augmentation, refines the
 boundaries, and propagates between slices, so its masks are somewhat better.
@@ -93,7 +93,6 @@ def export(model: Segmenter, folder: Path, details: Details) -> Path:
         readme = _README.format(
             name=details.name,
             needs=describe_input(pipeline.grid),
-            ids=", ".join(map(str, pipeline.label_map.ids)),
             example="a part of an image of the authors'" if details.example else "generated noise",
         )
         (files / "README.md").write_text(readme, "utf-8")
@@ -156,6 +155,8 @@ def _describe(
         for axis in spatial
     ]
     classes = [f"{id_} {label_map.names.get(id_, '')}".rstrip() for id_ in label_map.ids]
+    if label_map.is_instances:
+        classes = ["background", "rim", "mantle", "core"]
 
     def describe_tensor(axes: list, names: Sequence[str], test: str) -> dict[str, Any]:
         return {

@@ -77,6 +77,7 @@ class CleanUp:
         axis: int,
         labels: Labels | None = None,
         confidences: DiskCache | None = None,
+        are_instances: bool = False,
     ) -> Cleaned:
         """Cleans masks up, a few slices at a time.
 
@@ -87,6 +88,7 @@ class CleanUp:
             labels: Any labels of the input, in the same classes and on the same axis.
             confidences: Like `masks`, the probability of each voxel's class, from 0 to `CERTAIN`.
                 Without them, only `min_size` makes specks.
+            are_instances: Whether the masks hold the numbers of objects that are all of one class.
         """
         by_frame, cleaned = source.geometry.time_axis == axis, Cleaned(masks)
         by_confidence = self.min_size is None and confidences is not None
@@ -95,6 +97,8 @@ class CleanUp:
             if by_confidence and confidences is not None:
                 measures["confidence"] = _sum_confidences(confidences)
             found = Components(masks, by_frame, measures=measures)
+            if are_instances:
+                found.values = np.ones_like(found.values)
             is_free, is_largest = found.sums["labelled"] == 0, _mark_largest(found, by_frame)
             if by_confidence:
                 is_speck = is_free & ~is_largest & _mark_specks(found, ~is_free, by_frame)

@@ -14,7 +14,7 @@ from blr_keras.layers.saving import FORMAT_VERSION
 from blr_keras.models.reversible_net import ReversibleNet
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.ops import graph
-from blr_keras.pipeline import prepared_input, stages
+from blr_keras.pipeline import instances, prepared_input, stages, views
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.model import Pipeline, TrainedModel
 
@@ -93,7 +93,7 @@ def _serving_function(model: ReversibleNet) -> Callable[[tf.Tensor], dict[str, t
     if not isinstance(model, Segmenter):
         return lambda volume: {"outputs": call(volume)}
     pipeline = Pipeline.of(model)
-    ids = pipeline.label_map.ids
+    ids = instances.IDS if pipeline.label_map.is_instances else pipeline.label_map.ids
     coarse = pipeline.make_coarse(model) if isinstance(model, TrainedModel) else None
     later = pipeline.build_stages()
 
@@ -101,7 +101,10 @@ def _serving_function(model: ReversibleNet) -> Callable[[tf.Tensor], dict[str, t
         if coarse:
             prepared = prepared_input.from_tensor(volume, pipeline.grid)
             prepared = prepared.with_features(pipeline.features)
-            slices = stages.run(later, coarse.predict(prepared.network_input), prepared)
+            inputs = prepared.network_input, pipeline.views, prepared.regridding
+            slices = stages.run(
+                later, views.predict(lambda x, _: coarse.predict(x), *inputs), prepared
+            )
             probabilities = prepared.regridding.to_input(slices, axis=0).whole()
         else:  # A network alone, which may have fewer than three spatial axes.
             logits = call(volume)

@@ -62,6 +62,7 @@ class Grid:
         unit: The unit of `spacing`.
         trained_shape: The training input's size at `spacing`. Slices of other sizes are resized by
             the same factor as its slices were. Without it, all are resized to `size`.
+        slice_distance: The distance between the training input's slices, in working pixels.
         pixel_aspect: For a model of photographs, their pixels' width over their height. Such a
             model sees every frame with the same number of pixels. None for a model of scans.
         intensities: The training data's values. Without them, each input is standardised by its
@@ -80,6 +81,7 @@ class Grid:
     spacing_spread: float = 1.0
     unit: str | None = None
     trained_shape: tuple[int, ...] | None = None
+    slice_distance: float | None = None
     pixel_aspect: float | None = None
     intensities: Intensities | None = None
     flow_area: int = 240 * 427  # Finer flow takes longer, and propagates labels no better.

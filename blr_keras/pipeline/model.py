@@ -16,7 +16,7 @@ from blr_keras.distribute.volume import Volume
 from blr_keras.imaging.pretrained.features import PretrainedFeatures
 from blr_keras.layers import saving
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline import prepared_input, stages
+from blr_keras.pipeline import instances, prepared_input, stages
 from blr_keras.pipeline.coarse import Coarse
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.regrid import Regridding
@@ -36,6 +36,7 @@ class Pipeline:
         label_map: The user's ids and mask colours.
         stages: The stages after the coarse network, in order.
         augmentations: Number of shifted copies of the input whose results are averaged.
+        views: The grid's axes along which the coarse network predicts. Their results are averaged.
         mirror: Whether the networks were trained on mirrored patches too.
         features: Any pretrained features that the coarse network takes as further channels.
         boundary_network: The network that refines the boundaries at full size, if there is one.
@@ -52,6 +53,7 @@ class Pipeline:
     boundary_network: Segmenter | None = None
     expected_error: float | None = None
     trained_on: dict[str, list[int]] = dataclasses.field(default_factory=dict)
+    views: tuple[int, ...] = (0,)
 
     @classmethod
     def of(cls, model: Segmenter) -> "Pipeline":
@@ -69,7 +71,7 @@ class Pipeline:
     @property
     def added_channels(self) -> int:
         """How many more channels the coarse network takes than a raw volume has."""
-        return len(self.label_map.ids) if self.features else 0
+        return instances.count_classes(self.label_map) if self.features else 0
 
     def wrap(self, network: Segmenter) -> "TrainedModel":
         """Returns a float32 model for raw volumes, with this pipeline and the network's weights."""
@@ -103,6 +105,7 @@ class Pipeline:
             "grid": pydantic.TypeAdapter(Grid).validate_python(config["grid"]),
             "label_map": LabelMap.from_config(config["label_map"]),
             "stages": tuple(Config(**each) for each in config["stages"]),
+            "views": tuple(config["views"]),
             "features": config["features"] and PretrainedFeatures.from_config(config["features"]),
             "boundary_network": keras.saving.deserialize_keras_object(config["boundary_network"]),
         }

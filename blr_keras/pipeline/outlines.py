@@ -4,7 +4,7 @@ An outline is each class's signed distance, in the input's pixels. A slice blend
 labelled slices on either side, so a shape grows or shrinks on the way.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -34,7 +34,8 @@ def interpolate(labels: Labels, motion: Motion, along_flow: bool = True) -> Prop
         The signed distances as logits. On a labelled slice, they come from the others alone.
     """
     known, positions = np.array(labels.whole), motion.positions
-    outlines = DiskCache(_measure_distances(labels, motion.plane))
+    masks, classes = [labels.slices[index] for index in known], len(labels.label_map.ids)
+    outlines = DiskCache(planes.resize(x, motion.plane) for x in measure_distances(masks, classes))
 
     def sweep(backwards: bool) -> Iterator[np.ndarray]:
         held = np.zeros(outlines.shape[1:], np.float32)
@@ -63,9 +64,8 @@ def interpolate(labels: Labels, motion: Motion, along_flow: bool = True) -> Prop
     return PropagatedLabels(distances, errors)
 
 
-def _measure_distances(labels: Labels, plane: tuple[int, ...]) -> Iterator[np.ndarray]:
+def measure_distances(masks: Sequence[np.ndarray], classes: int) -> Iterator[np.ndarray]:
     """Yields each whole mask as a signed distance for each class, positive inside."""
-    masks = [labels.slices[index] for index in labels.whole]
     # A class that is absent is as far off as objects are deep, so it vanishes about halfway.
     depths = [planes.distance_to(m <= 0).max() for m in masks if (m > 0).any() and (m <= 0).any()]
     absent = float(np.median(depths)) if depths else 1.0
@@ -77,7 +77,5 @@ def _measure_distances(labels: Labels, plane: tuple[int, ...]) -> Iterator[np.nd
         return distance - 0.5 * np.sign(distance)  # The edge lies between two pixels.
 
     for mask in masks:
-        layers = [
-            signed(mask == k, (mask != k) & (mask >= 0)) for k in range(len(labels.label_map.ids))
-        ]
-        yield planes.resize(np.stack(layers, axis=-1), plane)
+        layers = [signed(mask == k, (mask != k) & (mask >= 0)) for k in range(classes)]
+        yield np.stack(layers, axis=-1)

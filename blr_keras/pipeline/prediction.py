@@ -26,7 +26,7 @@ from blr_keras.data.labels.time_points import pair_with_times
 from blr_keras.errors import InputError
 from blr_keras.evaluation import suggest
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline import outlines, stages
+from blr_keras.pipeline import instances, outlines, shape, stages, views
 from blr_keras.pipeline.clean_up import CERTAIN, Cleaned, CleanUp
 from blr_keras.pipeline.coarse import Coarse
 from blr_keras.pipeline.grid import Grid
@@ -37,6 +37,12 @@ from blr_keras.pipeline.regrid import Regridding
 from blr_keras.pipeline.slices import Stream
 from blr_keras.pipeline.windows import Windows
 
+TEACHER_TAKES_CLASSES = (
+    "--teacher tracks classes, and these labels are instances. Leave it out, or pass "
+    "--label_kind=classes."
+)
+_NO_OBJECT = 0.25  # Confidences below this are stored as 0, which compresses.
+_THICKER = 3  # An input whose slices are this many times as far apart gets no side views.
 _UNFAMILIAR = (
     "%s is unlike the data that the model was trained on: %s. Check its masks. If they are poor, "
     "label a few of its slices and train on those too."
@@ -59,6 +65,7 @@ class Prediction:
         expected_errors: For each slice, the 1 - J that validation lets one expect, if it tells.
         clean_up: The last stage. It takes the masks and their confidences.
         on_slice: Called with how many of the masks are done, and how many there are.
+        separate: For instances, it returns the objects' numbers, which the masks then hold.
         is_unfamiliar: Whether the input is far from all that the model was trained on.
     """
 
@@ -68,6 +75,7 @@ class Prediction:
     clean_up: Callable[[DiskCache, DiskCache], Cleaned] = lambda masks, _: Cleaned(masks)
     on_slice: Callable[[int, int], None] | None = None
     is_unfamiliar: bool = False
+    separate: Callable[[], DiskCache] | None = None
 
     def probabilities(self) -> Iterator[np.ndarray]:
         """Yields the probabilities of the input's frames, the slices of its first axis."""
@@ -91,7 +99,8 @@ class Prediction:
     @functools.cached_property
     def cleaned(self) -> Cleaned:
         """The masks, with what the clean-up has done to them."""
-        return self.clean_up(*self._decisions[:2])
+        masks, confidences, _ = self._decisions
+        return self.clean_up(self.separate() if self.separate else masks, confidences)
 
     def uncertainty(self) -> np.ndarray:
         """Returns for each slice the 1 - J that the model's own probabilities imply."""
@@ -109,10 +118,9 @@ class Prediction:
             areas.append(suggest.uncertain_areas(plane))
             if self.on_slice:
                 self.on_slice(len(areas), len(self.slices))
-            classes = plane.argmax(axis=-1)
-            chosen = np.take_along_axis(plane, classes[..., None], axis=-1)[..., 0]
-            confidences.extend([np.rint(CERTAIN * chosen.clip(max=1)) * (classes > 0)])
-            return classes.astype(np.min_scalar_type(plane.shape[-1]))
+            best = plane[..., 1:].max(axis=-1, initial=0).clip(max=1)
+            confidences.extend([np.rint(CERTAIN * best) * (best > _NO_OBJECT)])
+            return plane.argmax(axis=-1).astype(np.min_scalar_type(plane.shape[-1]))
 
         return DiskCache(map(decide, self.slices), dtype=None), confidences, areas
 
@@ -122,9 +130,22 @@ def propagate_labels(
     prepared: PreparedInput[Stream],
     teacher_masks: PropagatedLabels | None = None,
 ) -> list[PropagatedLabels]:
-    """Returns what is mixed into a prediction: any whole masks interpolated, and any teacher's."""
-    interpolated = labels and labels.whole and outlines.interpolate_best(labels, prepared.motion)
-    return [each for each in (interpolated, teacher_masks) if each]
+    """Returns what is mixed into a prediction: interpolated outlines, and any teacher's masks.
+
+    Args:
+        labels: The input's labels, with its own axes, if they are to be interpolated.
+        prepared: The input.
+        teacher_masks: The teacher's masks, if there are any.
+    """
+    found, regridding = [teacher_masks], prepared.regridding
+    if labels and labels.whole:
+        found.insert(
+            0, outlines.interpolate_best(regridding.labels_to_grid(labels), prepared.motion)
+        )
+    if labels and views.has_several_axes(labels):
+        planes = views.list_planes(labels, regridding)
+        found.append(shape.fit(planes, regridding, len(labels.label_map.ids)))
+    return [each for each in found if each]
 
 
 def estimate_errors(
@@ -197,29 +218,44 @@ class Predictor:
         pipeline, propagates = self.pipeline, self.propagates
         if teacher:
             self._require_slices("teacher")
+        are_instances = pipeline.label_map.is_instances
+        if teacher and are_instances:
+            raise InputError(TEACHER_TAKES_CLASSES)
         if propagates is None:
-            propagates = pipeline.grid.label_axis is not None if labels else pipeline.propagates
+            can_propagate = pipeline.grid.label_axis is not None and not are_instances
+            propagates = can_propagate if labels else pipeline.propagates
+        drawn, labels = labels, labels and instances.to_targets(labels)
         prepared = prepared or self._prepare(source, labels)
         regridding, has_slices = prepared.regridding, pipeline.grid.label_axis is not None
         on_grid = regridding.labels_to_grid(labels) if labels and has_slices else None
         teacher_masks = teacher(on_grid, prepared) if teacher and on_grid else None
-        propagated = propagate_labels(on_grid if propagates else None, prepared, teacher_masks)
+        propagated = propagate_labels(labels if propagates else None, prepared, teacher_masks)
         later = pipeline.build_stages(labels=on_grid, propagates=propagates, propagated=propagated)
-        windows = dataclasses.replace(windows or Windows(), length=self.window)
-        slices = stages.run(later, windows.predict(self._coarse, prepared.network_input), prepared)
+        slices = self._predict_coarse(prepared, windows or Windows())
+        if are_instances and has_slices and source.geometry.spacing:
+            slices = instances.smooth(slices, regridding.slice_distance)
+        slices = stages.run(later, slices, prepared)
         axis = labels.axis if labels else regridding.order[0] if has_slices else 0
         slices = regridding.to_input(slices, axis)
         errors = estimate_errors(pipeline.expected_error, propagated, len(prepared.images))
         oddity = prepared.match.describe_oddity() if prepared.match else ""
         if oddity:
             logging.warning(_UNFAMILIAR, source.path, oddity)
+        slices, separate = _enforce_labels(slices, labels) if labels else slices, None
+        if are_instances:
+            depths, errors = slices.cached(), None  # Validation has scored the depth classes.
+            slices = Stream(len(depths), lambda: map(instances.merge_depths, depths))
+            separate = functools.partial(instances.separate, depths, source, axis, drawn)
         return Prediction(
-            _enforce_labels(slices, labels) if labels else slices,
+            slices,
             axis,
             None if errors is None else errors[regridding.grid_slices],
-            lambda masks, sure: self.clean_up.apply(masks, source, axis, labels, sure),
+            lambda masks, sure: self.clean_up.apply(
+                masks, source, axis, drawn, sure, are_instances
+            ),
             self.on_slice,
             bool(oddity),
+            separate,
         )
 
     def read_labels(
@@ -249,6 +285,18 @@ class Predictor:
     def _coarse(self) -> Coarse:
         return self.pipeline.make_coarse(self.model)
 
+    def _predict_coarse(self, prepared: PreparedInput[Stream], windows: Windows) -> Stream:
+        """Returns the mean of the model's views, or the main one if the slices are too thick."""
+
+        def predict_view(slices: Stream, view: int) -> Stream:
+            folder = windows.folder and windows.folder / str(view)
+            return Windows(self.window, windows.workers, folder).predict(self._coarse, slices)
+
+        regridding, usual = prepared.regridding, self.pipeline.grid.slice_distance or 1
+        is_thick = regridding.slice_distance > _THICKER * usual or regridding.shape[0] < _THICKER
+        chosen = [views.MAIN] if is_thick else self.pipeline.views
+        return views.predict(predict_view, prepared.network_input, chosen, regridding)
+
     def _require_slices(self, flag: str) -> None:
         if self.pipeline.grid.label_axis is None:
             raise InputError(f"This model looks across the slices itself. Leave out --{flag}.")
@@ -259,10 +307,10 @@ class Predictor:
         pipeline, grid = self.pipeline, self.pipeline.grid
         regridding = Regridding.for_source(source, grid, labels)
         regridding.require_near_spacing(source, grid)
-        shape = (*grid.slices_back(regridding.shape), source.shape[-1])
-        classes, reorients = len(pipeline.label_map.ids), not regridding.keeps_axes
+        sizes = (*grid.slices_back(regridding.shape), source.shape[-1])
+        classes, reorients = instances.count_classes(pipeline.label_map), not regridding.keeps_axes
         require_temporary_space(
-            grid.temporary_bytes(shape, classes, pipeline.propagates, reorients),
+            grid.temporary_bytes(sizes, classes, pipeline.propagates, reorients),
             f"Predicting {source.path} on the model's grid ({format_shape(regridding.shape)})",
             "check the spacing that the file states, or give --max_frames",
         )

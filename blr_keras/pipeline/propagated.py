@@ -19,11 +19,13 @@ class PropagatedLabels:
         errors: For each slice, the 1 - J that validation lets one expect of the logits. It is
             infinite where they say nothing, and NaN where they are to count as much as the network.
         max_weight: Upper limit of their weight, as a fraction of theirs plus the network's.
+        power: If it is above 0, they are a prior: they multiply the result to this power.
     """
 
     logits: DiskCache
     errors: np.ndarray
     max_weight: float = 1.0
+    power: float = 0.0
 
 
 def weigh(network_error: float | None, propagated: Sequence[PropagatedLabels]) -> np.ndarray:

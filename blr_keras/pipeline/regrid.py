@@ -88,6 +88,7 @@ class Regridding:
         resampled_shape: The sizes after resampling, or None if the voxels stay as they are.
         working_size: The size of the slices that the coarse network takes, if they are resized.
         zoom: For each axis of the grid, the input's spacing over the grid's.
+        slice_distance: The distance between slices, in pixels of the working size.
     """
 
     order: tuple[int, ...]
@@ -96,6 +97,7 @@ class Regridding:
     resampled_shape: Sequence[Any] | None = None
     working_size: Sequence[Any] | None = None
     zoom: Sequence[float] = (1, 1, 1)
+    slice_distance: float = 1.0
 
     @classmethod
     def for_source(cls, source: Source, grid: Grid, labels: Labels | None = None) -> Self:
@@ -113,14 +115,16 @@ class Regridding:
         sizes = tuple(map(round_size, source.shape[:3] * factors[np.argsort(order)]))
         plane = [sizes[axis] for axis in order[1:]]
         stretch = float(source.geometry.pixel_aspect) ** (1 if order[1] < order[2] else -1)
-        return cls(
-            order,
-            flips,
-            source.shape[:3],
-            sizes if any(factors != 1) else None,
-            grid.choose_working_size(plane, stretch),
-            zoom.tolist(),
+        resampled = sizes if any(factors != 1) else None
+        working_size = grid.choose_working_size(plane, stretch)
+        found = cls(order, flips, source.shape[:3], resampled, working_size, zoom.tolist())
+        if grid.slice_distance and not source.geometry.spacing:
+            return dataclasses.replace(found, slice_distance=grid.slice_distance)
+        extents = found.reorder(
+            np.multiply(source.geometry.spacing or 1, source.shape[:3]).tolist()
         )
+        depth, height, width = np.divide(extents, found.working_shape)
+        return dataclasses.replace(found, slice_distance=float(depth / np.sqrt(height * width)))
 
     @classmethod
     def for_tensor(cls, volumes: tf.Tensor, grid: Grid) -> Self:
@@ -134,7 +138,8 @@ class Regridding:
         if any(factor != 1 for factor in grid.downsampling):
             resampled = [to_size(x / y) for x, y in zip(lengths, grid.downsampling, strict=True)]
         working_size = grid.choose_working_size(grid.slices_first(lengths)[1:], None, to_size)
-        return cls(order, (), shape, resampled, working_size)
+        distance = grid.slice_distance or 1.0
+        return cls(order, (), shape, resampled, working_size, slice_distance=distance)
 
     def require_near_spacing(self, source: Source, grid: Grid) -> None:
         """Refuses an input whose voxels are far from any that the grid's model has seen."""
@@ -158,6 +163,13 @@ class Regridding:
     def working_shape(self) -> tuple[Any, ...]:
         """The size of the volume that the coarse network takes."""
         return self.shape[0], *(self.working_size or self.shape[1:])
+
+    @property
+    def cubic_depth(self) -> Any:
+        """The number of slices at which the working size's voxels would be cubes."""
+        if isinstance(depth := self.shape[0], int):
+            return round_size(depth * self.slice_distance)
+        return _round_tensor(tf.cast(depth, tf.float32) * self.slice_distance)
 
     @property
     def downsampling(self) -> float:

@@ -10,10 +10,10 @@ from absl import logging
 
 from blr_keras.errors import InputError
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline import model_file
+from blr_keras.pipeline import instances, model_file
 from blr_keras.pipeline.clean_up import CleanUp
 from blr_keras.pipeline.model import Pipeline
-from blr_keras.pipeline.prediction import Prediction, Predictor
+from blr_keras.pipeline.prediction import TEACHER_TAKES_CLASSES, Prediction, Predictor
 from blr_keras.pipeline.prepared_input import PreparedInput
 from blr_keras.pipeline.propagated import PropagatedLabels
 from blr_keras.runs import inputs
@@ -126,7 +126,13 @@ def fit(
     labelled = [case for case in cases if case.labels.slices]
     replicas = distribution.num_replicas_in_sync
     device = planner.pool_devices(distribution) if shards else planner.measure_device(replicas)
-    plan = state.plan or planner.make_plan(labelled, request, device, earlier)
+    targets = [dataclasses.replace(x, labels=instances.to_targets(x.labels)) for x in labelled]
+    label_map = labelled[0].labels.label_map
+    if label_map.is_instances and request.teacher:
+        raise InputError(TEACHER_TAKES_CLASSES)
+    plan = state.plan or planner.make_plan(
+        targets, request, device, earlier, label_map.is_instances
+    )
     if any(phase.batch_size % device.replicas for x in plan.networks for phase in x.phases):
         raise InputError(
             f"The unfinished run's batches cannot be split among {replicas} devices. Resume it on "
@@ -134,12 +140,12 @@ def fit(
         )
     for note in plan.notes:
         logging.info("%s", note)
-    data = TrainingData(labelled, plan.grid, request.features)
-    trainer = Trainer(plan, data, earlier, distribution, monitoring, shards)
+    data = TrainingData(targets, plan.grid, request.features)
+    trainer = Trainer(plan, data, earlier, distribution, monitoring, shards, label_map)
 
     def replan(**changes: Any) -> None:
         changed = dataclasses.replace(trainer.plan.request, **changes)
-        trainer.plan = planner.make_plan(labelled, changed, device, earlier)
+        trainer.plan = planner.make_plan(targets, changed, device, earlier, label_map.is_instances)
 
     deadline = request.minutes and start.time + 60 * request.minutes
     if request.teacher:

@@ -29,6 +29,7 @@ def upgrade(config: dict[str, Any]) -> dict[str, Any]:
         "label_map": usage["coding"],
         "stages": _list_stages(usage, is_resized=bool(grid["size"])),
         "augmentations": usage.get("views", 1),
+        "views": [0],
         "mirror": usage.get("mirror", False),
         "features": features,
         "boundary_network": usage.get("fine"),

@@ -2,20 +2,22 @@
 
 import dataclasses
 import functools
+import math
 import statistics
 from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
+from absl import logging
 
 from blr_keras.data.disk_cache import DiskCache
 from blr_keras.evaluation.measures import mean_jaccard
 from blr_keras.models.segmenter import Segmenter
-from blr_keras.pipeline import stages
+from blr_keras.pipeline import stages, views
 from blr_keras.pipeline.coarse import Coarse
 from blr_keras.pipeline.slices import Stream
 from blr_keras.pipeline.windows import Windows
-from blr_keras.training import pseudo_labels
+from blr_keras.training import pseudo_labels, validation
 from blr_keras.training.loop.state import RunState
 from blr_keras.training.plan import TrainingPlan
 from blr_keras.training.preparation import TrainingData
@@ -23,6 +25,14 @@ from blr_keras.training.recipe import Phase, PseudoLabels
 from blr_keras.training.sampling.arrays import read_slice
 from blr_keras.training.sampling.sampler import PreparedCase
 
+# A view without labels is tried where slices are at most this many pixels apart, and the volume has
+# at least this many pixels across them, and at most this many voxels.
+_ABOUT_CUBIC, _LEAST_DEPTH, _MOST_VOXELS = 2.5, 16, 2**25
+# Such a view may err this many times as much as the main one does on validation slices. Without
+# any, it must reach this fraction of the J on the training labels.
+_MORE_ERROR, _OF_TRAINING = 1.15, 0.8
+# Only side views see the rims between objects that lie above each other, so poor ones help too.
+_OF_TRAINING_FOR_INSTANCES = 0.35
 _AUGMENTATIONS = 2  # Fewer than in the end, since propagation averages too.
 
 
@@ -55,6 +65,42 @@ class Labeller:
         known = [j for j in js if j is not None]
         return statistics.fmean(known) if known else None
 
+    def score_on_labels(self) -> float:
+        """Returns the mean J on some masks that the network has trained on."""
+        masks = {n: validation.pick_masks(self._prepare(n)) for n in self._plan.coarse.cases}
+        return self.score(masks) or 0.0
+
+    def choose_views(self, state: RunState, are_instances: bool) -> tuple[int, ...]:
+        """Returns the views that have labels, and those that do about as well without any."""
+        number, chosen = self._plan.coarse.cases[0], self._list_labelled_views()
+        regridding, geometry = (
+            self._data.regriddings[number],
+            self._data.cases[number].source.geometry,
+        )
+        is_worth_trying = (
+            self._plan.coarse.architecture.is_flat
+            and len(chosen) < 3
+            and geometry.spacing
+            and regridding.slice_distance <= _ABOUT_CUBIC
+            and regridding.cubic_depth >= _LEAST_DEPTH
+            and math.prod(regridding.working_shape) <= _MOST_VOXELS
+        )
+        if not (is_worth_trying and (masks := validation.pick_masks(self._prepare(number)))):
+            return tuple(sorted(chosen))
+        if are_instances:
+            least = _OF_TRAINING_FOR_INSTANCES * self.score_on_labels()
+        elif state.validation_scores:
+            least = 1 - _MORE_ERROR * (1 - statistics.median(state.validation_scores))
+        else:
+            least = _OF_TRAINING * self.score_on_labels()
+        for view in {1, 2} - chosen:
+            slices = enumerate(self._predict_views(number, [view]))
+            js = [mean_jaccard(x.argmax(axis=-1), masks[i]) or 0 for i, x in slices if i in masks]
+            logging.debug("View %d has a J of %.2f, and needs %.2f.", view, np.mean(js), least)
+            if np.mean(js) >= least > 0:
+                chosen.add(view)
+        return tuple(sorted(chosen))
+
     def add_pseudo_labels(
         self, number: int, patches: PreparedCase, phase: Phase, state: RunState
     ) -> PreparedCase:
@@ -71,16 +117,18 @@ class Labeller:
             return patches
         if phase.pseudo_labels is PseudoLabels.IMPROVED or self._plan.coarse.architecture.is_flat:
             self._data.keep_input(number)  # From here on, every slice is read, in any order.
-        found = self.predict(number)
+        chosen = sorted(self._list_labelled_views())
+        found = self._predict_views(number, chosen) if len(chosen) > 1 else self.predict(number)
         if not (trust := pseudo_labels.measure_trust(patches, found)):
             return patches
         if phase.pseudo_labels is PseudoLabels.DISTILLED:
             return pseudo_labels.add_pseudo_labels(patches, found, trust)
         prepared, labels = self._data.inputs[number], self._data.labels[number]
+        propagates = stages.include_propagation(self._plan.stages)
         context = stages.Context(
             labels,
-            propagates=True,
-            propagated=self._data.propagate_labels(number),
+            propagates=propagates,
+            propagated=self._data.propagate_labels(number) if propagates else (),
             expected_error=state.estimate_error(),
             makes_pseudo_labels=True,
         )
@@ -92,6 +140,16 @@ class Labeller:
         trust *= pseudo_labels.weigh_corrections(corrections)
         corrected = np.compress(corrections >= np.median(corrections), nearest).tolist()
         return pseudo_labels.add_pseudo_labels(patches, slices, trust, corrected)
+
+    def _list_labelled_views(self) -> set[int]:
+        network = self._plan.coarse
+        numbers = network.cases if network.architecture.is_flat else ()
+        return {views.MAIN}.union(*map(self._data.prepare_side_views, numbers))
+
+    def _predict_views(self, number: int, chosen: Sequence[int]) -> Stream:
+        prepared = self._data.keep_input(number)
+        inputs = prepared.network_input, chosen, prepared.regridding
+        return views.predict(lambda slices, _: self._coarse.predict(slices), *inputs)
 
     def _prepare(self, number: int) -> PreparedCase:
         return self._data.prepare(number, self._plan.coarse.near)

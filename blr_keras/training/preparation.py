@@ -12,7 +12,7 @@ from blr_keras.data import Labels
 from blr_keras.data.disk_cache import DiskCache
 from blr_keras.data.labels.packed import as_volume
 from blr_keras.imaging.resample import resize_array
-from blr_keras.pipeline import prediction
+from blr_keras.pipeline import prediction, views
 from blr_keras.pipeline.grid import Grid
 from blr_keras.pipeline.prepared_input import PreparedInput, SlicesOnDemand, from_source, is_long
 from blr_keras.pipeline.propagated import PropagatedLabels
@@ -58,6 +58,7 @@ class TrainingData:
         self._classes = len(cases[0].labels.label_map.ids)
         self._out_of_fold: list[dict[int, np.ndarray]] = [{} for _ in cases]
         self._prepared: dict[tuple[int, Near], PreparedCase] = {}
+        self._side_views: dict[int, dict[int, PreparedCase]] = {}
         self._propagated: dict[int, list[PropagatedLabels]] = {}
         if features:
             self.features = classifier.load_feature_layer(features, self._classes)
@@ -79,10 +80,29 @@ class TrainingData:
             self._prepared[number, near] = make(number)
         return self._prepared[number, near]
 
+    def prepare_side_views(self, number: int) -> dict[int, PreparedCase]:
+        """Returns by view a case's planes that were labelled on other axes than its slices'."""
+        if number in self._side_views:
+            return self._side_views[number]
+        labels, regridding = self.cases[number].labels, self.regriddings[number]
+        planes = views.list_planes(labels, regridding) if views.has_several_axes(labels) else []
+        found = self._side_views[number] = {}
+        for view in sorted({plane.view for plane in planes} - {views.MAIN}):
+            image = views.turn(self.keep_input(number).network_input, view, regridding).stored()
+            soft_labels = {
+                int(plane.position * len(image)): resize_array(
+                    plane.classes[..., None] == np.arange(self._classes), image.shape[1:3]
+                )
+                for plane in planes
+                if plane.view == view
+            }
+            found[view] = label_slices(image, soft_labels)
+        return found
+
     def propagate_labels(self, number: int) -> list[PropagatedLabels]:
         """Returns a case's labels as interpolation and any teacher propagate them."""
         if number not in self._propagated:
-            labels, prepared = self.labels[number], self.keep_input(number)
+            labels, prepared = self.cases[number].labels, self.keep_input(number)
             self._propagated[number] = prediction.propagate_labels(
                 labels, prepared, self.teacher_masks.get(number)
             )
@@ -130,7 +150,11 @@ class TrainingData:
         return self.inputs[number]
 
     def _soften(self, number: int) -> dict[int, np.ndarray]:
-        return soften(self.labels[number], self.regriddings[number].working_shape[1:])
+        labels = self.labels[number]
+        if views.has_several_axes(self.cases[number].labels):  # The other slices have only lines.
+            slices = {index: labels.slices[index] for index in labels.drawn}
+            labels = dataclasses.replace(labels, slices=slices or labels.slices)
+        return soften(labels, self.regriddings[number].working_shape[1:])
 
     @functools.cached_property
     def _folder(self) -> tempfile.TemporaryDirectory:
@@ -163,10 +187,10 @@ def soften(labels: Labels, size: Sequence[int]) -> dict[int, np.ndarray]:
 
 def label_slices(image: Array, soft_labels: Mapping[int, np.ndarray]) -> PreparedCase:
     """Returns a case for sampling near the slices of an image that have `soft_labels`."""
-    depth = image.shape[0]
+    depth, covered = image.shape[0], [each.sum(axis=-1).mean() for each in soft_labels.values()]
     return PreparedCase(
         image,
         SomeSlices.among_zeros(soft_labels, depth),
-        locations.NearLabelledSlices(soft_labels, depth),
-        has_outlines=max(each.sum(axis=-1).mean() for each in soft_labels.values()) > 0.5,
+        locations.NearLabelledSlices(soft_labels, depth, by_class=min(covered) < 0.5),
+        has_outlines=max(covered) > 0.5,
     )

@@ -23,6 +23,9 @@ _UNSURE, _SURE = 0.6, 0.9
 # The network's trust falls from 1 to 0 between these errors on the user's labels.
 _SMALL_ERROR, _LARGE_ERROR = 0.5, 0.8
 _MANY_CORRECTIONS = 0.04  # Of the objects' area. From there on, pseudo-labels count fully.
+_STROKE = 0.2  # The fraction of a pixel that a stroke must cover to contradict it.
+# Doubt reaches this many times as far as the slice's objects are deep, and at least so many pixels.
+_DOUBTED, _LEAST_DOUBTED = 1.5, 4
 _MARGIN = 1  # On either side of a boundary, in pixels of the working size.
 
 
@@ -40,7 +43,8 @@ def add_pseudo_labels(
 
     def label(index: int, plane: np.ndarray) -> np.ndarray:
         known = _read_labels(case, index)
-        return known + (1 - planes.channel_sum(known)) * planes.resize(plane, known.shape[:2])
+        plane = planes.resize(plane, known.shape[:2])
+        return known + (1 - planes.channel_sum(known)) * plane * ~_find_doubted(plane, known)
 
     soft_labels = DiskCache((label(*each) for each in enumerate(slices)), np.float16)
     depth = len(soft_labels)
@@ -123,6 +127,19 @@ def measure_trust(case: PreparedCase, probabilities: Iterable[np.ndarray]) -> fl
     errors = (wrong / np.maximum(usual, 1))[1:]
     error = np.mean(np.minimum(errors, 1)) if errors.size else 0
     return float(np.clip((_LARGE_ERROR - error) / (_LARGE_ERROR - _SMALL_ERROR), 0, 1))
+
+
+def _find_doubted(pseudo_labels: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Returns, with one channel, the surroundings of strokes that contradict the pseudo-labels.
+
+    A stroke stands for more than its own pixels, but only the network can tell for how much.
+    """
+    covered, found = known.sum(axis=-1), pseudo_labels.argmax(axis=-1)
+    is_wrong = (covered > _STROKE) & (known.argmax(axis=-1) != found)
+    if not is_wrong.any() or covered.mean() > 0.5:
+        return np.zeros((*found.shape, 1), bool)
+    depth = planes.distance_to(found == 0).max() if not found.all() else 0
+    return planes.distance_to(is_wrong)[..., None] < max(_LEAST_DOUBTED, _DOUBTED * depth)
 
 
 def _read_labels(case: PreparedCase, index: int) -> np.ndarray:

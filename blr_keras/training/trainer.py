@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 from keras.callbacks import Callback
 
+from blr_keras.data import LabelMap
 from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline.model import Pipeline, freeze
 from blr_keras.rank.adaptive_rank import AdaptiveRank, Trend, equal_shares
@@ -61,6 +62,7 @@ class Trainer:
         start: A model whose weights training starts from.
         strategy: The devices that share each batch, if not the default one.
         shards: Whether those devices split each patch instead.
+        label_map: The model's label map, if it is not that of the labels in `data`.
     """
 
     plan: TrainingPlan
@@ -69,6 +71,7 @@ class Trainer:
     strategy: tf.distribute.Strategy | None = None
     monitoring: Monitoring = dataclasses.field(default_factory=Monitoring)
     shards: bool = False
+    label_map: LabelMap | None = None
     # The weights that made the pseudo-labels of the phase in hand, which its checkpoints keep.
     _labeller_weights: list[np.ndarray] = dataclasses.field(default_factory=list, init=False)
 
@@ -119,13 +122,14 @@ class Trainer:
         self, coarse: Segmenter, boundaries: Segmenter | None, state: RunState
     ) -> Segmenter:
         """Returns one model that holds both networks, and all else that a prediction needs."""
-        plan = self.plan
+        plan, label_map = self.plan, self.label_map or self.data.cases[0].labels.label_map
         error = Pipeline.of(self.start).expected_error if self.start else None
+        labeller = self._labeller.load(coarse.get_weights())
         if state.validation_scores:
-            error = state.estimate_error(self._score_on_labels(coarse))
+            error = state.estimate_error(labeller.score_on_labels())
         return Pipeline(
             plan.grid,
-            self.data.cases[0].labels.label_map,
+            label_map,
             plan.stages,
             plan.augmentations,
             plan.mirror,
@@ -133,6 +137,7 @@ class Trainer:
             boundary_network=boundaries,
             expected_error=error,
             trained_on=plan.trained_on,
+            views=labeller.choose_views(state, label_map.is_instances),
         ).wrap(coarse)
 
     def time_steps(self) -> Timing:
@@ -207,6 +212,9 @@ class Trainer:
                 if not has_begun or not self._labeller_weights:
                     self._labeller_weights = model.get_weights()
                 sampler = self._add_pseudo_labels(sampler, phase, state)
+            if network is self.plan.coarse and network.architecture.is_flat:
+                sides = [x for n in network.cases for x in self.data.prepare_side_views(n).values()]
+                sampler = dataclasses.replace(sampler, cases=[*sampler.cases, *sides])
             if self.monitoring.previews and network is self.plan.coarse:
                 hooks.append(OfferPreviews(self._labeller, self.data, self.monitoring.listener))
             loop.run(sampler, remaining, [*hooks, *watchers])
@@ -268,14 +276,6 @@ class Trainer:
 
         late = span[:: -max(1, len(span) // 25)][:_VALIDATION_SCORES]
         return dataclasses.replace(sampler, cases=training), callbacks.AfterSteps(late, score)
-
-    def _score_on_labels(self, model: Segmenter) -> float:
-        """Returns the coarse network's mean J on some masks that it has trained on."""
-        network = self.plan.coarse
-        masks = {
-            n: validation.pick_masks(self.data.prepare(n, network.near)) for n in network.cases
-        }
-        return self._labeller.load(model.get_weights()).score(masks) or 0.0
 
     @functools.cached_property
     def _labeller(self) -> Labeller:

@@ -8,9 +8,7 @@ runs the commands, so `--checkout` can name a clone of another version, to compa
 
 import dataclasses
 import itertools
-import os
 import statistics
-import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -22,10 +20,10 @@ import nibabel
 import numpy as np
 import tifffile
 
-import blr_keras as blr
 from blr_keras.cli import options
 from blr_keras.cli.main import run
 from blr_keras.errors import InputError
+from scripts.experiments.commands import measure_dice, read, run_command
 from scripts.experiments.records import once
 
 RESUMPTION = "The same command keeps the finished runs, and does the rest."
@@ -39,7 +37,6 @@ _define.list("train_flags", None, "Further flags of train.")
 
 Row = tuple[str, Callable[[], float]]
 _CROP = 384
-_ROOT = Path(__file__).absolute().parents[2]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,12 +50,14 @@ class Study:
         flags = [f"--input={image}", f"--labels={truth}", f"--truth={truth}"]
         flags += [f"--label_axis={axis}", f"--label_frames={','.join(map(str, slices))}"]
         flags += [f"--output_dir={self.folder / 'run'}", *(FLAGS.train_flags or ())]
-        once(self.folder, "train", partial(_command, "train", *flags))
+        once(self.folder, "train", partial(run_command, FLAGS.checkout, "train", *flags))
 
     def predict(self, image: Path) -> Path:
         """Returns the path of the masks of an input, or of a folder of inputs."""
         masks, model = self.folder / "masks" / image.name, f"--model={self.folder / 'run'}"
-        _command("predict", model, f"--input={image}", f"--output={masks}", "--overwrite")
+        run_command(
+            FLAGS.checkout, "predict", model, f"--input={image}", f"--output={masks}", "--overwrite"
+        )
         return masks
 
     def write(self, name: str, array: np.ndarray) -> Path:
@@ -70,7 +69,7 @@ class Study:
 
     def score(self, name: str, image: np.ndarray, truth: np.ndarray) -> float:
         """Returns the Dice of a stack."""
-        return _dice(_read(self.predict(self.write(name, image))), truth)
+        return measure_dice(read(self.predict(self.write(name, image))), truth)
 
 
 def main() -> None:
@@ -87,7 +86,7 @@ def main() -> None:
 
 
 def _vnc(study: Study, volumes: Path) -> Iterator[Row]:
-    image, truth = _read(volumes / "vnc/raw"), _read(volumes / "vnc/mitochondria.tif") > 0
+    image, truth = read(volumes / "vnc/raw"), read(volumes / "vnc/mitochondria.tif") > 0
     truth, crop, other = truth.astype(np.uint8), np.s_[:, 512:896, 256:640], np.s_[:, :512, 512:]
     study.train(study.write("crop", image[crop]), study.write("truth", truth[crop]), 0, [2, 9, 17])
 
@@ -100,9 +99,9 @@ def _vnc(study: Study, volumes: Path) -> Iterator[Row]:
         masks, found = study.predict(study.folder / "tiles"), np.zeros_like(truth)
         for y, x in corners:
             placed, kept = np.zeros_like(truth), (..., slice(*spans[y]), slice(*spans[x]))
-            placed[:, y : y + _CROP, x : x + _CROP] = _read(masks / f"{y}_{x}.tif")
+            placed[:, y : y + _CROP, x : x + _CROP] = read(masks / f"{y}_{x}.tif")
             found[kept] = placed[kept]
-        return _dice(found, truth)
+        return measure_dice(found, truth)
 
     yield "the whole, in tiles cut by hand", score_tiles
     yield "the whole", partial(study.score, "whole", image, truth)
@@ -110,12 +109,12 @@ def _vnc(study: Study, volumes: Path) -> Iterator[Row]:
 
 
 def _isbi(study: Study, volumes: Path) -> Iterator[Row]:
-    truth = (_read(volumes / "isbi2012/label") > 127).astype(np.uint8)
-    return _halves(study, _read(volumes / "isbi2012/image"), truth, [2, 14, 26])
+    truth = (read(volumes / "isbi2012/label") > 127).astype(np.uint8)
+    return _halves(study, read(volumes / "isbi2012/image"), truth, [2, 14, 26])
 
 
 def _penobscot(study: Study, volumes: Path) -> Iterator[Row]:
-    image, truth = (_read(volumes / f"penobscot/{name}.tif") for name in ("image", "labels"))
+    image, truth = (read(volumes / f"penobscot/{name}.tif") for name in ("image", "labels"))
     return _halves(study, image, truth, [3, 15, 32])
 
 
@@ -125,8 +124,8 @@ def _halves(study: Study, image: np.ndarray, truth: np.ndarray, slices: list[int
     study.train(study.write("left", left), study.write("truth", left_truth), 0, slices)
 
     def score_halves() -> float:
-        halves = [_read(study.predict(study.folder / f"{x}.tif")) for x in ("left", "right")]
-        return _dice(np.concatenate(halves, axis=2), truth)
+        halves = [read(study.predict(study.folder / f"{x}.tif")) for x in ("left", "right")]
+        return measure_dice(np.concatenate(halves, axis=2), truth)
 
     yield "the other half", partial(study.score, "right", right, right_truth)
     yield "the whole, in halves cut by hand", score_halves
@@ -141,7 +140,7 @@ def _acdc(study: Study, volumes: Path) -> Iterator[Row]:
         image, truth = map(nibabel.Nifti1Image.from_filename, paths)
         change(image).to_filename(study.folder / f"{name}.nii.gz")
         ids = np.asarray((change(truth) if changes_truth else truth).dataobj)
-        return _dice(_read(study.predict(study.folder / f"{name}.nii.gz")), ids)
+        return measure_dice(read(study.predict(study.folder / f"{name}.nii.gz")), ids)
 
     def heat(image: nibabel.Nifti1Image) -> nibabel.Nifti1Image:
         values = image.get_fdata(dtype=np.float32)
@@ -157,32 +156,16 @@ def _acdc(study: Study, volumes: Path) -> Iterator[Row]:
 
 def _hippocampus(study: Study, volumes: Path) -> Iterator[Row]:
     paths = [volumes / f"hippocampus/{x}/hippocampus_001.nii.gz" for x in ("images", "labels")]
-    study.train(paths[0], paths[1], 1, range(4, _read(paths[0]).shape[1], 8))
+    study.train(paths[0], paths[1], 1, range(4, read(paths[0]).shape[1], 8))
 
     def score() -> float:
         masks = study.predict(volumes / "hippocampi/test/images")
         truths = sorted((volumes / "hippocampi/test/labels").iterdir())
-        return statistics.fmean(_dice(_read(masks / path.name), _read(path)) for path in truths)
+        return statistics.fmean(
+            measure_dice(read(masks / path.name), read(path)) for path in truths
+        )
 
     yield "20 other subjects", score
-
-
-def _command(name: str, *flags: str) -> float:
-    """Runs a command of the checkout, and returns its processor seconds."""
-    script, before = (FLAGS.checkout or _ROOT) / "scripts" / f"{name}.py", os.times()
-    if subprocess.run([sys.executable, script, *flags], stdout=sys.stderr).returncode:
-        raise InputError(f"{name} has failed, as said above.")
-    return sum(os.times()[2:4]) - sum(before[2:4])
-
-
-def _read(path: Path) -> np.ndarray:
-    return blr.read_volume(path)[..., 0]
-
-
-def _dice(found: np.ndarray, truth: np.ndarray) -> float:
-    """Returns the mean Dice of the classes other than the background, over all slices."""
-    pairs = ((found == id_, truth == id_) for id_ in np.unique(truth[truth > 0]))
-    return statistics.fmean(2 * (a & b).sum() / (a.sum() + b.sum()) for a, b in pairs)
 
 
 if __name__ == "__main__":

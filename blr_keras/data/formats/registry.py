@@ -1,42 +1,37 @@
 """The list of formats, and choosing from it."""
 
+import pkgutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from blr_keras.data.formats.animation import AnimationSource
 from blr_keras.data.formats.chunked.hdf5 import Hdf5Source
-from blr_keras.data.formats.chunked.zarr import ZarrSource
 from blr_keras.data.formats.image_sequence import ImageSource
 from blr_keras.data.formats.medical.dicom import DicomSource
-from blr_keras.data.formats.medical.metaimage import MetaImageSource
-from blr_keras.data.formats.medical.nifti import NiftiSource
-from blr_keras.data.formats.medical.nrrd import NrrdSource
 from blr_keras.data.formats.metadata.spacing import restate
-from blr_keras.data.formats.mrc import MrcSource
-from blr_keras.data.formats.npy import NpySource
-from blr_keras.data.formats.segy import SegySource
 from blr_keras.data.formats.source import SEGY_BYTES, ReadOptions, Source
 from blr_keras.data.formats.tiff import TiffSource
-from blr_keras.data.formats.video import VideoSource
 from blr_keras.errors import InputError, damaged, reading
 from blr_keras.files import PathLike
 
 # The first that recognises a path reads it.
-FORMATS: tuple[type[Source], ...] = (
-    Hdf5Source,
-    VideoSource,
-    AnimationSource,
-    TiffSource,
-    NiftiSource,
-    NrrdSource,
-    MetaImageSource,
-    MrcSource,
-    SegySource,
-    NpySource,
-    ZarrSource,
-    DicomSource,
-    ImageSource,
+_CLASSES = (
+    "chunked.hdf5:Hdf5Source",
+    "video:VideoSource",
+    "animation:AnimationSource",
+    "tiff:TiffSource",
+    "medical.nifti:NiftiSource",
+    "medical.nrrd:NrrdSource",
+    "medical.metaimage:MetaImageSource",
+    "mrc:MrcSource",
+    "segy:SegySource",
+    "npy:NpySource",
+    "chunked.zarr:ZarrSource",
+    "medical.dicom:DicomSource",
+    "image_sequence:ImageSource",
+)
+FORMATS: tuple[type[Source], ...] = tuple(
+    pkgutil.resolve_name(f"{__package__}.{name}") for name in _CLASSES
 )
 
 

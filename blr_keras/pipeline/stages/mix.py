@@ -12,6 +12,7 @@ from blr_keras.pipeline.slices import Stream
 from blr_keras.pipeline.stages import Context, Stage
 
 LEAST_WEIGHT = 0.02  # Below it, propagated labels are left out of a slice.
+_LEAST_PROBABILITY = 0.01  # The network is too sure of itself: a prior may overrule it.
 
 
 def build(context: Context) -> Stage | None:
@@ -50,6 +51,11 @@ class MixPropagatedLabels:
                     if weight:
                         logits = planes.resize(each.logits[index : index + 1][0], plane.shape[:2])
                         plane += float(weight) * planes.softmax(logits)
+                for prior in (each for each in self.propagated if each.power):
+                    logits = planes.resize(prior.logits[index : index + 1][0], plane.shape[:2])
+                    plane = planes.softmax(
+                        np.log(plane + _LEAST_PROBABILITY) + prior.power * logits
+                    )
                 yield plane
 
         return Stream(len(probabilities), slices)

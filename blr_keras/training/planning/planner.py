@@ -28,6 +28,8 @@ _LEAST_DOWNSAMPLING = 1.25  # Nearer to the input's own size, refining boundarie
 # step costs for each voxel of its patches.
 _LATER_STAGES = 0.25
 _FINE_TUNING_RATE = 0.1  # Of the recipe's learning rate, where a model may forget earlier labels.
+# The stages that join slices would smear the rims between objects.
+_FOR_INSTANCES = ("upsample", "refine")
 _LACKS_LABELS = (
     "--init_from has learnt from labelled slices that this run lacks, and would forget them. Give "
     "its --input and --labels again beside the new ones. Or pass --fine_tune, to adapt it gently "
@@ -64,7 +66,11 @@ def name_recipe(cases: Sequence[Case], request: Request, start: Segmenter | None
 
 
 def make_plan(
-    cases: Sequence[Case], request: Request, device: Device, start: Segmenter | None = None
+    cases: Sequence[Case],
+    request: Request,
+    device: Device,
+    start: Segmenter | None = None,
+    are_instances: bool = False,
 ) -> TrainingPlan:
     """Makes every choice of a run, and changes nothing. The same arguments give the same plan.
 
@@ -73,6 +79,7 @@ def make_plan(
         request: What the user has asked for. Its `minutes` are for `budget` to turn into steps.
         device: What training will run on.
         start: A model to continue from, whose networks and grid the plan keeps.
+        are_instances: Whether the labels are the depth classes of objects.
 
     Raises:
         InputError: If the request does not suit the cases, the device or that model.
@@ -105,7 +112,11 @@ def make_plan(
             if earlier and not earlier.keys() & _list_labelled_slices([cases[number]])
         ]
         layout = dataclasses.replace(layout, validation_cases=tuple(unseen))
-    coarse = _plan_coarse(cases, layout, device.replicas, distils=may_forget)
+    # A few strokes would pull a model far, unless it is held to what it gets right elsewhere.
+    has_strokes = any(len(case.labels.whole) < len(case.labels.drawn) for case in cases)
+    coarse = _plan_coarse(
+        cases, layout, device.replicas, may_forget or (bool(start) and has_strokes)
+    )
     explicit = {"steps": coarse.steps, "learning_rate": coarse.phases[0].learning_rate}
     predicted = [cases[number] for number in layout.validation_cases] or cases
     return TrainingPlan(
@@ -116,7 +127,7 @@ def make_plan(
         layout.validation_cases,
         augmentations=recipe.augmentations,
         mirror=coarse.phases[0].augmentation.mirror,
-        stages=recipe.stages,
+        stages=tuple(x for x in recipe.stages if not are_instances or x.name in _FOR_INSTANCES),
         prediction_work=sum(
             _estimate_work(c, layout.grid, recipe.augmentations) for c in predicted
         ),

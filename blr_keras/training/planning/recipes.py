@@ -20,6 +20,7 @@ from blr_keras.training.recipe import (
 from blr_keras.training.request import Request
 
 _SLICES_FOR_3D = 40  # Labelled slices, in all cases together.
+_STEPS_AGAIN, _RATE_AGAIN = 0.25, 0.5  # As fractions of a recipe's own.
 _THINNEST_SCAN = 4  # Voxels along each axis.
 
 
@@ -61,6 +62,20 @@ def request_for_shards(cases: Sequence[Case], request: Request) -> Request:
     if request.rank == "auto":
         raise InputError("--rank=auto validates on one device. With --shard, give a rank.")
     return dataclasses.replace(request, recipe=name)
+
+
+def request_to_continue(request: Request, has_its_labels: bool = True) -> Request:
+    """Returns the request for a short run that continues from a model, as after corrections.
+
+    Args:
+        request: The request of a whole run.
+        has_its_labels: Whether the model was trained on an earlier state of the same labels.
+            Planning gives any other a gentler rate, so that it forgets less.
+    """
+    recipe = get_recipe(request)
+    rate = _RATE_AGAIN * recipe.phases[0].learning_rate if has_its_labels else None
+    steps = max(1, round(_STEPS_AGAIN * recipe.steps))
+    return dataclasses.replace(request, steps=steps, learning_rate=rate, fine_tune=True)
 
 
 def get_recipe(request: Request) -> Recipe:

@@ -48,11 +48,11 @@ def lay_out(
     if start and (start.intensities or start.size) and request.size == "auto":
         size = largest.working_size if start.intensities else start.size
         request = dataclasses.replace(request, size=size or "native")
-    grid = dataclasses.replace(grid, trained_shape=largest.shape)
+    grid = dataclasses.replace(grid, trained_shape=largest.shape, slice_distance=None)
     labels = [each.labels_to_grid(x.labels) for x, each in zip(cases, regriddings, strict=True)]
 
     def regrid(size: Sequence[int] | None) -> list[Regridding]:
-        resized = dataclasses.replace(grid, size=size and tuple(size))
+        resized = dataclasses.replace(grid, size=tuple(size) if size else None)
         return [Regridding.for_source(case.source, resized, case.labels) for case in cases]
 
     def measure_iou(size: Sequence[int]) -> float:
@@ -73,6 +73,7 @@ def lay_out(
     request, recipe = sizing.choose_sizes(request, survey, device), get_recipe(request)
     size = None if isinstance(request.size, str) else tuple(request.size)
     grid = dataclasses.replace(grid, size=size, flow_area=recipe.flow_area or Grid.flow_area)
+    grid = dataclasses.replace(grid, slice_distance=regrid(size)[0].slice_distance)
     classes = len(first.labels.label_map.ids)
     shapes = ((*grid.slices_back(each.shape), survey.channels) for each in regriddings)
     require_temporary_space(

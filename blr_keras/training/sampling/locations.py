@@ -28,21 +28,28 @@ class NearLabelledSlices:
     Attributes:
         soft_labels: `(height, width, classes)` for each labelled slice, by index.
         depth: The number of slices of the case.
+        by_class: Whether a patch picks its class first, and then a slice. Strokes of one class on
+            further slices then take no patches from the other classes.
     """
 
     soft_labels: Mapping[int, np.ndarray]
     depth: int
+    by_class: bool = False
 
     def draw_corner(
         self, patch_size: Sequence[int], total_stride: Sequence[int], rng: np.random.Generator
     ) -> np.ndarray:
-        index = rng.choice(list(self.soft_labels), p=self._slice_chances)
+        k, chances = None, self._slice_chances
+        if self.by_class and (shown := list(self._chances_by_class)):
+            k = rng.choice(shown)
+            chances = self._chances_by_class[k]
+        index = rng.choice(list(self.soft_labels), p=chances)
         length = patch_size[0] + -patch_size[0] % total_stride[0]
         start = np.clip(index - rng.integers(length), 0, max(0, self.depth - length))
         # Without this shift, a label would always have the same place within the total stride.
         start += RandomPatch([length], total_stride[0]).draw_shift(rng)[0]
         start = np.clip(start, index - length + 1, index)
-        return np.array([start, *self._draw_in_plane(index, patch_size[1:], rng)])
+        return np.array([start, *self._draw_in_plane(index, patch_size[1:], k, rng)])
 
     @functools.cached_property
     def classes_by_slice(self) -> dict[int, np.ndarray]:
@@ -55,14 +62,19 @@ class NearLabelledSlices:
         weights = np.sqrt([each.sum(dtype=float) + 1e-6 for each in self.soft_labels.values()])
         return weights / weights.sum()
 
+    @functools.cached_property
+    def _chances_by_class(self) -> dict[int, np.ndarray]:
+        weights = np.sqrt([x.sum(axis=(0, 1), dtype=float) for x in self.soft_labels.values()])
+        return {k: each / each.sum() for k, each in enumerate(weights.T) if each.any()}
+
     def _draw_in_plane(
-        self, index: int, size: Sequence[int], rng: np.random.Generator
+        self, index: int, size: Sequence[int], k: int | None, rng: np.random.Generator
     ) -> np.ndarray:
         soft_labels, classes = self.soft_labels[index], self.classes_by_slice[index]
         room = np.subtract(soft_labels.shape[:2], size)
         if not room.any() or not classes.size:
             return np.zeros(2, int)
-        covered = soft_labels[..., rng.choice(classes)] != 0
+        covered = soft_labels[..., rng.choice(classes) if k is None else k] != 0
         pixel = np.unravel_index(rng.choice(np.flatnonzero(covered)), covered.shape)
         return np.clip(pixel - np.round(rng.uniform(0.2, 0.8, 2) * size), 0, room)
 

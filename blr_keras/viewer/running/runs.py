@@ -11,7 +11,7 @@ from typing import Self
 from blr_keras import data, files
 from blr_keras.errors import reading
 from blr_keras.runs import flag_files, folder, records
-from blr_keras.training.planning.recipes import get_recipe
+from blr_keras.training.planning.recipes import request_to_continue
 from blr_keras.training.request import Request
 from blr_keras.viewer.results.stored import StoredMasks
 from blr_keras.viewer.running.messages import Input
@@ -20,8 +20,6 @@ LABELS, START = "labels", "start.keras"
 PRIVATE = "viewer"  # The subfolder for all that `train` would not write.
 _SUMMARY = f"{PRIVATE}/round.json"
 _ORIGIN = "viewer"  # In the records of the labels and models that the viewer adds to a run.
-# Fractions of the recipe's steps and learning rate, for a run that continues from a model.
-_STEPS_AGAIN, _RATE_AGAIN = 0.25, 0.5
 
 
 def locate_masks(path: Path, name: str) -> Path:
@@ -126,11 +124,7 @@ class Run:
 
     def shorten(self, request: Request) -> Request:
         """Returns the request for a run that continues from this one's model."""
-        recipe = get_recipe(request)
-        # Planning gives a model from elsewhere a gentler rate, so that it forgets less.
-        rate = _RATE_AGAIN * recipe.phases[0].learning_rate if self.digests else None
-        steps = max(1, round(_STEPS_AGAIN * recipe.steps))
-        return dataclasses.replace(request, steps=steps, learning_rate=rate, fine_tune=True)
+        return request_to_continue(request, has_its_labels=bool(self.digests))
 
     def copy_run(self, copy: Path, target: Path, inputs: Sequence[Input]) -> None:
         """Copies what `train` wrote, with the labels and the model that the run started from.

@@ -155,9 +155,9 @@ class Contest:
     def _score(
         self, slices: Stream, errors: np.ndarray | None = None, clean_up: CleanUp = _NO_CLEAN_UP
     ) -> dict[str, float]:
-        source, labels = self.case.source, self.case.labels
+        source, labels, axis = self.case.source, self.case.labels, self.case.labels.axis
         prediction = Prediction(
-            slices, labels.axis, errors, lambda x: clean_up.apply(x, source, labels.axis, labels)
+            slices, axis, errors, lambda x, sure: clean_up.apply(x, source, axis, labels, sure)
         )
         found = metrics.score(self.case, prediction)
         assert found
