@@ -61,6 +61,12 @@ def test_a_long_rod_a_full_volume_and_an_empty_one_are_not_cut(monkeypatch):
         np.testing.assert_array_equal(watershed.split(masks)[:], masks)
 
 
+def test_a_voxel_that_hangs_on_by_a_corner_is_no_object():
+    masks = np.zeros((9, 9, 9), np.uint8)
+    masks[1:6, 1:6, 1:6] = masks[6, 6, 6] = 1
+    np.testing.assert_array_equal(watershed.split(masks)[:], masks)
+
+
 def test_a_picture_may_hold_more_than_255_objects():
     rows, columns = np.indices((1, 210, 210))[1:] % 12 - 5.5
     discs = np.uint8(np.hypot(rows, columns) < 6.5)[:, :204, :204]

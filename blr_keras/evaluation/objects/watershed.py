@@ -176,9 +176,9 @@ class _Basins:
     def flood(self, box: Box, heights: np.ndarray, is_object: np.ndarray, by_frame: bool) -> None:
         """Finds the basins of the next of the `boxes`."""
         corner, inside = tuple(x.start for x in box), np.where(is_object, heights, -1)
-        is_peak = morphology.local_maxima(np.pad(inside, 1, constant_values=-1), connectivity=1)
-        peaks, count = ndimage.label(is_peak[1:-1, 1:-1, 1:-1] & is_object)
-        own = segmentation.watershed(-heights, peaks, mask=is_object)
+        is_peak = morphology.local_maxima(np.pad(inside, 1, constant_values=-1))
+        peaks, count = ndimage.label(is_peak[1:-1, 1:-1, 1:-1] & is_object, np.ones((3, 3, 3)))
+        own = segmentation.watershed(-heights, peaks, connectivity=3, mask=is_object)
         self._peaks.append(np.zeros(count))
         self._peaks[-1][peaks[peaks > 0] - 1] = heights[peaks > 0]
         self._voxels.append(np.bincount(own.ravel(), minlength=1 + count)[1:])
