@@ -38,6 +38,7 @@ _define.integer("label_axis", 0, "The axis whose slices are scored.", lower_boun
 _define.integer("unlabelled_id", None, "The id of voxels that the ground truth leaves unlabelled.")
 options.define_label_kind(_define)
 _define.integer("min_size", 0, "Instances of fewer voxels do not count.", lower_bound=0)
+_define.bool("film", None, "Compare instances frame by frame; --nofilm says in 3D.")
 options.define_placing(_define)
 options.define_layout(_define)
 _define.bool("json", False, "Print JSON in place of a table.")
@@ -197,6 +198,7 @@ def _score_case(
         rules=rules,
         background=0 if 0 in described.names else background,
         min_size=FLAGS.min_size,
+        is_time_series=FLAGS.film,
     )
 
 

@@ -154,6 +154,7 @@ def evaluate(
     rules: LabelRules = _DEFAULT_RULES,
     background: int | None = None,
     min_size: int = 0,
+    is_time_series: bool | None = None,
 ) -> Scores:
     """Scores a prediction that is on disk.
 
@@ -167,6 +168,7 @@ def evaluate(
         rules: How to read the ground truth, as for `open_ground_truth`, and the kind of both sides.
         background: The id of the background. None takes it from the ids in both files.
         min_size: Instances of fewer voxels do not count towards F1 and panoptic quality.
+        is_time_series: Whether instances end with their frame. None goes by the prediction's file.
     """
     masks: PathLike | MaskSet
     if isinstance(prediction, Source):
@@ -183,6 +185,7 @@ def evaluate(
     predicted = _open(masks, Placement(source, placement.axis), UNLABELLED, kind)
     if predicted.label_map.kind != true.label_map.kind:
         true = _open(truth, placement, rules.unlabelled, "instances")
+    true.is_time_series = true.is_time_series if is_time_series is None else is_time_series
     slices = predicted if predicted.axis == axis else np.moveaxis(predicted.volume(), axis, 0)
     return _score(
         slices, predicted.label_map, true, _Scope(axis, exclude, {}, min_size), background

@@ -29,6 +29,7 @@ def draw_sizes(panel: "Axes", table: ObjectTable, label_map: LabelMap) -> None:
     if table.is_time_series and table.is_instances:
         panel.plot(np.bincount(columns["frame"]), ".-")
         panel.set(title=f"{table.describe()}, by frame", xlabel="frame", ylabel="objects")
+        panel.update_datalim([(0, 0)])
         panel.set_ylim(0)
         panel.locator_params(integer=True)
         return

@@ -8,7 +8,8 @@ import pytest
 import tifffile
 from pycocotools import coco, cocoeval, mask
 
-from blr_keras.data import LabelMap
+from blr_keras.data import LabelMap, open_volume, write_masks
+from blr_keras.data.labels.label_map import INSTANCES
 from blr_keras.evaluation import open_ground_truth, score, score_instances
 from tests.cli.test_measure import MASKS, VOXELS, read
 from tests.data.samples import blank, cells, write_folder, write_nifti
@@ -77,6 +78,15 @@ def test_truth_that_does_not_follow_objects_through_the_volume_is_scored_by_slic
         assert text.startswith(f"F1 1.000, panoptic quality 1.000 ({count} matches")
     np.save("apart.npy", np.load("anew.npy") * (cells(CELLS.shape, radius=4.5) > 0))
     assert command("measure", "--masks=apart.npy").out.startswith("24 objects")
+
+
+def test_the_masks_of_a_video_are_scored_frame_by_frame(command):
+    frames = np.stack([CELLS[6]] * 3)
+    source = open_volume(write_folder(Path("in"), np.zeros((*frames.shape, 3), np.uint8)))
+    write_masks("found", frames, source, INSTANCES.for_masks(frames))
+    line = "evaluate", "--prediction=found", "--truth=found"
+    assert "(36 matches" in command(*line).out
+    assert "(12 matches" in command(*line, "--nofilm").out
 
 
 def test_a_folder_of_cases_is_scored_as_instances_even_where_one_has_few(command):

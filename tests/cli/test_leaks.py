@@ -194,6 +194,8 @@ def write_input(tmp_path, kind):
 @pytest.mark.parametrize("kind", WRITERS)
 def test_no_result_in_any_format_holds_text_of_the_input(tmp_path, kind):
     source, out = data.open_volume(write_input(tmp_path, kind)), tmp_path / "out"
+    if (geometry := source.geometry).pixel_size and not geometry.spacing:  # NIfTI needs all three.
+        source.geometry = geometry.with_sizes((1, *geometry.pixel_size), geometry.unit)
     masks, label_map = samples.noise(source.shape[:3], top=2), data.LabelMap((0, 1))
     for extension in (source.suffix, *OUTPUTS):
         data.write_masks(out / f"{MARKER}{extension}", masks, source, label_map)

@@ -19,6 +19,7 @@ from blr_keras.errors import InputError, optional_import, reading
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".webp", ".gif", ".pgm", ".ppm", ".pbm")
 PICTURE_SUFFIXES_WITH_TIFF = PICTURE_SUFFIXES + TIFF_SUFFIXES
 CASE_KEY = "case"  # In the text of a PNG mask that is a result of its own, not a frame.
+TIME_KEY = "time series"  # Marks grey masks as frames; they look like any slices.
 _SPACING_KEY = "spacing"
 _MASK_WORDS, _DERIVED_WORDS = (
     re.compile(rf"(?<![a-z])(?:{words})s?(?![a-z])", re.IGNORECASE)
@@ -228,6 +229,8 @@ def save_mask(
         text.add_text(NAMES_KEY, names)
     if geometry and (sizes := geometry.spacing or geometry.pixel_size):
         text.add_text(_SPACING_KEY, json.dumps({"sizes": sizes, "unit": geometry.unit}))
+    if geometry and geometry.time_axis is not None and not palette:
+        text.add_text(TIME_KEY, "1")
     if is_case:
         text.add_text(CASE_KEY, "1")
     image.save(path, "PNG", pnginfo=text)

@@ -8,6 +8,7 @@ import numpy as np
 from blr_keras.data.formats.channel_stack import ChannelStack
 from blr_keras.data.formats.image_file import (
     PICTURE_SUFFIXES,
+    TIME_KEY,
     Picture,
     frames_and_masks,
     list_pictures,
@@ -79,8 +80,9 @@ class ImageSource(Writable):
                 )
             channels = max(channels, shape[2])
         is_jpeg = any(picture.path.suffix.lower() in (".jpg", ".jpeg") for picture in pictures)
+        is_timed = is_jpeg or pictures[0].text(TIME_KEY)
         geometry = Geometry(
-            ("frame", "y", "x"), time_axis=0 if is_jpeg else None, is_photograph=channels == 3
+            ("frame", "y", "x"), time_axis=0 if is_timed else None, is_photograph=channels == 3
         )
         sizes, unit = pictures[0].calibration()
         geometry = geometry.with_sizes(sizes, unit) if sizes else geometry
