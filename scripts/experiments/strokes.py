@@ -114,7 +114,7 @@ def _draw_strokes(drawn: np.ndarray, wanted: np.ndarray, count: int, length: int
         index, row, column = np.unravel_index(depths.argmax(), depths.shape)
         if not (depth := depths[index, row, column]):
             return
-        rows, columns = np.indices(wanted.shape[1:], sparse=True)
+        rows, columns = np.arange(wanted.shape[1])[:, None], np.arange(wanted.shape[2])
         stroke = (abs(rows - row) <= _HALF_WIDTH) & (abs(columns - column) <= half)
         k = wanted[index, row, column]
         drawn[index][stroke & (wanted[index] == k)] = k
