@@ -16,7 +16,8 @@ from blr_keras.errors import InputError
 from blr_keras.evaluation.objects.components import Components, Measure, Slab
 
 CERTAIN = 255  # A probability of 1 in the confidences.
-_SMALL = 0.15  # As a fraction of the median size of a class's labelled, or else sure, objects.
+# As fractions of the median size of a class's labelled objects, or else of its sure ones.
+_SMALL, _SMALL_IF_THIN = 0.03, 0.15
 _SURE = 0.95  # An object is sure if any voxel has this probability.
 _THIN_SLICES, _SURE_ON_AVERAGE = 2, 0.9  # A thin object needs this mean probability too.
 
@@ -115,17 +116,18 @@ class CleanUp:
 def _mark_specks(found: Components, is_labelled: np.ndarray, by_frame: bool) -> np.ndarray:
     """Returns whether each object is both far smaller than its class's usual one, and uncertain."""
     sure_voxels, total = found.sums["confidence"].T
-    is_sure, is_small = sure_voxels > 0, np.zeros(found.count, bool)
+    is_sure, usual_sizes = sure_voxels > 0, np.zeros(found.count)
     for index in np.unique(found.values):
         own = found.values == index
         usual = own & (is_labelled if is_labelled[own].any() else is_sure)
         if usual.any():
-            is_small |= own & (found.voxels < _SMALL * np.median(found.voxels[usual]))
+            usual_sizes[own] = np.median(found.voxels[usual])
     # A network that sees one slice at a time makes confident mistakes that the next slices lack.
     first, last = found.low[:, 0], found.high[:, 0]
     is_thin = (last - first < _THIN_SLICES) & (first > 0) & (last < found.shape[0] - 1)
     is_doubted = is_thin & (total < _SURE_ON_AVERAGE * found.voxels) & (not by_frame)
-    return is_small & (~is_sure | is_doubted)
+    is_speck = ~is_sure & (found.voxels < _SMALL * usual_sizes)
+    return is_speck | (is_doubted & (found.voxels < _SMALL_IF_THIN * usual_sizes))
 
 
 def _sum_confidences(confidences: DiskCache) -> Measure:

@@ -75,7 +75,8 @@ def test_no_flag_changes_a_labelled_voxel(seed, channels):
 @pytest.mark.parametrize("has_labels", [True, False])
 def test_by_default_only_what_is_both_small_and_uncertain_goes(has_labels):
     masks = cells()
-    masks[9:12, 20:23, 20:23] = masks[9:12, 30:33, 30:33] = 1  # A fourteenth of the usual size.
+    masks[9:12, 20:23, 20] = masks[9:12, 30:33, 31] = 1  # A fortieth of the usual size.
+    masks[9:12, 40:43, 40:43] = 1
     probabilities = np.ones(masks.shape)
     probabilities[9:] = 0.7
     probabilities[10, 31, 31] = 0.99
