@@ -18,7 +18,7 @@ import tensorflow as tf
 from blr_keras.models import standardization
 from blr_keras.ops import graph
 from blr_keras.pipeline.grid import Grid, Intensities
-from blr_keras.pipeline.slices import Slices, Stream
+from blr_keras.pipeline.slices import Slices, Stream, Traces
 
 SAMPLED_SLICES = 64
 _LATTICE = np.sort(np.arange(64) * (math.sqrt(5) - 1) / 2 % 1)  # Uneven, so that no pattern hides.
@@ -196,8 +196,7 @@ def find_mean_and_scale(moments: standardization.Moments) -> tuple[tf.Tensor, tf
 
 
 def _measure(images: Slices, skips_flat: bool) -> Levels:
-    sample = functools.partial(_sample_slices, skips_flat=skips_flat)
-    found = images.sampled(SAMPLED_SLICES).map(sample).whole()
+    found = images.sampled(SAMPLED_SLICES).map(_trace_sampling(skips_flat)).whole()
     found = tf.transpose(found, [2, 0, 4, 1, 3])  # To (kind, batch, channels, slices, samples).
     low, high = tf.reduce_min(found[0, ..., 0], -1), -tf.reduce_min(found[1, ..., 0], -1)
     _, batch, channels, *_ = graph.shape_of(found)
@@ -230,6 +229,12 @@ def _measure(images: Slices, skips_flat: bool) -> Levels:
         varied=varied,
         padding=tf.reduce_mean(found[2], [-2, -1]),
     )
+
+
+@functools.cache
+def _trace_sampling(skips_flat: bool) -> Traces:
+    """All inputs share these graphs. Tracing takes longer than sampling a small volume."""
+    return Traces(functools.partial(_sample_slices, skips_flat=skips_flat))
 
 
 def _sample_slices(x: tf.Tensor, *, skips_flat: bool) -> tf.Tensor:
