@@ -31,7 +31,7 @@ def test_the_first_round_takes_the_slices_that_have_changed_least_since_a_label(
 
 
 def test_patches_have_the_users_labels_where_there_are_any_and_pseudo_labels_elsewhere():
-    scribble = disc(9) * (ROWS == 12)[..., None]
+    scribble = disc(4) * (ROWS == 12)[..., None]
     case = label_slices(np.zeros((2, 24, 24, 1)), {0: scribble})
     case = pseudo_labels.add_pseudo_labels(case, [disc(4), disc(6)], trust=0.5)
     _, drawn = PatchSampler([case], (1, 24, 24), 200, (1, 1, 1), Augmentation(), 0).draw_batch(0)
@@ -40,6 +40,16 @@ def test_patches_have_the_users_labels_where_there_are_any_and_pseudo_labels_els
         sum(np.array_equal(x[0], kind) for x in drawn) for kind in (scribble, merged, disc(6))
     ]
     np.testing.assert_allclose(counts, [140, 30, 30], atol=15)
+
+
+def test_pseudo_labels_give_way_around_a_stroke_that_contradicts_them():
+    stroke = np.zeros((24, 24, 2), np.float32)
+    stroke[12, 11:14, 0] = 1
+    case = label_slices(np.zeros((2, 24, 24, 1)), {0: stroke})
+    found = pseudo_labels.add_pseudo_labels(case, [disc(4)] * 2, 1).pseudo_labelled.soft_labels[:]
+    np.testing.assert_array_equal(found[0, 9:16, 9:16], stroke[9:16, 9:16])
+    np.testing.assert_array_equal(found[0, :3], disc(4)[:3])
+    np.testing.assert_array_equal(found[1], disc(4))
 
 
 @pytest.mark.parametrize(

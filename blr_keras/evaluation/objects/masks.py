@@ -67,13 +67,16 @@ class ObjectMasks:
         """Separates the objects that touch, by a watershed. Each keeps its class."""
         from blr_keras.evaluation.objects import watershed
 
+        if self.are_numbered:  # They are apart already.
+            return self
         by_frame, count = geometry.time_axis is not None, len(self.classes)
         sizes = geometry.spacing or (1, *(geometry.pixel_size or (1, 1)))
-        basins = watershed.split(self.slices, sizes, by_frame)
+        shown = sorted({1}.union(*map(distinct, self.slices)) - {0})
+        by_class = [watershed.split((x == k for x in self.slices), sizes, by_frame) for k in shown]
 
-        def combine() -> Iterator[np.ndarray]:  # A basin may reach into another class.
-            pairs = zip(basins, self.slices, strict=True)
-            return (numbers.astype(np.int64) * count + values for numbers, values in pairs)
+        def combine() -> Iterator[np.ndarray]:
+            for values, *numbers in zip(self.slices, *by_class, strict=True):
+                yield np.sum(numbers, axis=0, dtype=np.int64) * count + values
 
         keys = np.array(sorted({0}.union(*map(distinct, combine()))))
         slices = DiskCache(map(keys.searchsorted, combine()), np.uint32, pack_all=True)

@@ -31,20 +31,14 @@ _FEWEST_PAIRS, _KEPT = 5, 0.9  # Ids are kept from slice to slice if so many out
 def split(
     masks: Iterable[np.ndarray], sizes: Sequence[float] = (1, 1, 1), by_frame: bool = False
 ) -> DiskCache:
-    """Returns the numbers of the objects in slices of class indices, in which 0 is background.
+    """Returns the numbers of the objects in slices that are 0 on the background.
 
     Args:
         masks: The slices.
         sizes: A voxel's size along the slices' axis, and along their rows and columns.
         by_frame: Whether the slices are a time series. An object then keeps its number by overlap.
     """
-
-    def describe(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        highest = ndimage.maximum_filter(mask, 3)
-        lowest = ndimage.minimum_filter(np.where(mask > 0, mask, highest), 3)
-        return mask > 0, (mask > 0) & (lowest == highest), np.zeros(mask.shape)
-
-    return separate(map(describe, masks), sizes, by_frame)
+    return separate(((x > 0, x > 0, np.zeros(x.shape)) for x in masks), sizes, by_frame)
 
 
 def separate(
