@@ -3,7 +3,7 @@
 import json
 import zipfile
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from blr_keras.data import LabelMap
 from blr_keras.errors import InputError
@@ -26,8 +26,7 @@ def find(path: str | Path) -> Path:
 def takes_single_slices(path: str | Path) -> bool:
     """Whether the model's kernels lie within slices. This needs no TensorFlow."""
     try:
-        with zipfile.ZipFile(find(path)) as archive:
-            return json.loads(archive.read("config.json"))["config"]["kernel_size"][0] == 1
+        return _read_config(path)["config"]["kernel_size"][0] == 1
     except (ValueError, TypeError, KeyError, zipfile.BadZipFile):  # `load` says what is wrong.
         return False
 
@@ -35,9 +34,7 @@ def takes_single_slices(path: str | Path) -> bool:
 def read_label_map(path: str | Path) -> LabelMap:
     """Returns a model's label map, or if it holds none one of classes. This needs no TensorFlow."""
     try:
-        with zipfile.ZipFile(find(path)) as archive:
-            config = json.loads(archive.read("config.json"))["config"]
-        return LabelMap.from_config(config["pipeline"]["label_map"])
+        return LabelMap.from_config(_read_config(path)["config"]["pipeline"]["label_map"])
     except (ValueError, TypeError, KeyError, zipfile.BadZipFile):  # `load` says what is wrong.
         return LabelMap((0, 1))
 
@@ -55,4 +52,12 @@ def load(path: str | Path) -> "Segmenter":
         raise InputError(f"{path} cannot be loaded: {str(error).splitlines()[0]}") from error
     if not isinstance(model, Segmenter) or not model.built:
         raise InputError(f"{path} holds no trained Segmenter. Give the file that `train` wrote.")
+    loss = (_read_config(path).get("compile_config") or {}).get("loss")
+    if isinstance(loss, dict) and loss.get("class_name") == "DiceCrossEntropy":
+        model.compile(loss=keras.losses.get(loss))  # It says whether the classes may overlap.
     return model
+
+
+def _read_config(path: str | Path) -> dict[str, Any]:
+    with zipfile.ZipFile(find(path)) as archive:
+        return json.loads(archive.read("config.json"))

@@ -164,6 +164,11 @@ def check_input(model: Segmenter, source: Source) -> None:
         raise InputError(
             f"The model has {axes} spatial axes, and the commands need 3. Use it in Python."
         )
+    if getattr(getattr(model, "loss", None), "multi_label", False):
+        raise InputError(
+            "The model was trained with multi_label=True, and masks hold only one class for each "
+            "voxel. Use `blr.predict_tiled`, or its export."
+        )
     if channels != source.shape[-1]:
         raise InputError(
             f"The model takes {channels} channels, but {source.path} has {source.shape[-1]}. Give "

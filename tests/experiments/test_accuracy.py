@@ -54,8 +54,9 @@ def test_an_inflated_network_agrees_with_the_flat_one_on_a_still_clip():
     flat = Segmenter(rank=2, max_rank=3, levels=[0, 1, 2, 1, 0], kernel_size=(1, 3, 3), axes=(1, 2))
     flat.build((None, None, None, None, 3))
     flat.set_weights([rng.normal(0, 0.1, x.shape) for x in flat.weights])
-    for weight in flat.stack.weights:  # The rows beyond the rank are zeros.
-        weight.assign(weight.numpy() * [1, 1, 0])
+    for block in flat.stack.blocks:  # The rows beyond the rank are zeros.
+        in_use = np.arange(block.max_rank) < block.rank
+        block.set_weights([weight * in_use for weight in block.get_weights()])
     still = rng.normal(size=(1, 1, 8, 12, 3)).astype(np.float32).repeat(8, axis=1)
     model = inflate(flat)
     assert model.architecture.total_stride() == (4, 4, 4) and model.stack.blocks[

@@ -99,3 +99,11 @@ def test_a_clip_ten_times_as_long_is_predicted_in_the_same_memory(monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.5 * peaks[0]
+
+
+def test_a_saved_model_of_overlapping_classes_makes_no_masks(tmp_path):
+    model = built()
+    model.compile(loss=blr.DiceCrossEntropy(multi_label=True))
+    model.save(tmp_path / "model.keras")
+    with pytest.raises(ValueError, match="multi_label"):
+        blr.predict(tmp_path, np.zeros((3, 4, 6, 2)), verbose=False)
