@@ -52,7 +52,8 @@ def pool_devices(strategy: tf.distribute.Strategy) -> Device:
     own, replicas = measure_device(), Replicas(strategy)
     sharing = len(replicas.local) if own.kind == "cpu" else 1
     figures = [own.memory / sharing, own.operations_per_second / sharing]
-    memory, speed = len(replicas.all) * replicas.gather([figures] * len(replicas.local)).min(axis=0)
+    rows = replicas.gather(figures)  # Only each worker's first replica has a row that is not 0.
+    memory, speed = len(replicas.all) * rows[rows.any(axis=1)].min(axis=0)
     return Device(int(memory), float(speed), own.kind)
 
 

@@ -58,16 +58,23 @@ def draw_shift(
     return np.array([0, rows + shift[1], columns + shift[0]])
 
 
-def change_intensity(image: np.ndarray, limits: Augmentation, rng: np.random.Generator) -> None:
-    """Applies a random gain, offset and noise to a standardised image, in place."""
+def change_intensity(
+    image: np.ndarray, limits: Augmentation, rng: np.random.Generator, first_slice: int = 0
+) -> None:
+    """Applies a random gain, offset and noise to a standardised image, in place.
+
+    A part of a patch, from its `first_slice` on, gets the very noise that it has in the whole.
+    """
     together = limits.intensity * rng.uniform(-1, 1, (2, 1))
     gain, offset = together + limits.channel_intensity * rng.uniform(-1, 1, (2, image.shape[-1]))
     image *= np.exp(gain).astype(np.float32)
     image += (2 * offset).astype(np.float32)
     if limits.noise and rng.random() < 0.5:
-        image += np.float32(rng.uniform(0, limits.noise)) * rng.standard_normal(
-            image.shape, np.float32
-        )
+        deviation = np.float32(rng.uniform(0, limits.noise))
+        for index in range(-first_slice, len(image)):
+            noise = rng.standard_normal(image.shape[1:], np.float32)
+            if index >= 0:
+                image[index] += deviation * noise
 
 
 def is_crowded(patch: Patch) -> bool:

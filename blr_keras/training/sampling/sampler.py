@@ -133,7 +133,7 @@ class PatchSampler:
         warp = Warp(self._pad_size(case), matrix, offset, keeps_slices=not limits.in_3d)
         warp = warp.take(self.part) if self.part else warp
         image = warp.read(case.image, extends=True)
-        augmentation.change_intensity(image, limits, rng)
+        augmentation.change_intensity(image, limits, rng, self.part.start if self.part else 0)
         finer = np.divide(case.soft_labels.shape[:3], case.image.shape[:3])
         # A real guess is mirrored at a slice's edges, as the image is.
         return image, warp.rescale(finer).read(case.soft_labels, extends=bool(case.guess_scale))
