@@ -88,9 +88,8 @@ def test_a_clip_ten_times_as_long_is_predicted_in_the_same_memory(monkeypatch):
     monkeypatch.setattr("blr_keras.evaluation.objects.components._SLAB_VOXELS", 4 * 96 * 96)
     model, peaks = built(axes=(1, 2)), []
     fine = freeze(built(axes=(1, 2), kernel_size=(1, 3, 3), channels=4))
-    model = Pipeline(Grid(), data.LabelMap((0, 1)), propagates=True, boundary_network=fine).wrap(
-        model
-    )
+    stages = tuple(map(Config, ("propagate", "refine", "mix")))
+    model = Pipeline(Grid(), data.LabelMap((0, 1)), stages, boundary_network=fine).wrap(model)
     for depth in (20, 200):
         source = data.array_source(np.broadcast_to(np.eye(96)[..., None], (depth, 96, 96, 2)))
         labels = data.labels_from_arrays(dict.fromkeys([3, 9], np.tri(96) > 0), source.shape)

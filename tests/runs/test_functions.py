@@ -61,7 +61,7 @@ def test_a_folder_of_scans_trains_and_predict_regrids_as_the_command_does(tmp_pa
 
 
 @pytest.mark.slow
-def test_a_model_remembers_its_specks_size_and_a_released_one_removes_none(released, capfd):
+def test_min_size_removes_specks_and_says_so(released, capfd):
     def count_small(masks):
         parts = (ndimage.label(masks == id_, np.ones((3, 3, 3)))[0] for id_ in tiny.IDS[1:])
         return sum(np.sum(np.bincount(part.ravel())[1:] < 20) for part in parts)
