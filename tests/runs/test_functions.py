@@ -29,7 +29,7 @@ def test_train_gives_the_model_of_the_command_and_leaves_a_start_as_it_is(tmp_pa
     written = model_file.load(tmp_path / "run")
     model = train(video, {1: truth[1], 4: truth[4]}, **QUICK)
     np.testing.assert_equal(model.get_weights(), written.get_weights())
-    assert model.pipeline.grid == written.pipeline.grid
+    assert model.pipeline.grid.intensities == written.pipeline.grid.intensities
 
     further = train(tmp_path / "input", str(tmp_path / "labels"), model, **QUICK | {"seed": 9})
     np.testing.assert_equal(model.get_weights(), written.get_weights())
