@@ -1,7 +1,6 @@
 """The reversible multilevel network."""
 
 import contextlib
-import dataclasses
 import functools
 import itertools
 import math
@@ -19,22 +18,11 @@ from blr_keras.layers.arguments import Shape
 from blr_keras.layers.blocks import BlockForce, Updates
 from blr_keras.layers.context import Context, is_taken_by
 from blr_keras.ops import haar, leapfrog, reversible
-from blr_keras.ops.network import Network
+from blr_keras.ops.network import Ends, Network
 from blr_keras.ops.slabs import shard as shards
 
 GRADIENTS = ("reversible", "stored")
 STATE_DTYPES = ("float32", "float16")
-
-
-@dataclasses.dataclass(frozen=True)
-class Ends:
-    """A kernel and a bias that map the channels into the first state, and out of the last.
-
-    The stack applies them slab by slab, so that neither state exists a second time.
-    """
-
-    lift: Sequence[Tensor] = ()
-    head: Sequence[Tensor] = ()
 
 
 @saving.register
@@ -382,7 +370,7 @@ class LeapfrogStack(saving.VersionedLayer):
         def describe(updates: Updates | None) -> Network:
             steps = self._steps(x, context, bool(training), updates)
             segments = [steps[a + 1 : b + 1] for a, b in itertools.pairwise([-1, *stops])]
-            return Network(segments, ends.lift, ends.head, overflows)
+            return Network(segments=segments, overflows=overflows, **vars(ends))
 
         with shards.within(None):  # A stack within a block gets whole windows.
             if self.gradient == "reversible":

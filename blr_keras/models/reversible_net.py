@@ -14,7 +14,7 @@ from blr_keras.backends import Tensor, backend, need_default
 from blr_keras.layers import alternatives, arguments, loading, saving, sharing
 from blr_keras.layers import levels as level_rules
 from blr_keras.layers.arguments import Shape
-from blr_keras.layers.stack import Ends, LeapfrogStack
+from blr_keras.layers.stack import LeapfrogStack
 from blr_keras.layers.symmetric import SymmetricBLR
 from blr_keras.models import preparation
 from blr_keras.models.architecture import PAPER_LEVELS, PAPER_WIDTH, Architecture
@@ -25,6 +25,7 @@ from blr_keras.models.output_grid import OutputGrid
 from blr_keras.models.standardization import ZEROS, Padding
 from blr_keras.models.trainer import ChunkedTrainer
 from blr_keras.ops.chunks import Chunks
+from blr_keras.ops.network import Ends
 from blr_keras.rank import change
 
 _SKIPS_ZEROS = "skips_zeros"
@@ -306,23 +307,16 @@ class ReversibleNet(ChunkedTrainer):
     def _network(self, x: Tensor, lift: Lift, **options: Any) -> Tensor:
         sizes = ops.shape(x)[1:-1]
         grid = self._output_grid(len(sizes))
-        width, lift_weights, head_weights = self._design.width, [], read_weights(self.head)
-        # Padding copies, so it goes to the smaller of the input and the state. The stack keeps an
-        # input that it lifts itself, and beside float16 states a standardised copy is large.
-        if x.shape[-1] > width or (lift.standardize and self.stack.state_dtype == "float16"):
-            x = self._pad(lift(x))
-        else:
-            x, lift_weights = self._pad(lift.prepare(x)), read_weights(self.lift)
-            x = x if lift_weights else by_voxel(self.lift, x)
+        width, head_weights = self._design.width, read_weights(self.head)
+        x, ends = self._prepare(x, lift)
         channels = width * math.prod(grid.stride)
         if head_weights and not grid.collapsed and self.head.units <= channels:
-            outputs = grid.arrange(
-                self.stack(x, ends=Ends(lift_weights, head_weights), **options), sizes
-            )
+            ends = dataclasses.replace(ends, head=head_weights)
+            outputs = grid.arrange(self.stack(x, ends=ends, **options), sizes)
             features, head_weights = outputs, []
             outputs = features[...]  # Another object, so that the two form no cycle.
         else:
-            features = grid.collapse(self.stack(x, ends=Ends(lift_weights), **options), sizes)
+            features = grid.collapse(self.stack(x, ends=ends, **options), sizes)
             outputs = grid.arrange(by_voxel(self.head, features), sizes)
             if math.prod(grid.upscale) > 1 or not head_weights:
                 return outputs
@@ -332,6 +326,18 @@ class ReversibleNet(ChunkedTrainer):
         if is_worth and (split := Chunks.of(features, outputs.shape[-1], channels)):
             self._offer_in_chunks(outputs, ChunkedHead(features, head_weights, split))
         return outputs
+
+    def _prepare(self, raw: Tensor, lift: Lift) -> tuple[Tensor, Ends]:
+        """Returns the stack's input, and the lift if the stack is to apply that itself."""
+        # Padding copies, so it goes to the smaller of the input and the state.
+        if raw.shape[-1] > self._design.width or not (weights := read_weights(self.lift)):
+            return self._pad(lift(raw)), Ends()
+
+        def prepare(raw: Tensor) -> Tensor:
+            return self._pad(lift.prepare(raw))
+
+        x = prepare(raw)
+        return x, Ends(weights) if x is raw else Ends(weights, source=[raw], prepare=prepare)
 
     def _pad(self, x: Tensor) -> Tensor:
         """Mirrors the far ends, up to multiples of the total stride."""

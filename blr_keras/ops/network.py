@@ -19,18 +19,33 @@ from blr_keras.ops.whole import Whole
 
 
 @dataclasses.dataclass(frozen=True)
-class Network:
+class Ends:
+    """The maps of the channels into the first state, and out of a later one.
+
+    They are applied slab by slab, so that neither state exists a second time.
+
+    Attributes:
+        lift, head: The kernel and the bias of each, if there is such a map.
+        source, prepare: If the input is a copy, `prepare(*source)` makes it again. The lift's
+            gradient then needs no such copy to be kept.
+    """
+
+    lift: Tensors = ()
+    head: Tensors = ()
+    source: Tensors = ()
+    prepare: Callable[..., Tensor] | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Network(Ends):
     """Steps between two maps of the channels.
 
     Attributes:
         segments: The steps, divided wherever the caller wants an output.
-        lift, head: The kernel and the bias of any map into the first state, and out of a state.
         overflows: Whether a block computes in float16, whose gradient a loss scale may overflow.
     """
 
     segments: Sequence[Sequence[Step]]
-    lift: Tensors = ()
-    head: Tensors = ()
     overflows: bool = False
 
     @property
@@ -40,15 +55,15 @@ class Network:
     def find_tensors(self) -> list[Tensor]:
         """Returns the weights and the constants. One that several steps share is listed once."""
         own = (x for step in self.steps for x in (*step.weights, *step.constants))
-        return list({id(x): x for x in (*self.lift, *self.head, *own)}.values())
+        return list({id(x): x for x in (*self.lift, *self.head, *self.source, *own)}.values())
 
     def map_tensors(self, function: Callable) -> Self:
         def bind(step: Step) -> Step:
             weights, constants = (list(map(function, x)) for x in (step.weights, step.constants))
             return dataclasses.replace(step, weights=weights, constants=constants)
 
-        lift, head = (list(map(function, x)) for x in (self.lift, self.head))
-        return dataclasses.replace(self.map_steps(bind), lift=lift, head=head)
+        lift, head, source = (list(map(function, x)) for x in (self.lift, self.head, self.source))
+        return dataclasses.replace(self.map_steps(bind), lift=lift, head=head, source=source)
 
     def map_steps(self, function: Callable[[Step], Step]) -> Self:
         return dataclasses.replace(self, segments=[list(map(function, x)) for x in self.segments])

@@ -62,6 +62,8 @@ def run(
     """As `run_stored`, with a gradient that stores no intermediate state."""
     is_tiny = not isinstance(layout, Slabs) and network.is_tiny(given[0])
     network = network.arrange(layout)
+    if not isinstance(layout, Slabs):  # A small input is cheaper to keep than to prepare again.
+        network = dataclasses.replace(network, source=(), prepare=None)
     if isinstance(layout, Slabs) and backend.builds_graphs:
         network = network.roll()
     elif not isinstance(layout, Slabs) and not backend.for_xla():
@@ -115,7 +117,7 @@ class _Reversible(CustomGradient):
         return [*results, *self.updates.read(), state, velocity], (probe, scale, notes)
 
     def keep(self, inputs: Tensors, outputs: Tensors) -> list[Tensor]:
-        x = inputs[0] if self.outline.lift else None
+        x = inputs[0] if self.outline.lift and not self.outline.prepare else None
         return [x, *outputs[-2:], *inputs[self.given_count :]]
 
     def backward(self, kept: list[Tensor], notes: Any, cotangents: list[Tensor]) -> list[Tensor]:
@@ -142,7 +144,9 @@ class _Reversible(CustomGradient):
             found = layout.probe(carried[0])
             d_state, d_velocity = (backend.after([found], each) for each in carried[2:])
             d_velocity = d_velocity if self.given_count > 1 else None  # This frees its memory.
-            del carried
+            del carried, state, velocity
+            if network.prepare:
+                x = network.prepare(*(backend.after([found], each) for each in network.source))
             d_x, *d_lift = layout.enter_back(x, network.lift, d_state)
             add(self.outline.lift, d_lift)
             d_given = [
