@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 # Ratio of the final error to the validation error after the first phase.
-_FINAL_ERROR_RATIO = 0.4
+_FINAL_ERROR_RATIO = 0.3
 _MOST_GAIN = 3  # The final J is at most this many times the validation J.
 # The range, as distances in log odds below and above the expected J. `docs/accuracy.md` has the
 # runs that it covers.

@@ -171,11 +171,17 @@ class Recipe:
         return self.near is Near.CLASSES
 
     def stretch_phases(self, steps: int | None) -> tuple[Phase, ...]:
-        """Returns the phases with `steps` in all. With fewer steps than phases, the first go."""
+        """Returns the phases with `steps` in all. With fewer steps than phases, the first go.
+
+        A validating phase shrinks only to a quarter of all steps. Scored sooner, the network would
+        tell little of how good it will be.
+        """
         usual = self.steps
-        steps = steps or usual
+        steps = shared = steps or usual
         first, *rest = self.phases[-steps:]
-        rest = [dataclasses.replace(s, steps=max(1, s.steps * steps // usual)) for s in rest]
+        if first.validates and (kept := min(first.steps, steps // 4)) * usual > first.steps * steps:
+            shared, usual = steps - kept, usual - first.steps
+        rest = [dataclasses.replace(s, steps=max(1, s.steps * shared // usual)) for s in rest]
         return dataclasses.replace(first, steps=steps - sum(s.steps for s in rest)), *rest
 
     def architecture(

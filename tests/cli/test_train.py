@@ -31,7 +31,7 @@ def test_train_writes_everything_and_predict_export_and_its_flag_file_agree(tmp_
     assert masks.shape == (6, 14, 18) and set(np.unique(masks)) == set(tiny.IDS)
     np.testing.assert_array_equal(masks[[1, 4]], tiny.clip()[1][[1, 4]])
     low, high = metrics["expected_j_range"]
-    assert 0.4 < low <= metrics["j"] and f"a J of {low:.2f} to {high:.2f}" in output.out
+    assert 0.75 < low <= metrics["j"] and f"a J of {low:.2f} to {high:.2f}" in output.out
     assert (
         "--recipe=student" in output.err
         and "learning the objects" in output.err
