@@ -5,6 +5,7 @@
       --label_frames=4,12,20 --output_dir=runs/accuracy
 
 A clip is labelled at 4/72, 29/72 and 64/72 of its length. Its other slices are scored at full size.
+The method `parts` takes each part out of the default in turn.
 """
 
 import collections
@@ -36,7 +37,7 @@ RESUMPTION = "The same command keeps the finished runs, and does the rest."
 
 _METHODS = (
     *("interpolation", "propagated", "contours", "forest", "dinov2"),
-    *("unet", "default", "features", "sam2", "teacher"),
+    *("unet", "default", "features", "sam2", "teacher", "parts"),
 )
 _MEANS = {"j": "Mean J", "f": "Mean F", "dice": "Mean Dice", "expected_j": "Expected J"}
 

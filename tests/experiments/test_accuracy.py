@@ -37,13 +37,14 @@ def test_the_benchmark_scores_every_method_and_keeps_finished_runs(tmp_path):
     clip, _ = tiny.write_clip(tmp_path)
     flags = [clip, f"--truth={tmp_path / 'truth.npy'}", "--label_frames=1,4", "--size=native"]
     flags += ["--steps=60", f"--features={tiny.write_dinov2(tmp_path)}", f"--output_dir={tmp_path}"]
-    flags += ["--methods=interpolation,propagated,forest,dinov2,unet,default,features"]
+    flags += ["--methods=interpolation,propagated,forest,dinov2,unet,default,features,parts"]
     table, errors = processes.python("-c", RUN, *flags)
     rows = [line.split("|") for line in table.splitlines()[2:]]
     js = {cells[1].strip(): float(cells[3]) for cells in rows}
-    assert errors.count("Running input") == 7 and max(js["interpolation"], js["propagated"]) < 0.9
+    assert errors.count("Running input") == 8 and max(js["interpolation"], js["propagated"]) < 0.9
     assert js["default, up to coarse"] > 0.8
     assert min(js["forest"], js["default"], js["default, cleaned up"], js["features"]) > 0.9
+    assert js["whole"] == js["default, cleaned up"] and js["unrefined, no last phase"] > 0.8
     assert min(js["unet"], js["dinov2"]) > 0.3
     again, errors = processes.python("-c", RUN, *flags)
     assert again == table and "Running input" not in errors

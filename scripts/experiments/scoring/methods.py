@@ -25,7 +25,7 @@ from blr_keras.training.loop.state import RunState
 from blr_keras.training.preparation import soften
 from blr_keras.training.request import Request
 from blr_keras.training.trainer import Trainer
-from scripts.experiments.scoring import baselines
+from scripts.experiments.scoring import baselines, parts
 from scripts.experiments.trainers import make_trainer
 
 Rows = dict[str, dict[str, float]]
@@ -55,6 +55,8 @@ class Contest:
             trainer, seconds = self._with_features if pretrained else self._plain
         request = dataclasses.replace(trainer.plan.request, seed=seed)
         trainer.plan = dataclasses.replace(trainer.plan, request=request)
+        if method == "parts":
+            return self._run_without_each_part(trainer)
         if method in ("unet", "default", "features", "teacher"):
             return self._run_in_stages(method, trainer, seconds)
         started, labels = time.perf_counter() - seconds, self.case.labels
@@ -93,10 +95,7 @@ class Contest:
     def _run_in_stages(self, method: str, trainer: Trainer, seconds: float) -> Rows:
         """Every coarse network gets the same later stages, down to the same boundary network."""
         plan, labels, prepared = trainer.plan, self.case.labels, trainer.data.inputs[0]
-        if (seed := plan.request.seed) not in self._boundaries_by_seed:
-            started = time.perf_counter()
-            self._boundaries_by_seed[seed] = trainer.fit_boundaries(), time.perf_counter() - started
-        boundaries, more_seconds = self._boundaries_by_seed[seed]
+        boundaries, more_seconds = self._fit_boundaries(trainer)
         started = time.perf_counter() - seconds - more_seconds
         propagates, errors = stages.include_propagation(plan.stages), None
         propagated = trainer.data.propagate_labels(0) if propagates else []
@@ -129,6 +128,21 @@ class Contest:
             "refine": found.get("refine", found["upsample"]),
         }
         return rows | {f"{method}, up to {name}": self._score(x) for name, x in earlier.items()}
+
+    def _run_without_each_part(self, trainer: Trainer) -> Rows:
+        """Scores each variant of `parts.take_out`."""
+        rows = {}
+        for variant in parts.take_out(trainer, *self._fit_boundaries(trainer)):
+            scores = self._score(variant.slices, variant.errors, CleanUp())
+            rows[variant.name] = scores | {"seconds": variant.seconds}
+        return rows
+
+    def _fit_boundaries(self, trainer: Trainer) -> tuple[Segmenter | None, float]:
+        """Returns the boundary network of the trainer's seed, and the seconds that it took."""
+        if (seed := trainer.plan.request.seed) not in self._boundaries_by_seed:
+            started = time.perf_counter()
+            self._boundaries_by_seed[seed] = trainer.fit_boundaries(), time.perf_counter() - started
+        return self._boundaries_by_seed[seed]
 
     @functools.cached_property
     def _plain(self) -> tuple[Trainer, float]:
