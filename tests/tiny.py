@@ -13,15 +13,12 @@ from blr_keras.training.recipe import RECIPES
 
 _SLICES = RECIPES["slices"]
 _SMALL = {"levels": (1, 0), "width": 4, "rank": 4}
+_EDGES = dataclasses.replace(
+    _SLICES.boundaries, **_SMALL, phases=_SLICES.boundaries.stretch_phases(1200)
+)
 TINY = {
-    "slices": dataclasses.replace(
-        _SLICES, **_SMALL, boundaries=dataclasses.replace(_SLICES.boundaries, **_SMALL)
-    ),
-    "student": dataclasses.replace(
-        RECIPES["student"],
-        **_SMALL,
-        boundaries=dataclasses.replace(_SLICES.boundaries, **_SMALL),
-    ),
+    "slices": dataclasses.replace(_SLICES, **_SMALL, boundaries=_EDGES),
+    "student": dataclasses.replace(RECIPES["student"], **_SMALL, boundaries=_EDGES),
     "quick": dataclasses.replace(RECIPES["quick"], **_SMALL),
     "volumes": dataclasses.replace(RECIPES["volumes"], levels=(1, 2, 1, 0), width=4, rank=8),
     "paper": dataclasses.replace(RECIPES["paper"], levels=(1, 0), rank=4),

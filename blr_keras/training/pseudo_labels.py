@@ -23,6 +23,8 @@ _UNSURE, _SURE = 0.6, 0.9
 # The network's trust falls from 1 to 0 between these errors on the user's labels.
 _SMALL_ERROR, _LARGE_ERROR = 0.5, 0.8
 _MANY_CORRECTIONS = 0.04  # Of the objects' area. From there on, pseudo-labels count fully.
+# Pseudo-labels that count less than this teach nothing, once the user's labels are met with this J.
+_LITTLE_NEED, _WELL_MET = 0.25, 0.85
 _STROKE = 0.2  # The fraction of a pixel that a stroke must cover to contradict it.
 # Doubt reaches this many times as far as the slice's objects are deep, and at least so many pixels.
 _DOUBTED, _LEAST_DOUBTED = 1.5, 4
@@ -97,6 +99,13 @@ def weigh_corrections(corrections: np.ndarray) -> float:
     Where the network agrees with them already, the steps are better spent on the user's labels.
     """
     return float(min(1, corrections.mean() / _MANY_CORRECTIONS))
+
+
+def are_known(cases: Iterable[PreparedCase], training_j: float) -> bool:
+    """Whether a network predicts every case's pseudo-labels already, and the user's labels well."""
+    return training_j >= _WELL_MET and all(
+        case.pseudo_labelled and case.pseudo_label_chance < _LITTLE_NEED * _CHANCE for case in cases
+    )
 
 
 def measure_trust(case: PreparedCase, probabilities: Iterable[np.ndarray]) -> float:

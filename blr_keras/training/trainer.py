@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import tensorflow as tf
+from absl import logging
 from keras.callbacks import Callback
 
 from blr_keras.data import LabelMap
@@ -18,7 +19,14 @@ from blr_keras.models.segmenter import Segmenter
 from blr_keras.pipeline import devices
 from blr_keras.pipeline.model import Pipeline, freeze
 from blr_keras.rank.adaptive_rank import AdaptiveRank, equal_shares
-from blr_keras.training import corrections, events, networks, out_of_memory, validation
+from blr_keras.training import (
+    corrections,
+    events,
+    networks,
+    out_of_memory,
+    pseudo_labels,
+    validation,
+)
 from blr_keras.training.labeller import Labeller
 from blr_keras.training.loop import callbacks
 from blr_keras.training.loop.progress import Progress, StepTimer
@@ -26,9 +34,10 @@ from blr_keras.training.loop.state import Checkpoint, JointCheckpoints, RunState
 from blr_keras.training.loop.steps import StepLoop
 from blr_keras.training.plan import NetworkPlan, TrainingPlan
 from blr_keras.training.planning.budget import Timing
+from blr_keras.training.planning.recipes import get_recipe
 from blr_keras.training.preparation import TrainingData
 from blr_keras.training.previews import OfferPreviews
-from blr_keras.training.recipe import Phase
+from blr_keras.training.recipe import Phase, PseudoLabels
 from blr_keras.training.sampling.sampler import PatchSampler
 
 _VALIDATION_SCORES = 7  # At that many late steps of a phase. Their median counts.
@@ -220,7 +229,7 @@ class Trainer:
         Each phase first gets what it asks for: a validation split, a schedule of ranks, and
         pseudo-labels.
         """
-        watchers = self._make_watchers(network, state)
+        watchers, progress = self._make_watchers(network, state), self._make_progress(network)
         loop = StepLoop(model, self.shards)
         for phase, span in network.schedule:
             remaining = range(len(state.losses), span.stop)
@@ -244,6 +253,12 @@ class Trainer:
                 if not has_begun or not self._labeller_weights:
                     self._labeller_weights = model.get_weights()
                 sampler = self._add_pseudo_labels(sampler, phase, state)
+                if not has_begun and self._can_end_before(phase, sampler):
+                    logging.info(
+                        "Self-training would add nothing here, so this network ends early."
+                    )
+                    progress.skip_to(span[-1])
+                    return
             if phase.corrects:
                 hooks.append(self._restore_sizes(model, sampler, span))
             if network is self.plan.coarse and network.architecture.is_flat:
@@ -251,13 +266,29 @@ class Trainer:
                 sampler = dataclasses.replace(sampler, cases=[*sampler.cases, *sides])
             if self.monitoring.previews and network is self.plan.coarse:
                 hooks.append(OfferPreviews(self._labeller, self.data, self.monitoring.listener))
-            loop.run(sampler, remaining, [*hooks, *watchers])
+            loop.run(sampler, remaining, [*hooks, *watchers, progress])
+
+    def _can_end_before(self, phase: Phase, sampler: PatchSampler) -> bool:
+        """Whether a last phase of self-training has nothing to teach, in a run of usual length.
+
+        On slices smaller than a patch the phase is cheap, and its further steps still gain.
+        """
+        usual = get_recipe(self.plan.request)
+        return (
+            phase is self.plan.coarse.phases[-1]
+            and phase.pseudo_labels is PseudoLabels.IMPROVED
+            and self.plan.coarse.steps == usual.steps
+            and phase.step_voxels >= usual.phases[-1].step_voxels
+            and pseudo_labels.are_known(sampler.cases, self._labeller.score_on_labels())
+        )
+
+    def _make_progress(self, network: NetworkPlan) -> Progress:
+        awaited = [network] if self._trains_both_at_once else self.plan.networks
+        return Progress(awaited, network, self.plan.prediction_work, self.monitoring.listener)
 
     def _make_watchers(self, network: NetworkPlan, state: RunState) -> list[Callback]:
-        """Returns the callbacks that record, check and report the steps, and change no weight."""
+        """Returns the callbacks that record, check and save the steps, and change no weight."""
         monitoring = self.monitoring
-        awaited = [network] if self._trains_both_at_once else self.plan.networks
-        progress = Progress(awaited, network, self.plan.prediction_work, monitoring.listener)
         watchers = [callbacks.RecordSteps(state), *monitoring.callbacks]
         if monitoring.tensorboard:
             watchers.append(callbacks.TensorBoardScalars(monitoring.tensorboard))
@@ -268,7 +299,7 @@ class Trainer:
 
             seconds = monitoring.checkpoint_seconds
             watchers.append(callbacks.SaveCheckpoint(save_with_labeller, seconds, state))
-        return [*watchers, progress]
+        return watchers
 
     def _put_off_corrections(self, sampler: PatchSampler) -> PatchSampler:
         """Returns a sampler without the slices that have only strokes of background."""

@@ -44,6 +44,11 @@ class Progress(keras.callbacks.Callback):
     def on_train_begin(self, logs: Any = None) -> None:
         self._last_end = None  # A phase's first step is mostly tracing.
 
+    def skip_to(self, step: int) -> None:
+        """Reports the steps up to this one as done, though they were not taken."""
+        self.on_train_begin()
+        self.on_epoch_end(step)
+
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         done, now = self._earlier_steps + epoch + 1, time.monotonic()
         phase, left = self._phases[done - 1], None
