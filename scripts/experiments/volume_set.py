@@ -38,6 +38,7 @@ _define.path("output_dir", None, "The folder for the runs; a new one for other s
 _define.numbers("label_frames", None, "Train on only these slices' labels.")
 _define.integer("label_axis", None, "Their axis.", lower_bound=0, upper_bound=2)
 _define.integer("steps", None, "Training steps, if not the recipe's.", lower_bound=1)
+_define.integer("seed", None, "The seed of `train`, if not its default.", lower_bound=0)
 _define.bool("unet", True, "Run the U-Net too.")
 _define.integer("unet_width", 16, "Its channels at full size.", lower_bound=1)
 _define.float("unet_rate", 3e-3, "Its peak learning rate.", lower_bound=0)
@@ -47,7 +48,9 @@ def main() -> None:
     options.require(FLAGS, "train_dir", "test_dir", "output_dir")
     root, images = FLAGS.output_dir, FLAGS.test_dir / "images"
     training = [f"--input={FLAGS.train_dir / 'images'}", f"--labels={FLAGS.train_dir / 'labels'}"]
-    training += [FLAGS[name].serialize() for name in ("label_axis", "steps") if FLAGS[name].present]
+    training += [
+        FLAGS[name].serialize() for name in ("label_axis", "steps", "seed") if FLAGS[name].present
+    ]
     if FLAGS.label_frames:
         training.append(f"--label_frames={','.join(map(str, FLAGS.label_frames))}")
     predicting = [f"--model={root / 'run'}", f"--input={images}", f"--output={root / 'blr'}"]
