@@ -62,7 +62,8 @@ def run(
     """As `run_stored`, with a gradient that stores no intermediate state."""
     is_tiny = not isinstance(layout, Slabs) and network.is_tiny(given[0])
     network = network.arrange(layout)
-    if not isinstance(layout, Slabs):  # A small input is cheaper to keep than to prepare again.
+    # A small input is cheaper to keep than to prepare again. One with a gradient is kept anyway.
+    if not isinstance(layout, Slabs) or backend.needs_gradient(given[0]):
         network = dataclasses.replace(network, source=(), prepare=None)
     if isinstance(layout, Slabs) and backend.builds_graphs:
         network = network.roll()
