@@ -77,7 +77,7 @@ def command(capfd, tiny_recipes):
 def small_slabs(monkeypatch):
     """Has the smallest states take the path of large ones."""
     monkeypatch.setattr(thresholds, "LARGE_BYTES", 0)
-    monkeypatch.setattr(thresholds, "LEAST_SLAB_VALUES", 1)
+    monkeypatch.setattr(thresholds, "LEAST_SLAB_VALUES", 0)
     monkeypatch.setattr(thresholds, "SLABS", 4)
 
 

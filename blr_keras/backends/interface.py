@@ -112,6 +112,10 @@ class Backend(abc.ABC):
         """Whether working through `x` part by part would save memory here."""
         return True
 
+    def reshape(self, x: Tensor, shape: Sequence[Size]) -> Tensor:
+        """As `keras.ops.reshape`, for the loops over slabs, which take it thousands of times."""
+        return keras.ops.reshape(x, shape)
+
     def zeros(self, shape: Sequence[Size], dtype: str, beside: Tensor) -> Tensor:
         """Returns a new buffer, which is allocated only once `beside` has been computed."""
         return keras.ops.zeros(shape, dtype)

@@ -41,6 +41,8 @@ class Jax(interface.Backend):
         return hasattr(x, "tangent")
 
     def make_gauge(self, tolerance: float) -> Gauge:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # It is another model's error.
+            _await_callbacks()
         return _CallbackGauge(tolerance)
 
     def loop(
@@ -112,13 +114,24 @@ class _CallbackGauge(Gauge):
         return [jnp.where(error <= self.tolerance, x, 0) for x in gradients]
 
     def read_error(self) -> float:
-        jax.effects_barrier()
+        _await_callbacks()
         return super().read_error()
 
     def read_largest(self) -> float:
-        jax.effects_barrier()
+        _await_callbacks()
         return super().read_largest()
 
     def take_failure(self) -> bool:
-        jax.effects_barrier()
+        _await_callbacks()
         return super().take_failure()
+
+
+def _await_callbacks() -> None:
+    """Waits for the steps so far. On a GPU, this is where `fit` meets an error in one of them."""
+    try:
+        jax.effects_barrier()
+    except jax.errors.JaxRuntimeError:
+        # The barrier would repeat that error until another callback has run.
+        with jax.ensure_compile_time_eval():
+            jax.jit(lambda x: jax.debug.callback(lambda _: None, x))(0)
+        raise

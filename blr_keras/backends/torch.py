@@ -77,6 +77,9 @@ class Torch(interface.Backend):
     def takes_loops(self, x: torch.Tensor) -> bool:
         return not x.is_meta  # Keras finds shapes with such tensors, which hold no values.
 
+    def reshape(self, x: torch.Tensor, shape: Sequence[int]) -> torch.Tensor:
+        return x.reshape(shape)  # Keras's checks of the shape would keep a GPU waiting.
+
     def zeros(self, shape: Sequence[int], dtype: str, beside: torch.Tensor) -> torch.Tensor:
         return beside.new_zeros(tuple(shape), dtype=getattr(torch, dtype))
 

@@ -24,10 +24,10 @@ def coarsen(x: Tensor, axes: Sequence[int], transform: str = "haar") -> Tensor:
     batch, *sizes, channels = for_reshaping(x)
     coarse = [size // 2 if axis in axes else size for axis, size in enumerate(sizes)]
     split, order = _split_into_pairs(coarse, axes)
-    x = ops.transpose(ops.reshape(x, [batch, *split, channels]), order)
+    x = ops.transpose(backend.reshape(x, [batch, *split, channels]), order)
     if transform == "haar":
         x = _sums_and_differences(x, len(axes))
-    return ops.reshape(x, [batch, *coarse, channels * 2 ** len(axes)])
+    return backend.reshape(x, [batch, *coarse, channels * 2 ** len(axes)])
 
 
 def refine(x: Tensor, axes: Sequence[int], transform: str = "haar") -> Tensor:
@@ -36,10 +36,10 @@ def refine(x: Tensor, axes: Sequence[int], transform: str = "haar") -> Tensor:
     channels //= 2 ** len(axes)
     if transform == "haar":
         x = _sums_and_differences(x, len(axes))
-    x = ops.reshape(x, [batch, *coarse, channels, *[2] * len(axes)])
+    x = backend.reshape(x, [batch, *coarse, channels, *[2] * len(axes)])
     x = ops.transpose(x, np.argsort(_split_into_pairs(coarse, axes)[1]).tolist())
     sizes = [size * 2 if axis in axes else size for axis, size in enumerate(coarse)]
-    return ops.reshape(x, [batch, *sizes, channels])
+    return backend.reshape(x, [batch, *sizes, channels])
 
 
 def _split_into_pairs(coarse: Sequence[int], axes: Sequence[int]) -> tuple[list[int], list[int]]:
@@ -61,7 +61,7 @@ def _sums_and_differences(x: Tensor, count: int) -> Tensor:
     if backend.on_gpu():  # A matrix product would round the states to TensorFloat-32.
         for axis in range(count):
             # Not by a split, which on a GPU may take only fewer than 2³¹ elements.
-            pairs = ops.reshape(x, [-1, 2 * 2**axis])
+            pairs = backend.reshape(x, [-1, 2 * 2**axis])
             even, odd = pairs[:, : 2**axis], pairs[:, 2**axis :]
             x = ops.concatenate([even + odd, even - odd], axis=1)
         return x * bands**-0.5
@@ -69,4 +69,4 @@ def _sums_and_differences(x: Tensor, count: int) -> Tensor:
     # A product with 4 columns is as slow as one with 16, so put several runs in each row.
     runs = math.gcd(math.prod(size or 1 for size in x.shape) // bands or 1, max(1, 16 // bands))
     matrix = np.kron(np.eye(runs), signs * bands**-0.5)
-    return ops.reshape(x, [-1, len(matrix)]) @ ops.convert_to_tensor(matrix, ops.dtype(x))
+    return backend.reshape(x, [-1, len(matrix)]) @ ops.convert_to_tensor(matrix, ops.dtype(x))

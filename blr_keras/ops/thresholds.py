@@ -5,6 +5,9 @@ TINY_BYTES = 4 * 2**20  # Of all steps' states together. Up to this, operations 
 KEPT_STATES = 0.25  # The responses that a gradient keeps take this at most, or else TINY_BYTES.
 SLABS = 64  # The most into which a state is divided.
 LEAST_SLAB_VALUES = 2**19
+# A GPU would wait between such small slabs, above all where XLA has not compiled the step. These
+# are the factors by which its least slab is larger.
+GPU_SLAB_UNDER_XLA, GPU_SLAB = 4, 16
 # A slab that overlaps its neighbours is between so many times the block's reach thick, and within
 # that range divides its axis into `WINDOWS`.
 LEAST_THICKNESS, USUAL_THICKNESS, WINDOWS = 4, 20, 16

@@ -246,7 +246,7 @@ RECIPES = {
             levels=(1, 1, 2, 2, 2, 1, 0),
             width=6,
             rank=24,
-            phases=(Phase("learning the edges", 2400, 2, 1.2e-2, _AT_BOUNDARIES, (1, 48, 48)),),
+            phases=(Phase("learning the edges", 2000, 2, 1.2e-2, _AT_BOUNDARIES, (1, 48, 48)),),
             kernel_size=(1, 3, 3),
             near=Near.BOUNDARIES,
         ),

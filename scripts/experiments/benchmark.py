@@ -73,9 +73,9 @@ def main() -> None:
                 print(json.dumps(row), file=file)
 
 
-def format_row(name: str, case: Case, result: Result, on_gpu: bool = False) -> str:
+def format_row(name: str, case: Case, result: Result) -> str:
     """Returns a row under `HEADING`. XLA's buffers and a GPU's peak include data and weights."""
-    is_total = on_gpu or not result.seconds
+    is_total = result.on_gpu or not result.seconds
     memory = case.plan("gpu" if is_total else "cpu").costs()["reversible"]
     planned = memory.total if is_total else memory.expected_peak
     times = (

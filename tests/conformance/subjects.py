@@ -25,7 +25,7 @@ _RESAMPLING = {"levels": [1], "axes": [2], "collapse_axes": [0], "upscale": (1, 
 WEIGHTED = {
     "SymmetricBLR": partial(blr.SymmetricBLR, 2, (1, 3, 3), "tanh", max_rank=3),
     "LeapfrogStack": _stack,
-    "Segmenter": partial(_model, partial(blr.Segmenter, levels=[1, 0])),
+    "Segmenter": partial(_model, partial(blr.Segmenter, levels=[1, 0], activation="tanh")),
     "ReversibleNet": partial(_model, partial(blr.ReversibleNet, activation="tanh", **_RESAMPLING)),
     "FullSymmetric": partial(blr.blocks.FullSymmetric, activation="tanh"),
     "Normalized": partial(blr.blocks.Normalized, 2, activation="tanh"),

@@ -26,11 +26,16 @@ def test_the_loss_and_the_metric_are_their_formulas():
     assert as_array(blr.Dice(255)(ids, logits)) == pytest.approx(expected, rel=1e-5)
 
 
-def test_labels_out_of_range_stop_fit():
-    model = blr.Segmenter(2, 1, levels=[0])
-    model.compile("sgd", blr.DiceCrossEntropy())
+def test_labels_out_of_range_stop_fit_and_the_next_model_trains():
+    def fit(label):
+        model = blr.Segmenter(2, 1, levels=[0])
+        model.compile("sgd", blr.DiceCrossEntropy())
+        return model.fit(X, np.full(X.shape[:-1], label), epochs=2, verbose=0).history["loss"]
+
     with pytest.raises(Exception, match=r"labels.from.0.to.1"):
-        model.fit(X, np.full(X.shape[:-1], 255), epochs=2, verbose=0)
+        fit(255)
+    first, second = fit(1)
+    assert second < first
 
 
 @pytest.mark.parametrize(
@@ -85,9 +90,12 @@ def test_fit_stops_with_the_stack_unchanged_when_the_states_do_not_reconstruct()
     assert_all_close(model.stack.get_weights(), before, 0)
 
 
-def test_a_loop_of_ones_own_stops_too():
+def test_a_loop_of_ones_own_stops_too_and_leaves_the_next_model_alone():
     with pytest.raises(Exception, match="no longer reconstruct"):
         as_array(frameworks.value_and_gradients(unstable(), X, compiled=True)[1][0])
+    model = blr.ReversibleNet(6, 1, levels=[0])
+    model.compile("sgd", "mae")
+    assert model.fit(X, X, verbose=0).history["reconstruction_error"][0] < 1e-4
 
 
 @pytest.mark.usefixtures("small_slabs")

@@ -19,6 +19,11 @@ PAPER = Case((72, 240, 424)) if ON_GPU else Case((8, 16, 16), rank=2, coarsening
 CARD_BYTES = 12e9  # The paper's.
 
 
+@pytest.fixture(autouse=True)
+def benchmarks_compile_as_for_a_user(monkeypatch):
+    monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS", raising=False)
+
+
 @pytest.fixture
 def say(capsys):
     def say(text):
@@ -56,7 +61,7 @@ def test_the_papers_step_beside_the_alternatives(say):
             assert name != "reversible", error
             say(str(error))
             continue
-        say(benchmark.format_row(name, case, result, ON_GPU))
+        say(benchmark.format_row(name, case, result))
         assert len(result.seconds) == 3 and result.peak_bytes > 0
         if ON_GPU and name == "reversible":  # `train` plans with that share of a card.
             assert result.peak_bytes < case.plan("gpu").step_peak_bytes / 0.7

@@ -107,14 +107,14 @@ class _Layer:
         self.margin = self._taps // 2
         self._batch, self._length, *self._rest, _ = self._grid.shape_at(step.stride)
         self._thickness = self._grid.thickness // step.stride[0]
-        kernel = ops.transpose(ops.reshape(kernel, [self._taps, -1, self._rank]), [1, 0, 2])
-        self.kernel = ops.reshape(kernel, [*(others or [1]), channels, self._taps * self._rank])
+        kernel = ops.transpose(backend.reshape(kernel, [self._taps, -1, self._rank]), [1, 0, 2])
+        self.kernel = backend.reshape(kernel, [*(others or [1]), channels, self._taps * self._rank])
         self.back, self.forth = -self.force.scale * self.kernel, self.force.scale * self.kernel
 
     def unfold(self, d_kernel: Tensor) -> Tensor:
         """Returns the gradient of `kernel` in the shape of the step's own."""
-        by_tap = ops.transpose(ops.reshape(d_kernel, [-1, self._taps, self._rank]), [1, 0, 2])
-        return ops.reshape(by_tap, tuple(self._step.weights[0].shape))
+        by_tap = ops.transpose(backend.reshape(d_kernel, [-1, self._taps, self._rank]), [1, 0, 2])
+        return backend.reshape(by_tap, tuple(self._step.weights[0].shape))
 
     def read(self, storage: Storage, buffer: Tensor, index: Size) -> Tensor:
         part = storage.read(buffer, index * self._thickness, self._thickness, self._step.stride)
@@ -146,7 +146,7 @@ class _Layer:
         by_tap = self._as_slab(ops.cast(backend.convolve(images, kernel), total.dtype))
         start, values = index * self._thickness, math.prod(self._rest) * self._rank
         for later, terms in enumerate(ops.split(by_tap, self._taps, -1)[::-1]):
-            planes = ops.reshape(terms, [self._batch, self._thickness, values])
+            planes = backend.reshape(terms, [self._batch, self._thickness, values])
             total = backend.add(total, start + later, planes)
         return total
 
@@ -162,7 +162,7 @@ class _Layer:
         """Returns the planes of a buffer of K Y that Kᵀ takes to one slab."""
         span = self._thickness + 2 * self.margin
         planes = backend.take(total, index * self._thickness, span)
-        planes = ops.reshape(planes, [self._batch, span, *self._rest, self._rank])
+        planes = backend.reshape(planes, [self._batch, span, *self._rest, self._rank])
         return ops.cast(planes, self.kernel.dtype)
 
     def activate(self, window: Tensor, index: Size) -> Tensor:
@@ -192,7 +192,9 @@ class _Layer:
         return keep_planes(slab, 0, self._length - index * self._thickness)
 
     def _as_images(self, slab: Tensor) -> Tensor:
-        return ops.reshape(slab, [-1, *(self._rest or [1]), slab.shape[-1]])
+        return backend.reshape(slab, [-1, *(self._rest or [1]), slab.shape[-1]])
 
     def _as_slab(self, images: Tensor) -> Tensor:
-        return ops.reshape(images, [self._batch, self._thickness, *self._rest, images.shape[-1]])
+        return backend.reshape(
+            images, [self._batch, self._thickness, *self._rest, images.shape[-1]]
+        )

@@ -55,9 +55,7 @@ class Grid:
         if divides:
             unit_values = (x.shape[0] or 1) * stride[axis] * math.prod(rest) * channels
             least = sizes.divide_up(units, thresholds.SLABS)
-            count = sizes.divide_up(
-                units, sizes.larger(least, thresholds.LEAST_SLAB_VALUES // unit_values)
-            )
+            count = sizes.divide_up(units, sizes.larger(least, _least_values() // unit_values))
         thickness = sizes.divide_up(units, count) * stride[axis]
         ends = (shard.before, shard.behind) if shard else ()
         total_stride = tuple(stride[each] for each in order)
@@ -155,13 +153,20 @@ def keep_planes(x: Tensor, first: Size, end: Size) -> Tensor:
         return x
     planes = ops.expand_dims(ops.arange(count), 1)
     mask = ops.cast((planes >= first) & (planes < end), x.dtype)
-    return ops.reshape(ops.reshape(x, [batch, count, math.prod(rest)]) * mask, shape)
+    return backend.reshape(backend.reshape(x, [batch, count, math.prod(rest)]) * mask, shape)
 
 
 def _sweep(count: Size, turn: Callable, carried: Tensors) -> list[Tensor]:
     """Nothing that follows may overwrite a buffer until the sweep has read all of it."""
     done = turn(0, *carried) if _is_one(count) else backend.loop(count, turn, carried)
     return [backend.after(done, x) for x in done]
+
+
+def _least_values() -> int:
+    if not backend.on_gpu():
+        return thresholds.LEAST_SLAB_VALUES
+    factor = thresholds.GPU_SLAB_UNDER_XLA if backend.for_xla() else thresholds.GPU_SLAB
+    return factor * thresholds.LEAST_SLAB_VALUES
 
 
 def _is_one(count: Size) -> bool:

@@ -30,7 +30,9 @@ class Storage:
         """Returns `(batch, count, *other_axes, channels)`."""
         batch, _, *rest = self.grid.shape_at(stride)
         part = self._take(buffer, _finest(start, stride), _finest(count, stride))
-        return ops.reshape(part if self.scale is None else part * self.scale, [batch, count, *rest])
+        return backend.reshape(
+            part if self.scale is None else part * self.scale, [batch, count, *rest]
+        )
 
     def write(self, buffer: Tensor, start: Size, part: Tensor, stride: Stride) -> Tensor:
         stored = ops.cast(self._in_stored_units(part, stride), self.dtype)
@@ -57,7 +59,7 @@ class Storage:
     def _in_stored_units(self, part: Tensor, stride: Stride) -> Tensor:
         batch, _, *rest = self.grid.shape
         planes = _finest(sizes.for_reshaping(part)[1], stride)
-        part = ops.cast(ops.reshape(part, [batch, planes, math.prod(rest)]), self.compute_dtype)
+        part = ops.cast(backend.reshape(part, [batch, planes, math.prod(rest)]), self.compute_dtype)
         return part if self.scale is None else part * (1 / self.scale)
 
 

@@ -57,9 +57,9 @@ def count_buffers(contender: str, case: Case) -> int:
 def find_gpu_meter() -> Callable[[], int] | None:
     """Returns what reads the allocator's peak, if the backend sees a GPU."""
     if keras.config.backend() == "torch":
-        import torch
+        from scripts.experiments.metering import with_torch
 
-        return torch.cuda.max_memory_allocated if torch.cuda.is_available() else None
+        return with_torch.find_gpu_meter()
     if keras.config.backend() == "jax":
         import jax
 

@@ -1,6 +1,7 @@
 """The paper's network in plain PyTorch, with stored activations."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -65,4 +66,9 @@ def run(contender: str, case: Case, steps: int, meter: Meter) -> int:
         optimizer.step()
         loss.item()  # It waits for a GPU.
         meter.end_step()
-    return torch.cuda.max_memory_allocated() if device == "cuda" else meter.peak_bytes()
+    return (find_gpu_meter() or meter.peak_bytes)()
+
+
+def find_gpu_meter() -> Callable[[], int] | None:
+    """As `with_keras.find_gpu_meter`."""
+    return torch.cuda.max_memory_allocated if torch.cuda.is_available() else None

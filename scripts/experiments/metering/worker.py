@@ -31,6 +31,7 @@ class Result:
     peak_bytes: int
     seconds: list[float]
     processor_seconds: list[float]
+    on_gpu: bool = False
 
 
 def measure(contender: str, case: Case, steps: int = 1, backend: str = "tensorflow") -> Result:
@@ -57,7 +58,8 @@ def _main(contender: str, fields: dict, steps: int) -> None:
         if steps
         else module.count_buffers(contender, case)
     )
-    print(json.dumps(dataclasses.asdict(Result(peak, meter.seconds, meter.processor_seconds))))
+    result = Result(peak, meter.seconds, meter.processor_seconds, bool(module.find_gpu_meter()))
+    print(json.dumps(dataclasses.asdict(result)))
 
 
 if __name__ == "__main__":
