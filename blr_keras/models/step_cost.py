@@ -22,6 +22,7 @@ _HIDDEN_SIDES_UNDER_XLA = 2.0
 # In slabs, a step has its four stored tensors, these further states, and one block's temporaries on
 # the thickest slab. Fitted to scripts/experiments/benchmark.py.
 _BESIDE_SLABS = {"cpu": 1.6, "gpu": 0.0}
+_LEAST_BYTES_BESIDE_SLABS = {"cpu": 250e6, "gpu": 0.0}  # The loops' graph, whatever the size.
 _STATES_OF_DATA = 1.5  # An input that is no wider than the state, and the targets.
 # What it adds to take a wide input or output in chunks.
 _STATES_OF_CHUNKS = 1.0
@@ -202,7 +203,9 @@ class StepCost:
         if not self.is_in_slabs:
             return whole
         stored = 2 if self.state_dtype == "float16" else 4
-        return stored + _BESIDE_SLABS[self.device] + (whole - 2) * self._find_thickest_slab(block)
+        least = _LEAST_BYTES_BESIDE_SLABS[self.device] / self.state_bytes
+        beside = max(_BESIDE_SLABS[self.device], least)
+        return stored + beside + (whole - 2) * self._find_thickest_slab(block)
 
     def _find_thickest_slab(self, block: str) -> float:
         """Returns the largest fraction of a state that a block works on at a time."""
