@@ -95,9 +95,12 @@ def measure(x: Tensor, valid: Tensor | None = None) -> Moments:
     high = ops.stop_gradient(ops.max(_masked(x, valid, -math.inf), axes, keepdims=True))
     voxels = ops.cast(math.prod(ops.cast(size, x.dtype) for size in ops.shape(x)[1:-1]), x.dtype)
     count = voxels if valid is None else _sum(ops.cast(valid, x.dtype))
-    unit = (x - low) / _span(low, high)
-    mean = _sum(_masked(unit, valid, 0)) / count
-    variance = _sum(_masked(ops.square(unit - mean), valid, 0)) / count
+    # Each copy replaces the one before, so that PyTorch holds no more than two at a time.
+    x = (x - low) / _span(low, high)
+    mean = _sum(_masked(x, valid, 0)) / count
+    x = x - mean
+    x = ops.square(x)
+    variance = _sum(_masked(x, valid, 0)) / count
     return Moments(count * ops.ones_like(low), low, high, mean, variance)
 
 
