@@ -95,7 +95,7 @@ def measure(x: Tensor, valid: Tensor | None = None) -> Moments:
     high = ops.stop_gradient(ops.max(_masked(x, valid, -math.inf), axes, keepdims=True))
     voxels = ops.cast(math.prod(ops.cast(size, x.dtype) for size in ops.shape(x)[1:-1]), x.dtype)
     count = voxels if valid is None else _sum(ops.cast(valid, x.dtype))
-    # Each copy replaces the one before, so that PyTorch holds no more than two at a time.
+    # Each copy replaces the one before, so that an eager backend holds two at most.
     x = (x - low) / _span(low, high)
     mean = _sum(_masked(x, valid, 0)) / count
     x = x - mean
