@@ -218,7 +218,6 @@ class StepCost:
                     planes.append((thresholds.LEAST_THICKNESS + 2) * margin * stride[axis])
             fractions.append(max(planes) / self.shape[axis])
         least = thresholds.LEAST_SLAB_VALUES * _FLOAT_BYTES / self.state_bytes
-        least *= thresholds.GPU_SLAB_UNDER_XLA if self.device == "gpu" else 1
         return min(1, max(min(fractions), least, 1 / thresholds.WINDOWS))
 
     def _find_reach(self, block: str) -> int:

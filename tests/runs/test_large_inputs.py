@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 import types
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -98,6 +99,10 @@ def test_a_cluster_takes_tiles_and_cases_and_survives_a_lost_worker(
             workers[0].kill()
             return get_result(self, future)
 
+        def fail_without_workers(*message):  # The command would wait for a new one forever.
+            pytest.fail(f"The other worker ended too: {workers[1].communicate(timeout=30)[1]}")
+
+        monkeypatch.setattr(scheduler, "absl_logging", SimpleNamespace(info=fail_without_workers))
         monkeypatch.setattr(scheduler.Scheduler, "_get_result", get_and_kill)
         monkeypatch.setattr(windows, "predict_tile", None)  # Not in this process.
         predict("remote", f"--scheduler={address}")
