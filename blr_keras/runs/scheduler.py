@@ -66,9 +66,7 @@ class Scheduler:
             while True:
                 room = _TASKS_PER_WORKER * max(1, len(self.client.nthreads())) - len(keys)
                 for key, arguments in itertools.islice(items, max(0, room)):
-                    task = functools.partial(
-                        _run, blr_keras.__version__, marks, function, *arguments
-                    )
+                    task = _make_task(marks, function, *arguments)
                     keys[future := self.client.submit(task, pure=False)] = key
                     future.add_done_callback(ended.put)
                 if not keys:
@@ -80,7 +78,7 @@ class Scheduler:
         """Has the workers import TensorFlow now, while this process prepares their first tiles."""
         import distributed
 
-        task = functools.partial(_run, blr_keras.__version__, (), lambda: None)
+        task = _make_task((), lambda: None)
         for worker in self.client.nthreads():
             future = self.client.submit(task, pure=False, workers=worker, allow_other_workers=True)
             distributed.fire_and_forget(future)
@@ -162,7 +160,18 @@ def _marking(folder: Path) -> Iterator[Path]:
         yield Path(mark.name)
 
 
-def _run(version: str, marks: Sequence[Path], function: Callable[..., Any], *arguments: Any) -> Any:
+def _make_task(marks: Sequence[Path], function: Callable[..., Any], *arguments: Any) -> Callable:
+    """Returns a call for a worker, which unpickles it only when its turn has come.
+
+    Dask would do that on another thread, whose imports could deadlock with those of a running task.
+    """
+    import cloudpickle
+
+    call = cloudpickle.dumps(functools.partial(function, *arguments))
+    return functools.partial(_run, blr_keras.__version__, marks, call)
+
+
+def _run(version: str, marks: Sequence[Path], call: bytes) -> Any:
     """Runs a task on a worker, if that has the command's `version` and sees its `marks`."""
     if version != blr_keras.__version__:
         raise InputError(
@@ -177,7 +186,7 @@ def _run(version: str, marks: Sequence[Path], function: Callable[..., Any], *arg
         )
     with _one_at_a_time:
         _start_worker()
-        return function(*arguments)
+        return pickle.loads(call)()
 
 
 @functools.cache
